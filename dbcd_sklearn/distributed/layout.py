@@ -1,8 +1,7 @@
-"""Moving columns between ranks, and finding the entries that ranks share."""
+"""Which rank is to hold what, and which entries of the shared vector ranks have in common."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,13 @@ from numpy.typing import NDArray
 
 from ..kernels import packing
 from ..kernels.lines import Lines
-from ..kernels.matrix import Matrix
 from .communicator import Communicator
 
 Array = NDArray[Any]
 
-#: A batch in transit is held three times over, so it is at most this part of a shard.
-_BATCHES_PER_SHARD = 6
+#: Blocks stay where the user put them unless a rank has more than this many times the mean. Moving
+#: them takes time, and can make shared entries of those that only one rank touched.
+_TOLERATED_LOAD = 1.25
 
 
 def split_evenly(sizes: Array, loads: Array) -> Array:
@@ -30,54 +29,44 @@ def split_evenly(sizes: Array, loads: Array) -> Array:
     return np.concatenate([[0], bounds])
 
 
-def move_columns(
-    matrix: Matrix, wanted: Sequence[Array], comm: Communicator, n_threads: int
-) -> Lines:
-    """Give rank `r` the whole of columns `wanted[r]`, of a matrix whose rows are split in order."""
-    heights = comm.collect(matrix.n_rows)
-    sizes = matrix.column_sizes(n_threads)
-    sizes = np.concatenate([sizes[ids] for ids in wanted] + [[matrix.lines.nnz]])
-    sizes = comm.sum(sizes)
-    n_batches = int(_BATCHES_PER_SHARD * sizes[:-1].sum() / (sizes[-1] + 1)) + 1
-    sizes_by_rank = np.split(sizes[:-1], np.cumsum([len(ids) for ids in wanted])[:-1])
-    bounds = [split_evenly(own + 1, np.zeros(n_batches)) for own in sizes_by_rank]
-
-    def move_batch(batch: int) -> Lines:
-        parts = [ids[at[batch] : at[batch + 1]] for ids, at in zip(wanted, bounds, strict=True)]
-        return _move_batch(matrix, parts, heights, comm, n_threads)
-
-    moved = move_batch(0)
-    for batch in range(1, n_batches):
-        moved = moved.followed_by(move_batch(batch))
-    return moved
+def is_even(loads: Array) -> bool:
+    return bool(loads.max() <= _TOLERATED_LOAD * loads.mean())
 
 
-def _move_batch(
-    matrix: Matrix, wanted: list[Array], heights: list[int], comm: Communicator, n_threads: int
-) -> Lines:
-    height, n_own = sum(heights), len(wanted[comm.rank])
-    index_type = packing.index_type(height)
-    all_values, all_indices, indptr = matrix.pack_arrays(np.concatenate(wanted), n_threads)
-    cuts = np.cumsum([len(ids) for ids in wanted])[:-1]
-    values = comm.all_to_all(np.split(all_values, indptr[cuts]))
-    if not matrix.sparse:
-        pieces = [piece.reshape(n_own, rows) for piece, rows in zip(values, heights, strict=True)]
-        return Lines.dense(np.concatenate(pieces, axis=1))
-    all_indices = all_indices.astype(index_type, copy=False)
-    all_indices += sum(heights[: comm.rank])
-    indices = comm.all_to_all(np.split(all_indices, indptr[cuts]))
-    sizes = comm.all_to_all(np.split(np.diff(indptr), cuts))
-    joined = Lines.sparse(values[0], indices[0], _pointers(sizes[0]), height)
-    for rank in range(1, comm.size):
-        piece = Lines.sparse(values[rank], indices[rank], _pointers(sizes[rank]), height)
-        joined = joined.followed_by(piece)
-    by_column = np.arange(joined.n_lines).reshape(comm.size, n_own).T.ravel()
-    arrays = packing.flatten(joined.take(by_column), index_type)
-    return Lines.sparse(*arrays, _pointers(np.sum(sizes, axis=0)), height)
+def owners_of_runs(bounds: Array) -> Array:
+    """For each item, the rank whose run it lies in."""
+    return np.repeat(np.arange(len(bounds) - 1, dtype=np.int32), np.diff(bounds))
 
 
-def _pointers(sizes: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(sizes)])
+def level_rows(sizes: Array, comm: Communicator) -> Array | None:
+    """A new owner for each of this rank's rows, or None if the ranks are even already.
+
+    The rows keep their overall order.
+    """
+    loads = np.array(comm.collect(int(sizes.sum()) + len(sizes)))
+    if is_even(loads):
+        return None
+    middles = loads[: comm.rank].sum() + np.cumsum(sizes + 1) - (sizes + 1) / 2
+    return (middles * comm.size / loads.sum()).astype(np.int32)
+
+
+def level_columns(sizes: Array, groups: Array | None, holders: Array | None, n_ranks: int) -> Array:
+    """An owner for every column, such that the ranks are even and no group is split.
+
+    `holders` are the ranks that have the columns now, if just one has each.
+    """
+    loads = sizes + 1
+    if groups is None:
+        if holders is not None and is_even(np.bincount(holders, loads, n_ranks)):
+            return holders
+        return owners_of_runs(split_evenly(loads, np.zeros(n_ranks)))
+    firsts = np.unique(groups, return_index=True)[1]
+    order = np.argsort(firsts)
+    whole = holders is not None and np.array_equal(holders[firsts][groups], holders)
+    kept = holders[firsts[order]] if holders is not None and whole else None
+    owners = np.empty(len(firsts), dtype=np.int32)
+    owners[order] = level_columns(np.bincount(groups, loads)[order] - 1, None, kept, n_ranks)
+    return owners[groups]
 
 
 class Localized(NamedTuple):

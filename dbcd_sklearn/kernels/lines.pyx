@@ -120,16 +120,18 @@ cdef class Lines:
                 entries[i] = line_at(self, chosen[i])
         return self.listed(table, self.owners)
 
-    def followed_by(self, Lines other):
-        """These lines and then `other`, which are stored alike, without a copy."""
-        if (self.length, self.value_bytes, self.index_bytes) != (
-            other.length, other.value_bytes, other.index_bytes
-        ):
+    @staticmethod
+    def joined(parts):
+        """The lines of all these parts, which are stored alike, without a copy."""
+        if len({(part.length, part.value_bytes, part.index_bytes) for part in parts}) != 1:
             raise ValueError("Only lines of one length and storage can be joined.")
-        cdef Lines first = self.take(np.arange(self.n_lines))
-        cdef Lines second = other.take(np.arange(other.n_lines))
-        table = np.concatenate([first.table_array, second.table_array])
-        return self.listed(table, self.owners + other.owners)
+        cdef Lines listed
+        tables, owners = [], []
+        for part in parts:
+            listed = part.take(np.arange(part.n_lines))
+            tables.append(listed.table_array)
+            owners.extend(listed.owners)
+        return listed.listed(np.concatenate(tables), tuple(owners))
 
     def sizes(self):
         """How many values each line stores."""

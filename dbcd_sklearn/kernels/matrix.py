@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import threading
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,8 @@ class Matrix:
         self.sparse = lines.index_bytes > 0
         shape = lines.n_lines, lines.length
         self.n_rows, self.n_columns = shape if by_rows else shape[::-1]
+        #: The most values that may be copied for the sake of a Gram matrix.
+        self.room = math.inf
         self._lock = threading.RLock()
         self._counts: Array | None = None
         self._sizes: Array | None = None
@@ -94,7 +99,9 @@ class Matrix:
 
     def worth_packing(self, ids: Array) -> bool:
         """Whether these columns are few enough to be read packed, and not out of the rows."""
-        return (2 if self.sparse else 8) * len(ids) <= self.n_columns
+        few = (2 if self.sparse else 8) * len(ids) <= self.n_columns
+        packed = 0 if self._packed is None else self._packed.nnz
+        return few and packed + self.lines.nnz * len(ids) / max(self.n_columns, 1) <= self.room
 
     def pack(self, ids: Array, n_threads: int) -> Lines:
         """These distinct columns as lines, which are not kept."""
@@ -108,7 +115,10 @@ class Matrix:
         """New `(values, indices, indptr)` of these columns. Dense ones have no indices."""
         if self.sparse and self.by_rows:
             return packing.pack_sparse(self.lines, ids, self._index_counts(n_threads))
-        lines = self.pack(ids, n_threads)
+        if self.by_rows:
+            values = packing.pack_dense(self.lines, ids, n_threads).ravel()
+            return values, np.empty(0, dtype=np.int32), np.arange(len(ids) + 1) * self.n_rows
+        lines = self.lines.take(ids)
         values, indices = packing.flatten(lines, packing.index_type(self.n_rows))
         return values, indices, np.concatenate([[0], np.cumsum(lines.sizes())])
 
@@ -124,7 +134,7 @@ class Matrix:
             if self._packed is None:
                 self._packed = self.pack(new, n_threads)
             elif len(new):
-                self._packed = self._packed.followed_by(self.pack(new, n_threads))
+                self._packed = Lines.joined([self._packed, self.pack(new, n_threads)])
             end = self._packed.n_lines + 1
             self._places[new] = np.arange(end - len(new), end)
             return self._packed.take(self._places[ids] - 1)
@@ -140,12 +150,11 @@ class Matrix:
         rough: bool = False,
     ) -> Array:
         """See `gram.gram_panel`; rows of zero weight are not read."""
-        rows = np.arange(self.n_rows) if weights is None else (weights > 0).nonzero()[0]
         lines, by_rows = self.lines, self.by_rows
         if self.sparse and not by_rows:
-            lines = Matrix(lines.take(ids), True).pack(np.arange(self.n_rows), n_threads)
-            ids, by_rows = np.arange(len(ids)), True
-        elif by_rows and not self.sparse and self.worth_packing(ids):
+            return self._banded_panel(ids, n_known, shift, weights, direction, n_threads)
+        rows = np.arange(self.n_rows) if weights is None else (weights > 0).nonzero()[0]
+        if by_rows and not self.sparse and self.worth_packing(ids):
             lines, ids, by_rows = self.columns(ids, n_threads), np.arange(len(ids)), False
         # Pieces of a few tenths of a second keep Ctrl-C quick.
         per_row = min(len(ids), 16 * lines.nnz / max(self.n_rows, 1)) + 16
@@ -155,3 +164,25 @@ class Matrix:
         for start in range(piece, len(rows), piece):
             panel += gram.gram_panel(*arguments, rows[start : start + piece], n_threads, rough)
         return panel
+
+    def _banded_panel(
+        self,
+        ids: Array,
+        n_known: int,
+        shift: Array | None,
+        weights: Array | None,
+        direction: Array | None,
+        n_threads: int,
+    ) -> Array:
+        """Sparse columns have to be turned into rows, as many at a time as there is room for."""
+        turned, places = Matrix(self.lines.take(ids), True), np.arange(len(ids))
+        ends = self.room * np.arange(1, math.ceil(turned.lines.nnz / self.room))
+        cuts = np.searchsorted(np.cumsum(turned.column_sizes(n_threads)), ends)
+
+        def panel_of(band: Array) -> Array:
+            rows = Matrix(turned.pack(band, n_threads), True)
+            own_weights = None if weights is None else weights[band]
+            own_direction = None if direction is None else direction[band]
+            return rows.gram_panel(places, n_known, shift, own_weights, own_direction, n_threads)
+
+        return reduce(iadd, map(panel_of, np.split(np.arange(self.n_rows), cuts)))

@@ -1,7 +1,8 @@
 """The engine: from a validated problem to a certified solution. Private."""
 
-from .dataset import Dataset, check_matrix
+from .dataset import Dataset
 from .driver import largest_strength, solve_path
+from .inspection import check_matrix
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 from .timing import block_seconds
 

@@ -9,46 +9,24 @@ import numpy as np
 from scipy import sparse
 
 from ..distributed.communicator import ONE_RANK, Communicator
-from ..distributed.layout import Localized, localize, move_columns, split_evenly
+from ..distributed.layout import (
+    Localized,
+    level_columns,
+    level_rows,
+    localize,
+    owners_of_runs,
+    split_evenly,
+)
+from ..distributed.moving import Handover, deal_columns, gather_columns
 from ..kernels import passes
 from ..kernels.matrix import Matrix
+from .inspection import inspect
 from .spec import Array
 
 
-def check_matrix(X: Any, n_threads: int = 1) -> None:
-    """Raise a ValueError unless the values are finite and the indices are safe to follow."""
-    _inspect(X, n_threads)
-
-
-def _inspect(X: Any, n_threads: int) -> tuple[Matrix, bool]:
-    if not isinstance(X, np.ndarray):
-        _check_pointers(X)
-    matrix = Matrix.of(X)
-    finite, in_range, increasing = passes.inspect(matrix.lines, n_threads)
-    if not in_range:
-        raise ValueError(f"Sparse X of shape {X.shape} has an index that is out of range.")
-    if not finite:
-        if np.isnan(np.min(X if isinstance(X, np.ndarray) else X.data)):
-            raise ValueError("Input X contains NaN.")
-        raise ValueError(f"Input X contains infinity or a value too large for {X.dtype!r}.")
-    return matrix, increasing
-
-
-def _check_pointers(X: Any) -> None:
-    indptr = X.indptr
-    for array in (indptr, X.indices):
-        if array.ndim != 1 or array.dtype not in (np.int32, np.int64):
-            raise ValueError(f"Sparse X must have int32 or int64 index arrays, not {array.dtype}.")
-    if (
-        len(indptr) != X.shape[X.format != "csr"] + 1
-        or indptr[0] != 0
-        or indptr[-1] > min(len(X.data), len(X.indices))
-        or (indptr[1:] < indptr[:-1]).any()
-    ):
-        raise ValueError(
-            f"Sparse X of shape {X.shape} has an index pointer (indptr) that is out of range, "
-            "out of order or of the wrong length."
-        )
+def is_tall(n_samples: int, n_features: int) -> bool:
+    """Whether ranks had better sum a Gram matrix than a vector as long as the samples."""
+    return n_features <= 1000 and n_samples >= 10 * n_features
 
 
 class Shard(NamedTuple):
@@ -57,8 +35,8 @@ class Shard(NamedTuple):
     matrix: Matrix
     #: Which of the rows that the caller passed these are.
     samples: slice
-    #: Which of the model's features these are.
-    features: slice
+    #: Which of the model's features these are: a list of them, if ranks hold columns.
+    features: Array | slice
 
 
 class Dataset:
@@ -74,7 +52,7 @@ class Dataset:
         self.comm, self.partition = comm, partition
         self.sample_comm = comm if partition == "samples" else ONE_RANK
         self._n_threads = n_threads
-        matrix, increasing = _inspect(X, n_threads)
+        matrix, increasing = inspect(X, n_threads)
         given = X
         if not increasing and passes.has_duplicates(matrix.lines, n_threads):
             X = X.copy()
@@ -89,13 +67,17 @@ class Dataset:
         self.n_samples: int = sum(heights) if partition == "samples" else heights[0]
         self.n_features: int = sum(widths) if partition == "features" else widths[0]
         self.nnz: int = sum(counts)
-        #: Whether `by_features` is to be had without moving data.
+        self.tall = is_tall(self.n_samples, self.n_features)
+        if comm.size > 1:
+            self._matrix.room = self.nnz / comm.size / 2 + 1
+        #: Whether `by_features` is to be had without turning rows into columns.
         self.has_columns = comm.size > 1 and (
             partition == "features" or (partition == "replicated" and not self._matrix.by_rows)
         )
         self._lock = threading.RLock()
         self._by_samples: Shard | None = None
-        self._sample_lines: Localized | None = None
+        self._by_features: tuple[Array | None, Shard] | None = None
+        self._sample_lines: tuple[Localized, Handover] | None = None
 
     def _stored_alike(self, X: Any) -> Any:
         """Ranks swap pieces of X and choose methods by its storage, so they must agree on it."""
@@ -113,54 +95,71 @@ class Dataset:
     def _by_rows(X: Any) -> bool:
         return bool(X.format == "csr" if sparse.issparse(X) else X.flags.c_contiguous)
 
-    def _own_lines(self) -> tuple[Matrix, slice]:
-        """This rank's run of the lines of a replicated X. Runs have equally many non-zeros."""
-        lines = self._matrix.lines
-        start, stop = lines.split(self.comm.size)[self.comm.rank : self.comm.rank + 2]
-        return Matrix(lines.take(np.arange(start, stop)), self._matrix.by_rows), slice(start, stop)
+    def by_features(self, groups: Array | None = None) -> Shard:
+        """All rows of an even share of the columns, with no group split. Needs `has_columns`."""
+        if self._by_features is None or self._by_features[0] is not groups:
+            self._by_features = None
+            self._by_features = groups, self._share_columns(groups)
+        return self._by_features[1]
 
-    def by_features(self) -> Shard:
-        """All rows of this rank's columns. Needs `has_columns`."""
-        if self.partition == "replicated":
-            matrix, features = self._own_lines()
-            return Shard(matrix, slice(None), features)
-        start = sum(shape[1] for shape in self._shapes[: self.comm.rank])
-        return Shard(self._matrix, slice(None), slice(start, start + self._matrix.n_columns))
+    def _share_columns(self, groups: Array | None) -> Shard:
+        comm, matrix, n_threads = self.comm, self._matrix, self._n_threads
+        sizes, holders = matrix.column_sizes(n_threads), None
+        if self.partition == "features":
+            sizes = comm.concatenate(sizes)
+            holders = owners_of_runs(np.cumsum([0] + [shape[1] for shape in self._shapes]))
+        owners = level_columns(sizes, groups, holders, comm.size)
+        features = np.flatnonzero(owners == comm.rank)
+        if holders is None:
+            matrix = Matrix(matrix.pack(features, n_threads), False)
+        elif matrix.sparse or (owners != holders).any():
+            lines = deal_columns(matrix, owners[holders == comm.rank], comm, n_threads)
+            matrix = Matrix(lines, False)
+        return Shard(matrix, slice(None), features)
 
     def by_samples(self) -> Shard:
-        """All columns of this rank's rows, which are moved here if ranks hold columns."""
+        """All columns of this rank's rows: those that it passed, or else an even share."""
         if self._by_samples is None:
-            if self.comm.size == 1 or self.partition == "samples":
-                matrix, samples = self._matrix, slice(None)
-            elif self.has_columns:
-                matrix, samples = self._move_rows()
-            else:
-                matrix, samples = self._own_lines()
+            matrix, samples = self._matrix, slice(None)
+            if self.comm.size > 1 and self.partition != "samples":
+                matrix, samples = self._share_rows()
             self._by_samples = Shard(matrix, samples, slice(None))
         return self._by_samples
 
-    def _move_rows(self) -> tuple[Matrix, slice]:
-        comm, turned = self.comm, self.by_features().matrix.transposed()
-        sizes = comm.sum(turned.column_sizes(self._n_threads).copy())
+    def _share_rows(self) -> tuple[Matrix, slice]:
+        comm, turned, n_threads = self.comm, self._matrix.transposed(), self._n_threads
+        sizes = turned.column_sizes(n_threads).copy()
+        if self.partition == "features":
+            comm.sum(sizes)
         bounds = split_evenly(sizes + 1, np.zeros(comm.size))
-        wanted = [np.arange(bounds[rank], bounds[rank + 1]) for rank in range(comm.size)]
-        lines = move_columns(turned, wanted, comm, self._n_threads)
-        return Matrix(lines, True), slice(bounds[comm.rank], bounds[comm.rank + 1])
+        start, stop = bounds[comm.rank : comm.rank + 2]
+        if self.partition == "features":
+            wanted = np.split(np.arange(self.n_samples), bounds[1:-1])
+            lines = gather_columns(turned, wanted, comm, n_threads)
+        else:
+            lines = turned.pack(np.arange(start, stop), n_threads)
+        return Matrix(lines, True), slice(start, stop)
 
-    def sample_lines(self) -> Localized:
-        """The rows of `by_samples` as lines, over the features that this rank needs."""
+    def sample_lines(self) -> tuple[Localized, Handover]:
+        """An even share of the rows as lines, and the way to them from those of `by_samples`."""
         with self._lock:
             if self._sample_lines is None:
-                matrix = self.by_samples().matrix
-                lines = matrix.lines
-                if not matrix.by_rows:
-                    lines = matrix.transposed().pack(np.arange(matrix.n_rows), self._n_threads)
-                self._sample_lines = (
-                    localize(lines, self.comm, self._n_threads)
-                    if self.comm.size > 1
-                    else Localized(lines, slice(None), 0)
-                )
+                self._sample_lines = self._deal_rows()
             return self._sample_lines
+
+    def _deal_rows(self) -> tuple[Localized, Handover]:
+        comm, matrix, n_threads = self.comm, self.by_samples().matrix, self._n_threads
+        turned, lines, owners = matrix.transposed(), matrix.lines, None
+        # Tall data stays where it is, unless it has to be copied anyway.
+        stays = comm.size == 1 or (self.tall and all(comm.collect(matrix.by_rows)))
+        if not stays:
+            owners = level_rows(turned.column_sizes(n_threads), comm)
+        if owners is not None:
+            lines = deal_columns(turned, owners, comm, n_threads)
+        elif not matrix.by_rows:
+            lines = turned.pack(np.arange(matrix.n_rows), n_threads)
+        whole = Localized(lines, slice(None), lines.length if comm.size > 1 else 0)
+        return whole if stays else localize(lines, comm, n_threads), Handover(owners, comm)
 
     def as_passed(self, values: Array) -> Array:
         """From one value per row of `by_samples` to one per row that the caller passed."""

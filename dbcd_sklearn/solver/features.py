@@ -17,7 +17,7 @@ class Features:
 
     def __init__(self, data: Dataset, shard: Shard, problem: Problem, n_threads: int) -> None:
         self.data, self.shard, self.n_threads = data, shard, n_threads
-        self.has_all_rows = shard.features != slice(None)
+        self.has_all_rows = not isinstance(shard.features, slice)
         self._row_comm = ONE_RANK if self.has_all_rows else data.comm
         self._weight = pick(problem.sample_weight, shard.samples)
         #: The value of the constant feature, if the intercept is its penalised weight.
@@ -129,7 +129,9 @@ class Features:
             level = self._over_features(x[n] * self.constant if self._owns_constant else 0.0)
             intercept = level - self._mean_times(coef)
         if self.has_all_rows:
-            coef = self.data.comm.concatenate(coef)
+            own, coef = coef, np.zeros(self.data.n_features)
+            coef[self.shard.features] = own
+            self.data.comm.sum(coef)
         return State(coef, self.data.comm.collect(float(intercept))[0])
 
     def _mean_times(self, coef: Array) -> float:

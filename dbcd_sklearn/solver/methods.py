@@ -19,11 +19,6 @@ def may_choose(settings: Settings, stale: bool) -> bool:
     return settings.tau == "auto" and settings.step == "search" and not stale
 
 
-def is_tall(n_samples: int, n_features: int) -> bool:
-    """Whether ranks had better sum a Gram matrix than a vector as long as the samples."""
-    return n_features <= 1000 and n_samples >= 10 * n_features
-
-
 class Methods:
     """Both methods behind one `solve`.
 

@@ -16,7 +16,7 @@ from .design import pick
 from .features import Features
 from .formulation import FARTHEST_START, Check
 from .losses import LOSSES
-from .methods import Methods, is_tall, may_choose
+from .methods import Methods, may_choose
 from .penalties import ElasticNetPenalty, GroupPenalty, Penalty
 from .spec import Array, Problem, Settings, State
 from .subproblem import Goal, Meter, Step, Subproblem
@@ -36,22 +36,17 @@ class PathPoint(NamedTuple):
 
 
 def _choose_shard(data: Dataset, problem: Problem, settings: Settings) -> Shard:
-    """Leave columns where they are, unless the Gram matrix or a group needs whole rows."""
+    """Ranks that have columns keep to columns, unless the Gram matrix needs whole rows."""
     if not data.has_columns:
         return data.by_samples()
     if may_choose(settings, data.comm.stale) and settings.precompute is not False:
-        small = data.n_features <= 200 or is_tall(data.n_samples, data.n_features)
+        small = data.n_features <= 200 or data.tall
         if small or not isinstance(settings.precompute, str):
             return data.by_samples()
-    shard = data.by_features()
-    if problem.groups is not None:
-        n_groups = sum(data.comm.collect(len(np.unique(problem.groups[shard.features]))))
-        if n_groups > problem.groups.max() + 1:
-            return data.by_samples()
-    return shard
+    return data.by_features(problem.groups)
 
 
-def _penalty(problem: Problem, features: slice, n_coordinates: int) -> Penalty:
+def _penalty(problem: Problem, features: Array | slice, n_coordinates: int) -> Penalty:
     if problem.groups is not None:
         names, labels = np.unique(problem.groups[features], return_inverse=True)
         return GroupPenalty(labels, pick(problem.penalty_weights, names))
@@ -93,8 +88,7 @@ class Primal:
                 loss.y = loss.y - self._level
             self._variation = design.entry_sum(loss.y**2, loss.weight)
         self._penalty = _penalty(problem, shard.features, design.n_coordinates)
-        insist = data.comm.size > 1 and is_tall(data.n_samples, data.n_features)
-        self._methods = Methods(design, settings, meter, insist)
+        self._methods = Methods(design, settings, meter, insist=data.comm.size > 1 and data.tall)
         self._certifier = Certifier(features, design, loss, self._penalty, meter)
         self._slope: Slope | None = None
         self._last_point: PathPoint | None = None
@@ -107,8 +101,7 @@ class Primal:
         matrix, n_shared = design.matrix, design.n_entries
         entries: Array | slice = slice(None)
         if matrix.sparse and not share_all:
-            lines = matrix.pack(np.arange(matrix.n_columns), design.n_threads)
-            lines, entries, n_shared = localize(lines, design.comm, design.n_threads)
+            lines, entries, n_shared = localize(matrix.lines, design.comm, design.n_threads)
             matrix = Matrix(lines, False)
         self._design = replace(
             design,

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..distributed.layout import Localized, localize, move_columns, split_evenly
+from ..distributed.layout import Localized, localize, split_evenly
+from ..distributed.moving import gather_columns
 from ..kernels.lines import Lines
 from ..kernels.matrix import Matrix
 from .design import Design, pick
@@ -96,8 +97,10 @@ class Mover:
 
     def _move(self, wanted: list[Array]) -> None:
         design = self._design
-        lines = move_columns(design.matrix, wanted, design.comm, design.n_threads)
-        self._lines = lines if self._lines is None else self._lines.followed_by(lines)
+        # The old working set's renumbered indices make room for the batches in transit.
+        self._last = None
+        lines = gather_columns(design.matrix, wanted, design.comm, design.n_threads)
+        self._lines = lines if self._lines is None else Lines.joined([self._lines, lines])
         end = self._lines.n_lines
         self._place[wanted[design.comm.rank]] = np.arange(end - lines.n_lines, end)
 

@@ -35,10 +35,11 @@ class SvmDual:
         self._newton = partial(SvmNewton, data, problem, settings, meter)
         self._squared = problem.loss == "squared_hinge"
         shard = data.by_samples()
-        self._samples, self._y = shard.samples, problem.y[shard.samples]
-        self._sample_weight = pick(problem.sample_weight, shard.samples)
         features = Features(data, shard, problem, settings.n_threads)
-        lines, self._entries, n_shared = data.sample_lines()
+        (lines, self._entries, n_shared), self._handover = data.sample_lines()
+        self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
+        weight = pick(problem.sample_weight, shard.samples)
+        self._sample_weight = None if weight is None else self._handover.forward(weight)
         self._sizes = lines.sizes()
         n_entries, direction = lines.length, None
         self._weights = None if features.scale is None else features.scale[self._entries] ** 2
@@ -88,11 +89,12 @@ class SvmDual:
         if start is None:
             multipliers = self._x * y
         elif start.dual is not None:
-            multipliers = start.dual[self._samples]
+            multipliers = self._handover.forward(start.dual[self._samples])
         else:
             matrix = self._data.by_samples().matrix
             coef = np.ascontiguousarray(start.coef, dtype=np.float64)
-            shortfall = 1 - y * (matrix.times(coef, design.n_threads) + start.intercept)
+            products = self._handover.forward(matrix.times(coef, design.n_threads))
+            shortfall = 1 - y * (products + start.intercept)
             multipliers = self._cost * (2 * shortfall if self._squared else shortfall > 0)
         self._x = y * np.clip(multipliers, 0, self._cap)
         self._rebuild()
@@ -207,7 +209,8 @@ class SvmDual:
         else:
             coef = r[:n].copy()
         intercept = 0.0 if design.direction is None else design.entry_sum(r, design.direction)
-        return State(coef, intercept, self._data.as_passed(self._x * self._y))
+        multipliers = self._handover.back(self._x * self._y)
+        return State(coef, intercept, self._data.as_passed(multipliers))
 
     def holdout_error(self) -> None:
         return None

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from .dataset import is_tall
 from .design import Design
-from .methods import is_tall
 from .penalties import Penalty
 from .spec import Array
 

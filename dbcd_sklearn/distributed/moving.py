@@ -1,0 +1,129 @@
+"""Sending columns between ranks, in batches that are small beside the mean shard."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels import packing
+from ..kernels.lines import Lines
+from ..kernels.matrix import Matrix
+from .communicator import Communicator
+from .layout import split_evenly
+
+Array = NDArray[Any]
+
+#: The most that a rank packs at once, and the most that it joins from pieces, in mean shards.
+_LARGEST_OUTGOING, _LARGEST_INCOMING = 1 / 3, 1 / 6
+
+
+def _count_batches(outgoing: int, incoming: int, matrix: Matrix, comm: Communicator) -> int:
+    mean_shard = comm.sum(np.array([matrix.lines.nnz + 1.0]))[0] / comm.size
+    needed = max(outgoing / _LARGEST_OUTGOING, incoming / _LARGEST_INCOMING) / mean_shard
+    return max(math.ceil(comm.max(np.array([needed]))[0]), 1)
+
+
+def _pointers(sizes: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(sizes)])
+
+
+def _send(
+    matrix: Matrix, ids: Sequence[Array], first_row: int, index_type: type, comm: Communicator,
+    n_threads: int,
+) -> list[tuple[Array, Array, Array]]:  # fmt: skip
+    """Send columns `ids[r]` to rank `r`, and list each rank's `(values, indices, sizes)` for us."""
+    values, indices, indptr = matrix.pack_arrays(np.concatenate(ids), n_threads)
+    indices = indices.astype(index_type, copy=False)
+    indices += first_row
+    cuts = np.cumsum([len(part) for part in ids])[:-1]
+    arrays = np.split(values, indptr[cuts]), np.split(indices, indptr[cuts])
+    return list(zip(*map(comm.all_to_all, (*arrays, np.split(np.diff(indptr), cuts))), strict=True))
+
+
+def gather_columns(
+    matrix: Matrix, wanted: Sequence[Array], comm: Communicator, n_threads: int
+) -> Lines:
+    """Give rank `r` the whole of columns `wanted[r]`, of a matrix whose rows are split in order."""
+    heights = comm.collect(matrix.n_rows)
+    sizes = matrix.column_sizes(n_threads)[np.concatenate(wanted)]
+    outgoing = sizes.sum()
+    sizes_by_rank = np.split(comm.sum(sizes), np.cumsum([len(ids) for ids in wanted])[:-1])
+    n_batches = _count_batches(outgoing, sizes_by_rank[comm.rank].sum(), matrix, comm)
+    bounds = [split_evenly(own + 1, np.zeros(n_batches)) for own in sizes_by_rank]
+
+    def gather(batch: int) -> Lines:
+        parts = [ids[at[batch] : at[batch + 1]] for ids, at in zip(wanted, bounds, strict=True)]
+        return _gather_batch(matrix, parts, heights, comm, n_threads)
+
+    return Lines.joined([gather(batch) for batch in range(n_batches)])
+
+
+def _gather_batch(
+    matrix: Matrix, wanted: list[Array], heights: list[int], comm: Communicator, n_threads: int
+) -> Lines:
+    height, n_own = sum(heights), len(wanted[comm.rank])
+    index_type = packing.index_type(height)
+    pieces = _send(matrix, wanted, sum(heights[: comm.rank]), index_type, comm, n_threads)
+    if not matrix.sparse:
+        tiles = [piece[0].reshape(n_own, rows) for piece, rows in zip(pieces, heights, strict=True)]
+        return Lines.dense(np.concatenate(tiles, axis=1))
+    joined = Lines.joined(
+        [Lines.sparse(values, ids, _pointers(sizes), height) for values, ids, sizes in pieces]
+    )
+    by_column = np.arange(joined.n_lines).reshape(comm.size, n_own).T.ravel()
+    arrays = packing.flatten(joined.take(by_column), index_type)
+    return Lines.sparse(*arrays, _pointers(sum(piece[2] for piece in pieces)), height)
+
+
+def deal_columns(matrix: Matrix, owners: Array, comm: Communicator, n_threads: int) -> Lines:
+    """Give each of this rank's whole columns to its owner.
+
+    An owner gets its columns in the order of the ranks that had them. Those that stay are not
+    copied if they are stored as columns.
+    """
+    leaving, height = np.flatnonzero(owners != comm.rank), matrix.n_rows
+    sizes = matrix.column_sizes(n_threads)[leaving]
+    n_batches = _count_batches(sizes.sum(), 0, matrix, comm)
+    kept = matrix.pack(np.flatnonzero(owners == comm.rank), n_threads)
+    arrived: list[list[Lines]] = [[kept] if rank == comm.rank else [] for rank in range(comm.size)]
+    # What arrives must be stored as what stays.
+    own_type = np.int64 if kept.index_bytes == 8 else np.int32
+
+    def deal(batch: Array) -> None:
+        order = batch[np.argsort(owners[batch], kind="stable")]
+        parts = np.split(order, np.searchsorted(owners[order], np.arange(1, comm.size)))
+        pieces = _send(matrix, parts, 0, packing.index_type(height), comm, n_threads)
+        for lines, (values, indices, sizes) in zip(arrived, pieces, strict=True):
+            if len(sizes) and matrix.sparse:
+                indices = indices.astype(own_type, copy=False)
+                lines.append(Lines.sparse(values, indices, _pointers(sizes), height))
+            elif len(sizes):
+                lines.append(Lines.dense(values.reshape(len(sizes), height)))
+
+    for batch in np.split(leaving, split_evenly(sizes + 1, np.zeros(n_batches))[1:-1]):
+        deal(batch)
+    return Lines.joined([piece for lines in arrived for piece in lines])
+
+
+class Handover:
+    """Moves a value for each row after rows that were dealt in order. No owners is no move."""
+
+    def __init__(self, owners: Array | None, comm: Communicator) -> None:
+        self._comm = comm
+        self._counts: tuple[Array, Array] | None = None
+        if owners is not None:
+            sent = np.bincount(owners, minlength=comm.size)
+            self._counts = sent, np.concatenate(comm.all_to_all(np.split(sent, comm.size)))
+
+    def forward(self, values: Array) -> Array:
+        return values if self._counts is None else self._move(values, self._counts[0])
+
+    def back(self, values: Array) -> Array:
+        return values if self._counts is None else self._move(values, self._counts[1])
+
+    def _move(self, values: Array, counts: Array) -> Array:
+        return np.concatenate(self._comm.all_to_all(np.split(values, np.cumsum(counts)[:-1])))
