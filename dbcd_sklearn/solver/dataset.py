@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from typing import Any, NamedTuple
 
@@ -23,10 +24,15 @@ from ..kernels.matrix import Matrix
 from .inspection import inspect
 from .spec import Array
 
+#: The most coordinates in a dense matrix that the solver builds unasked (72 MB).
+LARGEST_GRAM = 3000
+#: Data with more features than this is not tall, and a matrix of this side is always affordable.
+_SMALL_GRAM = 1000
+
 
 def is_tall(n_samples: int, n_features: int) -> bool:
     """Whether ranks had better sum a Gram matrix than a vector as long as the samples."""
-    return n_features <= 1000 and n_samples >= 10 * n_features
+    return n_features <= _SMALL_GRAM and n_samples >= 10 * n_features
 
 
 class Shard(NamedTuple):
@@ -68,8 +74,14 @@ class Dataset:
         self.n_features: int = sum(widths) if partition == "features" else widths[0]
         self.nnz: int = sum(counts)
         self.tall = is_tall(self.n_samples, self.n_features)
+        #: The most coordinates in a Gram matrix or Hessian that the solver chooses to build.
+        self.widest_gram = LARGEST_GRAM
         if comm.size > 1:
-            self._matrix.room = self.nnz / comm.size / 2 + 1
+            shard = self.nnz / len(self._shapes)
+            self._matrix.room = shard / 2 + 1
+            # Building one takes up to four, which must fit in three quarters of a shard.
+            side = math.sqrt(0.75 * shard * (X.dtype.itemsize + 4 * self.sparse) / (4 * 8))
+            self.widest_gram = min(max(int(side), _SMALL_GRAM), LARGEST_GRAM)
         #: Whether `by_features` is to be had without turning rows into columns.
         self.has_columns = comm.size > 1 and (
             partition == "features" or (partition == "replicated" and not self._matrix.by_rows)

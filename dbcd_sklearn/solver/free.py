@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .dataset import LARGEST_GRAM
 from .design import Design, pick
-from .methods import LARGEST_GRAM
 from .spec import Array
 from .subproblem import BLAS_SPEED, Meter
 

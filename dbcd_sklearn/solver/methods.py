@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+from .dataset import Dataset
 from .design import Design
 from .gram_method import GramMethod
 from .rounds import Rounds
 from .spec import Array, Settings
 from .subproblem import BLAS_SPEED, Goal, Meter, Step, Subproblem
 
-#: The most coordinates in a dense matrix that the solver builds unasked (72 MB).
-LARGEST_GRAM = 3000
-#: What Python adds to a sweep, in stored values.
-_SWEEP_OVERHEAD = 40_000
+#: What Python adds to a sweep and to its share of the planning, in stored values.
+_COST_OF_A_SWEEP = 40_000
 
 
 def may_choose(settings: Settings, stale: bool) -> bool:
@@ -26,14 +25,15 @@ class Methods:
     doubt until they have spent what the Gram matrix would have cost.
     """
 
-    def __init__(self, design: Design, settings: Settings, meter: Meter, insist: bool) -> None:
+    def __init__(self, data: Dataset, design: Design, settings: Settings, meter: Meter) -> None:
+        self._widest = data.widest_gram
         self._meter, self._spent, self._last_spent = meter, 0.0, 0.0
         self.rounds = Rounds(settings, meter, design.comm.rank)
         self._gram: GramMethod | None = None
         possible = may_choose(settings, design.comm.stale) and not design.splits_coordinates
         if possible and settings.precompute is not False:
             self._gram = GramMethod(settings, meter)
-        self._insist = insist or not isinstance(settings.precompute, str)
+        self._insist = (data.comm.size > 1 and data.tall) or not isinstance(settings.precompute, str)
 
     def arrange(self, blocks: Array, n_blocks: int) -> Array:
         """The working set to solve, which holds these blocks, in the order to solve it in."""
@@ -52,11 +52,11 @@ class Methods:
 
     def _gram_pays(self, gram: GramMethod, subproblem: Subproblem) -> bool:
         n = len(subproblem.ids)
-        if n <= 32 or n > LARGEST_GRAM:
+        if n <= 32 or n > self._widest:
             return n <= 32
         build, solve = gram.build_cost(subproblem), (n**3 / 12 + 30 * n * n) / BLAS_SPEED
         dense = subproblem.constant and not subproblem.design.matrix.sparse
         sweeps = 60 if dense else 8
-        if build + solve <= sweeps * (subproblem.sizes.sum() + _SWEEP_OVERHEAD):
+        if build + solve <= sweeps * (subproblem.sizes.sum() + _COST_OF_A_SWEEP):
             return True
         return build + solve <= self._spent and solve <= self._last_spent

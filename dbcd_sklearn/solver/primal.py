@@ -88,7 +88,7 @@ class Primal:
                 loss.y = loss.y - self._level
             self._variation = design.entry_sum(loss.y**2, loss.weight)
         self._penalty = _penalty(problem, shard.features, design.n_coordinates)
-        self._methods = Methods(design, settings, meter, insist=data.comm.size > 1 and data.tall)
+        self._methods = Methods(data, design, settings, meter)
         self._certifier = Certifier(features, design, loss, self._penalty, meter)
         self._slope: Slope | None = None
         self._last_point: PathPoint | None = None

@@ -65,7 +65,7 @@ class SvmDual:
         if data.n_samples > 2 * data.n_features:
             # The samples' Gram matrix is singular. Newton's method is the better way out.
             settings = replace(settings, precompute=False)
-        self._methods = Methods(self._design, settings, meter, insist=False)
+        self._methods = Methods(data, self._design, settings, meter)
         self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
         self._strength, self._at_zero, self._drifted = math.nan, True, False
         self._margin = math.inf

@@ -18,7 +18,6 @@ from .dataset import Dataset
 from .design import pick, require_finite
 from .features import Features
 from .formulation import FARTHEST_START, Check
-from .methods import LARGEST_GRAM
 from .spec import Array, Problem, Settings, State
 from .subproblem import BLAS_SPEED, Meter
 
@@ -33,7 +32,7 @@ def _hessian_cost(data: Dataset) -> float:
 
 def newton_cost(data: Dataset) -> float:
     """A guess at the work of a whole fit, in stored values."""
-    if data.n_features > LARGEST_GRAM:
+    if data.n_features > data.widest_gram:
         return math.inf
     step = data.nnz + data.n_features**3 / 6 / BLAS_SPEED
     return _TYPICAL_STEPS * step + 4 * _hessian_cost(data)

@@ -7,7 +7,7 @@ from scipy.special import expit
 from solving import STORAGES, draw_data, solve, store
 
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
-from dbcd_sklearn.solver.methods import LARGEST_GRAM
+from dbcd_sklearn.solver.dataset import LARGEST_GRAM
 from dbcd_sklearn.solver.terms import WIDEST_EXACT_BLOCK
 
 ROUNDS = {
