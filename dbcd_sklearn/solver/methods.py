@@ -33,7 +33,8 @@ class Methods:
         possible = may_choose(settings, design.comm.stale) and not design.splits_coordinates
         if possible and settings.precompute is not False:
             self._gram = GramMethod(settings, meter)
-        self._insist = (data.comm.size > 1 and data.tall) or not isinstance(settings.precompute, str)
+        asked = not isinstance(settings.precompute, str)
+        self._insist = asked or (data.comm.size > 1 and data.tall)
 
     def arrange(self, blocks: Array, n_blocks: int) -> Array:
         """The working set to solve, which holds these blocks, in the order to solve it in."""

@@ -64,6 +64,7 @@ class Search:
             self.n_workers = min(self.n_workers, count)
         elif self._comm.size > 1 and columns.lines.nnz < 2 * _thread_cost(columns):
             self.n_workers = 1
+        self._largest_share = int(columns.coordinate_max(share.terms.n_blocks))
         self.all_workers = int(columns.total(self.n_workers))
         self.searches = not self._comm.stale
         self.boost = 1.0 if self.searches else float(self.all_workers)
@@ -78,14 +79,13 @@ class Search:
         if isinstance(tau, str):
             # Rounds cost time, and so do the extra sweeps that long rounds bring.
             ratio = work / self.all_workers / self.round_cost
-            tau = 1.0 if self.alone else 1 / min(max(int(math.sqrt(ratio / 2)), 1), 32)
-        self.tau, self._own_tau = (
-            blocks_per_round(tau, most_blocks),
-            blocks_per_round(tau, n_blocks),
-        )
+            n_rounds = 1 if self.alone else min(max(int(math.sqrt(ratio / 2)), 1), 32)
+            self.tau = blocks_per_round(1 / n_rounds, most_blocks)
+        else:
+            # A fraction is of the whole share, so a sweep over a few blocks takes few rounds.
+            self.tau = blocks_per_round(tau, self._largest_share)
         self.n_rounds = max(1, -(-most_blocks // self.tau))
-        if isinstance(tau, float) and tau <= 1:
-            self.n_rounds = max(1, min(math.ceil(1 / tau - 1e-9), most_blocks))
+        self._own_tau = self.tau if isinstance(tau, int) else max(1, -(-n_blocks // self.n_rounds))
 
     def worth_a_sweep(self, work: float) -> bool:
         """Whether so little work justifies its exchanges. With an explicit `tau` it always does."""

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from sharing import share, strategy_backend
+from sharing import make_data, share, strategy_backend
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.distributed.wire import Wire
+from dbcd_sklearn.solver.step_rules import Search
 
 
 @contextmanager
@@ -50,9 +51,33 @@ def test_rounds_send_only_the_shared_entries(world, strategy):
     assert (history["bytes"][-1] - history["bytes"][0]) / n_rounds < 8 * 600
 
 
+@pytest.mark.parametrize("world", [2])
+def test_a_fractional_tau_is_of_the_whole_share(world):
+    """Sweeps over the few blocks that still move must not be cut into as many rounds."""
+    X, y = make_data("wide", 2)
+    X, y = X[world.rank :: 2], y[world.rank :: 2]
+    model = LinearSVC(loss="hinge", tol=1e-8, random_state=0, backend=MPIBackend(world))
+    planned, plan = [], Search.plan
+
+    def record(rule, n_blocks, most_blocks, work):
+        plan(rule, n_blocks, most_blocks, work)
+        planned.append((most_blocks, rule.n_rounds))
+
+    with mock.patch.object(Search, "plan", record):
+        model.set_params(tau=0.2).fit(X, y)
+    assert planned[0] == (35, 5)
+    assert min(planned)[1] == 1
+
+
 @pytest.mark.parametrize(
     "model",
-    [Lasso(0.01), LassoCV(alphas=3, cv=2), LinearSVC(), SparseLogisticRegression()],
+    [
+        Lasso(0.01),
+        LassoCV(alphas=3, cv=2),
+        LinearSVC(),
+        LinearSVC(C=1e-4, dual=True),
+        SparseLogisticRegression(),
+    ],
     ids=repr,
 )
 def test_tall_data_sends_nothing_as_long_as_the_samples(world, model):
