@@ -7,7 +7,7 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -16,6 +16,8 @@ BLOCK_BYTES = 2**22
 MAX_LINE_BYTES = 2**28
 #: An offset beyond any file.
 END = sys.maxsize
+#: Compressed bytes read at once. Few, since the file's position is used to estimate its length.
+_PACKED_BYTES = 2**13
 
 # The modules are imported on use: some builds of Python lack bz2 or lzma.
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
@@ -51,7 +53,7 @@ class Text:
                 )
         for magic, module in _COMPRESSIONS.items():
             if head.startswith(magic):
-                self._stream = stack.enter_context(importlib.import_module(module).open(self._file))
+                self._stream = stack.enter_context(_decompressed(self._file, module))
 
         with self._naming_damage():
             head = self._stream.peek(4)
@@ -137,6 +139,50 @@ def open_text(path: str) -> Iterator[Text]:
     """Open a file, telling its compression and encoding from its contents and not its name."""
     with ExitStack() as stack:
         yield Text(path, stack)
+
+
+def _decompressed(file: io.BufferedReader, name: str) -> Any:
+    module = importlib.import_module(name)
+    if name == "gzip":
+        return module.open(file)
+    start = module.BZ2Decompressor if name == "bz2" else module.LZMADecompressor
+    return io.BufferedReader(_Streams(file, start))
+
+
+class _Streams(io.RawIOBase):
+    """Compressed streams laid end to end, as `cat` and parallel compressors write them.
+
+    `bz2.open` and `lzma.open` take a later stream that starts badly for the end of the file, and
+    so lose the remaining rows without a word.
+    """
+
+    def __init__(self, file: io.BufferedReader, start: Callable[[], Any]) -> None:
+        self._file, self._start = file, start
+        self._decompressor = start()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = b""
+        while not data:
+            packed = b""
+            if self._decompressor.eof:
+                if not (packed := self._after_padding()):
+                    return 0
+                self._decompressor = self._start()
+            elif self._decompressor.needs_input and not (packed := self._file.read(_PACKED_BYTES)):
+                raise EOFError("it ends inside a compressed stream")
+            data = self._decompressor.decompress(packed, len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _after_padding(self) -> bytes:
+        """Return the first bytes of the next stream, if any. Zeros may precede it."""
+        packed: bytes = self._decompressor.unused_data.lstrip(b"\0")
+        while not packed and (more := self._file.read(_PACKED_BYTES)):
+            packed = more.lstrip(b"\0")
+        return packed
 
 
 class _AsUTF8(io.RawIOBase):

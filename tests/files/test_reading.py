@@ -218,6 +218,16 @@ def test_a_damaged_archive_is_refused(save, module, damage):
         load_svmlight(save(bytes(content)))
 
 
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_no_later_stream_is_lost(save, module):
+    stream = module.compress(CLEAN.encode())
+    padded = stream + module.compress(b"") + bytes(20_000) + stream + bytes(4)
+    assert_array_equal(load_svmlight(save(padded))[1], LABELS * 2)
+    for rest in (b"?" + stream[1:], stream[:12] + bytes(9) + stream[21:], CLEAN.encode()):
+        with pytest.raises(ValueError, match="damaged or cut short"):
+            load_svmlight(save(stream + rest + stream))
+
+
 def test_other_archives_are_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("data.svm", CLEAN)
