@@ -22,6 +22,7 @@ _PACKED_BYTES = 2**13
 # The modules are imported on use: some builds of Python lack bz2 or lzma.
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf\x27\x1c": "7z"}
+_TAR_MARKS, _TAR_MARK_OFFSET = (b"ustar\0", b"ustar  \0"), 257
 # A byte-order mark, or the zero bytes of a first character that is ASCII. The order matters.
 _WIDE_ENCODINGS = {
     rb"\xff\xfe\0\0|[^\0]\0\0\0": "utf-32-le",
@@ -47,16 +48,15 @@ class Text:
         head = self._stream.peek(8)
         for magic, name in _OTHER_ARCHIVES.items():
             if head.startswith(magic):
-                raise ValueError(
-                    f"{path}, line 1: this is a {name} file. Unpack it; "
-                    "plain text, gzip, bzip2 and xz can be read."
-                )
+                raise _unsupported(path, name)
         for magic, module in _COMPRESSIONS.items():
             if head.startswith(magic):
                 self._stream = stack.enter_context(_decompressed(self._file, module))
 
         with self._naming_damage():
             head = self._stream.peek(4)
+        if head.startswith(_TAR_MARKS, _TAR_MARK_OFFSET):
+            raise _unsupported(path, "tar")
         for pattern, encoding in _WIDE_ENCODINGS.items():
             if re.match(pattern, head):
                 recoded = io.BufferedReader(_AsUTF8(self._stream, encoding))
@@ -139,6 +139,13 @@ def open_text(path: str) -> Iterator[Text]:
     """Open a file, telling its compression and encoding from its contents and not its name."""
     with ExitStack() as stack:
         yield Text(path, stack)
+
+
+def _unsupported(path: str, kind: str) -> ValueError:
+    return ValueError(
+        f"{path}, line 1: this is a {kind} file. Unpack it; "
+        "plain text, gzip, bzip2 and xz can be read."
+    )
 
 
 def _decompressed(file: io.BufferedReader, name: str) -> Any:

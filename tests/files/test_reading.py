@@ -8,6 +8,7 @@ import re
 import runpy
 import subprocess
 import sys
+import tarfile
 import threading
 import zipfile
 from pathlib import Path
@@ -233,6 +234,14 @@ def test_other_archives_are_named(tmp_path):
         archive.writestr("data.svm", CLEAN)
     with pytest.raises(ValueError, match="this is a zip file"):
         load_svmlight(tmp_path / "data.zip")
+
+
+@pytest.mark.parametrize(("mode", "form"), [("w", "PAX_FORMAT"), ("w:gz", "GNU_FORMAT")])
+def test_a_tar_file_is_named(tmp_path, save, mode, form):
+    with tarfile.open(tmp_path / "data", mode, format=getattr(tarfile, form)) as archive:
+        archive.add(save(CLEAN), "data.svm")
+    with pytest.raises(ValueError, match="this is a tar file"):
+        load_svmlight(tmp_path / "data")
 
 
 def test_bad_paths(tmp_path, save):
