@@ -51,6 +51,11 @@ class Archive:
         with zipfile.ZipFile(io.BytesIO(content)) as container:
             # First, because NumPy would trust a damaged header's shape.
             broken = container.testzip()
+            n_listed = len(container.infolist())
+        # The directory has no checksum, and a wrong length in it hides the entries that follow.
+        # The zip's last record counts them, in 16 bits.
+        if min(n_listed, 0xFFFF) != int.from_bytes(content[-12:-10], "little"):
+            raise ValueError("its list of arrays is incomplete")
         if broken is not None:
             raise ValueError(f"{broken} fails its checksum")
         with np.load(io.BytesIO(content), allow_pickle=False) as file:

@@ -207,7 +207,11 @@ def test_a_damaged_file_is_reported_and_left(world, tmp_path):
     (path,) = tmp_path.iterdir()
     good = path.read_bytes()
     values = np.load(path)["0/coef_values"]
+    # The directory gives the array before the point a comment, so long that it covers the rest.
+    hiding = bytearray(good)
+    hiding[good.rindex(b"n_finished.npy") - 13] = 0x80
     for content, cause in [
+        (hiding, "incomplete"),
         (b"", "zip"),
         (good[: len(good) // 2], "zip"),
         (good.replace(values.tobytes(), (2 * values).tobytes()), "checksum"),
