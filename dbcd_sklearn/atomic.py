@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -10,16 +11,25 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+_STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+
+
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Tell whether `path` is a device, a pipe or an open descriptor, which cannot be replaced."""
+    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
+
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` if the block ends without an error.
 
     The data goes to ``.<name>.<random>.tmp`` in the same directory, which only a process killed
-    outright leaves behind. A device or a pipe cannot be replaced, so it is written in place.
+    outright leaves behind. A stream is written in place.
     """
-    if os.path.exists(path) and not os.path.isfile(path):
-        with open(path, "wb") as file:
+    if is_stream(path):
+        descriptor = _descriptor(path)
+        # Opening a descriptor by its name would empty the file behind it, such as a job's log.
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as file:
             yield file
         return
 
@@ -42,6 +52,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     _sync_directory(target.parent)
+
+
+def _descriptor(path: str | os.PathLike[str]) -> int | None:
+    name = os.path.abspath(path)
+    numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/([0-9]{1,9})", name)
+    return int(numbered[1]) if numbered else _STANDARD_STREAMS.get(name)
 
 
 def _sync_directory(directory: Path) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import is_stream
 from ..datasets import load_svmlight
 from ..distributed import Communicator
 
@@ -29,7 +30,7 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
         return
     if os.path.isdir(path) or not os.path.basename(path):
         raise OSError(errno.EISDIR, "the output must be a file, not a directory", path)
-    if os.path.exists(path) and not os.path.isfile(path):
+    if is_stream(path):
         return
     if os.path.exists(path) and any(os.path.samefile(path, other) for other in inputs):
         raise ValueError(f"{path}: the output would replace an input.")

@@ -59,6 +59,16 @@ def test_a_pipe_is_not_replaced(tmp_path):
     os.close(reader)
 
 
+def test_a_file_behind_a_descriptor_is_not_replaced(tmp_path, capfd):
+    with open(tmp_path / "log", "wb", buffering=0) as log:
+        for path, descriptor in [("/dev/stdout", 1), (f"/dev/fd/{log.fileno()}", log.fileno())]:
+            os.write(descriptor, b"before ")
+            with atomic_write(path) as file:
+                file.write(b"new")
+            os.write(descriptor, b" after")
+    assert capfd.readouterr().out == (tmp_path / "log").read_text() == "before new after"
+
+
 def test_errors_name_the_target(tmp_path):
     path = tmp_path / "missing" / "model"
     with pytest.raises(FileNotFoundError) as caught, atomic_write(path):
