@@ -1,3 +1,4 @@
+import errno
 import os
 import stat
 
@@ -74,3 +75,6 @@ def test_errors_name_the_target(tmp_path):
     with pytest.raises(FileNotFoundError) as caught, atomic_write(path):
         pass
     assert caught.value.filename == str(path)
+    with pytest.raises(OSError, match="No space") as caught, atomic_write(tmp_path / "model"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert caught.value.filename == str(tmp_path / "model")
