@@ -67,7 +67,7 @@ class Checkpoints:
         self._directory = Path(directory).absolute()
         self._paths: list[Path] = []
         if data.comm.rank == 0:
-            _prepare(self._directory)
+            prepare_folder(self._directory)
         column_comm = data.comm if data.partition == "features" else ONE_RANK
         fingerprint = matrix_fingerprint(X, data.sample_comm, column_comm)
         self._data_key = f"{data.n_samples} {data.n_features} {fingerprint}"
@@ -237,7 +237,7 @@ def _stated_period() -> float | None:
     raise ValueError(f"{_PERIOD_VARIABLE} must be a number of seconds, 0 or more; got {text!r}.")
 
 
-def _prepare(directory: Path) -> None:
+def prepare_folder(directory: Path) -> None:
     """Find out now, and not after hours of work, whether checkpoints can be written."""
     try:
         directory.mkdir(parents=True, exist_ok=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import sys
+import tempfile
 import time
 from argparse import Namespace
 from typing import Any
@@ -37,8 +38,12 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
     directory = os.path.dirname(os.path.realpath(path))
     if not os.path.isdir(directory):
         raise OSError(errno.ENOENT, "the output's directory does not exist", path)
-    if not os.access(directory, os.W_OK | os.X_OK):
-        raise OSError(errno.EACCES, "the output's directory is not writable", path)
+    try:
+        # Permissions alone do not tell, least of all for root.
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError as error:
+        cause = f"the output's directory is not writable ({error.strerror})"
+        raise OSError(error.errno, cause, path) from error
 
 
 def read_rows(options: Namespace, comm: Communicator, **settings: Any) -> tuple[Any, Any, bool]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from argparse import Namespace
+from pathlib import Path
 
 import joblib
 import numpy as np
 
 from ..atomic import atomic_write
-from ..checkpoint import deferred_removal
+from ..checkpoint import deferred_removal, prepare_folder
 from ..distributed import Communicator, MPIBackend
 from .files import ZERO_BASED, check_output, read_rows, report
 from .options import MODELS, UsageError
@@ -22,6 +23,9 @@ BYTES_PER_FEATURE = 48
 def fit(options: Namespace, comm: Communicator) -> int:
     """Read, fit and save. Return the exit code."""
     backend = _backend(options, comm)
+    # First, since the new folder may be, or hold, the output.
+    if options.checkpoint is not None and comm.rank == 0:
+        prepare_folder(Path(options.checkpoint).absolute())
     check_output(options.output, options.files, comm)
     X, y, zero_based = read_rows(
         options,
@@ -62,11 +66,14 @@ def _backend(options: Namespace, comm: Communicator) -> MPIBackend | None:
         if options.exchange != "allreduce" or options.overlap:
             raise UsageError("--exchange and --overlap need two or more ranks, under mpirun.")
         return None
+    width = options.torus_width or 2
+    if options.exchange == "torus" and comm.size % width:
+        raise UsageError(f"--torus-width {width} does not divide the {comm.size} ranks.")
     return MPIBackend(
         partition="samples",
         exchange=options.exchange,
         overlap=options.overlap,
-        torus_width=options.torus_width or 2,
+        torus_width=width,
     )
 
 

@@ -252,5 +252,7 @@ def _check_fit(options: argparse.Namespace, flags: dict[str, str]) -> None:
             )
     if options.parameters.get("penalty") == "l1" and options.parameters.get("loss") == "hinge":
         raise UsageError("--penalty l1 needs --loss squared_hinge.")
+    if options.checkpoint == "":
+        raise UsageError("--checkpoint needs the name of a folder, and got an empty one.")
     if options.torus_width and options.exchange != "torus":
         raise UsageError("--torus-width needs --exchange torus.")

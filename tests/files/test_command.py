@@ -169,6 +169,9 @@ def test_a_model_saved_from_python_needs_the_base(dbcd):
         ("fit empty --model lasso -o out", 1, "no rows in empty"),
         ("fit single --model svc -o out", 1, "class"),
         ("fit bad --model lasso -o nowhere/out", 1, "nowhere/out: the output's directory"),
+        ("fit bad --model lasso -o /proc/out", 1, "/proc/out: the output's directory"),
+        ("fit bad --model lasso -o out --checkpoint bad/in", 1, "Checkpoints cannot be written"),
+        ("fit bad --model lasso -o out --checkpoint=", 2, "--checkpoint needs"),
         ("fit bad --model lasso -o .", 1, "not a directory"),
         ("fit values.svm --model lasso -o ./values.svm", 1, "would replace an input"),
         ("predict values.svm model -o out", 1, "values.svm cannot be loaded as a model"),
@@ -193,6 +196,12 @@ def test_errors_are_one_line_and_change_no_file(dbcd, arguments, code, cause):
     assert err.count("\n") == 1
     assert cause in err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_the_checkpoint_folder_can_hold_the_output_but_not_be_it(dbcd):
+    assert "not a directory" in dbcd("fit missing --model lasso --checkpoint a -o a", 1).err
+    dbcd("fit values.svm --model lasso --checkpoint b -o b/model")
+    assert os.listdir("b") == ["model"]
 
 
 def test_a_model_too_wide_for_the_machine_is_refused(dbcd, monkeypatch):
@@ -286,3 +295,8 @@ def test_an_error_on_one_rank_is_printed_once():
         "dbcd: error: On rank 1: values.svm, line 121: the value in '2:x' is not a number."
     ]
     assert not Path("model").exists()
+
+
+def test_a_torus_that_does_not_fit_is_a_wrong_argument():
+    run = on_ranks(2, f"{LASSO} --exchange torus --torus-width 3", 2)
+    assert run.stderr.count("dbcd: error: --torus-width 3 does not divide") == 1
