@@ -1,73 +1,16 @@
-"""The `dbcd` command: joins the ranks, lets one of them speak, and turns errors into exit codes."""
+"""The `dbcd` command. Private."""
 
 from __future__ import annotations
 
-import io
-import os
 import signal
-import sys
-import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
-
-from ..distributed import connect, launched
-from .fit import fit
-from .options import UsageError, parse
-from .predict import predict
-
-FAILED = 1
-MISUSED = 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code, which is the same on all ranks."""
-    rank, n_ranks = launched()
-    with ExitStack() as stack:
-        if rank:
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            stack.enter_context(redirect_stderr(io.StringIO()))
-        stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_: _say("warning", str(message))
-        try:
-            return _run(arguments, "mpi" if n_ranks > 1 else None)
-        except UsageError as error:
-            _say("error", str(error))
-            return MISUSED
-        except KeyboardInterrupt:
-            _say("error", "interrupted")
-            return 128 + signal.SIGINT
-        except BrokenPipeError:
-            # The reader has left, as `head` does. Python must not try to flush to it again.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            return 128 + signal.SIGPIPE
-        except Exception as error:
-            if sys.flags.dev_mode:
-                raise
-            _say("error", _describe(error))
-            return FAILED
-
-
-def _run(arguments: Sequence[str] | None, backend: str | None) -> int:
-    # Parsing is inside the block, so that a rank with bad arguments does not leave others waiting.
-    with connect(backend) as comm:
-        try:
-            options = parse(arguments)
-        except SystemExit:  # After --help or --version.
-            return 0
-        if options.verbose is None:
-            options.verbose = sys.stderr.isatty()
-        return fit(options, comm) if options.command == "fit" else predict(options, comm)
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename is not None:
-        return f"{error.filename}: {error.strerror}"
-    if isinstance(error, MemoryError):
-        return f"out of memory. {error}"
-    if isinstance(error, ValueError | OSError | RuntimeError | ImportError):
-        return str(error)
-    return f"{type(error).__name__}: {error}"
-
-
-def _say(kind: str, message: str) -> None:
-    print(f"dbcd: {kind}: {' '.join(message.split())}", file=sys.stderr, flush=True)
+    try:
+        # Loading scikit-learn takes long enough for a Ctrl-C to land in it.
+        from .command import run
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    return run(arguments)

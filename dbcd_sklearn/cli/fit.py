@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -46,7 +47,13 @@ def fit(options: Namespace, comm: Communicator) -> int:
         verbose=int(options.verbose),
     )
     with deferred_removal():
-        model.fit(X, y)
+        try:
+            model.fit(X, y)
+        except BaseException:
+            # On a terminal the line of progress is still open, and the error needs its own.
+            if options.verbose and sys.stderr.isatty():
+                print(file=sys.stderr)
+            raise
         # These belong to this job, and would get in the way wherever the model is used next.
         model.set_params(n_jobs=None, backend=None, checkpoint_dir=None, verbose=0)
         model.zero_based_ = zero_based

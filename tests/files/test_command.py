@@ -257,6 +257,31 @@ def test_progress_shows_on_a_terminal():
         assert words in shown
 
 
+def test_an_error_does_not_join_the_line_of_progress(dbcd, monkeypatch):
+    def interrupted(*_):
+        sys.stderr.write("\rLasso: gap")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ours.Lasso, "fit", interrupted)
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True)
+    assert dbcd(LASSO, 130).err.endswith("gap\ndbcd: error: interrupted\n")
+
+
+def test_ctrl_c_during_the_imports():
+    script = """
+import sys
+class Interrupting:
+    def find_spec(name, *_):
+        if name == "numpy":
+            raise KeyboardInterrupt
+sys.meta_path.insert(0, Interrupting)
+from dbcd_sklearn.cli import main
+sys.exit(main(["--version"]))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert (run.returncode, run.stderr) == (130, b"")
+
+
 WITHOUT_MPI = """
 import sys
 sys.modules["mpi4py"] = None
