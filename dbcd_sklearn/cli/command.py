@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
@@ -17,11 +18,18 @@ from .predict import predict
 
 FAILED = 1
 MISUSED = 2
+#: If rank 0 cannot load MPI either, it has said so and ended the job within this time.
+_GRACE_SECONDS = 10.0
+
+
+class _Stranded(Exception):
+    """This rank cannot load MPI."""
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     rank, n_ranks = launched()
+    stderr = sys.stderr
     with ExitStack() as stack:
         if rank:
             stack.enter_context(redirect_stdout(io.StringIO()))
@@ -33,6 +41,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except UsageError as error:
             _say("error", str(error))
             return MISUSED
+        except _Stranded as error:
+            with redirect_stderr(stderr):
+                _end_job(rank, str(error))
+            return FAILED
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return 128 + signal.SIGINT
@@ -48,15 +60,34 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: Sequence[str] | None, backend: str | None) -> int:
-    # Parsing is inside the block, so that a rank with bad arguments does not leave others waiting.
-    with connect(backend) as comm:
+    misuse = None
+    try:
+        options = parse(arguments)
+    except SystemExit:  # After --help or --version, which need no MPI.
+        return 0
+    except UsageError as error:
+        misuse = error
+    with ExitStack() as stack:
         try:
-            options = parse(arguments)
-        except SystemExit:  # After --help or --version.
-            return 0
+            comm = stack.enter_context(connect(backend))
+        except ImportError as error:
+            raise _Stranded(error) from error
+        # Inside the block, so that a rank with bad arguments does not leave others waiting.
+        if misuse is not None:
+            raise misuse
         if options.verbose is None:
             options.verbose = sys.stderr.isatty()
         return fit(options, comm) if options.command == "fit" else predict(options, comm)
+
+
+def _end_job(rank: int, cause: str) -> None:
+    """Fail without a way to tell the other ranks, which may be waiting for this one."""
+    if rank:
+        time.sleep(_GRACE_SECONDS)
+    _say("error", f"On rank {rank}: {cause}" if rank else cause)
+    # MPICH's launcher overlooks a rank that exits before it has started MPI, but not a killed one.
+    if "PMI_FD" in os.environ:
+        signal.raise_signal(signal.SIGTERM)
 
 
 def _describe(error: Exception) -> str:

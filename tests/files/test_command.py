@@ -235,7 +235,10 @@ def test_checkpoints_stay_until_the_model_is_written(dbcd, monkeypatch, error, c
     assert joblib.load("model").checkpoint_dir is None
 
 
-def test_help_and_version(dbcd):
+def test_help_and_version(dbcd, monkeypatch):
+    # As in the shell of an interactive job.
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert "mpirun -n 4 dbcd fit" in dbcd("--help").out
     assert "for svc, logistic; default: 1.0" in " ".join(dbcd("fit --help").out.split())
     assert "runs code" in dbcd("predict --help").out
@@ -325,3 +328,19 @@ def test_an_error_on_one_rank_is_printed_once():
 def test_a_torus_that_does_not_fit_is_a_wrong_argument():
     run = on_ranks(2, f"{LASSO} --exchange torus --torus-width 3", 2)
     assert run.stderr.count("dbcd: error: --torus-width 3 does not divide") == 1
+
+
+STRANDED = """
+import sys
+from dbcd_sklearn.cli import command, main
+command._GRACE_SECONDS = 0
+if command.launched()[0] == 1:
+    sys.modules["mpi4py"] = None
+sys.exit(main())
+"""
+
+
+def test_a_rank_without_mpi_says_so_and_ends_the_job():
+    run = mpirun(2, ["-c", STRANDED, *LASSO.split()])
+    assert run.returncode != 0
+    assert run.stderr.count("dbcd: error: On rank 1: The MPI backend needs mpi4py") == 1
