@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import pickle
+import sys
 import traceback
 import zlib
 from types import FrameType, TracebackType
@@ -148,5 +149,6 @@ class Lockstep:
 
     def _abort(self, error: BaseException) -> None:
         """End the job: others are inside a message that this rank cannot finish or take back."""
-        traceback.print_exception(error)
+        # The command silences `sys.stderr` on all ranks but one.
+        traceback.print_exception(error, file=sys.__stderr__)
         self._wire.comm.Abort(1)

@@ -169,10 +169,24 @@ def test_a_warm_start_takes_less_work(world, name):
 @pytest.mark.parametrize("strategy", ["allreduce", "ring"])
 def test_messages_above_the_chunk_limit(world, strategy):
     model, data, expected = case("lasso", "wide")
-    model = clone(model).set_params(backend=strategy_backend(world, strategy), tau=0.5)
+    sizes = []
+
+    def recording(name):
+        def send(comm, *arguments):
+            sizes.extend(each.nbytes for each in arguments if isinstance(each, np.ndarray))
+            return getattr(type(world), name)(comm, *arguments)
+
+        return send
+
+    methods = {name: recording(name) for name in ("Allreduce", "Reduce", "Bcast", "Isend")}
+    watched = type("Watched", (type(world),), methods)(world)
+    model = clone(model).set_params(backend=strategy_backend(watched, strategy), tau=0.5)
     whole = model.fit(*share(world, "auto", *data)).coef_
+    assert max(sizes) > 200
+    sizes.clear()
     with chunk_limit(200):
         assert_same_model(world, model.fit(*share(world, "auto", *data)), expected)
+    assert max(sizes) == 200
     assert_array_equal(model.coef_, whole)
 
 
