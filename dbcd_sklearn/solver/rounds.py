@@ -102,7 +102,7 @@ class Descent:
         if settings.step == "eso":
             self.rule = Eso(settings, share, fit.sampler, subproblem.centred)
         else:
-            self.rule = Search(settings, share, fit.sampler, subproblem.shuffle)
+            self.rule = Search(settings, share, fit.sampler, subproblem)
         self.active = np.arange(terms.n_blocks)
         self._sizes = np.add.reduceat(columns.lines.sizes(), terms.starts[:-1])
         r = share.spread(subproblem.r).copy()

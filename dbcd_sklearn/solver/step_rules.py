@@ -16,6 +16,7 @@ from .design import Design
 from .metric import Metric
 from .share import Share
 from .spec import Array, Settings
+from .subproblem import Subproblem
 
 # The cost model of `tau="auto"`, in stored values swept.
 _THREAD_LATENCY = 10_000
@@ -54,8 +55,11 @@ class Search:
     frozen = False
     beta = None
 
-    def __init__(self, settings: Settings, share: Share, sampler: Sampler, shuffle: bool) -> None:
-        self._tau, self._share, self._sampler, self._shuffle = settings.tau, share, sampler, shuffle
+    def __init__(
+        self, settings: Settings, share: Share, sampler: Sampler, subproblem: Subproblem
+    ) -> None:
+        self._tau, self._sampler = settings.tau, sampler
+        self._shuffle, self._crowded = subproblem.shuffle, subproblem.crowded
         columns = share.columns
         self._comm, self.n_workers = columns.comm, settings.n_threads
         self.round_cost = round_cost(share)
@@ -80,6 +84,9 @@ class Search:
             # Rounds cost time, and so do the extra sweeps that long rounds bring.
             ratio = work / self.all_workers / self.round_cost
             n_rounds = 1 if self.alone else min(max(int(math.sqrt(ratio / 2)), 1), 32)
+            if self._crowded and self._comm.size > 1:
+                # Ranks that all correct the same few entries can need ten times the sweeps.
+                n_rounds = max(n_rounds, min(int(5 * math.sqrt(ratio)), 4))
             self.tau = blocks_per_round(1 / n_rounds, most_blocks)
         else:
             # A fraction is of the whole share, so a sweep over a few blocks takes few rounds.
