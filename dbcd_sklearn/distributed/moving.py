@@ -32,13 +32,16 @@ def _pointers(sizes: Array) -> Array:
 
 
 def _send(
-    matrix: Matrix, ids: Sequence[Array], first_row: int, index_type: type, comm: Communicator,
-    n_threads: int,
-) -> list[tuple[Array, Array, Array]]:  # fmt: skip
-    """Send columns `ids[r]` to rank `r`, and list each rank's `(values, indices, sizes)` for us."""
+    matrix: Matrix, ids: Sequence[Array], heights: list[int], comm: Communicator, n_threads: int
+) -> list[tuple[Array, Array, Array]]:
+    """Send columns `ids[r]` to rank `r`, and list each rank's `(values, indices, sizes)` for us.
+
+    `heights` has each rank's number of rows if ranks hold pieces of columns, else that of all.
+    """
     values, indices, indptr = matrix.pack_arrays(np.concatenate(ids), n_threads)
-    indices = indices.astype(index_type, copy=False)
-    indices += first_row
+    indices = indices.astype(packing.index_type(sum(heights)), copy=False)
+    if len(heights) > 1:
+        indices += sum(heights[: comm.rank])
     cuts = np.cumsum([len(part) for part in ids])[:-1]
     arrays = np.split(values, indptr[cuts]), np.split(indices, indptr[cuts])
     return list(zip(*map(comm.all_to_all, (*arrays, np.split(np.diff(indptr), cuts))), strict=True))
@@ -66,8 +69,7 @@ def _gather_batch(
     matrix: Matrix, wanted: list[Array], heights: list[int], comm: Communicator, n_threads: int
 ) -> Lines:
     height, n_own = sum(heights), len(wanted[comm.rank])
-    index_type = packing.index_type(height)
-    pieces = _send(matrix, wanted, sum(heights[: comm.rank]), index_type, comm, n_threads)
+    pieces = _send(matrix, wanted, heights, comm, n_threads)
     if not matrix.sparse:
         tiles = [piece[0].reshape(n_own, rows) for piece, rows in zip(pieces, heights, strict=True)]
         return Lines.dense(np.concatenate(tiles, axis=1))
@@ -75,8 +77,8 @@ def _gather_batch(
         [Lines.sparse(values, ids, _pointers(sizes), height) for values, ids, sizes in pieces]
     )
     by_column = np.arange(joined.n_lines).reshape(comm.size, n_own).T.ravel()
-    arrays = packing.flatten(joined.take(by_column), index_type)
-    return Lines.sparse(*arrays, _pointers(sum(piece[2] for piece in pieces)), height)
+    arrays = packing.flatten(joined.take(by_column), packing.index_type(height))
+    return Lines.sparse(*arrays, _pointers(np.sum([piece[2] for piece in pieces], axis=0)), height)
 
 
 def deal_columns(matrix: Matrix, owners: Array, comm: Communicator, n_threads: int) -> Lines:
@@ -96,7 +98,7 @@ def deal_columns(matrix: Matrix, owners: Array, comm: Communicator, n_threads: i
     def deal(batch: Array) -> None:
         order = batch[np.argsort(owners[batch], kind="stable")]
         parts = np.split(order, np.searchsorted(owners[order], np.arange(1, comm.size)))
-        pieces = _send(matrix, parts, 0, packing.index_type(height), comm, n_threads)
+        pieces = _send(matrix, parts, [height], comm, n_threads)
         for lines, (values, indices, sizes) in zip(arrived, pieces, strict=True):
             if len(sizes) and matrix.sparse:
                 indices = indices.astype(own_type, copy=False)
