@@ -78,19 +78,29 @@ class Localized(NamedTuple):
     n_shared: int
 
 
-def localize(lines: Lines, comm: Communicator, n_threads: int) -> Localized:
+def _touched(lines: Lines, n_threads: int) -> Array:
+    """Which entries the lines may touch: all, if a few of the lines touch nearly all already."""
+    stride = lines.nnz // (8 * lines.length + 1)
+    if stride > 3:
+        few = lines.take(np.arange(0, lines.n_lines, stride))
+        if packing.count_indices(few, n_threads).any(axis=0).mean() > 0.99:
+            return np.ones(lines.length, dtype=bool)
+    return packing.count_indices(lines, n_threads).any(axis=0)
+
+
+def localize(lines: Lines, comm: Communicator, n_threads: int, enough: float = 1.0) -> Localized:
     """Renumber each rank's lines so that the entries touched by several ranks come first.
 
     Only that prefix of a vector is ever sent. Entries that no rank touches go to rank 0. A dense
-    line touches every entry.
+    line touches every entry, and lines that share the fraction `enough` are left as they are.
     """
     everything = Localized(lines, slice(None), lines.length)
     if not lines.index_bytes:
         return everything
-    touched = packing.count_indices(lines, n_threads).max(axis=0) > 0
+    touched = _touched(lines, n_threads)
     n_ranks = comm.sum(touched.astype(np.uint8 if comm.size < 256 else np.int32))
     shared = np.flatnonzero(n_ranks > 1)
-    if len(shared) == lines.length:
+    if len(shared) >= enough * lines.length:
         return everything
     own = (n_ranks == 1) & touched
     if comm.rank == 0:

@@ -116,7 +116,9 @@ class Mover:
         if self._last is None or not np.array_equal(self._last[0], subproblem.ids):
             self._last = None
             design = self._design
-            self._last = subproblem.ids, localize(self.lines(ids), design.comm, design.n_threads)
+            # A working set is short-lived, so new indices have to save a fifth of the traffic.
+            localized = localize(self.lines(ids), design.comm, design.n_threads, enough=0.8)
+            self._last = subproblem.ids, localized
         return self._last[1]
 
 
