@@ -30,6 +30,7 @@ def _fit(name: str, X: Any, y: np.ndarray, repeats: int) -> dict[str, Any]:
     if not model.converged_:
         raise RuntimeError(f"{name} did not converge.")
     return {
+        "first": seconds[0],
         "seconds": min(seconds),
         "passes": model.history_["passes"][-1],
         "shard": world().allreduce(size_of(X)) / world().size,
@@ -38,7 +39,7 @@ def _fit(name: str, X: Any, y: np.ndarray, repeats: int) -> dict[str, Any]:
 
 
 def fit_generated(name: str, gigabytes: float) -> dict[str, Any]:
-    return _fit(name, *Rows.of_size(gigabytes).shard(world().rank, world().size), repeats=2)
+    return _fit(name, *Rows.of_size(gigabytes).shard(world().rank, world().size), repeats=3)
 
 
 def fit_files(gigabytes: float) -> dict[str, Any]:
@@ -58,17 +59,26 @@ def fit_files(gigabytes: float) -> dict[str, Any]:
     }
 
 
-def two_ranks(gigabytes: float) -> str:
+def two_ranks(gigabytes: float, launches: int = 5) -> str:
+    """Medians over launches, in which one rank and two take turns so that noise hits both."""
     rows = []
     for name in ("Lasso", "LinearSVC"):
-        fits = {size: call(fit_generated, name, gigabytes, ranks=size) for size in (1, 2)}
+        runs: dict[int, list[dict[str, Any]]] = {1: [], 2: []}
+        for _ in range(launches):
+            for size, results in runs.items():
+                results.append(call(fit_generated, name, gigabytes, ranks=size))
+        fits = {
+            size: {key: np.median([run[key] for run in results]) for key in results[0]}
+            for size, results in runs.items()
+        }
         for size, fit in fits.items():
-            speed = [fit["seconds"], f"{fits[1]['seconds'] / fit['seconds']:.2f}x", fit["passes"]]
-            memory = [fit["shard"] / 1e6, fit["added"] / 1e6, fit["added"] / fit["shard"]]
-            rows.append([name, size, *speed, *memory])
+            row = [name, size]
+            for key in ("first", "seconds"):
+                row += [fit[key], f"{fits[1][key] / fit[key]:.2f}x"]
+            rows.append([*row, fit["passes"], fit["shard"] / 1e6, fit["added"] / fit["shard"]])
     header = (
-        "model", "ranks", "fit, s", "speed-up", "passes", "mean shard, MB",
-        "most added to a rank, MB", "added / shard",
+        "model", "ranks", "first fit, s", "speed-up", "best of three, s", "speed-up", "passes",
+        "mean shard, MB", "most added to a rank / shard",
     )  # fmt: skip
     return output.table(header, rows)
 

@@ -36,7 +36,7 @@ def main() -> None:
     rows = []
     for name in ["lasso-gordon"] if small else ["lasso-imdb", "hinge-news20"]:
         for layout, ranks in [("1 rank, 2 threads", None), ("2 ranks, 1 thread", 2)]:
-            auto, *grid = call(times, name, bool(ranks), 1 if small else 2, ranks=ranks)
+            auto, *grid = call(times, name, bool(ranks), 1 if small else 5, ranks=ranks)
             rows.append([name, layout, auto, *grid, f"{auto / min(grid):.2f}x"])
     grid_names = [f"1/{1 / tau:.0f}" for tau in GRID]
     header = ["problem", "layout", "auto, s", *grid_names, "auto / best"]

@@ -52,6 +52,23 @@ def test_rounds_send_only_the_shared_entries(world, strategy):
 
 
 @pytest.mark.parametrize("world", [2])
+def test_an_entry_that_only_rare_rows_touch_is_still_shared(world):
+    """Which entries a rank touches is first judged from a few of its rows."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 300)) * (rng.random((1000, 300)) < 0.3)
+    X[:, :2] = 0
+    X[[1, 501], 0] = X[3, 1] = 50
+    y = np.sign(X @ rng.normal(size=300))
+    model = LinearSVC(C=0.01, tol=1e-12, tau=1.0, max_iter=10_000, random_state=0)
+    expected = model.fit(X, y).coef_
+    assert expected[0, :2].all()
+
+    own = slice(500 * world.rank, 500 * (world.rank + 1))
+    model.set_params(backend=MPIBackend(world)).fit(sp.csr_matrix(X[own]), y[own])
+    assert_allclose(model.coef_, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("world", [2])
 def test_a_fractional_tau_is_of_the_whole_share(world):
     """Sweeps over the few blocks that still move must not be cut into as many rounds."""
     X, y = make_data("wide", 2)
