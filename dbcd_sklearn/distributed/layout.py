@@ -85,7 +85,7 @@ def _touched(lines: Lines, n_threads: int) -> Array:
         few = lines.take(np.arange(0, lines.n_lines, stride))
         if packing.count_indices(few, n_threads).any(axis=0).mean() > 0.99:
             return np.ones(lines.length, dtype=bool)
-    return packing.count_indices(lines, n_threads).any(axis=0)
+    return packing.count_indices(lines, n_threads).max(axis=0) > 0
 
 
 def localize(lines: Lines, comm: Communicator, n_threads: int, enough: float = 1.0) -> Localized:
