@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from ..distributed.communicator import Communicator
-from ..kernels import packing, passes
+from ..kernels import passes
 from ..kernels.lines import Lines
 from ..kernels.matrix import Matrix
 from .spec import Array
@@ -190,55 +190,4 @@ class Design:
             scale = self.scale[ids]
             panel *= scale[n_known:, None]
             panel *= scale
-        return panel
-
-
-class WrittenOut(Design):
-    """A tiny dense design on one rank, held as a plain array. Only overhead counts at this size."""
-
-    @staticmethod
-    def if_tiny(design: Design) -> Design:
-        tiny = design.n_entries * design.n_coordinates <= 5000
-        if not tiny or design.matrix.sparse or design.comm.size > 1:
-            return design
-        return WrittenOut(design)
-
-    def __init__(self, design: Design) -> None:
-        vars(self).update(vars(design))
-        matrix, lines = design.matrix, design.lines
-        stored = packing.flatten(lines, np.int32)[0].reshape(lines.n_lines, lines.length)
-        self._transposed = np.zeros((self.n_coordinates, self.n_entries))
-        self._transposed[: matrix.n_columns] = stored.T if matrix.by_rows else stored
-        if self.offset is not None:
-            self._transposed += self.offset[:, None]
-        if self.scale is not None:
-            self._transposed *= self.scale[:, None]
-
-    def _columns(self, ids: Array | None) -> Array:
-        return self._transposed if ids is None else self._transposed.take(ids, axis=0)
-
-    def apply(self, x: Array, ids: Array | None = None) -> Array:
-        return x.dot(self._columns(ids))
-
-    def adjoint(self, vector: Array, ids: Array | None = None) -> Array:
-        return self._columns(ids).dot(vector)
-
-    def gram(
-        self,
-        ids: Array,
-        weights: Array | None,
-        shift: Array | None = None,
-        centred: bool = False,
-        n_known: int = 0,
-        rough: bool = False,
-    ) -> Array:
-        columns = self._columns(ids)
-        if centred:
-            if shift is not None:
-                columns -= shift[:, None]
-            sums = columns.sum(axis=1) if weights is None else columns.dot(weights)
-            columns -= sums[:, None] / (self.mass(weights) or 1.0)
-        rows = columns[n_known:]
-        panel = (rows if weights is None else rows * weights).dot(columns.T)
-        require_finite(panel.trace(n_known))
         return panel

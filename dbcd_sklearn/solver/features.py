@@ -8,8 +8,9 @@ import numpy as np
 
 from ..distributed.communicator import ONE_RANK
 from .dataset import Dataset, Shard
-from .design import Design, WrittenOut, pick
+from .design import Design, pick
 from .spec import Array, Problem, State
+from .written_out import WrittenOut
 
 
 class Features:
