@@ -30,7 +30,7 @@ for kind in "$@"; do
     esac
 
     python -m venv "$kind"
-    "$kind/bin/pip" install --quiet --disable-pip-version-check --no-compile "dbcd-sklearn @ $source"
+    "$kind/bin/pip" install --quiet --disable-pip-version-check --no-compile "$source"
     "$kind/bin/python" "$root/tools/smoke_test.py"
 
     # The extra is read from what is installed now, so nothing is compiled twice.
