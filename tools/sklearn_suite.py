@@ -48,6 +48,7 @@ DIFFERENCES = {
     "test_overridden_gram_matrix": "Messages",
     "test_path_function_deprecated_n_alphas": "Messages",
     "test_sparse_enet_coordinate_descent": "Messages",
+    "test_warm_start": "Iterations",
     "test_warm_start_convergence": "Iterations",
     "test_warm_start_convergence_with_regularizer_decrement": "Iterations",
 }
