@@ -150,7 +150,7 @@ def flatten(Lines lines, index_dtype):
     indices = np.empty(lines.nnz if lines.index_bytes else 0, dtype=index_dtype)
     cdef char* to_values = address(values)
     cdef char* to_indices = address(indices)
-    cdef int64_t i, k, index, place = 0
+    cdef int64_t i, k, place = 0
     cdef int index_bytes = indices.itemsize, size = lines.value_bytes
     cdef Line line
     with nogil:
@@ -158,12 +158,8 @@ def flatten(Lines lines, index_dtype):
             line = line_at(lines, i)
             if line.size:
                 memcpy(to_values + place * size, line.values, line.size * size)
-            if line.size and lines.index_bytes == index_bytes:
-                memcpy(to_indices + place * index_bytes, line.indices, line.size * index_bytes)
-            elif lines.index_bytes:
-                for k in range(line.size):
-                    index = index_at(&line, k, lines.index_bytes)
-                    set_index(to_indices, place + k, index_bytes, index)
+            for k in range(line.size if lines.index_bytes else 0):
+                set_index(to_indices, place + k, index_bytes, index_at(&line, k, lines.index_bytes))
             place += line.size
     return values, indices
 
