@@ -59,12 +59,12 @@ def fit_files(gigabytes: float) -> dict[str, Any]:
     }
 
 
-def two_ranks(gigabytes: float, launches: int = 5) -> str:
-    """Medians over launches, in which one rank and two take turns so that noise hits both."""
+def two_ranks(gigabytes: float) -> str:
+    """Medians of five launches. One rank and two take turns, so that noise hits both."""
     rows = []
     for name in ("Lasso", "LinearSVC"):
         runs: dict[int, list[dict[str, Any]]] = {1: [], 2: []}
-        for _ in range(launches):
+        for _ in range(5):
             for size, results in runs.items():
                 results.append(call(fit_generated, name, gigabytes, ranks=size))
         fits = {

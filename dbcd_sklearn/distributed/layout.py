@@ -79,13 +79,17 @@ class Localized(NamedTuple):
 
 
 def _touched(lines: Lines, n_threads: int) -> Array:
+    return packing.count_indices(lines, n_threads).max(axis=0) > 0
+
+
+def _maybe_touched(lines: Lines, n_threads: int) -> Array:
     """Which entries the lines may touch: all, if a few of the lines touch nearly all already."""
     stride = lines.nnz // (8 * lines.length + 1)
     if stride > 3:
         few = lines.take(np.arange(0, lines.n_lines, stride))
-        if packing.count_indices(few, n_threads).any(axis=0).mean() > 0.99:
+        if _touched(few, n_threads).mean() > 0.99:
             return np.ones(lines.length, dtype=bool)
-    return packing.count_indices(lines, n_threads).max(axis=0) > 0
+    return _touched(lines, n_threads)
 
 
 def localize(lines: Lines, comm: Communicator, n_threads: int, enough: float = 1.0) -> Localized:
@@ -97,7 +101,7 @@ def localize(lines: Lines, comm: Communicator, n_threads: int, enough: float = 1
     everything = Localized(lines, slice(None), lines.length)
     if not lines.index_bytes:
         return everything
-    touched = _touched(lines, n_threads)
+    touched = _maybe_touched(lines, n_threads)
     n_ranks = comm.sum(touched.astype(np.uint8 if comm.size < 256 else np.int32))
     shared = np.flatnonzero(n_ranks > 1)
     if len(shared) >= enough * lines.length:
