@@ -34,7 +34,8 @@ def reference(content, dtype):
     """Return a list of (label, {index: value}), or the number of the first bad line."""
     table = []
     for number, line in enumerate(content.splitlines(), 1):
-        fields = re.sub(rb"^(\xef\xbb\xbf)*", b"", line).partition(b"#")[0].split()
+        row = re.sub(rb"^(\xef\xbb\xbf)*", b"", line).partition(b"#")[0]
+        fields = re.sub(rb":\s+", b":", row).split()
         if not fields:
             continue
         if len(fields) > 1 and re.fullmatch(rb"qid:-?\d+", fields[1]):

@@ -5,45 +5,66 @@ from __future__ import annotations
 import io
 import os
 import signal
+import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
-from ..distributed import connect, launched
+from ..distributed import ONE_RANK, Communicator, connect, launched
 from .fit import fit
-from .options import UsageError, parse
+from .options import UsageError, mpi_choice, parse
 from .predict import predict
 
 FAILED = 1
 MISUSED = 2
 #: If rank 0 cannot load MPI either, it has said so and ended the job within this time.
 _GRACE_SECONDS = 10.0
+#: Ranks that have not met by then may never do so, because only this one runs the command.
+_PATIENCE_SECONDS = 20.0
+_ALONE = "If this process is to work alone, give --mpi no."
+_WATCH = """
+import select, sys
+if not select.select([0], [], [], float(sys.argv[1]))[0]:
+    print(sys.argv[2], file=sys.stderr)
+"""
 
 
 class _Stranded(Exception):
     """This rank cannot load MPI."""
 
 
+class _Voice(ExitStack):
+    """Hides what any rank but 0 prints."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rank = 0
+
+    def assume(self, rank: int) -> None:
+        self.close()
+        self.rank = rank
+        if rank:
+            self.enter_context(redirect_stdout(io.StringIO()))
+            self.enter_context(redirect_stderr(io.StringIO()))
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    rank, n_ranks = launched()
-    stderr = sys.stderr
-    with ExitStack() as stack:
-        if rank:
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            stack.enter_context(redirect_stderr(io.StringIO()))
-        stack.enter_context(warnings.catch_warnings())
+    choice = mpi_choice(arguments)
+    rank, n_ranks = (0, 1) if choice == "no" else launched()
+    with _Voice() as voice, warnings.catch_warnings():
+        voice.assume(rank)
         warnings.showwarning = lambda message, *_: _say("warning", str(message))
         try:
-            return _dispatch(arguments, "mpi" if n_ranks > 1 else None)
+            return _dispatch(arguments, choice == "yes" or n_ranks != 1, voice)
         except UsageError as error:
             _say("error", str(error))
             return MISUSED
         except _Stranded as error:
-            with redirect_stderr(stderr):
-                _end_job(rank, str(error))
+            voice.assume(0)
+            _end_job(rank, str(error))
             return FAILED
         except KeyboardInterrupt:
             _say("error", "interrupted")
@@ -59,7 +80,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return FAILED
 
 
-def _dispatch(arguments: Sequence[str] | None, backend: str | None) -> int:
+def _dispatch(arguments: Sequence[str] | None, together: bool, voice: _Voice) -> int:
     misuse = None
     try:
         options = parse(arguments)
@@ -68,16 +89,38 @@ def _dispatch(arguments: Sequence[str] | None, backend: str | None) -> int:
     except UsageError as error:
         misuse = error
     with ExitStack() as stack:
-        try:
-            comm = stack.enter_context(connect(backend))
-        except ImportError as error:
-            raise _Stranded(error) from error
+        comm = _join(stack, voice) if together else ONE_RANK
         # Inside the block, so that a rank with bad arguments does not leave others waiting.
         if misuse is not None:
             raise misuse
         if options.verbose is None:
             options.verbose = sys.stderr.isatty()
         return fit(options, comm) if options.command == "fit" else predict(options, comm)
+
+
+def _join(stack: ExitStack, voice: _Voice) -> Communicator:
+    """Meet the other ranks. Whatever goes wrong, say how to do without them."""
+    note = f"dbcd: note: still waiting for the other ranks to start. {_ALONE}"
+    try:
+        with _saying_if_slow(note, _PATIENCE_SECONDS * (2 if voice.rank else 1)):
+            comm = stack.enter_context(connect("mpi"))
+    except ImportError as error:
+        raise _Stranded(f"{str(error).rstrip('.')}. {_ALONE}") from error
+    except RuntimeError as error:
+        # MPI does not know of the other ranks, so none of them can speak for this one.
+        voice.assume(0)
+        raise RuntimeError(f"{error} {_ALONE}") from error
+    # Not every launcher tells a process its rank.
+    voice.assume(comm.rank)
+    return comm
+
+
+@contextmanager
+def _saying_if_slow(note: str, seconds: float) -> Iterator[None]:
+    """Print a note if the block takes too long. Starting MPI holds the GIL, so no thread can."""
+    watcher = [sys.executable, "-I", "-S", "-c", _WATCH, str(seconds), note]
+    with subprocess.Popen(watcher, stdin=subprocess.PIPE, start_new_session=True):
+        yield
 
 
 def _end_job(rank: int, cause: str) -> None:

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..atomic import is_stream
-from ..datasets import load_svmlight
+from ..datasets.svmlight import Svmlight, read_svmlight
+from ..datasets.text import STDIN, name_of
 from ..distributed import Communicator
 
 ZERO_BASED: dict[str, bool | str] = {"yes": True, "no": False, "auto": "auto"}
@@ -33,7 +34,9 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
         raise OSError(errno.EISDIR, "the output must be a file, not a directory", path)
     if is_stream(path):
         return
-    if os.path.exists(path) and any(os.path.samefile(path, other) for other in inputs):
+    if os.path.exists(path) and any(
+        os.path.samestat(os.stat(path), os.stat(0 if other == STDIN else other)) for other in inputs
+    ):
         raise ValueError(f"{path}: the output would replace an input.")
     directory = os.path.dirname(os.path.realpath(path))
     if not os.path.isdir(directory):
@@ -46,20 +49,19 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
         raise OSError(error.errno, cause, path) from error
 
 
-def read_rows(options: Namespace, comm: Communicator, **settings: Any) -> tuple[Any, Any, bool]:
-    """Read this rank's rows and labels, and tell whether indices start at 0."""
+def read_rows(options: Namespace, comm: Communicator, **settings: Any) -> Svmlight:
+    """Read this rank's rows and labels."""
     report(options, "Reading...")
     started = time.monotonic()
-    X, y, zero_based = load_svmlight(
-        options.files, n_jobs=options.n_jobs, return_zero_based=True, **settings
-    )
+    found = read_svmlight(options.files, n_jobs=options.n_jobs, **settings)
+    X = found.X
     n_rows, n_entries = comm.sum(np.array([X.shape[0], X.nnz], dtype=np.int64)).tolist()
     if n_rows == 0:
-        raise ValueError(f"There are no rows in {', '.join(options.files)}.")
+        raise ValueError(f"There are no rows in {', '.join(map(name_of, options.files))}.")
     report(
         options,
-        f"Read {n_rows:,} rows, {X.shape[1]:,} features (indices from {int(not zero_based)}) and "
-        f"{n_entries:,} entries in {time.monotonic() - started:.1f} s"
+        f"Read {n_rows:,} rows, {X.shape[1]:,} features (indices from {int(not found.zero_based)}) "
+        f"and {n_entries:,} entries in {time.monotonic() - started:.1f} s"
         + (f" on {comm.size} ranks." if comm.size > 1 else "."),
     )
-    return X, y, zero_based
+    return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from argparse import Namespace
@@ -28,7 +29,7 @@ def fit(options: Namespace, comm: Communicator) -> int:
     if options.checkpoint is not None and comm.rank == 0:
         prepare_folder(Path(options.checkpoint).absolute())
     check_output(options.output, options.files, comm)
-    X, y, zero_based = read_rows(
+    X, y, zero_based, _, stated = read_rows(
         options,
         comm,
         n_features=options.n_features,
@@ -57,9 +58,12 @@ def fit(options: Namespace, comm: Communicator) -> int:
         # These belong to this job, and would get in the way wherever the model is used next.
         model.set_params(n_jobs=None, backend=None, checkpoint_dir=None, verbose=0)
         model.zero_based_ = zero_based
+        model.base_guessed_ = options.zero_based == "auto" and not (zero_based or stated)
         if comm.rank == 0:
             with atomic_write(options.output) as file:
-                joblib.dump(model, file)
+                # joblib asks for the position in the file, which a pipe does not have.
+                joblib.dump(model, pickled := io.BytesIO())
+                file.write(pickled.getbuffer())
         # No rank may remove its checkpoint before it knows that the model is safe.
         comm.collect(None)
 

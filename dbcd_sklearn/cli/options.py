@@ -89,6 +89,10 @@ def _tau(text: str) -> str | float:
     return text if text == "auto" else _COUNT(text) if text.isdigit() else _FRACTION(text)
 
 
+def _output(text: str) -> str:
+    return "/dev/stdout" if text == "-" else text
+
+
 def _off(parameter: str) -> dict[str, Any]:
     return {"dest": parameter, "action": "store_false"}
 
@@ -132,6 +136,16 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def mpi_choice(arguments: Sequence[str] | None) -> str:
+    """Read `--mpi` alone, since it decides which process reports any other wrong argument."""
+    parser = _Parser(add_help=False)
+    _add_mpi(parser)
+    try:
+        return str(parser.parse_known_args(arguments)[0].mpi)
+    except UsageError:
+        return "auto"
+
+
 def _add_fit(commands: Any) -> dict[str, str]:
     """Describe `dbcd fit`, and return the option that sets each parameter."""
     parser = commands.add_parser(
@@ -144,7 +158,7 @@ def _add_fit(commands: Any) -> dict[str, str]:
     add = parser.add_argument
     _add_files(parser)
     add("--model", required=True, choices=MODELS, metavar="NAME", help=", ".join(MODELS))
-    add("-o", "--output", required=True, metavar="MODEL", help="the joblib file to write")
+    add("-o", "--output", type=_output, required=True, metavar="MODEL", help="the file to write")
     add("--checkpoint", metavar="DIR", help="save progress here, and resume from it")
     add("--seed", type=_SEED, default=0, metavar="N", help="of the random choices (default: 0)")
     _add_shared(parser)
@@ -193,7 +207,7 @@ def _add_predict(commands: Any) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file written by `dbcd fit`")
     _add_files(parser)
-    add("-o", "--output", help="the text file to write (default: standard output)")
+    add("-o", "--output", type=_output, help="the text file to write (default: standard output)")
     add(
         "--method",
         choices=["predict", "decision_function", "predict_proba"],
@@ -203,20 +217,33 @@ def _add_predict(commands: Any) -> None:
     )
     add(
         "--zero-based",
-        choices=["yes", "no"],
-        help="whether indices start at 0 (default: as in the model's training files)",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="whether indices start at 0 (default: as a comment states, or as in training)",
     )
     _add_shared(parser)
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="svmlight: plain, gz, bz2 or xz")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="svmlight: plain, gz, bz2 or xz; - is stdin"
+    )
+
+
+def _add_mpi(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mpi",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="whether this process is one of several ranks (default: as its launcher says)",
+    )
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--n-jobs", type=_JOBS, metavar="N", help="threads per rank (default: its share of cores)"
     )
+    _add_mpi(parser)
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "-v",

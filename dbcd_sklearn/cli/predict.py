@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -10,9 +11,12 @@ from typing import Any
 import joblib
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from sklearn.base import is_classifier
 
 from ..atomic import atomic_write
+from ..datasets.svmlight import Svmlight
+from ..datasets.text import open_binary
 from ..distributed import Communicator
 from .files import ZERO_BASED, check_output, read_rows, report
 from .options import UsageError
@@ -25,18 +29,10 @@ def predict(options: Namespace, comm: Communicator) -> int:
     model = _load(options.model)
     if not hasattr(model, options.method):
         raise UsageError(f"{type(model).__name__} has no --method {options.method}.")
-    zero_based = ZERO_BASED.get(options.zero_based, getattr(model, "zero_based_", None))
-    if zero_based is None:
-        raise UsageError(
-            f"{options.model} was not written by `dbcd fit`, so it does not say whether indices "
-            "start at 0. Give --zero-based yes or no."
-        )
     if options.output is not None:
         check_output(options.output, [options.model, *options.files], comm)
 
-    backend = "mpi" if comm.size > 1 else None
-    X, y, _ = read_rows(options, comm, zero_based=zero_based, backend=backend)
-    _match_width(X, model.n_features_in_, comm)
+    X, y = _read_for(model, options, comm)
     results = getattr(model, options.method)(X) if len(y) else np.empty(0)
     texts = _gather(_format(results), comm)
     if comm.rank == 0:
@@ -47,9 +43,9 @@ def predict(options: Namespace, comm: Communicator) -> int:
 
 
 def _load(path: str) -> Any:
-    with open(path, "rb") as file:
+    with open_binary(path) as file:
         try:
-            model = joblib.load(file)
+            model = joblib.load(file if file.seekable() else io.BytesIO(file.read()))
         except Exception as error:  # Unpickling other data can raise anything.
             raise ValueError(
                 f"{path} cannot be loaded as a model ({type(error).__name__}: {error}). "
@@ -60,15 +56,48 @@ def _load(path: str) -> Any:
     return model
 
 
-def _match_width(X: Any, n_features: int, comm: Communicator) -> None:
-    width, before = X.shape[1], X.nnz
-    X.resize(X.shape[0], n_features)
+def _read_for(model: Any, options: Namespace, comm: Communicator) -> tuple[Any, Any]:
+    """Read rows whose columns are the model's."""
+    backend = "mpi" if comm.size > 1 else None
+    found = read_rows(options, comm, zero_based=ZERO_BASED[options.zero_based], backend=backend)
+    X, n_features = found.X, model.n_features_in_
+    # The model's first feature is this column of X, which may be one to the left of X's first.
+    first = _first_index(model, found, options) - (not found.zero_based)
+    before = X.nnz
+    if first > 0 or X.shape[1] > first + n_features:
+        X = X[:, max(first, 0) : first + n_features]
+    indices = X.indices - first if first < 0 else X.indices
+    X = csr_array((X.data, indices, X.indptr), shape=(X.shape[0], n_features))
     if dropped := int(comm.sum(np.array([before - X.nnz], dtype=np.int64))[0]):
+        lowest = first + (not found.zero_based)
         print(
-            f"dbcd: note: the files have {width:,} features and the model has {n_features:,}. "
-            f"Entries of unseen features are ignored: {dropped:,} of them.",
+            f"dbcd: note: the model's features have the indices {lowest} to "
+            f"{lowest + n_features - 1:,}. Entries of unseen features are ignored: "
+            f"{dropped:,} of them.",
             file=sys.stderr,
         )
+    return X, found.y
+
+
+def _first_index(model: Any, found: Svmlight, options: Namespace) -> int:
+    """The index that these files give to the model's first feature."""
+    trained = getattr(model, "zero_based_", None)
+    if options.zero_based != "auto" or found.stated:
+        # Training files without index 0 were only guessed to start at 1. If these start at 0, so
+        # did those, and an index must name the same feature in both.
+        guessed = getattr(model, "base_guessed_", trained is False)
+        return int(guessed or not found.zero_based)
+    if trained is None:
+        raise UsageError(
+            f"{options.model} was not written by `dbcd fit`, so it does not say whether indices "
+            "start at 0. Give --zero-based yes or no."
+        )
+    if found.uses_zero and not trained:
+        raise ValueError(
+            "In these files index 0 appears, but those of the model were taken to start at 1. "
+            "If these start at 0, give --zero-based yes."
+        )
+    return int(not trained)
 
 
 def _format(results: NDArray[Any]) -> bytearray:
@@ -76,8 +105,11 @@ def _format(results: NDArray[Any]) -> bytearray:
     text = bytearray()
     for start in range(0, len(results), _ROWS_AT_ONCE):
         part = results[start : start + _ROWS_AT_ONCE].tolist()
-        lines = map(str, part) if results.ndim == 1 else (" ".join(map(str, row)) for row in part)
-        text += ("\n".join(lines) + "\n").replace(".0\n", "\n").replace(".0 ", " ").encode()
+        rows = map(str, part) if results.ndim == 1 else (" ".join(map(str, row)) for row in part)
+        lines = "\n".join(rows) + "\n"
+        if results.dtype.kind == "f":
+            lines = lines.replace(".0\n", "\n").replace(".0 ", " ")
+        text += lines.encode()
     return text
 
 

@@ -7,7 +7,8 @@ import re
 #: Column indices then always fit in 32 bits, whichever the index base.
 MAX_INDEX = 2**31 - 2
 
-_FIELD = re.compile(rb"[^ \t\v\f\r\n#]*")
+# Blanks may follow a colon, but what has a colon of its own is the next field.
+_FIELD = re.compile(rb"(?:[0-9]+:[ \t\v\f]+(?=[^\s#:]+(?:[\s#]|$)))?[^\s#]*")
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SHOWN = 40
 
@@ -23,7 +24,8 @@ def explain(text: bytes, offset: int, lowest: int, highest: int) -> str:
     assert match is not None  # The pattern matches the empty string.
     field = match.group().decode(errors="replace")
     line_start = max(text.rfind(b"\n", 0, offset), text.rfind(b"\r", 0, offset)) + 1
-    before = text[line_start:offset].decode().replace("\ufeff", "").rsplit(maxsplit=1)
+    line = text[line_start:offset].decode().replace("\ufeff", "")
+    before = re.sub(r":\s+", ":", line).rsplit(maxsplit=1)
 
     if "\0" in field:
         return f"{_show(field)} is binary data, not svmlight text"
@@ -46,7 +48,7 @@ def explain(text: bytes, offset: int, lowest: int, highest: int) -> str:
 def _explain_pair(field: str, preceding: str, lowest: int, highest: int) -> str:
     digits, colon, value = field.partition(":")
     if not colon:
-        return f"expected index:value, with no space inside, but found {_show(field)}"
+        return f"expected index:value, with no space before the colon, but found {_show(field)}"
     if digits == "qid":
         return f"{_show(field)} must hold an integer and come straight after the label"
     if not digits.isdigit():
@@ -64,7 +66,7 @@ def _explain_pair(field: str, preceding: str, lowest: int, highest: int) -> str:
         if index == previous:
             return f"index {index} is repeated"
         return f"index {index} comes after {previous}; indices must be sorted in increasing order"
-    if not value:
+    if not (value := value.strip()):
         return f"index {index} has no value"
     return f"the value in {_show(field)} {_number_fault(value)}"
 

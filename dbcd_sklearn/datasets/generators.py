@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.utils import Bunch, check_scalar
 
-from dbcd_sklearn.distributed import MPIBackend, connect, require_same
+from ..distributed import MPIBackend, connect, require_same
+from .matrices import as_matrix
 
 #: Entries drawn at a time, so that temporaries stay in the cache and add nothing to the peak.
 _CHUNK = 1 << 16
@@ -122,7 +123,8 @@ def make_block_angular_lasso(
             coef[own], products[own] = _plant(rng, block, residual, values[own], rows[own])
 
         starts = np.arange(coef.size + 1, dtype=index_type) * block.column_nnz
-        X = sp.csc_matrix((values.ravel(), rows.ravel(), starts), shape=(n_samples, coef.size))
+        parts = (values.ravel(), rows.ravel(), starts)
+        X = as_matrix(sp.csc_array(parts, shape=(n_samples, coef.size)))
         support = np.flatnonzero(coef)
         return Bunch(
             X=X,

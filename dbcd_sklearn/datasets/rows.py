@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csr_matrix
+from numpy.typing import DTypeLike, NDArray
+from scipy.sparse import csr_array
 
-from ..kernels.svmlight import Block
+from ..kernels.svmlight import Block, Memory
 from .faults import count_lines, explain
+from .matrices import as_matrix
 from .shares import Piece
-from .text import BLOCK_BYTES, LineTooLong, open_text
+from .text import BLOCK_BYTES, LineTooLong, name_of, open_text
 
 #: SciPy keeps row pointers and column indices in one type, which is int32 up to this many entries.
 MAX_NARROW_ENTRIES = 2**31 - 1
@@ -21,23 +23,42 @@ BYTES_PER_THREAD = 2**16
 #: back. Pages that are not written cost nothing.
 FIRST_BYTES = 2**25
 
+_STATED_BASE = re.compile(rb"# Column indices are (zero|one)-based")
+
+
+class _Growing:
+    """An array whose length changes in place, so that it is never held twice."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._dtype = np.dtype(dtype)
+        self._memory = Memory(FIRST_BYTES)
+
+    def view(self) -> NDArray[Any]:
+        """The items. No view may be alive when the length changes."""
+        return np.frombuffer(memoryview(self._memory), self._dtype)
+
+    def reserve(self, length: int) -> None:
+        if self._memory.n_bytes < length * self._dtype.itemsize:
+            # The margin keeps the time linear under an allocator that does copy.
+            self.cut(length + length // 32)
+
+    def cut(self, length: int) -> None:
+        self._memory.reallocate(length * self._dtype.itemsize)
+
 
 class Rows:
-    """The rows read so far, with indices as the files have them.
-
-    The arrays grow by `realloc`, which moves large blocks by remapping their pages, so the matrix
-    is never held twice.
-    """
+    """The rows read so far, with indices as the files have them."""
 
     def __init__(self, dtype: np.dtype[Any], lowest: int, highest: int, n_threads: int) -> None:
         self._lowest, self._highest, self._n_threads = lowest, highest, n_threads
-        self._labels = np.empty(FIRST_BYTES // 8)
-        self._lengths = np.empty(FIRST_BYTES // 4, dtype=np.int32)
-        self._indices = np.empty(FIRST_BYTES // 4, dtype=np.int32)
-        self._values = np.empty(FIRST_BYTES // dtype.itemsize, dtype=dtype)
+        self._labels, self._lengths = _Growing(np.float64), _Growing(np.int32)
+        self._indices, self._values = _Growing(np.int32), _Growing(dtype)
         self._n_rows = self._n_entries = 0
-        self.uses_zero = False
         self.largest = -1
+        #: The first file that uses index 0.
+        self.uses_zero: str | None = None
+        #: For each base that a comment states, as scikit-learn writes it, the first such file.
+        self.stated: dict[int, str] = {}
 
     def read(self, piece: Piece) -> None:
         """Append the rows of a piece, or raise a ValueError with file, line and cause."""
@@ -50,57 +71,60 @@ class Rows:
                         cause = explain(block.text, offset, self._lowest, self._highest)
                         raise _located(piece, n_lines + count_lines(lines[:offset]), cause)
                     n_lines += block.n_lines
+                    self._note_base(block, text.name)
             except LineTooLong as error:
                 raise _located(piece, n_lines, str(error)) from None
 
-    def finish(self, base: int, n_features: int) -> tuple[csr_matrix, NDArray[np.float64]]:
-        """Hand over the matrix and the labels."""
-        self._labels.resize(self._n_rows, refcheck=False)
-        self._values.resize(self._n_entries, refcheck=False)
-        self._indices.resize(self._n_entries, refcheck=False)
-        if base:
-            self._indices -= base
+    def finish(self, base: int, n_features: int) -> tuple[Any, NDArray[np.float64]]:
+        """Hand over the CSR matrix and the labels."""
+        self._labels.cut(self._n_rows)
+        self._values.cut(self._n_entries)
+        self._indices.cut(self._n_entries)
         narrow = max(self._n_entries, self._n_rows) <= MAX_NARROW_ENTRIES
-        indices = self._indices if narrow else _widen(self._indices)
+        indices = self._indices.view() if narrow else _widen(self._indices, self._n_entries)
+        if base:
+            indices -= base
         indptr = np.zeros(self._n_rows + 1, dtype=indices.dtype)
-        np.cumsum(self._lengths[: self._n_rows], out=indptr[1:], dtype=indptr.dtype)
-        X = csr_matrix((self._values, indices, indptr), shape=(self._n_rows, n_features))
+        np.cumsum(self._lengths.view()[: self._n_rows], out=indptr[1:], dtype=indptr.dtype)
+        parts = (self._values.view(), indices, indptr)
+        X = as_matrix(csr_array(parts, shape=(self._n_rows, n_features)))
         X.has_canonical_format = True
-        return X, self._labels
+        return X, self._labels.view()
+
+    def _note_base(self, block: Block, name: str) -> None:
+        if block.smallest == 0:
+            self.uses_zero = self.uses_zero or name
+        if b"#" in block.text:
+            for word in _STATED_BASE.findall(block.text):
+                self.stated.setdefault(int(word == b"one"), name)
 
     def _append(self, block: Block) -> int | None:
         """Parse a block. Return the offset of its first bad field, if it has one."""
         row, entry = self._n_rows, self._n_entries
-        _reserve(row + block.n_lines, self._labels, self._lengths)
-        _reserve(entry + block.n_colons + 1, self._indices, self._values)
+        for array in (self._labels, self._lengths):
+            array.reserve(row + block.n_lines)
+        for array in (self._indices, self._values):
+            array.reserve(entry + block.n_colons + 1)
         fault = block.parse(
             self._lowest,
             self._highest,
-            self._labels[row:],
-            self._lengths[row:],
-            self._indices[entry:],
-            self._values[entry:],
+            self._labels.view()[row:],
+            self._lengths.view()[row:],
+            self._indices.view()[entry:],
+            self._values.view()[entry:],
         )
         self._n_rows += block.n_rows
         self._n_entries += block.n_entries
-        self.uses_zero |= block.smallest == 0
         self.largest = max(self.largest, block.largest)
         return fault
 
 
-def _reserve(length: int, *arrays: NDArray[Any]) -> None:
-    for array in arrays:
-        if len(array) < length:
-            # The margin keeps the time linear under an allocator that does copy.
-            array.resize(length + length // 32, refcheck=False)
-
-
-def _widen(indices: NDArray[np.int32]) -> NDArray[np.int64]:
+def _widen(indices: _Growing, length: int) -> NDArray[np.int64]:
     """Convert to int64, shrinking the original on the way."""
-    wide = np.empty(len(indices), dtype=np.int64)
-    for start in reversed(range(0, len(indices), BLOCK_BYTES)):
-        wide[start : len(indices)] = indices[start:]
-        indices.resize(start, refcheck=False)
+    wide = np.empty(length, dtype=np.int64)
+    for start in reversed(range(0, length, BLOCK_BYTES)):
+        wide[start : start + BLOCK_BYTES] = indices.view()[start:]
+        indices.cut(start)
     return wide
 
 
@@ -113,4 +137,4 @@ def _located(piece: Piece, n_lines: int, cause: str) -> ValueError:
                     n_lines += count_lines(lines)
             except LineTooLong:
                 return ValueError(f"{piece.path}, near byte {piece.start}: {cause}.")
-    return ValueError(f"{piece.path}, line {n_lines + 1}: {cause}.")
+    return ValueError(f"{name_of(piece.path)}, line {n_lines + 1}: {cause}.")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..distributed.communicator import Communicator
-from .text import END, open_text
+from .text import END, STDIN, name_of, open_text
 
 #: Entering a compressed file in the middle means decompressing all that comes before, so a cut
 #: moves to the nearer end of such a file if that is within this fraction of a share.
@@ -28,13 +28,13 @@ class Piece(NamedTuple):
 
 def share_of(paths: list[str], comm: Communicator) -> list[Piece]:
     """List the pieces that this rank reads. Collective."""
-    statuses = [os.stat(path) for path in paths]
+    statuses = [os.stat(0 if path == STDIN else path) for path in paths]
     if comm.size == 1:
         return [Piece(path) for path in paths]
 
     for path, status in zip(paths, statuses, strict=True):
-        if not stat.S_ISREG(status.st_mode):
-            raise ValueError(f"{path}: only a regular file can be shared among ranks.")
+        if path == STDIN or not stat.S_ISREG(status.st_mode):
+            raise ValueError(f"{name_of(path)}: only a regular file can be shared among ranks.")
     sizes = [status.st_size for status in statuses]
     _require_same_files(paths, sizes, comm)
 

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable
 from numbers import Integral
-from typing import Any, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.sparse import csr_matrix
 
 from ..distributed import MPIBackend, connect, require_same, thread_budget
 from ..kernels.runtime import team_size
 from .faults import MAX_INDEX
+from .paths import Paths, check_paths
 from .rows import Rows
 from .shares import share_of
 
-Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 @overload
@@ -62,11 +61,12 @@ def load_svmlight(
     ----------
     paths : path or iterable of paths
         The files, whose rows are stacked in this order. Each is plain text or is compressed with
-        gzip, bzip2 or xz, whatever its name.
+        gzip, bzip2 or xz, whatever its name. The string "-" is standard input.
     n_features : int, default=None
         The width of `X`. By default it just holds the largest index in any file.
     zero_based : bool or "auto", default="auto"
-        Whether the first column has index 0, and not 1. "auto" says so if any file uses index 0.
+        Whether the first column has index 0, and not 1. "auto" says so if any file uses index 0,
+        or has the comment in which scikit-learn's `dump_svmlight_file` states that base.
         Read test files with the answer for the training files, or their columns may be shifted.
     backend : "mpi" or MPIBackend, default=None
         If given, every rank passes the same arguments and gets a share of the rows, with about
@@ -94,8 +94,33 @@ def load_svmlight(
         If a line cannot be read. The message gives the file, the line and the cause. An index
         can be at most 2**31 - 2, and a line at most 256 MiB long.
     """
+    found = read_svmlight(paths, n_features, zero_based, backend, dtype, n_jobs)
+    return (found.X, found.y, found.zero_based) if return_zero_based else (found.X, found.y)
+
+
+class Svmlight(NamedTuple):
+    """This rank's rows, and what all the files say of their index base."""
+
+    X: Any
+    y: NDArray[np.float64]
+    zero_based: bool
+    #: Whether any file uses index 0.
+    uses_zero: bool
+    #: For each base that a comment states, a file with that comment.
+    stated: dict[int, str]
+
+
+def read_svmlight(
+    paths: Paths,
+    n_features: int | None = None,
+    zero_based: bool | str = "auto",
+    backend: str | MPIBackend | None = None,
+    dtype: DTypeLike = np.float64,
+    n_jobs: int | None = None,
+) -> Svmlight:
+    """Do the work of `load_svmlight`."""
     with connect(backend) as comm:
-        names = _check_paths(paths)
+        names = check_paths(paths)
         _check_options(n_features, zero_based, dtype)
         options = {
             "n_features": n_features,
@@ -114,29 +139,31 @@ def load_svmlight(
         for piece in share_of(names, comm):
             rows.read(piece)
 
-        uses_zero, largest = comm.max(np.array([rows.uses_zero, rows.largest], np.int64)).tolist()
-        base = 1 if guess and not uses_zero else lowest
+        largests, zeros, comments = zip(
+            *comm.collect((rows.largest, rows.uses_zero, rows.stated)), strict=True
+        )
+        largest, uses_zero = max(largests), next(filter(None, zeros), None)
+        stated = {base: name for found in reversed(comments) for base, name in found.items()}
+        base = _find_base(uses_zero, stated) if guess else lowest
         width = max(largest + 1 - base, 1)
         if n_features is not None and width > n_features:
+            cause = "use both index 0 and" if uses_zero else "are zero-based and use"
             raise ValueError(
-                f"The files use both index 0 and index {largest}, so they have {width} features, "
+                f"The files {cause} index {largest}, so they have {width} features, "
                 f"but n_features is {n_features}."
             )
         X, y = rows.finish(base, int(n_features or width))
-    return (X, y, base == 0) if return_zero_based else (X, y)
+    return Svmlight(X, y, base == 0, uses_zero is not None, stated)
 
 
-def _check_paths(paths: Any) -> list[str]:
-    one = (
-        isinstance(paths, str | bytes) or hasattr(paths, "read") or not isinstance(paths, Iterable)
-    )
-    names = [paths] if one else list(paths)
-    if not names:
-        raise ValueError("paths is empty: there is no file to read.")
-    for name in names:
-        if not isinstance(name, str | bytes | os.PathLike):
-            raise TypeError(f"paths must be a path or a list of paths, not {type(name).__name__}.")
-    return [os.fsdecode(name) for name in names]
+def _find_base(uses_zero: str | None, stated: dict[int, str]) -> int:
+    from_zero = uses_zero or stated.get(0)
+    if from_zero and 1 in stated:
+        raise ValueError(
+            f"A comment in {stated[1]} says that indices start at 1, but in {from_zero} they "
+            "start at 0. Write all the files with one base, or state the base yourself."
+        )
+    return 0 if from_zero else 1
 
 
 def _check_options(n_features: Any, zero_based: Any, dtype: Any) -> None:

@@ -14,6 +14,8 @@ from typing import Any
 #: Large enough to share among threads, small enough to be parsed from the cache.
 BLOCK_BYTES = 2**22
 MAX_LINE_BYTES = 2**28
+#: The path that stands for standard input.
+STDIN = "-"
 #: An offset beyond any file.
 END = sys.maxsize
 #: Compressed bytes read at once. Few, since the file's position is used to estimate its length.
@@ -22,6 +24,7 @@ _PACKED_BYTES = 2**13
 # The modules are imported on use: some builds of Python lack bz2 or lzma.
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf\x27\x1c": "7z"}
+_PACKED_ENDINGS = (".gz", ".gzip", ".bgz", ".tgz", ".bz2", ".xz", ".lzma", ".zst", ".zip", ".7z")
 _TAR_MARKS, _TAR_MARK_OFFSET = (b"ustar\0", b"ustar  \0"), 257
 # A byte-order mark, or the zero bytes of a first character that is ASCII. The order matters.
 _WIDE_ENCODINGS = {
@@ -41,14 +44,17 @@ class Text:
     """An open file. Offsets count bytes of its text after decompression, in UTF-8."""
 
     def __init__(self, path: str, stack: ExitStack) -> None:
-        self.path = path
-        self._file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
+        self.name = name_of(path)
+        self._file = stack.enter_context(open_binary(path))
         self._stream: Any = self._file
 
         head = self._stream.peek(8)
+        if not head and os.fspath(path).lower().endswith(_PACKED_ENDINGS):
+            # Even no text takes some bytes when compressed, so this is what a failed copy left.
+            raise ValueError(f"{path}: the file is damaged or cut short (it has 0 bytes).")
         for magic, name in _OTHER_ARCHIVES.items():
             if head.startswith(magic):
-                raise _unsupported(path, name)
+                raise _unsupported(self.name, name)
         for magic, module in _COMPRESSIONS.items():
             if head.startswith(magic):
                 self._stream = stack.enter_context(_decompressed(self._file, module))
@@ -56,7 +62,7 @@ class Text:
         with self._naming_damage():
             head = self._stream.peek(4)
         if head.startswith(_TAR_MARKS, _TAR_MARK_OFFSET):
-            raise _unsupported(path, "tar")
+            raise _unsupported(self.name, "tar")
         for pattern, encoding in _WIDE_ENCODINGS.items():
             if re.match(pattern, head):
                 recoded = io.BufferedReader(_AsUTF8(self._stream, encoding))
@@ -130,8 +136,8 @@ class Text:
             raise
         except Exception as error:  # Each decompressor has error types of its own.
             if isinstance(error, OSError) and error.errno is not None:
-                raise OSError(error.errno, error.strerror, self.path) from error
-            raise ValueError(f"{self.path}: the file is damaged or cut short ({error}).") from error
+                raise OSError(error.errno, error.strerror, self.name) from error
+            raise ValueError(f"{self.name}: the file is damaged or cut short ({error}).") from error
 
 
 @contextmanager
@@ -139,6 +145,16 @@ def open_text(path: str) -> Iterator[Text]:
     """Open a file, telling its compression and encoding from its contents and not its name."""
     with ExitStack() as stack:
         yield Text(path, stack)
+
+
+def open_binary(path: str) -> io.BufferedReader:
+    """Open a file or standard input, which closing the result leaves open."""
+    return open(0, "rb", closefd=False) if path == STDIN else open(path, "rb")
+
+
+def name_of(path: str) -> str:
+    """What messages call a file."""
+    return "standard input" if path == STDIN else path
 
 
 def _unsupported(path: str, kind: str) -> ValueError:

@@ -3,6 +3,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+class Memory:
+    n_bytes: int
+    def __init__(self, n_bytes: int) -> None: ...
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+    def reallocate(self, n_bytes: int) -> None: ...
+
 class Block:
     text: bytes
     n_lines: int

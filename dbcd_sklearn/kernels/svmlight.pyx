@@ -4,12 +4,13 @@ A block ends with a line feed and is cut into chunks after line feeds. No scan p
 without testing for the end of its chunk, so the loops over characters need no other bound.
 """
 
+from cpython.buffer cimport PyBuffer_FillInfo
 from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.stdio cimport snprintf
-from libc.stdlib cimport calloc, free, strtod
+from libc.stdlib cimport calloc, free, realloc, strtod
 from libc.string cimport memchr, memcpy, memmove
 
 cdef extern from *:
@@ -244,7 +245,8 @@ cdef inline const uint8_t* skip_query(const uint8_t* p) noexcept nogil:
     cdef int64_t query
     cdef const uint8_t* end
     if p[0] == c'q' and p[1] == c'i' and p[2] == c'd' and p[3] == c':':
-        end = read_integer(p + 4 + (p[4] == c'-'), &query)
+        end = skip_blanks(p + 4)
+        end = read_integer(end + (end[0] == c'-'), &query)
         if end != NULL and (is_blank(end[0]) or ends_row(end[0])):
             return skip_blanks(end)
     return p
@@ -284,7 +286,7 @@ cdef const uint8_t* parse_chunk(
                 p = read_integer(p, &index)
                 if p == NULL or p[0] != c':' or index <= previous or index > highest:
                     return field
-                p = read_number(p + 1, chunk.end, &value)
+                p = read_number(skip_blanks(p + 1), chunk.end, &value)
                 if p == NULL or not isfinite(<floating>value):
                     return field
                 indices[n_entries] = <int32_t>index
@@ -327,6 +329,36 @@ cdef void count_marks(Chunk* chunk) noexcept nogil:
         p += run
     chunk.n_lines = n_lines
     chunk.n_colons = n_colons
+
+
+cdef class Memory:
+    """Bytes whose number can change without a copy, since `realloc` remaps large blocks."""
+
+    cdef void* start
+    cdef readonly Py_ssize_t n_bytes
+    cdef Py_ssize_t n_views
+
+    def __cinit__(self, Py_ssize_t n_bytes):
+        self.reallocate(n_bytes)
+
+    def __dealloc__(self):
+        free(self.start)
+
+    def __getbuffer__(self, Py_buffer* view, int flags):
+        PyBuffer_FillInfo(view, self, self.start, self.n_bytes, False, flags)
+        self.n_views += 1
+
+    def __releasebuffer__(self, Py_buffer* view):
+        self.n_views -= 1
+
+    def reallocate(self, Py_ssize_t n_bytes):
+        """Keep the first bytes. New ones are not initialised."""
+        if self.n_views:
+            raise BufferError("Memory cannot move while an array views it.")
+        cdef void* moved = realloc(self.start, max(n_bytes, 1))
+        if moved == NULL:
+            raise MemoryError(f"{n_bytes:,} bytes could not be allocated.")
+        self.start, self.n_bytes = moved, n_bytes
 
 
 cdef class Block:

@@ -49,6 +49,7 @@ VARIANTS = {
     "comment in a code page": b"# caf\xe9\n" + CLEAN.encode(),
     "tabs": CLEAN.replace(" ", "\t"),
     "extra spaces": "  " + CLEAN.replace(" ", "   ").replace("\n", " \n "),
+    "spaces after colons": "1 qid: 3 1: .5 3:\t-2\n-1\n1 2:   1e-3 4: 7\n",
     "blank lines": "\n" + CLEAN.replace("\n", "\n\n \t\n"),
     "qid": "1 qid:3 1:0.5 3:-2\n-1 qid:3\n1 qid:-4 2:1e-3 4:7\n",
     "plus signs": "+1 1:+0.5 3:-2\n-1\n+1.0 2:1e-3 4:+0.7E+1\n",
@@ -163,7 +164,9 @@ def test_options_that_do_not_suit_the_file(save, options, message):
         ("1 0.5 3", "expected index:value"),
         ("1 2 :5", "expected index:value"),
         ("1 2:", "index 2 has no value"),
-        ("1 2: 5", "index 2 has no value"),
+        ("1 2: 3:5", "index 2 has no value"),
+        ("1 2: x", "'2: x' is not a number"),
+        ("1 2: 1 2: 1", "index 2 is repeated"),
         ("1 2:1 2:1", "index 2 is repeated"),
         ("1 5:1 2:1", "index 2 comes after 5"),
         ("1 -2:1", "not a non-negative integer"),
@@ -274,7 +277,7 @@ def test_indices_widen_when_there_are_too_many_entries(save, monkeypatch):
     given = []
     # SciPy would narrow so small a matrix again, so look at what it is given.
     monkeypatch.setattr(
-        rows, "csr_matrix", lambda parts, shape: given.extend(parts) or sp.csr_matrix(parts, shape)
+        rows, "csr_array", lambda parts, shape: given.extend(parts) or sp.csr_array(parts, shape)
     )
     assert_array_equal(load_svmlight(save(CLEAN))[0].toarray(), DENSE)
     assert [part.dtype for part in given] == [np.float64, np.int64, np.int64]
