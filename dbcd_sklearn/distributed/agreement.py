@@ -14,6 +14,8 @@ from .backend import MPIBackend, as_backend
 from .communicator import Communicator
 
 _HASHED_AT_ONCE = 1 << 17
+#: Rows or entries in a sample of the data.
+_SAMPLED = 64
 
 
 def require_same(comm: Communicator, arguments: dict[str, Any]) -> None:
@@ -45,16 +47,23 @@ def resolve_partition(backend: object, comm: Communicator, X: Any, y: Any) -> st
     y = np.asarray(y)
     shapes, target_shapes = zip(*comm.collect((X.shape, y.shape)), strict=True)
     if partition == "auto":
-        if len(set(target_shapes)) > 1 or not same_everywhere(comm, y):
-            partition = "samples"
-        elif len(set(shapes)) == 1 and same_everywhere(comm, X):
+        as_long = len(set(target_shapes)) == 1
+        same_X = as_long and len(set(shapes)) == 1 and _same_matrix(comm, X)
+        if same_X and same_everywhere(comm, y):
             return "replicated"
-        else:
+        if same_X:
             raise ValueError(
-                "The ranks passed the same y but a different X, which is ambiguous. Use "
-                "MPIBackend(partition='features') if each holds its own columns, or "
+                "The ranks passed the same X but a different y, which is ambiguous. If each holds "
+                "all the data, make y equal to the last bit, as by a broadcast. Use "
                 "MPIBackend(partition='samples') if each holds its own rows."
             )
+        if as_long and (same_everywhere(comm, y) or _nearly_same(comm, y)):
+            raise ValueError(
+                "The ranks passed the same y, but for any rounding, and a different X, which is "
+                "ambiguous. Use MPIBackend(partition='features') if each holds its own columns, "
+                "or MPIBackend(partition='samples') if each holds its own rows."
+            )
+        partition = "samples"
 
     rule = f"With partition='{partition}', all ranks must pass the same"
     if partition != "features":
@@ -72,6 +81,28 @@ def resolve_partition(backend: object, comm: Communicator, X: Any, y: Any) -> st
 def same_everywhere(comm: Communicator, value: Any) -> bool:
     """Tell whether all ranks hold this same value."""
     return len(set(comm.collect(_describe(value)))) == 1
+
+
+def _same_matrix(comm: Communicator, X: Any) -> bool:
+    """Compare a sample first, which tells most shards apart without a pass over them."""
+    parts = (X.data, X.indices) if sp.issparse(X) else (X,)
+    samples = [part[:: len(part) // _SAMPLED + 1] for part in parts]
+    return same_everywhere(comm, samples) and same_everywhere(comm, X)
+
+
+def _nearly_same(comm: Communicator, y: Any) -> bool:
+    """Tell whether the ranks' y, of one shape, differ at most in their type or by rounding."""
+    numeric = y.dtype.kind in "fiub" and y.size > 0
+    if not all(comm.collect(numeric)):
+        return same_everywhere(comm, y.tolist())
+    # Sums over runs of entries stand in for y. Uneven factors make the order in a run count.
+    values, run = y.astype(np.float64).ravel(), y.size // _SAMPLED + 1
+    with np.errstate(all="ignore"):
+        rounding = 1e-6 * values.std() + 1e-15 * np.abs(values).max()
+        values *= 2 + np.cos(np.arange(y.size))
+        sums = np.add.reduceat(values, np.arange(0, y.size, run))
+        everyone, roundings = zip(*comm.collect((sums, rounding)), strict=True)
+        return bool(np.ptp(everyone, axis=0).max() <= 3 * min(roundings) * run**0.5)
 
 
 def _require_equal(values: Sequence[Any], rule: str) -> None:

@@ -28,8 +28,9 @@ class MPIBackend(BaseEstimator):
     partition : {"auto", "samples", "features", "replicated"}, default="auto"
         What each rank passes to `fit`: its own rows of X and y ("samples"); its own columns of X,
         in rank order, and all of y ("features"); or the same whole X and y ("replicated").
-        "auto" is "replicated" if X and y are identical on all ranks and "samples" if y differs.
-        It refuses the same y with a different X.
+        "auto" is "replicated" if X and y are identical on all ranks and "samples" if both differ.
+        It refuses the same X with a different y, and a different X with a y that is the same
+        but for rounding.
     exchange : {"allreduce", "ring", "torus"}, default="allreduce"
         How a round's changes spread: summed over all ranks at once, handed from neighbour to
         neighbour, or summed within groups whose first ranks form a ring.

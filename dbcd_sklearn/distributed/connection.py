@@ -14,7 +14,7 @@ from .agreement import require_same
 from .backend import MPIBackend, as_backend, check_backend
 from .communicator import ONE_RANK, Communicator
 from .cores import own_cores
-from .launcher import launched
+from .launcher import fewest_ranks
 from .ranks import MPICommunicator
 from .wire import wait
 
@@ -113,7 +113,7 @@ def _start_mpi() -> Any:
 
 def _parent(mpi: Any, backend: MPIBackend) -> Any:
     """Find the communicator that the user means."""
-    n_launched = launched()[1]
+    n_launched = fewest_ranks()
     if n_launched > 1 and mpi.COMM_WORLD.Get_size() == 1:
         raise RuntimeError(
             f"The launcher started {n_launched} ranks, but MPI sees only one, so each would fit a "

@@ -9,7 +9,9 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
 
+import launch
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from launch import mpirun
@@ -18,8 +20,9 @@ from sharing import make_data, share, strategy_backend
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
-from dbcd_sklearn import Lasso, LinearSVC, MPIBackend, datasets
+from dbcd_sklearn import Lasso, LinearSVC, MPIBackend, SparseLogisticRegression, datasets
 from dbcd_sklearn.distributed import agreement, connect, launched, require_same, resolve_partition
+from dbcd_sklearn.distributed.launcher import fewest_ranks
 from dbcd_sklearn.distributed.ranks import MPICommunicator
 
 
@@ -147,9 +150,21 @@ def test_partitions_are_found_and_checked(world):
     assert resolve("samples", other_X, y) == "samples"
     assert resolve("features", other_X, y) == "features"
     with mock.patch.object(agreement, "_checksum", wraps=agreement._checksum) as checksum:
-        assert resolve("auto", X, other_y) == "samples"
-        assert [len(call.args) for call in checksum.call_args_list] == [1], "X was read"
+        assert resolve("auto", other_X, other_y) == "samples"
+        assert {len(call.args) for call in checksum.call_args_list} == {1}, "X was read whole"
+    rare = np.arange(len(y)) == world.rank
+    assert resolve("auto", other_X, rare) == "samples"
+    assert resolve("auto", other_X, 1.7e12 + rare) == "samples"
+    odd = world.rank == 1
+    rounded = np.r_[np.nextafter(y[0], np.inf), y[1:]] if odd else y
+    words = np.where(y > 0, "yes", "no")
     for partition, data, message in [
+        ("auto", (X, rounded), "same X but a different y.*partition="),
+        ("auto", (X.toarray(), other_y), "same X but a different y.*partition="),
+        ("auto", (other_X, rounded), "same y, but for any rounding.*partition="),
+        ("auto", (other_X, y.astype(np.float32) if odd else y), "ambiguous"),
+        ("auto", (X.toarray() if odd else X, (y > 0).astype("i4" if odd else "i8")), "ambiguous"),
+        ("auto", (other_X, words.astype(object) if odd else words), "ambiguous"),
         ("auto", (other_X, y), "ambiguous"),
         ("auto", share(world, "features", X, y), "ambiguous"),
         ("replicated", (other_X, y), "same X.*rank 1"),
@@ -262,3 +277,54 @@ Lasso(backend="mpi").fit([[np.nan if rank else 0.0], [1.0]], [rank, 1.0])
     result = mpirun(2, ["-c", script])
     assert result.returncode != 0
     assert "On rank 1" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "stated", "fewest"),
+    [
+        ({}, (0, 1), 1),
+        ({"SLURM_PROCID": "0"}, (0, 1), 1),
+        ({"PMI_ID": "0", "PMI_PORT": "node:1"}, (0, 2), 1),
+        ({"PALS_RANKID": "4"}, (4, 5), 5),
+        ({"PALS_RANKID": "4", "PMI_SIZE": "8"}, (4, 8), 8),
+        ({"ALPS_APP_PE": "1"}, (1, 2), 2),
+        ({"PMIX_RANK": "0"}, (0, 2), 1),
+        ({"PMIX_RANK": "0", "PMIX_NAMESPACE": "slurm.7.0", "SLURM_STEP_NUM_TASKS": "1"}, (0, 1), 1),
+        ({"PMIX_RANK": "2", "PMIX_NAMESPACE": "prterun", "SLURM_STEP_NUM_TASKS": "1"}, (2, 3), 3),
+        ({"FLUX_TASK_RANK": "1", "FLUX_JOB_SIZE": "4"}, (1, 4), 4),
+    ],
+)
+def test_launchers_that_state_little(variables, stated, fewest):
+    with mock.patch.dict(os.environ, variables, clear=True):
+        assert (launched(), fewest_ranks()) == (stated, fewest)
+
+
+@pytest.mark.skipif("DBCD_MPIRUN" in os.environ, reason="needs MPICH's launcher")
+@pytest.mark.parametrize("n_ranks", [1, 2])
+def test_a_launcher_without_a_size_gives_one_fit(n_ranks, tmp_path):
+    (tmp_path / "rows.svm").write_text("1 1:1\n2 1:2\n4 1:3\n4 1:4\n")
+    script = """
+import os
+from dbcd_sklearn.cli import main
+assert "PMI_SIZE" not in os.environ
+model = "model-" + os.environ["PMI_ID"]
+raise SystemExit(main(["fit", "rows.svm", "--model", "lasso", "-o", model]))
+"""
+    env = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    with mock.patch.object(launch, "launcher", return_value=[*launch.launcher(), "-pmi-port"]):
+        result = mpirun(n_ranks, ["-c", script], env=env, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert [path.name for path in tmp_path.glob("model-*")] == ["model-0"]
+
+
+@pytest.mark.parametrize("estimator", [LinearSVC, SparseLogisticRegression])
+def test_a_class_of_zero_weight_and_sparse_frames_on_ranks(world, estimator):
+    X, y = make_data("wide", 3)
+    options = {"C": 0.1, "tol": 1e-10}
+    whole = estimator(**options).fit(X, y, y != y[0])
+    part, labels = share(world, "samples", X, y)
+    frame = pd.DataFrame(part.toarray()).add_prefix("x").astype(pd.SparseDtype(float, 0.0))
+    model = estimator(backend=MPIBackend(world), **options).fit(frame, labels, labels != y[0])
+    assert len(model.classes_) == 3
+    assert list(model.feature_names_in_) == list(frame)
+    np.testing.assert_allclose(model.coef_, whole.coef_, atol=1e-4)
