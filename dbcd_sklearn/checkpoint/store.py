@@ -26,6 +26,7 @@ _PERIOD_VARIABLE = "DBCD_CHECKPOINT_SECONDS"
 #: By default saves are this many seconds apart, or more where they would take over 2% of the time.
 _SHORTEST_PERIOD = 5.0
 _WORK_PER_SAVE = 50
+_WRITE_ATTEMPTS = 100
 
 _awaiting_removal: ContextVar[list[Path] | None] = ContextVar("awaiting_removal", default=None)
 
@@ -207,7 +208,14 @@ class _Saver:
 
     def _write(self, started: float) -> None:
         if self._data.comm.rank == 0:
-            self.archive.write(self._path)
+            # An equal fit that ends now takes our draft for a dead process's, and removes it.
+            for attempts_left in reversed(range(_WRITE_ATTEMPTS)):
+                try:
+                    self.archive.write(self._path)
+                    break
+                except FileNotFoundError:
+                    if not attempts_left:
+                        raise
         # A launcher kills all ranks when one ends, so none may go on before the file is safe.
         self._data.comm.collect(None)
         self._wind_clock(time.monotonic() - started)

@@ -7,17 +7,24 @@ import os
 import threading
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 
 from joblib.parallel import get_active_backend
 
 from ..kernels.runtime import max_threads
+from ..kernels.startup import bound_cores
 from .communicator import Communicator
 from .ranks import MPICommunicator
 
 #: Where launchers state how many ranks they started on this node.
-_LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE")
+_LOCAL_SIZES = (
+    "MPI_LOCALNRANKS",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 
 
 def thread_budget(n_jobs: int | None, comm: Communicator) -> int:
@@ -36,7 +43,7 @@ def thread_budget(n_jobs: int | None, comm: Communicator) -> int:
 def own_cores() -> frozenset[int]:
     """List the cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
+        return bound_cores() or frozenset(os.sched_getaffinity(0))
     return frozenset(range(os.cpu_count() or 1))
 
 
@@ -53,13 +60,8 @@ def _available(comm: Communicator) -> int:
     # processes. It read that variable only once, though.
     limits = [max_threads(), *_stated("OMP_NUM_THREADS", "LOKY_MAX_CPU_COUNT")]
     neighbours = comm.neighbours if isinstance(comm, MPICommunicator) else []
-    # When OpenMP binds threads it pins this one to a single core, which hides the rest.
-    if (
-        os.environ.get("OMP_PROC_BIND", "false").lower() == "false"
-        and "OMP_PLACES" not in os.environ
-    ):
-        cores = own_cores()
-        limits.append(fair_share(cores, neighbours) if neighbours else len(cores))
+    cores = own_cores()
+    limits.append(fair_share(cores, neighbours) if neighbours else len(cores))
     n_ranks = max([1, len(neighbours), *_stated(*_LOCAL_SIZES)])
     if n_ranks > 1:
         # Also counts ranks outside this fit, whose binding is unknown.
@@ -99,8 +101,10 @@ def cpu_quota(root: str = "/") -> float | None:
                 continue
             group = Path(name.lstrip("/"))
             files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            for level in (group, *group.parents):
-                folder = mount / controllers / level
+            # Version 1 may list the controllers in another order than its folder's name does.
+            tops = [top for top in mount.iterdir() if "cpu" in top.name.split(",")]
+            for top, level in product(tops if controllers else [mount], (group, *group.parents)):
+                folder = top / level
                 # No file, "max" and -1 all mean that this level sets no quota.
                 with suppress(OSError, ValueError):
                     text = " ".join((folder / file).read_text() for file in files)

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
+from ..kernels.startup import bound_cores, unpin_thread
 from ..solver import solve_path
+from ..solver.blas import one_blas_thread
 from ..solver.spec import Problem, Progress, Settings, Solution, State
 from .callbacks import Hooks
 from .progress import Shortfall
@@ -36,6 +38,8 @@ class Task(NamedTuple):
     start: State | None = None
     #: Given each strength's position and solution, returns what to keep of it. None keeps all.
     keep: Callable[[int, Solution], Any] | None = None
+    #: The solution at each strength, where it is known without the solver.
+    known: Sequence[Solution] | None = None
 
 
 class _Cancelled(Exception):
@@ -52,13 +56,20 @@ def solve_tasks(
     n_workers = min(len(tasks), settings.n_threads)
     if session.watched:
         outcomes = _solve_watched(session, tasks, settings, describe)
-    elif n_workers > 1 and session.data.comm.size == 1 and session.X.size >= _THREADED_ENTRIES:
+    elif n_workers > 1 and _can_share(session, settings.n_threads // n_workers):
         outcomes = _solve_on_threads(session, tasks, settings, n_workers)
     else:
         outcomes = [_solve(session, task, settings) for task in tasks]
     for _, shortfalls in outcomes:
         session.shortfalls += shortfalls
     return [kept for kept, _ in outcomes]
+
+
+def _can_share(session: Session, threads_each: int) -> bool:
+    """Whether tasks gain from running side by side."""
+    # OpenMP would bind the threads of every task to the same cores.
+    collide = threads_each > 1 and bool(bound_cores())
+    return session.data.comm.size == 1 and session.X.size >= _THREADED_ENTRIES and not collide
 
 
 _Outcome = tuple[list[Any], list[Shortfall]]
@@ -89,7 +100,7 @@ def _solve(
     observed = line is not None or should_stop is not None or session.data.comm.size > 1
     store = session.checkpoints
     solve = partial(solve_path, session.data) if store is None else store.solve_path
-    for solution in solve(
+    for solution in task.known or solve(
         task.problem(), task.strengths, settings, task.start, observe if observed else None
     ):
         status, threshold = solution.status, solution.threshold
@@ -115,10 +126,13 @@ def _solve_on_threads(
             raise _Cancelled
         return False
 
+    def work(task: Task) -> _Outcome:
+        unpin_thread()
+        return _solve(session, task, settings, cancel_if_over)
+
     try:
-        return Parallel(n_workers, backend="threading", batch_size=1)(
-            delayed(_solve)(session, task, settings, cancel_if_over) for task in tasks
-        )
+        with one_blas_thread:
+            return Parallel(n_workers, backend="threading", batch_size=1)(map(delayed(work), tasks))
     finally:
         over.set()
 

@@ -80,12 +80,12 @@ def solve_on_support(hessian, SeparableProx prox, x, gradient):
     if size == 0:
         return 0.0
     stride = size
-    scratch, before = np.empty(size * (size + 2)), x.copy()
+    scratch, before = np.empty(<int64_t> size * (size + 2)), x.copy()
     cdef double* factor = doubles(scratch, 0)
-    cdef double* residual = factor + size * size
+    cdef double* residual = factor + <int64_t> size * size
     cdef double* step = residual + size
     cdef const double* start = doubles(before, n)
-    cdef double fraction, limit, stop = 0, work = size**3 / 6.0
+    cdef double fraction, limit, stop = 0, work = (<double> size)**3 / 6
     with nogil:
         if not _factor(matrix, prox, ids, size, factor):
             size = 0

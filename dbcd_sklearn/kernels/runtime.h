@@ -25,7 +25,16 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 #include <omp.h>
 #define DBCD_OPENMP 1
 #define dbcd_max_threads() omp_get_max_threads()
+#define dbcd_openmp_address() ((size_t) &omp_get_max_threads)
+static void dbcd_enter_openmp(void) {
+    volatile int entered = 0;
+#pragma omp parallel num_threads(1)
+    entered = 1;
+    (void) entered;
+}
 #else
 #define DBCD_OPENMP 0
 #define dbcd_max_threads() 1
+#define dbcd_openmp_address() 0
+#define dbcd_enter_openmp()
 #endif

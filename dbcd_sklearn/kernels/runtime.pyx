@@ -6,6 +6,8 @@ import os
 cdef extern from "runtime.h" nogil:
     bint DBCD_OPENMP
     int dbcd_max_threads()
+    size_t dbcd_openmp_address()
+    void dbcd_enter_openmp()
     bint dbcd_has_avx2()
     const Primitives* dbcd_primitives(bint, bint, int)
     void avx2_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
@@ -16,14 +18,19 @@ cdef bint use_avx2 = dbcd_has_avx2() and os.environ.get("DBCD_VECTOR_LEVEL") != 
 cdef bint threads_allowed = DBCD_OPENMP
 
 
-def _forbid_threads():
+def forbid_threads():
     global threads_allowed
     threads_allowed = False
 
 
-# GNU OpenMP deadlocks in a forked child if the parent has used it.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forbid_threads)
+def openmp_address():
+    """An address within the OpenMP library that the kernels use, or 0."""
+    return dbcd_openmp_address()
+
+
+def enter_openmp():
+    """Run an empty parallel region on the calling thread."""
+    dbcd_enter_openmp()
 
 
 cdef int team(int n_parts) noexcept nogil:

@@ -8,42 +8,86 @@ from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
 
+class _Limit(NamedTuple):
+    """The number of threads of one library."""
+
+    get: Callable[[], int]
+    set: Callable[[int], object]
+    #: Whether each calling thread has a limit of its own.
+    per_thread: bool
+
+
+def _limit_of(library: Any) -> _Limit:
+    if library.internal_api == "openblas" and library.threading_layer != "openmp":
+        # From 3.8 on, threadpoolctl obeys only the first thread that sets this limit. Through it
+        # a fit could not restore the limit from another thread, and would lock the user out.
+        for name in library.check_symbols:
+            setter = getattr(library.dynlib, name.replace("_get_", "_set_"), None)
+            if setter is not None:
+                return _Limit(library.get_num_threads, setter, False)
+    per_thread = library.internal_api in ("openblas", "mkl")
+    return _Limit(library.get_num_threads, library.set_num_threads, per_thread)
+
+
 @cache
-def _libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _limits() -> list[_Limit]:
+    return [*map(_limit_of, ThreadpoolController().select(user_api="blas").lib_controllers)]
+
+
+class _Hold:
+    """Some limits, lowered by the first user to come and restored by the last to go."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread, self._users = per_thread, 0
+        self._saved: list[tuple[_Limit, int]] = []
+
+    def take(self) -> None:
+        if not self._users:
+            found = ((one, one.get()) for one in _limits() if one.per_thread == self._per_thread)
+            self._saved = [(limit, n_threads) for limit, n_threads in found if n_threads != 1]
+            for limit, _ in self._saved:
+                limit.set(1)
+        self._users += 1
+
+    def release(self) -> None:
+        self._users -= 1
+        if not self._users:
+            for limit, n_threads in self._saved:
+                # Another value is one that the user has set meanwhile.
+                if limit.get() == 1:
+                    limit.set(n_threads)
+
+
+class _ThreadsHold(_Hold, threading.local):
+    """A hold of which each thread has its own."""
 
 
 class _OneThread:
-    """A context that fits in several threads can be in at once; the last one out restores."""
+    """A context that fits in several threads can be in at once."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._saved: list[tuple[Any, int]] = []
+        self._lock = threading.Lock()
+        self._shared, self._own = _Hold(per_thread=False), _ThreadsHold(per_thread=True)
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                counts = ((library, library.num_threads) for library in _libraries())
-                self._saved = [(library, n) for library, n in counts if n != 1]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
-            self._users += 1
+            self._shared.take()
+            self._own.take()
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if not self._users:
-                for library, n_threads in self._saved:
-                    library.set_num_threads(n_threads)
+            self._own.release()
+            self._shared.release()
 
 
 one_blas_thread = _OneThread()

@@ -109,6 +109,18 @@ def test_joblibs_threads_get_one_each():
             },
             3,
         ),
+        *(
+            (
+                f"3:cpuset:/\n4:{listed}:/job",
+                {
+                    f"{folder}/job/cpu.cfs_quota_us": "50000",
+                    f"{folder}/job/cpu.cfs_period_us": "100000",
+                },
+                0.5,
+            )
+            for listed in ("cpuacct,cpu", "cpu,cpuacct", "cpu")
+            for folder in ("cpu,cpuacct", "cpuacct,cpu", "cpu")
+        ),
     ],
 )
 def test_quota_of_control_groups(tmp_path, groups, files, expected):
