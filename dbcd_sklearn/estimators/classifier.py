@@ -8,20 +8,34 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import sparse
-from sklearn import get_config
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..solver.spec import Array, LossName, Problem, Solution, State
+from ..solver.spec import Array, LossName, Problem, Record, Solution, State
 from .arguments import RULES, Rule, at_least, optional
 from .base import LinearModel, fit_models
 from .labels import Labels, find_classes, read_labels
+from .products import as_csr
 from .session import Session
 from .tasks import Task
 
 Self = TypeVar("Self", bound="LinearClassifier")
 
 TOL_ENTRY = ("float", "Stop when the duality gap is at most `tol` times the objective.")
+#: The score at which a logistic probability rounds to 1.
+CERTAIN = 37.0
+
+
+def _one_sided(session: Session, side: float, weight: float) -> Solution:
+    """The logistic model of rows whose weight all lies on one side.
+
+    Its objective falls to zero as the free intercept grows, so there is no optimum to solve for.
+    """
+    objective = float(weight * np.exp(-CERTAIN))
+    state = State(np.zeros(session.data.n_features), side * CERTAIN)
+    history = [Record(0.0, objective, objective, 0.0, 0, 0)]
+    method = session.settings.step
+    return Solution(state, objective, objective, "converged", 0, method, 0, None, history)
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
@@ -60,7 +74,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """Return the problem's `loss`, `l1_ratio` and `intercept_scaling`."""
         raise NotImplementedError
 
-    def _problems(self, session: Session) -> tuple[Array, list[Callable[[], Problem]]]:
+    def _problems(self, session: Session) -> tuple[Labels, list[Callable[[], Problem]]]:
         """Return the classes, and a function that states the problem of each model."""
         loss, l1_ratio, intercept_scaling = self._objective()
         arguments, sample_weight = session.arguments, session.sample_weight
@@ -73,12 +87,6 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             bool(arguments["fit_intercept"]),
             bool(arguments["standardize"]),
         )
-        free_intercept = fit_intercept and intercept_scaling is None
-        if free_intercept and labels.weights is not None and not labels.weights.all():
-            raise ValueError(
-                "A class_weight of zero sends the free intercept to infinity. Drop that class's "
-                "rows, or give them a sample_weight of zero."
-            )
         penalty_weights = session.penalty_weights()
         moment_weight = None
         if standardize and labels.weights is not None:
@@ -104,14 +112,15 @@ class LinearClassifier(ClassifierMixin, LinearModel):
                 moment_weight=moment_weight,
             )
 
-        return classes, [partial(against_rest, k) for k in positives]
+        return labels, [partial(against_rest, k) for k in positives]
 
     def _first_problem(self, session: Session) -> tuple[Problem, float]:
         return self._problems(session)[1][0](), float(session.arguments["C"])
 
     def _fit_classes(self, session: Session) -> tuple[dict[str, Any], list[Solution]]:
         """Return the fitted attributes, but for `n_iter_`, and the solutions."""
-        classes, problems = self._problems(session)
+        found, problems = self._problems(session)
+        classes = found.classes
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
             return {
@@ -123,9 +132,15 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         strengths = [float(session.arguments["C"])]
         labels = [f"class {name}" for name in classes.tolist()] if len(problems) > 1 else [""]
         starts = self._warm_starts(session, len(problems))
+        known: list[Any] = [None] * len(problems)
+        if session.arguments["fit_intercept"] and self._objective()[2] is None:
+            for k, positive in enumerate([1] if len(classes) == 2 else range(len(classes))):
+                if not found.totals[positive] or np.count_nonzero(found.totals) == 1:
+                    side = 1.0 if found.totals[positive] else -1.0
+                    known[k] = [_one_sided(session, side, strengths[0] * found.totals.sum())]
         tasks = [
-            Task(label, problem, strengths, start)
-            for label, problem, start in zip(labels, problems, starts, strict=True)
+            Task(labels[k], problem, strengths, starts[k], known=known[k])
+            for k, problem in enumerate(problems)
         ]
         return fit_models(session, tasks, session.settings, describe)
 
@@ -170,8 +185,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             This estimator.
         """
         check_is_fitted(self)
-        wants_arrays = get_config().get("sparse_interface") == "sparray"
-        self.coef_ = (sparse.csr_array if wants_arrays else sparse.csr_matrix)(self.coef_)
+        self.coef_ = as_csr(self.coef_)
         return self
 
     def densify(self: Self) -> Self:

@@ -23,6 +23,8 @@ _INDICES = (np.dtype(np.int32), np.dtype(np.int64))
 
 def read_matrix(X: Any, may_be_empty: bool = False) -> Any:
     """Return X as a contiguous array, CSR or CSC, of float32 or float64."""
+    if type(X) is not np.ndarray and hasattr(X, "columns") and hasattr(X, "iloc"):
+        X = _unwrap_sparse_frame(X)
     if type(X) is not np.ndarray and sparse.issparse(X):
         X = _read_sparse(X)
         if not may_be_empty and 0 in X.shape:
@@ -41,6 +43,17 @@ def read_matrix(X: Any, may_be_empty: bool = False) -> Any:
         )
     flags = X.flags
     return X if flags.forc and flags.aligned else X.copy(order="K")
+
+
+def _unwrap_sparse_frame(frame: Any) -> Any:
+    """Return the matrix of a pandas frame whose columns are all sparse, and any other as it is."""
+    dtypes = set(frame.dtypes)
+    if not frame.size or not all(hasattr(dtype, "fill_value") for dtype in dtypes):
+        return frame
+    # A sparse column may leave out another value than zero, such as NaN.
+    if all(dtype.kind in "fiub" and np.array_equal(dtype.fill_value, 0) for dtype in dtypes):
+        return frame.sparse.to_coo().tocsc()
+    return frame.sparse.to_dense()
 
 
 def _read_sparse(X: Any) -> Any:

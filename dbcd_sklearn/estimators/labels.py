@@ -21,10 +21,12 @@ class Labels(NamedTuple):
     """The classes of a fit."""
 
     classes: Array
-    #: Each local row's place in `classes`; arbitrary for a row of zero weight.
+    #: Each local row's place in `classes`.
     codes: Array
     #: One per class, or None if the classes are not weighted.
     weights: Array | None
+    #: Each class's weight over all ranks' rows, with both kinds of weight. It may be zero.
+    totals: Array
 
 
 def read_labels(y: Any) -> Array:
@@ -38,7 +40,7 @@ def read_labels(y: Any) -> Array:
 def find_classes(
     y: Array, sample_weight: Array | None, class_weight: Any, comm: Communicator
 ) -> Labels:
-    """Find the classes. One whose rows all have zero weight is absent, as those rows are."""
+    """Find the classes, also those of zero weight: an ensemble needs the same from each fit."""
     classes, codes = _encode(y)
     if comm.size > 1:
         everyone = _merge(comm.collect(classes))
@@ -46,29 +48,24 @@ def find_classes(
             codes = np.searchsorted(everyone, classes)[codes]
         classes = everyone
 
+    if len(classes) < 2:
+        raise ValueError(
+            "A classifier needs at least 2 classes, but y has only one class: "
+            f"{classes.tolist()[0]!r}."
+        )
     weights = None
     if isinstance(class_weight, dict):
         weights = compute_class_weight(class_weight, classes=classes, y=classes)
         weights = read_weights(weights, "class_weight", len(classes), "class")
-    if sample_weight is not None or class_weight == "balanced":
-        totals = comm.sum(np.bincount(codes, sample_weight, len(classes)).astype(np.float64))
-        present = totals > 0
-        if not present.all():
-            classes, totals = classes[present], totals[present]
-            codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
-            weights = None if weights is None else weights[present]
-        if class_weight == "balanced":
-            weights = totals.mean() / totals
-
-    if len(classes) < 2:
-        among = "" if sample_weight is None else " among the rows of non-zero weight"
-        raise ValueError(
-            f"A classifier needs at least 2 classes, but y has only one class{among}: "
-            f"{classes.tolist()[0]!r}."
-        )
-    if weights is not None and not weights.any():
-        raise ValueError("class_weight is zero for every class.")
-    return Labels(classes, codes, weights)
+    totals = comm.sum(np.bincount(codes, sample_weight, len(classes)).astype(np.float64))
+    if class_weight == "balanced":
+        mean = totals[totals > 0].mean()
+        weights = mean / np.where(totals > 0, totals, mean)
+    if weights is not None:
+        totals *= weights
+    if not totals.any():
+        raise ValueError("class_weight is zero for every class whose rows have weight.")
+    return Labels(classes, codes, weights, totals)
 
 
 def _encode(y: Array) -> tuple[Array, Array]:

@@ -8,13 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from sklearn import get_config
 from sklearn.base import RegressorMixin
 
 from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel, fit_models
 from .precomputed import read_gram
+from .products import as_csr
 from .session import Session
 from .tasks import Task
 
@@ -103,5 +102,4 @@ class LinearRegressor(RegressorMixin, LinearModel):
     @property
     def sparse_coef_(self) -> Any:
         """`coef_` in CSR format, with a row per target."""
-        wants_arrays = get_config().get("sparse_interface") == "sparray"
-        return (sparse.csr_array if wants_arrays else sparse.csr_matrix)(np.atleast_2d(self.coef_))
+        return as_csr(np.atleast_2d(self.coef_))

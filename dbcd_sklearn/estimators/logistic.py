@@ -87,6 +87,11 @@ class SparseLogisticRegression(LinearClassifier):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
+    @property
+    def penalty(self) -> str:
+        """The penalty's name, by which `SelectFromModel` knows to keep the non-zero features."""
+        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
+
     def _objective(self) -> tuple[LossName, float, float | None]:
         return "logistic", float(self.l1_ratio), None
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 
 from ..solver.spec import Array
 
@@ -30,3 +32,13 @@ def multiply(X: Any, factor: Array) -> Array:
         else:
             result += X[:, part] @ factor[part]
     return result
+
+
+def as_csr(coef: Any) -> Any:
+    """Return coefficients as the CSR type that scikit-learn is set to give, while SciPy has it."""
+    if get_config().get("sparse_interface") == "sparray":
+        return sparse.csr_array(coef)
+    with warnings.catch_warnings():
+        # The user did not choose the type that SciPy is retiring.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return getattr(sparse, "csr_matrix", sparse.csr_array)(coef)

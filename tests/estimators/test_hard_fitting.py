@@ -61,8 +61,7 @@ def test_one_class(name):
     X, y = data_for(name)
     with pytest.raises(ValueError, match="only one class: 'a'"):
         make(name).fit(X, ["a"] * len(X))
-    with pytest.raises(ValueError, match="only one class among the rows of non-zero weight"):
-        make(name).fit(X, y, sample_weight=y)
+    assert (make(name).fit(X, y, sample_weight=y).predict(X) == 1).all()
 
 
 @plain_models
@@ -194,6 +193,12 @@ def test_whole_weights_are_repeated_rows(name, standardize, store):
         for model, fold in ((weighted, np.arange(len(y)) % 3), (repeated, rows % 3)):
             model.set_params(cv=[(fold != k, fold == k) for k in range(3)])
     weighted.fit(store(X), y, counts)
+    if name in CLASSIFIERS:
+        # The class of zero weight keeps a model of its own, and changes no other.
+        assert weighted.classes_.tolist() == [0, 1, 2, 3]
+        assert 1 not in weighted.predict(X[rows])
+        for attribute in ("classes_", "coef_", "intercept_"):
+            setattr(weighted, attribute, np.delete(getattr(weighted, attribute), 1, axis=0))
     assert_same_model(weighted, repeated.fit(store(X[rows]), y[rows]))
     for attribute in ("classes_", "alphas_", "mse_path_"):
         assert_allclose(getattr(weighted, attribute, 0), getattr(repeated, attribute, 0), rtol=1e-5)
