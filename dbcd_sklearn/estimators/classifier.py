@@ -45,6 +45,8 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     _read_y = staticmethod(read_labels)
 
     classes_: Array
+    #: Where in `classes_` those of no weight are.
+    _weightless: Array = np.empty(0, dtype=np.intp)
 
     def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. Under MPI every rank calls this, and ends with the whole model.
@@ -125,6 +127,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         def describe(states: Sequence[State]) -> dict[str, Any]:
             return {
                 "classes_": classes,
+                "_weightless": np.flatnonzero(found.totals == 0),
                 "coef_": np.array([state.coef for state in states]),
                 "intercept_": np.array([state.intercept for state in states], dtype=np.float64),
             }
@@ -171,9 +174,11 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         Returns
         -------
         ndarray of shape (n_samples,)
-            The class of highest score.
+            The class of highest score, among those that had weight in the fit.
         """
         scores = self.decision_function(X)
+        if scores.ndim == 2:
+            scores[:, self._weightless] = -np.inf
         return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
     def sparsify(self: Self) -> Self:
