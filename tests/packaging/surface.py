@@ -129,8 +129,10 @@ def _flags(name, parser):
         flags = action.option_strings or [action.dest]
         if action.required:
             required.append(flags[-1])
+        # Both leave the choice to the command, and a user cannot tell them apart.
+        default = "its own choice" if action.default in (None, "auto") else repr(action.default)
         for flag in flags:
-            facts[f"{name} {flag}"] = f"nargs {action.nargs}, default {action.default!r}"
+            facts[f"{name} {flag}"] = f"nargs {action.nargs}, default {default}"
             facts |= {f"{name} {flag} {choice}": "accepted" for choice in action.choices or ()}
     return {f"{name} requires": ", ".join(required), **facts}
 
