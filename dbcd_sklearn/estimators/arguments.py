@@ -74,6 +74,7 @@ ARRAY = Rule(_is_array, "an array")
 FRACTION = Rule(lambda v: is_real(v) and 0 <= v <= 1, "a number from 0 to 1")
 _FLAG = Rule(_is_flag, "True or False")
 _POSITIVE = Rule(lambda v: is_real(v) and v > 0, "a finite number above 0")
+POSITIVE_OR_INFINITE = Rule(lambda v: isinstance(v, Real) and float(v) > 0, "a number above 0")
 _NOT_NEGATIVE = Rule(lambda v: is_real(v) and v >= 0, "a finite number of at least 0")
 _SEED = Rule(
     lambda v: (is_integer(v) and 0 <= v < 2**32) or isinstance(v, np.random.RandomState),

@@ -64,7 +64,8 @@ _PARAMETERS = {
     ),
     "penalty_weights": (
         "array-like of shape (n_features,) or None",
-        "A non-negative factor on each feature's penalty, used as given. Zero leaves it free.",
+        "A non-negative factor on each feature's penalty, used as given. Zero leaves it free, "
+        "and `np.inf` keeps it at zero.",
     ),
     "positive": ("bool", "Whether to keep the coefficients non-negative."),
     "precompute": (

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
 from ..solver.spec import Array, LossName
+from .arguments import POSITIVE_OR_INFINITE, Rule
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
 from .session import Session
 
 
-@documented(tol=TOL_ENTRY)
+@documented(
+    C=("float", "Weight of the loss against the penalty. `np.inf` means no penalty."),
+    tol=TOL_ENTRY,
+)
 class SparseLogisticRegression(LinearClassifier):
     """Logistic regression with a sparse penalty; one-vs-rest for more than two classes.
 
@@ -47,6 +52,8 @@ class SparseLogisticRegression(LinearClassifier):
     """
 
     __module__ = "dbcd_sklearn"
+
+    _rules: ClassVar[Mapping[str, Rule]] = {**LinearClassifier._rules, "C": POSITIVE_OR_INFINITE}
 
     def __init__(
         self,

@@ -67,13 +67,14 @@ def warn_of(owner: str, shortfalls: Sequence[Shortfall], stacklevel: int) -> Non
         worst = max(alike, key=lambda s: s.gap / s.threshold if s.threshold else s.gap)
         where = f"{owner} ({worst.label})" if worst.label else owner
         if math.isnan(worst.gap):
-            state = "its gradient test not met"
+            state = "no duality gap to bound its error"
         else:
             state = f"a duality gap of {worst.gap:.3e} against a threshold of {worst.threshold:.3e}"
         if stalled:
             message = (
                 f"{where} stalled after {worst.n_iter} passes with {state}. Rounding stops further "
-                "progress: loosen tol, rescale the data or strengthen the penalty."
+                "progress: loosen tol, strengthen the penalty, drop nearly dependent columns or "
+                "try standardize=True."
             )
         else:
             message = (

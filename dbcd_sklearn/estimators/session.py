@@ -66,9 +66,13 @@ class Session:
         weights = self.arguments["penalty_weights"]
         if weights is None:
             return None
-        if n_groups is None:
-            return read_weights(weights, "penalty_weights", self.data.n_features, "feature")
-        return read_weights(weights, "penalty_weights", n_groups, "group")
+        length, unit = n_groups or self.data.n_features, "group" if n_groups else "feature"
+        # An infinite weight keeps its feature at zero.
+        infinite = np.asarray(weights) == np.inf
+        if not infinite.any():
+            return read_weights(weights, "penalty_weights", length, unit)
+        finite = read_weights(np.where(infinite, 1.0, weights), "penalty_weights", length, unit)
+        return np.where(infinite, np.inf, finite)
 
 
 @contextmanager

@@ -24,6 +24,8 @@ from dbcd_sklearn.kernels.runtime cimport Line, prefetch, small_gram, team
 
 # Panels of more rows than this go to BLAS.
 cdef int THIN = 128
+# What the threads' panels may take even if the data is small.
+cdef int64_t SPARE_BYTES = 16_000_000
 
 
 cdef struct Task:
@@ -78,6 +80,9 @@ def gram_panel(
     # Each part has a panel of its own to zero and to add up.
     n_parts = min(n_parts, max(1, <int64_t> (work / (4.0 * n_new * width))))
     cdef int64_t size = <int64_t> (n_new + 4) * stride
+    # Together they stay within a quarter of the data, however many threads there are.
+    cdef int64_t data_bytes = lines.nnz * (lines.value_bytes + lines.index_bytes)
+    n_parts = min(n_parts, max(2, max(SPARE_BYTES, data_bytes // 4) // (8 * (size + room))))
     panels, scratch = np.zeros((n_parts, n_new + 4, stride)), np.zeros((n_parts, room))
     cdef double* panel = doubles(panels, 0)
     cdef double* tiles = doubles(scratch, 0)

@@ -52,22 +52,26 @@ class Matrix:
     def transposed(self) -> Matrix:
         return Matrix(self.lines, not self.by_rows)
 
-    def times(self, vector: Array, n_threads: int) -> Array:
-        """`X @ vector`."""
-        product = passes.dots if self.by_rows else passes.combine
-        return product(self.lines, vector, n_threads)
+    def times(self, vector: Array, n_threads: int, shift: Array | None = None) -> Array:
+        """`X @ vector`, with `shift[j]` taken off the stored values of column `j`."""
+        product = passes.dots_less if self.by_rows else passes.combine
+        return product(self.lines, vector, n_threads, shift)
 
-    def transposed_times(self, vector: Array, n_threads: int) -> Array:
-        """`X.T @ vector`."""
-        product = passes.combine if self.by_rows else passes.dots
-        return product(self.lines, vector, n_threads)
+    def transposed_times(self, vector: Array, n_threads: int, shift: Array | None = None) -> Array:
+        """`X.T @ vector`, with `shift` as in `times`."""
+        if self.by_rows:
+            return passes.combine_powers(self.lines, vector, 1, n_threads, shift)
+        return passes.dots(self.lines, vector, n_threads, shift)
 
-    def row(self, index: int) -> Array:
-        if not self.by_rows:
-            unit = np.zeros(self.n_rows)
-            unit[index] = 1
-            return self.transposed_times(unit, 1)
-        return passes.combine(self.lines.take(np.array([index])), np.ones(1), 1)
+    def cells(self, rows: Array, columns: Array) -> Array:
+        """`X[rows][:, columns]`, for increasing ids of cells that are all stored."""
+        outer, inner = (rows, columns) if self.by_rows else (columns, rows)
+        lines = self.lines.take(outer)
+        if not self.sparse and len(inner) == lines.length:
+            block = packing.flatten(lines, np.int32)[0].reshape(len(outer), -1)
+        else:
+            block = Matrix(lines, True).pack_arrays(inner, 1)[0].reshape(len(inner), -1).T
+        return block if self.by_rows else block.T
 
     def column_sizes(self, n_threads: int) -> Array:
         """How many values each column stores."""

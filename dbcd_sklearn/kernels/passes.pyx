@@ -26,38 +26,51 @@ from dbcd_sklearn.kernels.runtime cimport (
 )
 
 
+cdef enum Sum:
+    DOT
+    DOT_LESS
+    SQUARE
+
+
 def dots(Lines lines, vector, int n_threads, shift=None):
     """`L @ vector`, with `shift[i]` taken off the stored values of line `i`."""
-    return _per_line(lines, vector, n_threads, shift, False)
+    return _per_line(lines, vector, n_threads, shift, DOT)
+
+
+def dots_less(Lines lines, vector, int n_threads, shift):
+    """`L @ vector`, with `shift[j]` taken off the stored values at index `j`."""
+    return _per_line(lines, vector, n_threads, shift, DOT if shift is None else DOT_LESS)
 
 
 def squares(Lines lines, weights, int n_threads, shift=None):
     """`L**2 @ weights`, with `shift` as in `dots`. No weights are all ones."""
-    return _per_line(lines, weights, n_threads, shift, True)
+    return _per_line(lines, weights, n_threads, shift, SQUARE)
 
 
-cdef _per_line(Lines lines, vector, int n_threads, shift, bint squared):
+cdef _per_line(Lines lines, vector, int n_threads, shift, Sum kind):
     result = np.empty(lines.n_lines)
     cdef double* out = doubles(result, lines.n_lines)
     cdef const double* v = doubles(vector, lines.length)
-    cdef const double* shifts = doubles(shift, lines.n_lines)
+    cdef const double* shifts = doubles(shift, lines.length if kind == DOT_LESS else lines.n_lines)
     cdef int part, n_parts = parts_of(lines, n_threads)
     split = lines.split(n_parts)
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _per_line_part(lines, bounds[part], bounds[part + 1], v, shifts, squared, out)
+        _per_line_part(lines, bounds[part], bounds[part + 1], v, shifts, kind, out)
     return result
 
 
 cdef void _per_line_part(
     Lines lines, int64_t start, int64_t stop, const double* v, const double* shifts,
-    bint squared, double* out,
+    Sum kind, double* out,
 ) noexcept nogil:
     cdef Line line
     cdef int64_t i
     for i in range(start, stop):
         line = line_at(lines, i)
-        if squared:
+        if kind == DOT_LESS:
+            out[i] = lines.ops.dot_less(&line, shifts, v)
+        elif kind == SQUARE:
             out[i] = lines.ops.square(&line, or_default(shifts, i, 0), v)
         else:
             out[i] = lines.ops.dot(&line, or_default(shifts, i, 0), v)
@@ -115,13 +128,15 @@ cdef void _across_part(
         if c[i] == 0:
             continue
         line = line_at(lines, i)
-        if not power:
+        if power == 2:
+            for k in range(line.size):
+                j = index_at(&line, k, lines.index_bytes)
+                value = value_at(&line, k, lines.value_bytes) - or_default(shifts, j, 0)
+                out[j] += c[i] * value * value
+        elif power and shifts != NULL:
+            lines.ops.add_less(&line, shifts, c[i], out)
+        else:
             lines.ops.add(&line, or_default(shifts, i, 0), c[i], out)
-            continue
-        for k in range(line.size):
-            j = index_at(&line, k, lines.index_bytes)
-            value = value_at(&line, k, lines.value_bytes) - or_default(shifts, j, 0)
-            out[j] += c[i] * value * (value if power == 2 else 1.0)
 
 
 cdef void _add_parts(
@@ -185,8 +200,12 @@ cdef bint _duplicates_part(Lines lines, int64_t start, int64_t stop, uint8_t* se
     return found
 
 
-def count_blocks(Lines lines, starts):
-    """For each index, how many blocks have a non-zero there. Block `b` starts at `starts[b]`."""
+def count_blocks(Lines lines, starts, shift=None):
+    """For each index, how many blocks have a non-zero there, with `shift` as in `dots`.
+
+    Block `b` starts at line `starts[b]`.
+    """
+    cdef const double* shifts = doubles(shift, lines.n_lines)
     cdef int64_t n_blocks = len(starts) - 1, block, i, j, k
     cdef const int64_t* first = integers(starts, n_blocks + 1)
     result, latest = np.zeros(lines.length, np.int64), np.full(lines.length, -1, np.int64)
@@ -199,7 +218,9 @@ def count_blocks(Lines lines, starts):
                 line = line_at(lines, i)
                 for k in range(line.size):
                     j = index_at(&line, k, lines.index_bytes)
-                    if value_at(&line, k, lines.value_bytes) != 0 and last_block[j] != block:
+                    if last_block[j] == block:
+                        continue
+                    if value_at(&line, k, lines.value_bytes) != or_default(shifts, i, 0):
                         last_block[j] = block
                         counts[j] += 1
     return result

@@ -26,6 +26,9 @@ typedef struct {
     double (*dot)(const Line *line, double shift, const double *v);
     /* v += a * line */
     void (*add)(const Line *line, double shift, double a, double *v);
+    /* As `dot` and `add`, with a shift for each index. */
+    double (*dot_less)(const Line *line, const double *shifts, const double *v);
+    void (*add_less)(const Line *line, const double *shifts, double a, double *v);
     /* v += a * w * line */
     void (*add_weighted)(const Line *line, double shift, double a, const double *w, double *v);
     /* line**2 @ w, where a null w is all ones */

@@ -60,6 +60,8 @@
 
 #define PLAIN(value, get, k) value
 #define WEIGHTED(value, get, k) (value * get(w, k))
+#define LESS(value, get, k) (value - get(shifts, k))
+#define WEIGHTED_LESS(value, get, k) ((value - get(shifts, k)) * get(w, k))
 #define SQUARED(value, get, k) (value * value)
 #define WEIGHTED_SQUARED(value, get, k) (value * get(w, k) * value)
 #define ZEROED(value, get, k) (value * 0.0)
@@ -72,6 +74,22 @@ TARGET static double NAME(dot)(const Line *line, double shift, const double *res
 TARGET static void NAME(add)(const Line *line, double shift, double a, double *restrict v) {
     OPEN
     ADD_TO_V(PLAIN)
+}
+
+TARGET static double NAME(dot_less)(
+    const Line *line, const double *restrict shifts, const double *restrict w
+) {
+    const double shift = 0;
+    OPEN
+    RETURN_SUM(WEIGHTED_LESS)
+}
+
+TARGET static void NAME(add_less)(
+    const Line *line, const double *restrict shifts, double a, double *restrict v
+) {
+    const double shift = 0;
+    OPEN
+    ADD_TO_V(LESS)
 }
 
 TARGET static void NAME(add_weighted)(
@@ -148,7 +166,8 @@ TARGET static int64_t NAME(select)(
 }
 
 static const Primitives NAME(primitives) = {
-    NAME(dot), NAME(add), NAME(add_weighted), NAME(square), NAME(inspect), NAME(count), NAME(select),
+    NAME(dot), NAME(add), NAME(dot_less), NAME(add_less), NAME(add_weighted), NAME(square),
+    NAME(inspect), NAME(count), NAME(select),
 };
 
 #undef OPEN_INDEX

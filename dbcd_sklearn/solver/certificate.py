@@ -8,9 +8,10 @@ import numpy as np
 
 from .design import Design
 from .features import Features
-from .free import Projection
+from .free import Dependence, Projection
 from .losses import Loss
 from .penalties import Penalty
+from .rounding import SUM_ERROR
 from .spec import Array
 from .subproblem import Meter
 
@@ -28,6 +29,15 @@ class Slope(NamedTuple):
     top_score: float
 
 
+class DualPoint(NamedTuple):
+    """A gradient in the predictions that is orthogonal to some columns."""
+
+    slope: Slope
+    #: The coordinates of those columns, where `slope.gradient` is only rounding error.
+    free: Array
+    dependence: Dependence = Dependence.NONE
+
+
 class Certifier:
     """Measures points of `loss(A x + intercept) + strength * penalty(x)`."""
 
@@ -36,42 +46,60 @@ class Certifier:
     ) -> None:
         self._features, self._design, self._loss, self._penalty = features, design, loss, penalty
         self._meter = meter
+        #: The part of the last gap that allows for rounding errors.
+        self.doubt = 0.0
         self._projection = Projection(design, meter, features.free_intercept, loss.quadratic)
 
-    def dual_point(self, slope: Slope, x: Array, strength: float) -> Slope | None:
-        """`slope`, projected off the free columns; or None if that is out of reach."""
+    def dual_point(self, slope: Slope, x: Array, free: Array) -> DualPoint | None:
+        """`slope`, projected off the columns `free`; or None if that would cost too much."""
         design, penalty = self._design, self._penalty
-        free = penalty.coordinates(penalty.free_blocks(strength))
         if not design.coordinate_total(len(free))[0]:
-            return slope
+            return DualPoint(slope, free)
         if not self._projection.affordable(free):
             return None
         # A free coordinate that rests on its bound need only push against it.
         loose = x[free] > 0 if penalty.positive else np.ones(len(free), dtype=bool)
         for _ in range(4):
-            shift = self._features.shift
-            r = self._projection(slope.r, slope.gradient, free[loose], slope.weights, shift)
-            if r is None:
-                return None
-            gradient = design.adjoint(r)
-            self._meter.passes += 1
+            ids = free[loose]
+            r, gradient, dependence = self._projection(slope.r, slope.gradient, ids, slope.weights)
             pulling = ~loose & (gradient[free] < 0)
             if not design.coordinate_total(pulling.sum())[0]:
-                scores = penalty.scores(gradient) * bool(strength)
+                rest = gradient.copy()
+                rest[free] = 0
+                scores = penalty.scores(rest)
                 top = design.coordinate_max(scores.max(initial=0))
-                return slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
+                slope = slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
+                return DualPoint(slope, ids, dependence)
             loose |= pulling
         r, gradient, scores = 0 * slope.r, 0 * slope.gradient, 0 * slope.scores
-        return slope._replace(r=r, gradient=gradient, scores=scores, top_score=0)
+        return DualPoint(slope._replace(r=r, gradient=gradient, scores=scores, top_score=0), free)
+
+    def all_but_free(self, slope: Slope, strength: float) -> Array:
+        """The coordinates whose penalty is lost in the rounding of their gradient.
+
+        No float makes so large a column meet its bound, but a dual point can be orthogonal to it.
+        """
+        penalty, blocks = self._penalty, np.arange(self._penalty.n_blocks)
+        self._meter.passes += 1
+        reach = 1e-7 * self._design.norms(slope.weights) * slope.value**0.5
+        return np.flatnonzero(
+            penalty.per_coordinate(strength * penalty.weights_of(blocks)) <= reach
+        )
 
     def gap(
-        self, dual: Slope, z: Array, strength: float, penalty_value: float, pairing: float
+        self, point: DualPoint, x: Array, ids: Array, z: Array, strength: float, value: float
     ) -> float:
-        """The gap as a sum of Fenchel-Young terms, at the better of two multiples of `dual.r`.
+        """The gap as a sum of Fenchel-Young terms, at the better of two multiples of the point.
 
-        `z` is the predictions, and `pairing` is `dual.gradient @ x`.
+        `x` is zero outside `ids`, `z` is the predictions, and `value` is the penalty.
         """
-        design, loss, penalty = self._design, self._loss, self._penalty
+        design, loss, penalty, dual = self._design, self._loss, self._penalty, point.slope
+        pairing, stray = design.coordinate_total(
+            dual.gradient[ids] @ x[ids], dual.gradient[point.free] @ x[point.free]
+        )
+        # `r @ z` is the pairing too, but for the rounding errors that `z` and the gradient hold.
+        doubt = abs(design.entry_sum(dual.r, z) - pairing) + abs(stray)
+        self.doubt = doubt = max(doubt - SUM_ERROR * (dual.value + value), 0.0)
         l1, l2 = strength * penalty.l1_ratio, strength * (1 - penalty.l1_ratio)
         theta = loss.unweighted(dual.r)
         candidates = [(l1 / dual.top_score if dual.top_score > l1 else 1.0, 0.0)]
@@ -79,9 +107,9 @@ class Certifier:
             over = np.flatnonzero(dual.scores > l1)
             conjugate = penalty.weights_of(over) @ (dual.scores[over] - l1) ** 2 / (2 * l2)
             candidates.append((1.0, design.coordinate_total(conjugate)[0]))
-        return min(
+        return doubt + min(
             design.entry_sum(loss.gaps(z, multiple * theta), loss.weight)
-            + (penalty_value + multiple * pairing + conjugate)
+            + (value + multiple * pairing + conjugate)
             for multiple, conjugate in candidates
         )
 

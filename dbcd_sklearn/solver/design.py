@@ -12,6 +12,7 @@ from ..distributed.communicator import Communicator
 from ..kernels import passes
 from ..kernels.lines import Lines
 from ..kernels.matrix import Matrix
+from .rounding import is_flat, require_finite
 from .spec import Array
 
 #: A Python or NumPy scalar.
@@ -21,14 +22,6 @@ Number = SupportsFloat
 def pick(values: Array | None, where: Array | slice) -> Array | None:
     """`values[where]`, for the arrays in which None stands for all ones or all zeros."""
     return None if values is None else values[where]
-
-
-def require_finite(value: float) -> None:
-    if not -np.inf < value < np.inf:
-        raise ValueError(
-            "The fit overflowed float64: X, y, the weights or the strength are too large. "
-            "Scale them down."
-        )
 
 
 @dataclass
@@ -53,7 +46,7 @@ class Design:
     direction: Array | None = None
     offset: Array | None = None
     scale: Array | None = None
-    #: Taken off the stored values of column-major lines, to avoid cancellation.
+    #: Taken off the stored values as they are read, so that a large mean costs no digits.
     shift: Array | None = None
 
     def __post_init__(self) -> None:
@@ -99,14 +92,12 @@ class Design:
         matrix, where = self.matrix, slice(None) if ids is None else ids
         if self.scale is not None:
             x = x * self.scale[where]
-        if ids is None and not matrix.by_rows:
-            image = passes.combine(self.lines, x, self.n_threads, self.shift)
-        elif ids is None:
-            image = matrix.times(x, self.n_threads)
+        if ids is None:
+            image = matrix.times(x, self.n_threads, self.shift)
         elif matrix.by_rows and (self.comm.size > 1 or not matrix.worth_packing(ids)):
             whole = np.zeros(self.n_coordinates)
             whole[ids] = x
-            image = matrix.times(whole, self.n_threads)
+            image = matrix.times(whole, self.n_threads, self.shift)
         else:
             lines = matrix.columns(ids, self.n_threads)
             image = passes.combine(lines, x, self.n_threads, pick(self.shift, ids))
@@ -123,10 +114,10 @@ class Design:
     def adjoint(self, vector: Array, ids: Array | None = None) -> Array:
         """`A[:, ids].T @ vector`."""
         where = slice(None) if ids is None else ids
-        if ids is None and self.matrix.by_rows:
-            result = self.matrix.transposed_times(vector, self.n_threads)
+        if ids is None:
+            result = self.matrix.transposed_times(vector, self.n_threads, self.shift)
         else:
-            lines = self.lines if ids is None else self.matrix.columns(ids, self.n_threads)
+            lines = self.matrix.columns(ids, self.n_threads)
             result = passes.dots(lines, vector, self.n_threads, pick(self.shift, where))
         if not self.splits_coordinates:
             self.comm.sum(result)
@@ -138,22 +129,30 @@ class Design:
             result *= self.scale[where]
         return result
 
+    def norms(self, weights: Array | None) -> Array:
+        """The weighted norm of each column, less its shift but without its offset."""
+        matrix, norms = self.matrix, np.zeros(self.n_coordinates)
+        weights = np.ones(matrix.n_rows) if weights is None else weights
+        shift = np.zeros(matrix.n_columns) if self.shift is None else self.shift
+        norms[: matrix.n_columns] = matrix.column_moments(weights, shift, self.n_threads)[1]
+        if not self.splits_coordinates:
+            self.comm.sum(norms)
+        return np.sqrt(norms) * (1.0 if self.scale is None else self.scale)
+
     def gram(
         self,
         ids: Array,
         weights: Array | None,
-        shift: Array | None = None,
         centred: bool = False,
         n_known: int = 0,
         rough: bool = False,
     ) -> Array:
         """`(B.T * weights) @ B` less its first `n_known` rows, for `B = A[:, ids]`.
 
-        `centred` takes the weighted mean off each column. `shift`, one value for each of `ids`,
-        changes only the rounding. `rough` asks for seven digits only, and may come out as NaN
-        beyond the range of float32. Ranks must not split the coordinates.
+        `centred` takes the weighted mean off each column. `rough` asks for seven digits only, and
+        may come out as NaN beyond the range of float32. Ranks must not split the coordinates.
         """
-        matrix, n = self.matrix, len(ids)
+        matrix, n, shift = self.matrix, len(ids), pick(self.shift, ids)
         n_stored = n - bool(n and ids[-1] == matrix.n_columns)
         own_weights = pick(weights, slice(matrix.n_rows))
         panel = matrix.gram_panel(
@@ -172,20 +171,16 @@ class Design:
             panel.reshape(-1)[n_known :: n + 1] *= 1 + 2e-6
         else:
             require_finite(panel.trace(n_known))
-        if centred:
-            offset = lift / -mass if mass else lift
-        elif self.offset is not None:
-            offset = self.offset[ids] if shift is None else self.offset[ids] + shift
-        else:
-            offset = None
+        offset = lift / -(mass or 1.0) if centred else pick(self.offset, ids)
         if offset is not None:
             # (S + e o')' W (S + e o') = S' W S + v o' + o v', with v = S' W e + o e' W e / 2
             pair = np.array([lift + mass / 2 * offset, offset])
-            floor = 1e-13 * panel.diagonal(n_known)
+            uncentred = panel.diagonal(n_known).copy()
             if panel.size:
                 dgemm(1.0, pair[::-1].T, pair[:, n_known:], 1.0, panel.T, overwrite_c=True)
-            diagonal = panel.reshape(-1)[n_known :: n + 1]
-            diagonal[diagonal <= floor] = 0
+            new_shift = pick(shift, slice(n_known, None))
+            flat = is_flat(panel.diagonal(n_known), uncentred, new_shift, mass).nonzero()[0]
+            panel[flat] = panel[:, n_known + flat] = 0
         if self.scale is not None:
             scale = self.scale[ids]
             panel *= scale[n_known:, None]

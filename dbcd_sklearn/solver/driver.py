@@ -10,10 +10,10 @@ import numpy as np
 
 from .blas import one_blas_thread
 from .dataset import Dataset
-from .design import require_finite
 from .formulation import Check, Formulation
 from .methods import may_choose
 from .primal import Primal
+from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 from .subproblem import Meter
 from .svm_dual import SvmDual

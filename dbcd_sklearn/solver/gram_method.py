@@ -94,9 +94,7 @@ class GramMethod:
         first, self._first = self._first, False
         if not (first and subproblem.constant and len(ids) > 256) or design.matrix.sparse:
             return None
-        hessian = design.gram(
-            ids, subproblem.weights, subproblem.shift, subproblem.centred, rough=True
-        )
+        hessian = design.gram(ids, subproblem.weights, subproblem.centred, rough=True)
         self._meter.exchanges += 1
         diagonal = hessian.diagonal()
         if not (diagonal.min() > 1e-20 and diagonal.max() < 1e30):
@@ -120,9 +118,7 @@ class GramMethod:
             hessian = rough
         elif n_known < n:
             corner = hessian
-            hessian = panel = design.gram(
-                ids, subproblem.weights, subproblem.shift, subproblem.centred, n_known
-            )
+            hessian = panel = design.gram(ids, subproblem.weights, subproblem.centred, n_known)
             self._meter.exchanges += 1
             if n_known:
                 hessian = np.empty((n, n))

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ..distributed.communicator import ONE_RANK
 from ..kernels import gram, passes
 from ..kernels.matrix import Matrix
-from .design import Design, pick, require_finite
+from .design import Design, pick
+from .rounding import is_flat, require_finite
 from .spec import Array
 from .terms import ranges
 
@@ -56,7 +57,7 @@ class Metric:
         offset, scale, diagonal = self.columns.offset, self.columns.scale, self.squares
         if offset is not None:
             diagonal = diagonal + offset * (2 * self.lift + offset * self.mass)
-            diagonal[diagonal <= 1e-13 * self.squares] = 0
+            diagonal[is_flat(diagonal, self.squares, self.columns.shift, self.mass)] = 0
         return diagonal if scale is None else diagonal * scale**2
 
     def blocks(self, starts: Array, offsets: Array) -> Array:

@@ -17,6 +17,9 @@ class Penalty(ABC):
     positive = False
 
     def __init__(self, n_blocks: int, weights: Array | None) -> None:
+        if weights is not None:
+            # `Features` has emptied the columns of infinite weight, so any other will do.
+            weights = np.where(weights < np.inf, weights, 1.0)
         self.n_blocks, self.weights = n_blocks, weights
         self._unweighted = np.empty(0, dtype=np.int64)
         if weights is not None:
@@ -26,6 +29,10 @@ class Penalty(ABC):
     @abstractmethod
     def coordinates(self, blocks: Array) -> Array:
         """The coordinates of these blocks, block by block."""
+
+    @abstractmethod
+    def per_coordinate(self, values: Array) -> Array:
+        """From a value for each block to one for each coordinate."""
 
     @abstractmethod
     def dual_norms(self, gradient: Array) -> Array:
@@ -63,6 +70,9 @@ class ElasticNetPenalty(Penalty):
     def coordinates(self, blocks: Array) -> Array:
         return blocks
 
+    def per_coordinate(self, values: Array) -> Array:
+        return values
+
     def dual_norms(self, gradient: Array) -> Array:
         return np.maximum(-gradient, 0) if self.positive else np.abs(gradient)
 
@@ -86,6 +96,9 @@ class GroupPenalty(Penalty):
 
     def coordinates(self, blocks: Array) -> Array:
         return self._members[ranges(self._starts[blocks], self._sizes[blocks])]
+
+    def per_coordinate(self, values: Array) -> Array:
+        return values[self._labels]
 
     def dual_norms(self, gradient: Array) -> Array:
         return np.sqrt(np.bincount(self._labels, gradient * gradient, self.n_blocks))

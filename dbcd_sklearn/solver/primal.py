@@ -10,11 +10,12 @@ import numpy as np
 
 from ..distributed.layout import localize
 from ..kernels.matrix import Matrix
-from .certificate import Certifier, Slope
+from .certificate import Certifier, DualPoint, Slope
 from .dataset import Dataset, Shard
 from .design import pick
 from .features import Features
-from .formulation import FARTHEST_START, Check
+from .formulation import Check, Lag, certify
+from .free import Dependence
 from .losses import LOSSES
 from .methods import Methods, may_choose
 from .penalties import ElasticNetPenalty, GroupPenalty, Penalty
@@ -94,6 +95,7 @@ class Primal:
         self._last_point: PathPoint | None = None
         self._reference_gradient: float | None = None
         self._working_sets = WorkingSets(design, self._penalty, settings.working_set)
+        self._strength, self._lag = math.nan, Lag()
         self._start_from(start)
 
     def _split_coordinates(self, share_all: bool) -> Array | slice:
@@ -116,21 +118,26 @@ class Primal:
         design, penalty, loss = self._design, self._penalty, self._loss
         self._x, self._z = np.zeros(design.n_coordinates), np.zeros(design.n_entries)
         self._support, self._intercept = np.empty(0, dtype=np.int64), 0.0
+        self._warm, self._drifted = start is not None, False
         if start is None:
             return
-        self._x = self._features.to_solver(start)
+        self._x, self._intercept = self._features.to_solver(start)
         if penalty.positive:
             np.maximum(self._x, 0, out=self._x)
         self._support, self._z = penalty.support(self._x), design.apply(self._x)
         if self._centred and not self._loss.quadratic:
-            self._intercept = start.intercept
-            self._z += start.intercept
+            self._z += self._intercept
         elif self._centred:
             self._intercept = -design.entry_sum(self._z, loss.weight) / self._total_weight
             self._z += self._intercept
-        values = [design.entry_sum(loss.values(z), loss.weight) for z in (self._z, 0 * self._z)]
-        if not values[0] <= FARTHEST_START * values[1]:
-            self._start_from(None)
+
+    def _loss_at(self, z: Array) -> float:
+        return self._design.entry_sum(self._loss.values(z), self._loss.weight)
+
+    def _penalty_value(self) -> float:
+        terms = self._penalty.terms(self._support, self._strength)
+        ids = self._penalty.coordinates(self._support)
+        return self._design.coordinate_total(terms.value(self._x[ids]))[0]
 
     def _expand(self, z: Array) -> Slope:
         design, loss = self._design, self._loss
@@ -149,36 +156,79 @@ class Primal:
     def _scored(
         self, z: Array, r: Array, weights: Array | None, step: float, gradient: Array
     ) -> Slope:
-        design, loss = self._design, self._loss
         scores = self._penalty.scores(gradient)
-        top = design.coordinate_max(scores.max(initial=0))
-        value = design.entry_sum(loss.values(z), loss.weight)
-        return Slope(value, r, weights, step, gradient, scores, top)
+        top = self._design.coordinate_max(scores.max(initial=0))
+        return Slope(self._loss_at(z), r, weights, step, gradient, scores, top)
+
+    def _set_strength(self, strength: float) -> bool:
+        """Returns whether the point is a guess with stray non-zeros."""
+        first, self._lag = math.isnan(self._strength), Lag()
+        provisional = self._loss.quadratic and self._follow_path(strength)
+        self._strength = strength
+        if first and self._warm:
+            objective = self._loss_at(self._z) + self._penalty_value()
+            if not objective <= self._loss_at(np.zeros(len(self._z))):
+                self._start_from(None)
+        return provisional
 
     def check(self, strength: float) -> Check:
-        design, penalty, tol = self._design, self._penalty, self._settings.tol
-        provisional = False
         if self._loss.quadratic:
-            provisional = self._follow_path(strength * self._total_weight)
-            self._strength, unit = strength * self._total_weight, 1 / self._total_weight
+            strength, unit = strength * self._total_weight, 1 / self._total_weight
         else:
-            self._strength, unit = 1 / strength, strength
+            strength, unit = 1 / strength, strength if strength < math.inf else 1.0
+        provisional = strength != self._strength and self._set_strength(strength)
         slope = self._slope = self._slope or self._expand(self._z)
-        ids = penalty.coordinates(self._support)
-        terms = penalty.terms(self._support, self._strength)
-        (value,) = design.coordinate_total(terms.value(self._x[ids]))
+        check = self._measure(slope)
+        self._drifted = self._certifier.doubt > check.threshold / 4
+        return Check(
+            check.objective * unit,
+            check.error * unit,
+            check.threshold * unit,
+            check.certified,
+            provisional=provisional or check.provisional,
+        )
+
+    def _measure(self, slope: Slope) -> Check:
+        penalty, certifier, tol = self._penalty, self._certifier, self._settings.tol
+        x, strength, value = self._x, self._strength, self._penalty_value()
         objective = slope.value + value
-        dual = self._certifier.dual_point(slope, self._x, self._strength)
+        dual = certifier.dual_point(slope, x, penalty.coordinates(penalty.free_blocks(strength)))
         if dual is None:
-            error = self._certifier.violation(slope, self._x, self._support, self._strength)
-            reference = self._largest_gradient_at_zero()
-            return Check(objective * unit, error * unit, tol * reference * unit, certified=False)
-        (pairing,) = design.coordinate_total(dual.gradient[ids] @ self._x[ids])
-        # The dual point zero is always feasible, and its gap is the objective.
-        gap = min(objective, self._certifier.gap(dual, self._z, self._strength, value, pairing))
+            error = certifier.violation(slope, x, self._support, strength)
+            return Check(objective, error, tol * self._largest_gradient_at_zero(), certified=False)
         reference = self._variation if self._loss.quadratic else objective
-        gap, threshold = max(gap, 0.0) * unit, tol * reference * unit
-        return Check(objective * unit, gap, threshold, provisional=provisional)
+        if strength == 0 and not self._loss.quadratic:
+            # Separable classes have no optimum, and their objective falls for ever.
+            reference = max(objective, tol * self._loss_at(np.zeros(len(self._z))))
+        rise = self._rise_by_rounding(objective)
+
+        def check_at(point: DualPoint) -> Check:
+            ids = penalty.coordinates(self._support)
+            gap = certifier.gap(point, x, ids, self._z, strength, value)
+            return certify(objective + rise, gap + rise, tol * reference, objective + reference)
+
+        check = check_at(dual)
+        if dual.dependence > Dependence.EXACT:
+            return check._replace(certified=False, provisional=dual.dependence == Dependence.NEAR)
+        if self._lag(check):
+            other = certifier.dual_point(slope, x, certifier.all_but_free(slope, strength))
+            if other is not None and other.dependence <= dual.dependence:
+                return min(check, check_at(other), key=lambda check: check.error)
+        return check
+
+    def _rise_by_rounding(self, objective: float) -> float:
+        """What the objective gains when the intercept of columns with a large mean is rounded."""
+        features = self._features
+        negligible = 1e-14
+        if self._loss.quadratic:
+            negligible = 1e-7 * math.sqrt(objective / self._total_weight)
+        error = features.intercept_error(
+            self._x, self._intercept, self._level, negligible=negligible
+        )
+        if not error:
+            return 0.0
+        rise = max(self._loss_at(self._z + error) - self._loss_at(self._z), 0.0)
+        return rise + self._strength * abs(error) / (features.constant or math.inf)
 
     def _follow_path(self, strength: float) -> bool:
         """At a new strength, carry on along the line through the last two solutions.
@@ -188,7 +238,7 @@ class Primal:
         """
         design, penalty, slope = self._design, self._penalty, self._slope
         plain = penalty.positive or not self._settings.working_set
-        if slope is None or strength == self._strength or plain:
+        if slope is None or plain:
             return False
         ids = penalty.coordinates(self._support)
         here = PathPoint(
@@ -245,7 +295,6 @@ class Primal:
             constant=self._loss.quadratic or self._exact,
             sizes=self._features.sizes[ids],
             centred=self._centred,
-            shift=pick(self._features.shift, ids),
             shuffle=self._settings.selection == "random",
             exact=(self._loss, self._z) if self._exact else None,
         )
@@ -274,29 +323,47 @@ class Primal:
             intercept = step.intercept if self._exact else slope.intercept_step
             intercept -= design.entry_sum(change, weights) / (design.mass(weights) or 1.0)
             change += intercept
-        length = 1.0
-        if not (self._loss.quadratic or self._exact):
-            length = self._backtrack(slope, terms, subproblem.x, direction, change)
+        search = self._exact_length if self._loss.quadratic else self._backtrack
+        length, self._slope = search(slope, terms, subproblem.x, direction, change), None
+        if length == 0:
+            return
         if length < 1:
             x, change = subproblem.x + length * direction, length * change
         self._x[subproblem.ids] = x
         self._z += change
         self._intercept += length * intercept
         nonzero = np.logical_or.reduceat(x != 0, terms.starts[:-1])
-        self._support, self._slope = subproblem.blocks[nonzero], None
+        self._support = subproblem.blocks[nonzero]
+        if self._drifted:
+            self._z = design.apply(self._x) + self._intercept
+            self._meter.passes += 1
+
+    def _exact_length(
+        self, slope: Slope, terms: Terms, x: Array, direction: Array, change: Array
+    ) -> float:
+        """1 if the step lowers a quadratic objective, as all do but for rounding; else the best."""
+        design, weighted = self._design, self._loss.weighted(change)
+        curvature = design.entry_sum(change, weighted)
+        if self._centred:
+            curvature -= design.entry_sum(weighted) ** 2 / self._total_weight
+        growth, value = design.coordinate_total(terms.change(x, direction), terms.value(x))
+        predicted = design.entry_sum(slope.r, change) + growth
+        if predicted + curvature / 2 <= 1e-14 * (slope.value + value):
+            return 1.0
+        return -predicted / curvature if -curvature < predicted < 0 else 0.0
 
     def _backtrack(
         self, slope: Slope, terms: Terms, x: Array, direction: Array, change: Array
     ) -> float:
         """A length for the Newton step that lowers the true objective, or leaves it to rounding."""
-        design, loss = self._design, self._loss
+        design = self._design
         predicted = design.entry_sum(slope.r, change)
         if slope.intercept_step:
             predicted -= slope.intercept_step * design.entry_sum(change, slope.weights)
         predicted += design.coordinate_total(terms.change(x, direction))[0]
-        length = 1.0
+        length, predicted = 1.0, min(predicted, 0.0) * (not self._exact)
         while length > 1e-12:
-            value = design.entry_sum(loss.values(self._z + length * change), loss.weight)
+            value = self._loss_at(self._z + length * change)
             (growth,) = design.coordinate_total(terms.change(x, length * direction))
             if value - slope.value + growth <= 0.01 * length * predicted + 1e-14 * slope.value:
                 return length
@@ -306,11 +373,13 @@ class Primal:
     def largest_strength(self) -> float:
         """The least strength that keeps penalised blocks at zero, once the free ones are fitted."""
         slope = self._slope or self._expand(self._z)
-        top = (self._certifier.dual_point(slope, self._x, 1.0) or slope).top_score
+        free = self._penalty.coordinates(self._penalty.free_blocks(1.0))
+        dual = self._certifier.dual_point(slope, self._x, free)
+        top = (slope if dual is None else dual.slope).top_score
         return top / self._total_weight / self._penalty.l1_ratio
 
     def state(self) -> State:
-        return self._features.to_user(self._x, self._intercept + self._level)
+        return self._features.to_user(self._x, self._intercept, self._level)
 
     def holdout_error(self) -> float | None:
         if self._holdout is None:

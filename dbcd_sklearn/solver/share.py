@@ -43,11 +43,9 @@ class Share:
 
 def _as_design(subproblem: Subproblem, lines: Lines, places: Array | slice) -> Design:
     design, ids = subproblem.design, subproblem.ids[places]
-    shift, offset = pick(subproblem.shift, places), pick(design.offset, ids)
+    shift, offset = pick(design.shift, ids), pick(design.offset, ids)
     if offset is None and subproblem.centred:
         offset = np.zeros(len(ids))
-    if offset is not None and shift is not None:
-        offset = offset + shift
     return Design(
         Matrix(lines, False),
         design.comm,

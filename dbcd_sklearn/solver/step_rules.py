@@ -175,7 +175,7 @@ class Eso:
     def _measure_xi(self, share: Share, starts: Array) -> int:
         """The most blocks of one rank that touch one entry."""
         columns = share.columns
-        xi = passes.count_blocks(columns.lines, starts).max(initial=0)
+        xi = passes.count_blocks(columns.lines, starts, columns.shift).max(initial=0)
         if columns.offset is not None and not self._centred:
             xi += np.count_nonzero(columns.offset)
         return int(min(max(columns.coordinate_max(xi), 1), self.s))
@@ -193,6 +193,6 @@ class Eso:
             return metric
         # Centred columns are dense, which `xi` does not allow for. But centring only shrinks the
         # Hessian, so the uncentred curvatures are valid with it.
-        columns = metric.columns
-        shift = np.zeros(columns.n_coordinates) if columns.shift is None else columns.shift
-        return Metric(replace(columns, offset=shift), metric.weights, metric.squares, metric.lift)
+        columns = replace(metric.columns, offset=np.zeros(metric.columns.n_coordinates))
+        squares = metric.squares * (metric.diagonal() > 0)
+        return Metric(columns, metric.weights, squares, metric.lift)

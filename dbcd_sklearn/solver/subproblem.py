@@ -53,8 +53,6 @@ class Subproblem:
     #: The values that each column stores, on all ranks together.
     sizes: Array
     centred: bool = False
-    #: A value near each column's mean; see `Features.reference`.
-    shift: Array | None = None
     #: Whether sweeps must visit the blocks in a new order each time.
     shuffle: bool = False
     #: Whether a few entries are touched by most columns, as frequent words are by documents.

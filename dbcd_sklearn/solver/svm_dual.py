@@ -8,16 +8,32 @@ from functools import partial
 
 import numpy as np
 
+from ..kernels import packing
+from ..kernels.lines import Lines
 from ..kernels.matrix import Matrix
 from .dataset import Dataset
 from .design import Design, pick
 from .features import Features
 from .formulation import Check, Formulation
 from .methods import Methods, may_choose
+from .rounding import SUM_ERROR
 from .spec import Array, Problem, Settings, State
 from .subproblem import Goal, Meter, Subproblem
 from .svm_newton import SvmNewton, newton_cost
+from .svm_objective import BestPoint, Hinge, penalty_rise
 from .terms import SeparableTerms
+
+#: A standardised column whose mean is this many times its spread is centred in a copy of X.
+_FAR = 1000
+
+
+def _shifted(lines: Lines, shift: Array) -> Lines:
+    """A copy of the lines, with `shift[j]` taken off the stored values at index `j`."""
+    values, indices = packing.flatten(lines, packing.index_type(lines.length))
+    if not lines.index_bytes:
+        return Lines.dense(values.reshape(-1, lines.length) - shift)
+    indptr = np.concatenate([[0], np.cumsum(lines.sizes())])
+    return Lines.sparse(values - shift[indices], indices, indptr, lines.length)
 
 
 class SvmDual:
@@ -35,13 +51,13 @@ class SvmDual:
         self._newton = partial(SvmNewton, data, problem, settings, meter)
         self._squared = problem.loss == "squared_hinge"
         shard = data.by_samples()
-        features = Features(data, shard, problem, settings.n_threads)
+        self._features = features = Features(data, shard, problem, settings.n_threads)
         (lines, self._entries, n_shared), self._handover = data.sample_lines()
         self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
         weight = pick(problem.sample_weight, shard.samples)
         self._sample_weight = None if weight is None else self._handover.forward(weight)
         self._sizes = lines.sizes()
-        n_entries, direction = lines.length, None
+        n_entries, direction, self._far = lines.length, None, False
         self._weights = None if features.scale is None else features.scale[self._entries] ** 2
         if features.constant is not None:
             n_entries += 1
@@ -50,6 +66,13 @@ class SvmDual:
             if features.mean is not None and self._weights is not None:
                 direction[:-1] = -features.mean[self._entries]
                 self._weights = np.append(self._weights, 1.0)
+            if features.shift is not None:
+                shift = features.shift[:-1]
+                self._far = bool(np.abs(shift * features.scale).max() > _FAR)
+                if self._far:
+                    lines = _shifted(lines, shift[self._entries])
+                else:
+                    direction[:-1] -= shift[self._entries]
         self._inverse = None if self._weights is None else 1 / self._weights
         self._design = Design(
             Matrix(lines, False),
@@ -68,7 +91,6 @@ class SvmDual:
         self._methods = Methods(data, self._design, settings, meter)
         self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
         self._strength, self._at_zero, self._drifted = math.nan, True, False
-        self._margin = math.inf
 
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
@@ -80,9 +102,23 @@ class SvmDual:
             table[1] = 0.5 / np.where(cost > 0, cost, np.inf)
         table[2], table[3], table[4] = -y, np.where(y < 0, -cap, 0), np.where(y > 0, cap, 0)
         self._terms = SeparableTerms(table)
+        self._hinge = Hinge(cost, self._squared)
+        self._best = BestPoint(self._design.coordinate_total(cost.sum())[0], 0 * self._r)
+        if self._start is not None:
+            r = self._shared_vector(self._start)
+            self._best.offer(self._objective(r, 1 - y * self._design.adjoint(r)), r)
+            self._meter.passes += 1
         if self._start is not None or not self._at_zero:
             self._warm_start(self._start)
             self._start = None
+
+    def _shared_vector(self, state: State) -> Array:
+        features = self._features
+        coef = np.asarray(state.coef, dtype=np.float64)
+        if features.constant is None:
+            return coef[self._entries].copy()
+        level = features.intercept(-coef, state.intercept)[0]
+        return np.append(coef[self._entries], level / features.constant)
 
     def _warm_start(self, start: State | None) -> None:
         design, y = self._design, self._y
@@ -100,7 +136,7 @@ class SvmDual:
         self._rebuild()
         # Scaled back to its best multiple, no start is worse than zero.
         gain, ridge = design.coordinate_total(y @ self._x, self._terms.l2 @ self._x**2)
-        bend = self._squared_norm() + ridge
+        bend = self._squared_norm(self._r) + ridge
         if gain < 0.75 * bend:
             self._x *= gain / bend
             self._r *= gain / bend
@@ -111,8 +147,7 @@ class SvmDual:
         self._r, self._drifted = image if self._weights is None else image * self._weights, False
         self._meter.passes += 1
 
-    def _squared_norm(self) -> float:
-        r = self._r
+    def _squared_norm(self, r: Array) -> float:
         return self._design.entry_sum(r, r if self._inverse is None else r * self._inverse)
 
     def check(self, strength: float) -> Check:
@@ -132,19 +167,31 @@ class SvmDual:
         else:
             self._predictions = design.adjoint(self._r)
             self._meter.passes += 1
-        shortfall, multipliers = 1 - y * self._predictions, self._x * y
-        hinge = np.maximum(shortfall, 0)
-        loss, gap = design.coordinate_total(*self._loss_and_gap(hinge, shortfall, multipliers))
-        objective = loss + self._squared_norm() / 2
-        threshold = self._settings.tol * objective
-        return Check(objective, max(gap, 0.0), threshold, descending=gap - objective)
+        shortfall, r = 1 - y * self._predictions, self._r
+        gap, pairing = design.coordinate_total(
+            self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
+        )
+        loss, norm = design.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
+        objective = self._objective(r, shortfall) if self._far else loss + norm / 2
+        # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
+        gap += max(abs(pairing - norm) - SUM_ERROR * objective, 0.0) + (
+            objective - (loss + norm / 2)
+        )
+        self._best.offer(objective, r)
+        check = self._best.check(objective, gap, self._settings.tol)
+        self._own_gap = gap
+        return check._replace(descending=gap - objective)
 
-    def _loss_and_gap(
-        self, hinge: Array, shortfall: Array, multipliers: Array
-    ) -> tuple[float, float]:
-        losses = self._cost * (hinge * hinge if self._squared else hinge)
-        gaps = losses - multipliers * (shortfall - self._terms.l2 * multipliers / 2)
-        return losses.sum(), gaps.sum()
+    def _objective(self, r: Array, shortfall: Array) -> float:
+        """The objective of the model that the user would get, whose intercept is rounded."""
+        penalty, constant = self._squared_norm(r) / 2, self._features.constant
+        if self._far and constant is not None:
+            error = -self._features.intercept(
+                self._coefficients(r), constant * self._constant_weight(r)
+            )[1]
+            shortfall = shortfall - self._y * error
+            penalty += penalty_rise(self._constant_weight(r), error / constant)
+        return self._design.coordinate_total(self._hinge.value(shortfall))[0] + penalty
 
     def subproblem(self) -> Subproblem:
         """The samples that are not held at a bound by a wide margin."""
@@ -181,7 +228,7 @@ class SvmDual:
                 return self._newton(self.state())
             budget = min(budget, allowance)
         subproblem = self.subproblem()
-        final = 0.5 * check.threshold / check.error
+        final = 0.5 * check.threshold / (max(self._own_gap, check.error) or math.inf)
         final = math.sqrt(final) if self._squared else final
         goal = Goal(min(max(final, 1e-7), 0.5), 0.005 if self._squared else 0.05, 3.0, budget)
         step = self._methods.solve(subproblem, goal)
@@ -189,7 +236,7 @@ class SvmDual:
         if step.r is None:
             image = step.image(step.x - subproblem.x)
             self._meter.add(subproblem.sizes.sum())
-            self._r += image if self._weights is None else image * self._weights
+            self._r = self._r + (image if self._weights is None else image * self._weights)
         else:
             self._r = step.r
         self._drifted = True
@@ -197,8 +244,11 @@ class SvmDual:
             self._rebuild()
         return self
 
-    def state(self) -> State:
-        design, r = self._design, self._r
+    def _constant_weight(self, r: Array) -> float:
+        return self._design.comm.collect(float(r[-1]))[0]
+
+    def _coefficients(self, r: Array) -> Array:
+        design = self._design
         n = design.matrix.n_rows
         if design.splits_coordinates:
             own = np.zeros(n)
@@ -208,7 +258,14 @@ class SvmDual:
             design.comm.sum(coef)
         else:
             coef = r[:n].copy()
-        intercept = 0.0 if design.direction is None else design.entry_sum(r, design.direction)
+        return coef
+
+    def state(self) -> State:
+        r, constant, intercept = self._best.point, self._features.constant, 0.0
+        coef = self._coefficients(r)
+        if constant is not None:
+            intercept = self._features.intercept(coef, constant * self._constant_weight(r))[0]
+            intercept = self._design.comm.collect(intercept)[0]
         multipliers = self._handover.back(self._x * self._y)
         return State(coef, intercept, self._data.as_passed(multipliers))
 

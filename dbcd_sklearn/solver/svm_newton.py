@@ -11,17 +11,24 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ..kernels.margins import Margins
 from .dataset import Dataset
-from .design import pick, require_finite
+from .design import pick
 from .features import Features
-from .formulation import FARTHEST_START, Check
+from .formulation import Check, Lag
+from .rounding import EPSILON, SUM_ERROR, require_finite
 from .spec import Array, Problem, Settings, State
 from .subproblem import BLAS_SPEED, Meter
+from .svm_objective import BestPoint, Hinge, penalty_rise
 
 _TYPICAL_STEPS = 25
+#: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
+#: updated, so its rounding errors would stay in them.
+_FARTHEST_START = 100
+#: For that reason they are computed afresh after a step that moves them by more than this.
+_LONGEST_SWING = 100
 
 
 def _hessian_cost(data: Dataset) -> float:
@@ -47,7 +54,6 @@ class SvmNewton:
         self._design = self._features.design()
         self._squared = problem.loss == "squared_hinge"
         self._ids = np.arange(self._design.n_coordinates)
-        self._shift = pick(self._features.shift, self._ids)
         self._row_cost = _hessian_cost(data) / data.n_samples
         self._start, self._strength = start, math.nan
 
@@ -61,16 +67,19 @@ class SvmNewton:
         self._margins = margins = Margins(self._y, cost, self._squared, design.n_threads)
         self._hessian: Array | None = None
         self._pull: Array | None = None
+        self._multipliers = margins.multiplier
+        self._hinge, self._lag = Hinge(cost, self._squared), Lag()
+        self._best = BestPoint(design.entry_sum(cost), np.zeros(design.n_coordinates))
         if start is None:
             self._x = np.zeros(design.n_coordinates)
             self._update(None, 0.0)
             return
-        self._x = self._features.to_solver(start)
+        self._x = self._features.to_solver(start)[0]
         if start.dual is not None and not self._squared:
             np.clip(start.dual[samples], 0, cost, out=margins.centre)
             margins.steepness = 10
         self._update(design.apply(self._x), 1.0)
-        if not self._loss <= FARTHEST_START * design.entry_sum(cost):
+        if not self._loss <= _FARTHEST_START * design.entry_sum(cost):
             self._strength = math.nan
             self._set_strength(strength)
 
@@ -90,14 +99,65 @@ class SvmNewton:
         if strength != self._strength:
             self._set_strength(strength)
         x, gradient = self._x, self._gradient
-        norm, self._gradient_gap = self._design.coordinate_total(
-            x.dot(x) / 2, gradient.dot(gradient) / 2
-        )
-        objective = self._loss + norm
-        gap = max(self._loss_gap, 0.0) + self._gradient_gap
-        return Check(objective, gap, self._settings.tol * objective)
+        norm, gap = self._design.coordinate_total(x.dot(x) / 2, gradient.dot(gradient) / 2)
+        rise, tol = self._rise_by_rounding(), self._settings.tol
+        objective, gap = self._loss + norm + rise, gap + self._loss_gap + rise
+        if gap <= tol * objective:
+            gap += self._doubt(self._margins.multiplier, x - gradient, objective)
+        self._best.offer(objective, x.copy())
+        check, self._multipliers = self._best.check(objective, gap, tol), self._margins.multiplier
+        if self._lag(check._replace(objective=objective)):
+            gap, multipliers = self._gap_after_step(objective)
+            other = self._best.check(objective, gap + rise, tol)
+            if other.error < check.error:
+                check, self._multipliers = other, multipliers
+        return check._replace(descending=objective)
 
-    def _newton_direction(self) -> Array:
+    def _doubt(self, multipliers: Array, pull: Array, objective: float) -> float:
+        """The rounding errors of the shortfalls and of `pull`, by two ways to the same sum."""
+        by_samples = self._design.entry_sum(1 - self._margins.shortfall, multipliers)
+        (by_features,) = self._design.coordinate_total(self._x @ pull)
+        return max(abs(by_samples - by_features) - SUM_ERROR * objective, 0.0)
+
+    def _rise_by_rounding(self) -> float:
+        """What the objective gains when the intercept of columns with a large mean is rounded."""
+        error = self._features.intercept_error(self._x, negligible=1e-14)
+        if not error:
+            return 0.0
+        shortfall = self._margins.shortfall
+        rise = self._hinge.value(shortfall - self._y * error) - self._hinge.value(shortfall)
+        weight_error = error / (self._features.constant or math.inf)
+        return max(self._design.total(rise) + penalty_rise(self._x[-1], weight_error), 0.0)
+
+    def _gap_after_step(self, objective: float) -> tuple[float, Array]:
+        """The gap at the multipliers that Newton's step leads to, and those multipliers.
+
+        No float makes the gradient of a huge column small, but these make it rounding error. That
+        is harmless unless huge columns are nearly dependent, when it could hide a better point.
+        """
+        design, margins, hinge = self._design, self._margins, self._hinge
+        multipliers, residual = margins.multiplier, self._gradient
+        self._hessian = None
+        factor = self._factorise()
+        kept = np.zeros(len(residual))
+        for _ in range(2):
+            step = design.comm.broadcast(dpotrs(factor, kept - residual, 1)[0])
+            multipliers = multipliers - margins.curvature * self._y * design.apply(step)
+            multipliers = np.clip(multipliers, 0, np.inf if hinge.squared else hinge.cost)
+            pull = design.adjoint(self._y * multipliers)
+            residual, kept = self._x - pull, kept - step
+        self._meter.passes += 5
+        hessian, self._hessian = self._hessian, None
+        assert hessian is not None
+        if design.coordinate_max((hessian.diagonal() / factor.diagonal() ** 2).max()) < 1e12:
+            sizes = design.norms(multipliers) * math.sqrt(design.entry_sum(multipliers))
+            residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
+        gap = design.total(hinge.gap(margins.shortfall, multipliers))
+        gap += design.coordinate_total(residual @ residual / 2)[0]
+        return gap + self._doubt(multipliers, pull, objective), multipliers
+
+    def _factorise(self) -> Array:
+        """Bring the loss's Hessian up to date, and return the Cholesky factor of the whole."""
         design, margins = self._design, self._margins
         row_cost = self._row_cost
         saving = (self._n_curved - 2 * self._n_bent) * row_cost
@@ -107,21 +167,27 @@ class SvmNewton:
             # Few samples have crossed a kink: add and take away their terms.
             change, n_rows = margins.curvature_change, self._n_bent
             if n_rows:
-                self._hessian += self._gram(change) - self._gram(-change)
+                gone = self._gram(-change)
+                self._hessian += self._gram(change) - gone
+                if design.coordinate_max(
+                    (gone.diagonal() > 1e6 * self._hessian.diagonal() + 1e6).any()
+                ):
+                    # An outlier has left, and its rounding errors would outweigh the rest.
+                    self._hessian = self._gram(margins.curvature)
         n = design.n_coordinates
         self._meter.add(row_cost * n_rows + n**3 / 6 / BLAS_SPEED)
         for ridge in (0.0, 1e-14, 1e-11, 1e-8, 1e-4):
             system = self._hessian.copy()
             diagonal = system.reshape(-1)[:: n + 1]
-            diagonal += 1 + ridge * diagonal.max() if ridge else 1
-            _, direction, failed = dposv(system.T, -self._gradient, 1, overwrite_a=True)
+            diagonal += 1 + ridge * diagonal
+            factor, failed = dpotrf(system.T, 1, clean=False, overwrite_a=True)
             if not failed:
                 break
-        return design.comm.broadcast(direction)
+        return factor
 
     def _gram(self, weights: Array) -> Array:
         """The Gram matrix of the rows whose weight is positive."""
-        return self._design.gram(self._ids, weights, self._shift)
+        return self._design.gram(self._ids, weights)
 
     def _line_search(self, direction: Array, change: Array) -> tuple[float, float]:
         """Nearly minimise along `direction`. Returns the length and the slope at the start."""
@@ -144,12 +210,17 @@ class SvmNewton:
         design, margins, meter = self._design, self._margins, self._meter
         meter.method, meter.tau = "newton", design.n_coordinates
         meter.exchanges += 1
-        direction = self._newton_direction()
+        direction = design.comm.broadcast(dpotrs(self._factorise(), -self._gradient, 1)[0])
         change = design.apply(direction)
         meter.passes += 1
         length, slope = self._line_search(direction, change)
         self._x += length * direction
-        self._update(change, length)
+        if length**2 * design.entry_sum(change, change) <= _LONGEST_SWING**2 * self._data.n_samples:
+            self._update(change, length)
+        else:
+            margins.shortfall[:] = 1
+            self._update(design.apply(self._x), 1.0)
+            meter.passes += 1
         settled = -slope * max(length, 1) <= 0.3 * self._loss_gap
         if not self._squared and settled and self._loss_gap > 0.5 * check.threshold:
             # The smoothed problem is solved as well as it resembles the true one: sharpen it.
@@ -160,8 +231,8 @@ class SvmNewton:
         return self
 
     def state(self) -> State:
-        state = self._features.to_user(self._x)
-        return state._replace(dual=self._data.as_passed(self._margins.multiplier.copy()))
+        state = self._features.to_user(self._best.point)
+        return state._replace(dual=self._data.as_passed(self._multipliers.copy()))
 
     def holdout_error(self) -> None:
         return None

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels import packing
-from .design import Design, require_finite
+from .design import Design, pick
+from .rounding import is_flat, require_finite
 from .spec import Array
 
 
@@ -25,6 +26,8 @@ class WrittenOut(Design):
         stored = packing.flatten(lines, np.int32)[0].reshape(lines.n_lines, lines.length)
         self._transposed = np.zeros((self.n_coordinates, self.n_entries))
         self._transposed[: matrix.n_columns] = stored.T if matrix.by_rows else stored
+        if self.shift is not None:
+            self._transposed -= self.shift[: self.n_coordinates, None]
         if self.offset is not None:
             self._transposed += self.offset[:, None]
         if self.scale is not None:
@@ -43,7 +46,6 @@ class WrittenOut(Design):
         self,
         ids: Array,
         weights: Array | None,
-        shift: Array | None = None,
         centred: bool = False,
         n_known: int = 0,
         rough: bool = False,
@@ -51,11 +53,17 @@ class WrittenOut(Design):
         """See `Design.gram`. At this size all digits cost no more than `rough` ones."""
         columns = self._columns(ids)
         if centred:
-            if shift is not None:
-                columns -= shift[:, None]
             sums = columns.sum(axis=1) if weights is None else columns.dot(weights)
-            columns -= sums[:, None] / (self.mass(weights) or 1.0)
+            mass = self.mass(weights) or 1.0
+            columns -= sums[:, None] / mass
         rows = columns[n_known:]
         panel = (rows if weights is None else rows * weights).dot(columns.T)
         require_finite(panel.trace(n_known))
+        if centred:
+            new = ids[n_known:]
+            shift, centred_squares = pick(self.shift, new), panel.diagonal(n_known)
+            if shift is not None and self.scale is not None:
+                shift = shift * self.scale[new]
+            flat = is_flat(centred_squares, sums[n_known:] ** 2 / mass, shift, mass).nonzero()[0]
+            panel[flat] = panel[:, n_known + flat] = 0
         return panel

@@ -230,7 +230,7 @@ def test_bad_data_names_its_cause(name):
 BAD_VALUES = {
     "alpha": [-1, np.nan, np.inf],
     "alphas": [0, [], [1, -1], [[1.0]], [1, np.nan]],
-    "C": [0, np.inf],
+    "C": [0, -np.inf, np.nan],
     "class_weight": [{0: -1}, {0: np.nan}, {0: 0, 1: 0}, {5: 1}],
     "cv": [1, 61, [], [([0, 1], [60])], [([0, 1], [])]],
     "eps": [0],

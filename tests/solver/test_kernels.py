@@ -104,7 +104,9 @@ def test_matrix_hides_its_layout(storage):
         assert_close(matrix.times(v, n_threads), A @ v)
         assert_close(matrix.transposed_times(u, n_threads), u @ A)
         assert_close(matrix.column_moments(u, 0 * v, n_threads), np.array([u @ A, u @ A**2]))
-        assert_array_equal(matrix.row(len(A) - 1), A[-1])
+        stored = np.flatnonzero(A[-1])
+        if len(stored):
+            assert_array_equal(matrix.cells(np.array([len(A) - 1]), stored), A[-1:, stored])
         # The second set overlaps the first, so it joins kept columns with new ones.
         for _ in range(2):
             ids = rng.permutation(shape[1])[: shape[1] // 2 + 1]

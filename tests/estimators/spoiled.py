@@ -1,0 +1,250 @@
+"""Seeded problems whose columns are spoiled as real tables' are, judged in extended precision.
+
+A new model is one row of `MODELS`, with its loss in `LOSSES` and its penalty as a function.
+To judge many draws:  python tests/estimators/spoiled.py 5000
+"""
+
+import sys
+import warnings
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+import dbcd_sklearn as dbcd
+
+WIDE = np.longdouble
+
+
+def real_targets(rng, scores):
+    return scores + rng.normal(1, 0.5, len(scores))
+
+
+def labels(rng, scores):
+    noisy = scores + rng.normal(0, 1.5, len(scores))
+    return np.where(noisy > np.quantile(noisy, 0.4), 1.0, -1.0)
+
+
+def hinge(y, z):
+    return np.maximum(1 - y * z, 0)
+
+
+#: How to draw targets; and one sample's loss, with its slope in the prediction.
+LOSSES = {
+    "squared": (real_targets, lambda y, z: ((z - y) ** 2 / 2, z - y)),
+    "logistic": (labels, lambda y, z: (np.logaddexp(0, -y * z), -y * (1 - np.tanh(y * z / 2)) / 2)),
+    "hinge": (labels, lambda y, z: (hinge(y, z), -y * (y * z < 1))),
+    "squared_hinge": (labels, lambda y, z: (hinge(y, z) ** 2, -2 * y * hinge(y, z))),
+}
+
+
+def net(ratio):
+    """A penalty maps coefficients and the blocks' weights to its value and its slope."""
+    return lambda w, v: (
+        v @ (ratio * np.abs(w) + (1 - ratio) * w * w / 2),
+        v * (ratio * np.sign(w) + (1 - ratio) * w),
+    )
+
+
+def pairs(w, v):
+    norms = np.hypot(w[::2], w[1::2])
+    return v @ norms, w * np.repeat(v / np.where(norms > 0, norms, 1), 2)
+
+
+class Model(NamedTuple):
+    estimator: Any
+    loss: str
+    penalty: Any
+    #: The features that one penalty weight covers; 0 if the model takes no such weights.
+    block: int = 1
+    #: The strength that turns the penalty off, if the model has one.
+    off: float | None = None
+    penalises_intercept: bool = False
+
+
+MODELS = {
+    "lasso": Model(dbcd.Lasso(), "squared", net(1), off=0.0),
+    "positive": Model(dbcd.Lasso(positive=True), "squared", net(1), off=0.0),
+    "elastic-net": Model(dbcd.ElasticNet(), "squared", net(0.5)),
+    "ridge": Model(dbcd.ElasticNet(l1_ratio=0), "squared", net(0)),
+    "group-lasso": Model(dbcd.GroupLasso(2), "squared", pairs, block=2),
+    "l1-logistic": Model(dbcd.SparseLogisticRegression(), "logistic", net(1), off=np.inf),
+    "net-logistic": Model(dbcd.SparseLogisticRegression(l1_ratio=0.5), "logistic", net(0.5)),
+    "hinge": Model(dbcd.LinearSVC(loss="hinge"), "hinge", net(0), 0, None, True),
+    "squared-hinge": Model(dbcd.LinearSVC(), "squared_hinge", net(0), 0, None, True),
+    "l1-svc": Model(dbcd.LinearSVC("l1"), "squared_hinge", net(1), 1, None, True),
+}
+
+
+def with_outlier(rng, column, other):
+    column = column.copy()
+    column[rng.integers(len(column))] = 99999999
+    return column
+
+
+#: Each makes a new column from a well-behaved one and its neighbour.
+SPOILERS = {
+    "offset": lambda rng, column, other: column + 10 ** rng.uniform(3, 12),
+    "times": lambda rng, column, other: 1.7e12 + np.round(1000 * column),
+    "huge": lambda rng, column, other: column * 10 ** rng.uniform(4, 20),
+    "tiny": lambda rng, column, other: column * 10 ** -rng.uniform(4, 20),
+    "total of shares": lambda rng, column, other: rng.dirichlet(np.ones(5), len(column)).sum(1),
+    "nearly constant": lambda rng, column, other: 1 + column * 10 ** -rng.uniform(4, 12),
+    "nearly equal": lambda rng, column, other: other + column * 10 ** -rng.uniform(3, 12),
+    "outlier": with_outlier,
+}
+STORAGES = [np.ascontiguousarray, np.asfortranarray, sparse.csr_array, sparse.csc_array]
+#: Settings that take the choice of method from the solver.
+METHODS = [{"tau": 0.5, "n_jobs": 2}, {"tau": 1.0}, {"step": "eso"}, {"working_set": False}]
+
+
+class Draw:
+    """One spoiled problem, with the objective written out from the documentation."""
+
+    def __init__(self, seed, **options):
+        rng = np.random.default_rng(seed)
+        self.name = list(MODELS)[seed % len(MODELS)]
+        self.model = model = MODELS[self.name]
+        n, p = rng.integers(40, 200) * rng.choice([1, 1, 1, 8]), 2 * rng.integers(2, 6)
+        X = rng.normal(0.3, 1, (n, p)) * (rng.random((n, p)) < 0.7)
+        self.y = LOSSES[model.loss][0](rng, X[:, :3] @ rng.normal(0, 1, 3))
+        self.spoiler, j = rng.choice(list(SPOILERS)), rng.integers(p)
+        X[:, j] = SPOILERS[self.spoiler](rng, X[:, j], X[:, j - 1])
+        self.X, self.store = X, STORAGES[rng.integers(len(STORAGES))]
+        self.weight = rng.integers(0, 4, n) / 1.5 if rng.random() < 0.5 else None
+
+        self.by_mean = "alpha" in model.estimator.get_params()
+        self.strength = 10 ** rng.uniform(-3, -0.5) if self.by_mean else 10 ** rng.uniform(-1.5, 1)
+        if model.off is not None and rng.random() < 0.15:
+            self.strength = model.off
+        self.factors = np.ones(p // (model.block or 1))
+        drawn = {
+            "alpha" if self.by_mean else "C": self.strength,
+            "fit_intercept": rng.random() < 0.8,
+            "standardize": rng.random() < 0.3,
+            "tol": rng.choice([1e-4, 1e-4, 1e-6]),
+            "random_state": 0,
+        }
+        if model.block and rng.random() < 0.2:
+            self.factors = drawn["penalty_weights"] = rng.uniform(0.5, 2, len(self.factors))
+            self.factors[rng.integers(len(self.factors))] = 0
+        self.estimator = clone(model.estimator).set_params(**drawn | options)
+        self._write_out()
+
+    def __str__(self):
+        return f"{self.spoiler}, {self.store.__name__}{self.X.shape}, {self.estimator!r}"
+
+    def _write_out(self):
+        """A point is the coefficients of the centred, scaled columns, and then their intercept."""
+        estimator, X = self.estimator, self.X.astype(WIDE)
+        weight = np.ones(len(X), WIDE) if self.weight is None else self.weight.astype(WIDE)
+        mean = np.average(X, 0, weight)
+        spread = np.sqrt(np.average((X - mean) ** 2, 0, weight))
+        constant = spread <= 1e-15 * np.abs(mean)
+        self._scale = np.where(constant | (not estimator.standardize), 1, spread)
+        centres = estimator.standardize or not self.model.penalises_intercept
+        self._mean = mean * (estimator.fit_intercept and centres)
+        self._A = np.c_[(X - self._mean) / self._scale, np.full(len(X), estimator.fit_intercept)]
+        if self.by_mean:
+            self._cost, self._price = weight / weight.sum(), self.strength
+        elif self.strength < np.inf:
+            self._cost, self._price = weight * self.strength, 1.0
+        else:
+            self._cost, self._price = weight, 0.0
+
+    def point(self, fitted):
+        coef = np.ravel(fitted.coef_).astype(WIDE)
+        return np.r_[coef * self._scale, np.ravel(fitted.intercept_) + self._mean @ coef]
+
+    def objective(self, point):
+        """Its value and its slope."""
+        losses, slopes = LOSSES[self.model.loss][1](self.y, self._A @ point)
+        if self.model.penalises_intercept:
+            penalty, pull = self.model.penalty(point, np.r_[self.factors, 1])
+        else:
+            penalty, pull = self.model.penalty(point[:-1], self.factors)
+            pull = np.r_[pull, 0]
+        value = self._cost @ losses + self._price * penalty
+        return value, (self._cost * slopes) @ self._A + self._price * pull
+
+    def fit(self, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            fitted = clone(self.estimator).set_params(**options)
+            fitted.fit(self.store(self.X), self.y, self.weight)
+        assert fitted.converged_ == (not caught)
+        return fitted
+
+    def independent_rival(self):
+        """BFGS, in a basis that makes the columns and their penalties orthonormal."""
+        n = self._A.shape[1]
+        stiffness = np.diag(np.r_[np.full(n - 1, np.sqrt(self._price)), 1e-3])
+        columns, basis = np.r_[self._A * np.sqrt(self._cost)[:, None], stiffness].T, np.eye(n)
+        columns, basis = columns[::-1].copy(), basis[::-1].astype(WIDE)
+        sizes = np.sqrt((columns**2).sum(axis=1))
+        for j in range(n):
+            norm = np.sqrt(columns[j] @ columns[j])
+            norm = norm if norm > 1e-13 * sizes[j] else np.inf
+            columns[j], basis[j] = columns[j] / norm, basis[j] / norm
+            overlap = (columns[j + 1 :] @ columns[j])[:, None]
+            columns[j + 1 :] -= overlap * columns[j]
+            basis[j + 1 :] -= overlap * basis[j]
+
+        def in_basis(u):
+            value, slope = self.objective(u @ basis)
+            return float(value), (basis @ slope).astype(float)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            u = optimize.minimize(in_basis, np.zeros(n), jac=True, options={"maxiter": 30}).x
+        point = u @ basis
+        if getattr(self.estimator, "positive", False):
+            point[:-1] = np.maximum(point[:-1], 0)
+        return point
+
+    def judge(self, fitted):
+        """Return what is wrong with a fit, "unconverged", or "good"."""
+        point = self.point(fitted)
+        value, at_zero = self.objective(point)[0], self.objective(0 * point)[0]
+        if not value <= at_zero * (1 + 1e-12):
+            return "diverged"
+        rivals = self.independent_rival(), self.point(self.fit(tol=1e-11, max_iter=300, **PLAIN))
+        best = min(
+            self.objective(point + share * (rival - point))[0]
+            for rival in rivals
+            for share in (1, 0.5, 0.05)
+        )
+        # The second term is the rounding of this test's own intercept.
+        slack = 1e-12 * at_zero + 1e-18 * np.abs(fitted.intercept_).max() * value
+        if fitted.dual_gap_ < 0 or value - best > fitted.dual_gap_ * (1 + 1e-6) + slack:
+            return "false certificate"
+        return "good" if fitted.converged_ else "unconverged"
+
+
+PLAIN = {"tau": "auto", "step": "search", "working_set": True, "n_jobs": 1, "backend": None}
+
+
+def verdicts(seeds, **options):
+    """Yield each draw and its verdict."""
+    for seed in seeds:
+        draw = Draw(seed, **{"n_jobs": 1} | options)
+        try:
+            fitted = draw.fit()
+        except ValueError as error:
+            yield seed, draw, f"refused: {error}"
+        else:
+            yield seed, draw, draw.judge(fitted)
+
+
+if __name__ == "__main__":
+    counts = Counter()
+    for seed, draw, verdict in verdicts(range(*map(int, sys.argv[1:]))):
+        counts[verdict] += 1
+        if verdict != "good":
+            print(f"seed {seed}: {verdict}:", *str(draw).split(), flush=True)
+    print(dict(counts))
+    allowed = counts["good"] + min(counts["unconverged"], counts.total() // 100)
+    sys.exit(allowed < counts.total())
