@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import datasets, plotting, theory, tuning
+    from . import datasets, plotting, preprocessing, theory, tuning
     from .distributed import MPIBackend
     from .estimators.cross_validated import ElasticNetCV, LassoCV
     from .estimators.elastic_net import ElasticNet, Lasso
@@ -29,6 +29,7 @@ __all__ = [
     "enet_path",
     "lasso_path",
     "plotting",
+    "preprocessing",
     "show_versions",
     "theory",
     "tuning",

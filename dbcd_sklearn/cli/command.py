@@ -16,6 +16,7 @@ from ..distributed import ONE_RANK, Communicator, connect, launched
 from .fit import fit
 from .options import UsageError, mpi_choice, parse
 from .predict import predict
+from .show import show
 
 FAILED = 1
 MISUSED = 2
@@ -88,6 +89,9 @@ def _dispatch(arguments: Sequence[str] | None, together: bool, voice: _Voice) ->
         return 0
     except UsageError as error:
         misuse = error
+    else:
+        if options.command == "show":
+            return show(options)
     with ExitStack() as stack:
         comm = _join(stack, voice) if together else ONE_RANK
         # Inside the block, so that a rank with bad arguments does not leave others waiting.

@@ -7,14 +7,19 @@ import os
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import joblib
 import numpy as np
+from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
 
+from .. import GroupLasso
 from ..atomic import atomic_write
 from ..checkpoint import deferred_removal, prepare_folder
+from ..datasets.table import require_extra
 from ..distributed import Communicator, MPIBackend
-from .files import ZERO_BASED, check_output, read_rows, report
+from .files import ZERO_BASED, check_output, look_like_tables, read_rows, report
 from .options import MODELS, UsageError
 
 NOT_CONVERGED = 3
@@ -29,24 +34,20 @@ def fit(options: Namespace, comm: Communicator) -> int:
     if options.checkpoint is not None and comm.rank == 0:
         prepare_folder(Path(options.checkpoint).absolute())
     check_output(options.output, options.files, comm)
-    X, y, zero_based, _, stated = read_rows(
-        options,
-        comm,
-        n_features=options.n_features,
-        zero_based=ZERO_BASED[options.zero_based],
-        backend=backend,
-        dtype=np.float32 if options.float32 else np.float64,
-    )
+    model = _estimator(options, backend)
+    encoder = None
+    learnt: dict[str, bool] = {}
+    if options.target is None:
+        X, y, learnt = _read_svmlight(options, comm, backend)
+    else:
+        require_extra()
+        from .tables import training_features
+
+        X, y, encoder = training_features(options, comm, is_classifier(model))
+        if isinstance(model, GroupLasso) and "groups" not in options.parameters:
+            model.set_params(groups=encoder.groups())
     _check_memory(X.shape[1])
 
-    model = MODELS[options.model](
-        **options.parameters,
-        random_state=options.seed,
-        n_jobs=options.n_jobs,
-        backend=backend,
-        checkpoint_dir=options.checkpoint,
-        verbose=int(options.verbose),
-    )
     with deferred_removal():
         try:
             model.fit(X, y)
@@ -56,13 +57,13 @@ def fit(options: Namespace, comm: Communicator) -> int:
                 print(file=sys.stderr)
             raise
         # These belong to this job, and would get in the way wherever the model is used next.
-        model.set_params(n_jobs=None, backend=None, checkpoint_dir=None, verbose=0)
-        model.zero_based_ = zero_based
-        model.base_guessed_ = options.zero_based == "auto" and not (zero_based or stated)
+        _set(model, n_jobs=None, backend=None, checkpoint_dir=None, verbose=0)
+        vars(model).update(learnt)
+        whole = model if encoder is None else Pipeline([("columns", encoder), ("model", model)])
         if comm.rank == 0:
             with atomic_write(options.output) as file:
                 # joblib asks for the position in the file, which a pipe does not have.
-                joblib.dump(model, pickled := io.BytesIO())
+                joblib.dump(whole, pickled := io.BytesIO())
                 file.write(pickled.getbuffer())
         # No rank may remove its checkpoint before it knows that the model is safe.
         comm.collect(None)
@@ -70,6 +71,44 @@ def fit(options: Namespace, comm: Communicator) -> int:
     used = f"{np.count_nonzero(model.coef_):,} of {model.coef_.size:,} coefficients are non-zero"
     report(options, f"Wrote {options.output}: {used}.")
     return 0 if model.converged_ else NOT_CONVERGED
+
+
+def _estimator(options: Namespace, backend: MPIBackend | None) -> Any:
+    return _set(
+        MODELS[options.model](**options.parameters),
+        random_state=options.seed,
+        n_jobs=options.n_jobs,
+        backend=backend,
+        checkpoint_dir=options.checkpoint,
+        verbose=int(options.verbose),
+    )
+
+
+def _set(model: Any, **arguments: Any) -> Any:
+    """Set those arguments that the model has."""
+    taken = model.get_params(deep=False)
+    return model.set_params(**{name: value for name, value in arguments.items() if name in taken})
+
+
+def _read_svmlight(
+    options: Namespace, comm: Communicator, backend: MPIBackend | None
+) -> tuple[Any, Any, dict[str, bool]]:
+    """Return this rank's rows and labels, and what the model must remember of the files."""
+    try:
+        found = read_rows(
+            options,
+            comm,
+            n_features=options.n_features,
+            zero_based=ZERO_BASED[options.zero_based],
+            backend=backend,
+            dtype=np.float32 if options.float32 else np.float64,
+        )
+    except (ValueError, IsADirectoryError) as error:
+        if look_like_tables(options.files):
+            raise ValueError(f"A table needs --target COLUMN. Read as svmlight: {error}") from error
+        raise
+    guessed = options.zero_based == "auto" and not (found.zero_based or found.stated)
+    return found.X, found.y, {"zero_based_": found.zero_based, "base_guessed_": guessed}
 
 
 def _backend(options: Namespace, comm: Communicator) -> MPIBackend | None:

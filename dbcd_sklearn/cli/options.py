@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import inspect
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -40,6 +41,8 @@ exit codes:
 
 _EXAMPLES = """\
 examples:
+  dbcd fit reviews.csv --target liked --text review --model logistic -o model.joblib
+  dbcd show model.joblib
   dbcd fit train.svm --model svc -C 0.1 -o model.joblib
   mpirun -n 4 dbcd fit train-*.svm.gz --model lasso --alpha 1e-3 \\
       --checkpoint ckpt/ -o model.joblib
@@ -93,6 +96,18 @@ def _output(text: str) -> str:
     return "/dev/stdout" if text == "-" else text
 
 
+def _separator(text: str) -> str:
+    if text not in ("tab", "\\t") and len(text) != 1:
+        raise argparse.ArgumentTypeError(f"must be one character or tab, not {text!r}")
+    return text if len(text) == 1 else "\t"
+
+
+def _yes_or_no(text: str) -> bool:
+    if text not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"must be yes or no, not {text!r}")
+    return text == "yes"
+
+
 def _off(parameter: str) -> dict[str, Any]:
     return {"dest": parameter, "action": "store_false"}
 
@@ -117,18 +132,33 @@ _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
     "--no-working-set": ("work on all blocks all the time", _off("working_set")),
 }
 
+_ROLES = {
+    "--text": "a column of free text, for tf-idf",
+    "--category": "a column of categories, though it may look like numbers",
+    "--ignore": "a column to leave out",
+}
+
+_SPELLING: dict[str, dict[str, Any]] = {
+    "--separator": {"type": _separator, "metavar": "CHAR", "help": "between fields, or `tab`"},
+    "--decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "--day-first": {"type": _yes_or_no, "metavar": "{yes,no}", "help": "in a date like 1/2/2024"},
+    "--no-quotes": {**_off("quotes"), "help": "take quotes for ordinary characters"},
+    "--encoding": {"metavar": "NAME", "help": "the code page of files that are not Unicode"},
+}
+
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Read the arguments. For `fit`, `parameters` holds those given for the estimator."""
     parser = _Parser(
         prog="dbcd",
-        description="Fit sparse linear models to svmlight files, alone or under mpirun.",
+        description="Fit sparse linear models to tables or svmlight files, alone or under mpirun.",
         epilog=f"{_EXAMPLES}\n{_EXIT_CODES}",
     )
     parser.add_argument("--version", action="version", version=f"dbcd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     flags = _add_fit(commands)
     _add_predict(commands)
+    _add_show(commands)
     options = parser.parse_args(arguments)
     if options.command == "fit":
         options.parameters = {name: getattr(options, name) for name in flags if name in options}
@@ -151,7 +181,7 @@ def _add_fit(commands: Any) -> dict[str, str]:
     parser = commands.add_parser(
         "fit",
         help="fit a model and save it",
-        usage="%(prog)s FILE [FILE ...] --model NAME -o MODEL [options]",
+        usage="%(prog)s FILE [FILE ...] [--target COLUMN] --model NAME -o MODEL [options]",
         description="Fit a model and save it. Under mpirun, each rank reads a share of the rows.",
         epilog=_EXIT_CODES,
     )
@@ -163,7 +193,15 @@ def _add_fit(commands: Any) -> dict[str, str]:
     add("--seed", type=_SEED, default=0, metavar="N", help="of the random choices (default: 0)")
     _add_shared(parser)
 
-    add = parser.add_argument_group("reading").add_argument
+    add("--float32", action="store_true", help="keep values in single precision, to save memory")
+
+    add = parser.add_argument_group("tables").add_argument
+    add("--target", metavar="COLUMN", help="the column to predict; it makes the files tables")
+    for flag, text in _ROLES.items():
+        add(flag, action="append", default=[], metavar="COLUMN", help=f"{text}; may be repeated")
+    _add_spelling(parser)
+
+    add = parser.add_argument_group("svmlight files").add_argument
     add("--n-features", type=_COUNT, metavar="N", help="width (default: that of the files)")
     add(
         "--zero-based",
@@ -171,7 +209,6 @@ def _add_fit(commands: Any) -> dict[str, str]:
         default="auto",
         help="whether indices start at 0 (default: yes if any file uses index 0)",
     )
-    add("--float32", action="store_true", help="keep values in single precision, to save memory")
 
     add = parser.add_argument_group("model and solver").add_argument
     flags = {}
@@ -222,11 +259,35 @@ def _add_predict(commands: Any) -> None:
         help="whether indices start at 0 (default: as a comment states, or as in training)",
     )
     _add_shared(parser)
+    _add_spelling(parser)
+
+
+def _add_show(commands: Any) -> None:
+    parser = commands.add_parser(
+        "show",
+        help="describe a saved model",
+        description=(
+            "Print a model's settings, its duality gap and its largest coefficients.\n"
+            "Loading a model runs code from its file: use only models that you trust."
+        ),
+    )
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    add("--top", type=_COUNT, default=20, metavar="N", help="coefficients to list (default: 20)")
+
+
+def _add_spelling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("CSV and TSV files (default: as the top of each file shows)")
+    for flag, settings in _SPELLING.items():
+        group.add_argument(flag, default=None, **settings)
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="svmlight: plain, gz, bz2 or xz; - is stdin"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="Parquet, CSV, TSV, a folder of those, or svmlight; - is standard input",
     )
 
 
@@ -270,7 +331,31 @@ def _scope(parameter: str, takes_value: bool) -> str:
     return f" ({'; '.join(notes)})" if notes else ""
 
 
+def check_format(options: argparse.Namespace, is_table: bool, reason: str) -> None:
+    """Refuse the options of the other format. `reason` is completed by the format's name."""
+    given = vars(options)
+    if is_table:
+        wrong = ["--n-features"] * (given.get("n_features") is not None)
+        wrong += ["--zero-based"] * (options.zero_based != "auto")
+    else:
+        names = {flag: flag.removeprefix("--").removeprefix("no-") for flag in _ROLES | _SPELLING}
+        wrong = [f for f, n in names.items() if given.get(n.replace("-", "_")) not in (None, [])]
+    if wrong:
+        kinds = ("svmlight files", "tables")
+        raise UsageError(
+            f"{wrong[0]} is for {kinds[not is_table]}, but {reason} {kinds[is_table]}."
+        )
+
+
 def _check_fit(options: argparse.Namespace, flags: dict[str, str]) -> None:
+    is_table = options.target is not None
+    check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
+    roles = Counter([*{*options.text}, *{*options.category}, *{*options.ignore}])
+    roles[options.target] += options.target not in options.category
+    if twice := [name for name, count in roles.items() if count > 1]:
+        raise UsageError(
+            f"Column {twice[0]!r} is given to two of --target, --text, --category and --ignore."
+        )
     for parameter in options.parameters:
         if options.model not in (models := _defaults(parameter)):
             raise UsageError(

@@ -2,58 +2,65 @@
 
 from __future__ import annotations
 
-import io
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
-import joblib
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
 
 from ..atomic import atomic_write
 from ..datasets.svmlight import Svmlight
-from ..datasets.text import open_binary
+from ..datasets.table import require_extra
 from ..distributed import Communicator
-from .files import ZERO_BASED, check_output, read_rows, report
-from .options import UsageError
+from .files import (
+    ZERO_BASED,
+    check_output,
+    encoder_of,
+    load_model,
+    look_like_tables,
+    note,
+    read_rows,
+    report,
+)
+from .options import UsageError, check_format
 
 _ROWS_AT_ONCE = 2**14
 
 
 def predict(options: Namespace, comm: Communicator) -> int:
     """Load, read, predict and write. Return the exit code."""
-    model = _load(options.model)
+    model = load_model(options.model)
+    final = model[-1] if isinstance(model, Pipeline) else model
     if not hasattr(model, options.method):
-        raise UsageError(f"{type(model).__name__} has no --method {options.method}.")
+        raise UsageError(f"{type(final).__name__} has no --method {options.method}.")
     if options.output is not None:
         check_output(options.output, [options.model, *options.files], comm)
 
-    X, y = _read_for(model, options, comm)
-    results = getattr(model, options.method)(X) if len(y) else np.empty(0)
+    encoder, names = encoder_of(model), getattr(model, "feature_names_in_", None)
+    is_table = encoder is not None or (names is not None and look_like_tables(options.files))
+    check_format(options, is_table, f"{options.model} was fitted on")
+    if is_table:
+        require_extra()
+        from .tables import features_for, frame_for
+
+        if encoder is None:
+            X, y = frame_for(list(model.feature_names_in_), options, comm), None
+        else:
+            (X, y), model = features_for(encoder, options, comm), model[1:]
+    else:
+        X, y = _read_for(model, options, comm)
+    results = getattr(model, options.method)(X) if X.shape[0] else np.empty(0)
     texts = _gather(_format(results), comm)
     if comm.rank == 0:
         _write(texts, options.output)
-    if options.method == "predict":
+    if options.method == "predict" and y is not None:
         _report_error(options, is_classifier(model), results, y, comm)
     return 0
-
-
-def _load(path: str) -> Any:
-    with open_binary(path) as file:
-        try:
-            model = joblib.load(file if file.seekable() else io.BytesIO(file.read()))
-        except Exception as error:  # Unpickling other data can raise anything.
-            raise ValueError(
-                f"{path} cannot be loaded as a model ({type(error).__name__}: {error}). "
-                "The first argument must be a file written by `dbcd fit`."
-            ) from error
-    if not (hasattr(model, "predict") and hasattr(model, "n_features_in_")):
-        raise ValueError(f"{path} holds a {type(model).__name__}, not a fitted model.")
-    return model
 
 
 def _read_for(model: Any, options: Namespace, comm: Communicator) -> tuple[Any, Any]:
@@ -70,11 +77,10 @@ def _read_for(model: Any, options: Namespace, comm: Communicator) -> tuple[Any, 
     X = csr_array((X.data, indices, X.indptr), shape=(X.shape[0], n_features))
     if dropped := int(comm.sum(np.array([before - X.nnz], dtype=np.int64))[0]):
         lowest = first + (not found.zero_based)
-        print(
-            f"dbcd: note: the model's features have the indices {lowest} to "
+        note(
+            f"the model's features have the indices {lowest} to "
             f"{lowest + n_features - 1:,}. Entries of unseen features are ignored: "
-            f"{dropped:,} of them.",
-            file=sys.stderr,
+            f"{dropped:,} of them."
         )
     return X, found.y
 
@@ -131,12 +137,18 @@ def _write(texts: Iterable[NDArray[np.uint8]], path: str | None) -> None:
 def _report_error(
     options: Namespace, classes: bool, results: NDArray[Any], y: NDArray[Any], comm: Communicator
 ) -> None:
-    total = np.nan
-    # A model saved from Python may predict several targets, or names, which no label can match.
-    if results.shape == y.shape and results.dtype.kind in "iuf":
+    """Score the rows that have a target which a prediction can match."""
+    if y.dtype.kind == "O":
+        known = np.array([isinstance(label, str) for label in y], dtype=bool)
+    else:
+        known = y == y
+    total = n_rows = 0
+    # A model saved from Python may predict several targets, or names, which no number can match.
+    if results.shape == y.shape and (results.dtype.kind in "biuf") == (y.dtype.kind in "biuf"):
+        results, y, n_rows = results[known], y[known], known.sum()
         with np.errstate(over="ignore"):
             total = np.sum(results == y if classes else (results - y) ** 2)
-    total, n_rows = comm.sum(np.array([total, len(y)], dtype=np.float64))
-    if not np.isnan(total):
+    total, n_rows = comm.sum(np.array([total, n_rows], dtype=np.float64))
+    if n_rows:
         name = "Accuracy" if classes else "Mean squared error"
         report(options, f"{name} against the files' labels: {total / n_rows:.6g}")

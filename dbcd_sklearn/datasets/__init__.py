@@ -1,6 +1,7 @@
-"""Read svmlight files and generate problems, with each rank holding only its own part."""
+"""Read tables and svmlight files, and generate problems. Each rank holds only its own part."""
 
 from .generators import make_block_angular_lasso
 from .svmlight import load_svmlight
+from .table import load_table
 
-__all__ = ["load_svmlight", "make_block_angular_lasso"]
+__all__ = ["load_svmlight", "load_table", "make_block_angular_lasso"]

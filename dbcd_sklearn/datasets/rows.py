@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Rows:
         #: For each base that a comment states, as scikit-learn writes it, the first such file.
         self.stated: dict[int, str] = {}
 
-    def read(self, piece: Piece) -> None:
+    def read(self, piece: Piece, progress: Callable[[int], None] = lambda n_rows: None) -> None:
         """Append the rows of a piece, or raise a ValueError with file, line and cause."""
         n_lines = 0
         with open_text(piece.path) as text:
@@ -72,6 +73,7 @@ class Rows:
                         raise _located(piece, n_lines + count_lines(lines[:offset]), cause)
                     n_lines += block.n_lines
                     self._note_base(block, text.name)
+                    progress(block.n_rows)
             except LineTooLong as error:
                 raise _located(piece, n_lines, str(error)) from None
 

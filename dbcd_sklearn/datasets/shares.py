@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import stat
 from bisect import bisect_right
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from ..distributed.communicator import Communicator
+from ..distributed import Communicator
 from .text import END, STDIN, name_of, open_text
 
 #: Entering a compressed file in the middle means decompressing all that comes before, so a cut
@@ -26,23 +27,22 @@ class Piece(NamedTuple):
     stop: int = END
 
 
-def share_of(paths: list[str], comm: Communicator) -> list[Piece]:
-    """List the pieces that this rank reads. Collective."""
-    statuses = [os.stat(0 if path == STDIN else path) for path in paths]
+def share_of(
+    paths: list[str], comm: Communicator, known: Mapping[str, int] | None = None
+) -> list[Piece]:
+    """List the pieces that this rank reads. Collective.
+
+    `known` gives lengths to the files that are not text, which may be cut anywhere.
+    """
+    require_same_files(paths, comm)
     if comm.size == 1:
         return [Piece(path) for path in paths]
 
-    for path, status in zip(paths, statuses, strict=True):
-        if path == STDIN or not stat.S_ISREG(status.st_mode):
-            raise ValueError(f"{name_of(path)}: only a regular file can be shared among ranks.")
-    sizes = [status.st_size for status in statuses]
-    _require_same_files(paths, sizes, comm)
-
     # Estimates will do unless a rank has to start inside a packed file.
-    lengths, packed = _survey(paths, comm, exact=False)
+    lengths, packed = _survey(paths, known or {}, comm, exact=False)
     cuts = place_cuts(lengths, packed, comm.size)
     if any(offset and packed[i] for i, offset in cuts):
-        cuts = place_cuts(*_survey(paths, comm, exact=True), comm.size)
+        cuts = place_cuts(*_survey(paths, known or {}, comm, exact=True), comm.size)
 
     (first, start), (last, stop) = cuts[comm.rank : comm.rank + 2]
     pieces = [Piece(paths[i], start if i == first else 0) for i in range(first, last)]
@@ -66,7 +66,15 @@ def place_cuts(lengths: list[int], packed: list[bool], n_ranks: int) -> list[tup
     return [*cuts, (len(lengths), 0)]
 
 
-def _require_same_files(paths: list[str], sizes: list[int], comm: Communicator) -> None:
+def require_same_files(paths: list[str], comm: Communicator) -> None:
+    """Check that the files exist, and that the ranks can share them. Collective."""
+    statuses = [os.stat(0 if path == STDIN else path) for path in paths]
+    if comm.size == 1:
+        return
+    for path, status in zip(paths, statuses, strict=True):
+        if path == STDIN or not stat.S_ISREG(status.st_mode):
+            raise ValueError(f"{name_of(path)}: only a regular file can be shared among ranks.")
+    sizes = [status.st_size for status in statuses]
     # Directories may differ: each node can hold a copy on a disk of its own.
     files = [(os.path.basename(path), size) for path, size in zip(paths, sizes, strict=True)]
     first = comm.collect(files if comm.rank == 0 else [])[0]
@@ -78,11 +86,16 @@ def _require_same_files(paths: list[str], sizes: list[int], comm: Communicator) 
         )
 
 
-def _survey(paths: list[str], comm: Communicator, exact: bool) -> tuple[list[int], list[bool]]:
+def _survey(
+    paths: list[str], known: Mapping[str, int], comm: Communicator, exact: bool
+) -> tuple[list[int], list[bool]]:
     """Find the length of each file's text, and whether it is packed. The ranks take turns."""
     found = np.zeros((2, len(paths)), dtype=np.int64)
     for i in range(comm.rank, len(paths), comm.size):
-        with open_text(paths[i]) as text:
-            found[:, i] = text.measure(exact), text.packed
+        if paths[i] in known:
+            found[0, i] = known[paths[i]]
+        else:
+            with open_text(paths[i]) as text:
+                found[:, i] = text.measure(exact), text.packed
     lengths, packed = comm.sum(found)
     return lengths.tolist(), packed.astype(bool).tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
@@ -117,8 +118,9 @@ def read_svmlight(
     backend: str | MPIBackend | None = None,
     dtype: DTypeLike = np.float64,
     n_jobs: int | None = None,
+    progress: Callable[[int], None] = lambda n_rows: None,
 ) -> Svmlight:
-    """Do the work of `load_svmlight`."""
+    """Do the work of `load_svmlight`, telling `progress` of each batch of rows."""
     with connect(backend) as comm:
         names = check_paths(paths)
         _check_options(n_features, zero_based, dtype)
@@ -137,7 +139,7 @@ def read_svmlight(
 
         rows = Rows(np.dtype(dtype), lowest, highest, team_size(thread_budget(n_jobs, comm)))
         for piece in share_of(names, comm):
-            rows.read(piece)
+            rows.read(piece, progress)
 
         largests, zeros, comments = zip(
             *comm.collect((rows.largest, rows.uses_zero, rows.stated)), strict=True

@@ -43,8 +43,10 @@ class LineTooLong(ValueError):
 class Text:
     """An open file. Offsets count bytes of its text after decompression, in UTF-8."""
 
-    def __init__(self, path: str, stack: ExitStack) -> None:
-        self.name = name_of(path)
+    def __init__(self, path: str, name: str, longest: int, stack: ExitStack) -> None:
+        self.name, self._longest = name, longest
+        #: The offset after the last block.
+        self.position = 0
         self._file = stack.enter_context(open_binary(path))
         self._stream: Any = self._file
 
@@ -52,9 +54,9 @@ class Text:
         if not head and os.fspath(path).lower().endswith(_PACKED_ENDINGS):
             # Even no text takes some bytes when compressed, so this is what a failed copy left.
             raise ValueError(f"{path}: the file is damaged or cut short (it has 0 bytes).")
-        for magic, name in _OTHER_ARCHIVES.items():
+        for magic, kind in _OTHER_ARCHIVES.items():
             if head.startswith(magic):
-                raise _unsupported(self.name, name)
+                raise _unsupported(self.name, kind)
         for magic, module in _COMPRESSIONS.items():
             if head.startswith(magic):
                 self._stream = stack.enter_context(_decompressed(self._file, module))
@@ -63,16 +65,21 @@ class Text:
             head = self._stream.peek(4)
         if head.startswith(_TAR_MARKS, _TAR_MARK_OFFSET):
             raise _unsupported(self.name, "tar")
+        #: Whether the file is UTF-16 or UTF-32.
+        self.recoded = False
         for pattern, encoding in _WIDE_ENCODINGS.items():
             if re.match(pattern, head):
                 recoded = io.BufferedReader(_AsUTF8(self._stream, encoding))
-                self._stream = stack.enter_context(recoded)
+                self._stream, self.recoded = stack.enter_context(recoded), True
                 break
         #: Whether the file is compressed or recoded, so that an offset is reached only by reading.
         self.packed = self._stream is not self._file
 
     def blocks(self, start: int = 0, stop: int = END) -> Iterator[bytes]:
-        """Yield the lines whose first byte is in `range(start, stop)`. Use it once."""
+        """Yield the lines whose first byte is in `range(start, stop)`.
+
+        A later call, without a `start`, counts from where this one ended.
+        """
         with self._naming_damage():
             position = 0
             if start:
@@ -89,7 +96,7 @@ class Text:
                     raise
                 if not block:
                     return
-                position += len(block)
+                self.position = position = position + len(block)
                 yield block
 
     def measure(self, exact: bool) -> int:
@@ -120,8 +127,8 @@ class Text:
             # Two searches for one byte are far quicker than one for either.
             end = _LINE_END.search(ahead) if b"\n" in ahead or b"\r" in ahead else None
             line += self._stream.read(end.end() if end else len(ahead))
-            if len(line) > MAX_LINE_BYTES:
-                raise LineTooLong(f"the line is longer than the limit of {MAX_LINE_BYTES} bytes")
+            if len(line) > self._longest:
+                raise LineTooLong(f"the line is longer than the limit of {self._longest} bytes")
             if end:
                 if line.endswith(b"\r") and self._stream.peek(1).startswith(b"\n"):
                     line += self._stream.read(1)
@@ -141,10 +148,10 @@ class Text:
 
 
 @contextmanager
-def open_text(path: str) -> Iterator[Text]:
+def open_text(path: str, name: str | None = None, longest: int | None = None) -> Iterator[Text]:
     """Open a file, telling its compression and encoding from its contents and not its name."""
     with ExitStack() as stack:
-        yield Text(path, stack)
+        yield Text(path, name or name_of(path), longest or MAX_LINE_BYTES, stack)
 
 
 def open_binary(path: str) -> io.BufferedReader:

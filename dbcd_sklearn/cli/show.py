@@ -1,0 +1,93 @@
+"""`dbcd show`: what a saved model is, how well it was solved, and what it rests on."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.pipeline import Pipeline
+
+from .files import encoder_of, load_model
+
+#: These say where a fit ran, and are reset in a model file.
+_NOT_SETTINGS = ("backend", "checkpoint_dir", "n_jobs", "verbose")
+
+
+def show(options: Namespace) -> int:
+    """Print a model. Return the exit code."""
+    model = load_model(options.model)
+    final = model[-1] if isinstance(model, Pipeline) else model
+    if not hasattr(final, "coef_"):
+        raise ValueError(f"{options.model} holds a {type(final).__name__}, not a linear model.")
+    print(*_summary(model, final), *_coefficients(model, final, options.top), sep="\n", flush=True)
+    return 0
+
+
+def _summary(model: Any, final: Any) -> Iterator[str]:
+    yield f"Model: {type(final).__name__}"
+    settings = final.get_params(deep=False).items()
+    yield "Settings: " + ", ".join(
+        f"{k}={_short(v)}" for k, v in settings if k not in _NOT_SETTINGS
+    )
+    chosen = [name for name in ("alpha_", "C_", "l1_ratio_") if hasattr(final, name)]
+    if chosen:
+        yield "Chosen: " + ", ".join(f"{k[:-1]}={_short(getattr(final, k))}" for k in chosen)
+    if (encoder := encoder_of(model)) is not None:
+        from .tables import describe
+
+        yield f"Target: {getattr(encoder, 'target_', None)!r}"
+        yield from describe(encoder)
+    if hasattr(final, "classes_"):
+        yield f"Classes: {', '.join(map(_label, final.classes_.tolist()))}"
+    if hasattr(final, "converged_"):
+        gap = np.max(final.dual_gap_)
+        value = "none" if np.isnan(gap) else f"{gap:.3g}"
+        many = " (the largest)" if np.size(final.dual_gap_) > 1 else ""
+        state = "converged" if final.converged_ else "NOT converged"
+        yield f"Duality gap: {value}{many}, {state} after {np.max(final.n_iter_):,} passes"
+
+
+def _coefficients(model: Any, final: Any, top: int) -> Iterator[str]:
+    coef = np.atleast_2d(final.coef_.toarray() if sparse.issparse(final.coef_) else final.coef_)
+    names = _feature_names(model)
+    first = int(not getattr(model, "zero_based_", True))
+    labels = list(map(_label, np.asarray(getattr(final, "classes_", [])).tolist()))[-len(coef) :]
+    for k, (row, intercept) in enumerate(
+        zip(coef, np.broadcast_to(final.intercept_, len(coef)), strict=True)
+    ):
+        whose = f" for class {labels[k]}" if labels else f" for target {k}" * (len(coef) > 1)
+        used = np.flatnonzero(row)
+        yield ""
+        yield f"Coefficients{whose}: {len(used):,} of {len(row):,} are non-zero"
+        yield f"{intercept:>13.6g}  (intercept)"
+        for j in used[np.argsort(-np.abs(row[used]), kind="stable")[:top]]:
+            name = f"feature {j + first}" if names is None else " ".join(str(names[j]).split())
+            yield f"{row[j]:>13.6g}  {name}"
+
+
+def _feature_names(model: Any) -> Any:
+    if not isinstance(model, Pipeline) or len(model) == 1:
+        return getattr(model, "feature_names_in_", None)
+    try:
+        return model[:-1].get_feature_names_out()
+    except AttributeError:
+        return None
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, np.ndarray | list):
+        return (
+            f"<{len(value):,} values>"
+            if len(value) > 10
+            else str(np.asarray(value, object).tolist())
+        )
+    return repr(value)
+
+
+def _label(value: Any) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -1,0 +1,168 @@
+"""Tables, from files to the features that a model is fitted on or applied to."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..datasets.tables.columns import AS_STORED
+from ..datasets.tables.dialect import Spelling
+from ..datasets.tables.names import folded, listed
+from ..datasets.tables.reading import Request, Table, read_table
+from ..distributed import Communicator, MPIBackend
+from ..preprocessing.table import TableEncoder
+from .files import Counting, note, report, report_read
+
+#: A column of so many rows is taken for names or text if most of its values occur only once.
+_MANY_ROWS = 50
+
+
+def training_features(
+    options: Namespace, comm: Communicator, classes: bool
+) -> tuple[Any, Any, TableEncoder]:
+    """Read this rank's rows, and return their features, their target and the fitted encoder."""
+    types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
+    request = Request(options.target, None, types, _spelling(options), tuple(options.ignore))
+    table = _read(options, request, comm)
+    encoder = _plan(table.X, options)
+    _refuse_infinity(table, [*encoder.numbers])
+    frame, y = _with_target(table, options.target, classes, comm)
+    del table
+
+    encoder.set_params(backend=MPIBackend(partition="samples") if comm.size > 1 else None)
+    X = encoder.fit_transform(frame)
+    encoder.set_params(backend=None)
+    encoder.target_ = options.target
+    del frame
+    pa.default_memory_pool().release_unused()
+
+    n_rows = sum(comm.collect(len(y)))
+    for name, values in zip(encoder.categories, encoder.categories_, strict=True):
+        if name not in options.category and 2 * len(values) > n_rows >= _MANY_ROWS:
+            warnings.warn(
+                f"Column {name!r} was taken for categories, but has {len(values):,} different "
+                f"values in {n_rows:,} rows. Give it to --text or --ignore, or to --category to "
+                "keep it so.",
+                stacklevel=1,
+            )
+    for line in describe(encoder):
+        report(options, line)
+    report(options, f"They make {X.shape[1]:,} features.")
+    return X, y, encoder
+
+
+def describe(encoder: TableEncoder) -> list[str]:
+    """Say what each column was taken for."""
+    kinds = ("numbers", "times", "categories", "texts")
+    return [
+        f"{kind.capitalize()}: {listed(names)}"
+        for kind in kinds
+        if (names := getattr(encoder, kind))
+    ]
+
+
+def features_for(encoder: TableEncoder, options: Namespace, comm: Communicator) -> tuple[Any, Any]:
+    """Read this rank's rows as the training rows were. The target is None if the files lack it."""
+    target = getattr(encoder, "target_", None)
+    types = {
+        **dict.fromkeys(encoder.numbers, "number"),
+        **dict.fromkeys(encoder.times, "time"),
+        **dict.fromkeys(encoder.categories, AS_STORED),
+        **dict.fromkeys(encoder.texts, "text"),
+    }
+    columns = encoder.feature_names_in_.tolist()
+    request = Request(target, columns, types, _spelling(options), loose_target=True)
+    table = _read(options, request, comm)
+    _refuse_infinity(table, [*encoder.numbers])
+    X, unseen = encoder.encode(table.X)
+    counts = zip(encoder.categories, comm.sum(unseen).tolist(), strict=True)
+    if found := [f"{count:,} in {name!r}" for name, count in counts if count]:
+        note(f"categories that were not seen in training are ignored: {', '.join(found)}.")
+    return X, None if table.y is None else table.y.to_numpy()
+
+
+def frame_for(columns: list[str], options: Namespace, comm: Communicator) -> Any:
+    """Read this rank's rows for a model that was fitted on a frame in Python."""
+    return _read(options, Request(None, columns, {}, _spelling(options)), comm).X
+
+
+def _spelling(options: Namespace) -> Spelling:
+    return Spelling(
+        options.separator, options.decimal, options.day_first, options.quotes, options.encoding
+    )
+
+
+def _read(options: Namespace, request: Request, comm: Communicator) -> Table:
+    report(options, "Reading...")
+    started = time.monotonic()
+    table = read_table(options.files, request, comm, options.n_jobs, Counting(options, comm))
+    report_read(options, comm, len(table.X), f" and {table.X.shape[1]:,} columns", started)
+    return table
+
+
+def _plan(frame: Any, options: Namespace) -> TableEncoder:
+    """Decide what each column is."""
+    if not frame.shape[1]:
+        raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
+
+    def named(names: list[str]) -> set[str]:
+        inexact = {folded(name) for name in names if name not in frame}
+        return {name for name in frame if name in names or folded(name) in inexact}
+
+    texts, categories = named(options.text), named(options.category)
+    plan: dict[str, list[str]] = {"numbers": [], "times": [], "categories": [], "texts": []}
+    for name, dtype in frame.dtypes.items():
+        if name in texts:
+            kind = "texts"
+        elif name in categories or dtype.kind == "O":
+            kind = "categories"
+        else:
+            kind = {"M": "times", "m": ""}.get(dtype.kind, "numbers")
+        if not kind or (dtype == np.dtype(object) and _is_nested(frame[name])):
+            raise ValueError(
+                f"Column {name!r} holds neither numbers, dates nor text. Give it to --ignore."
+            )
+        plan[kind].append(name)
+    columns: dict[str, Any] = {kind: tuple(names) for kind, names in plan.items()}
+    return TableEncoder(**columns, dtype=np.float32 if options.float32 else np.float64)
+
+
+def _is_nested(column: Any) -> bool:
+    first = column.first_valid_index()
+    return first is not None and isinstance(column[first], np.ndarray | list | dict)
+
+
+def _refuse_infinity(table: Table, names: list[str]) -> None:
+    for column in [*(table.X[name] for name in names), *([] if table.y is None else [table.y])]:
+        if column.dtype.kind == "f" and (infinite := np.isinf(column.to_numpy())).any():
+            where = table.locate(int(infinite.argmax()))
+            raise ValueError(f"{where}: column {column.name!r} holds an infinite number.")
+
+
+def _with_target(table: Table, name: str, classes: bool, comm: Communicator) -> tuple[Any, Any]:
+    """Keep the rows that have a target."""
+    frame, y = table.X, table.y
+    known = y.notna().to_numpy()
+    if known.any() and y.dtype.kind not in ("biufO" if classes else "biuf"):
+        row = int(known.argmax())
+        raise ValueError(
+            f"{table.locate(row)}: the target {name!r} holds {str(y.iloc[row])!r}, but this model "
+            + ("needs labels." if classes else "needs numbers. For classes, choose a classifier.")
+        )
+    first = None if known.all() else table.locate(int(known.argmin()))
+    firsts, n_known, n_rows = zip(*comm.collect((first, int(known.sum()), len(y))), strict=True)
+    if not sum(n_known):
+        raise ValueError(f"The target {name!r} has no value in any row.")
+    if any(firsts):
+        warnings.warn(
+            f"Rows without a value of {name!r} are left out: {sum(n_rows) - sum(n_known):,} of "
+            f"them, from {next(filter(None, firsts))}.",
+            stacklevel=1,
+        )
+        frame, y = frame[known], y[known]
+    return frame, y.to_numpy()

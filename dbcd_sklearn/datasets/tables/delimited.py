@@ -1,0 +1,213 @@
+"""Read a share of a CSV or TSV file as columns of text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from pyarrow import csv
+
+from ...distributed import Communicator
+from ...kernels.records import FAULTS, Tidied, follow_quotes
+from ..faults import count_lines
+from ..shares import Piece
+from ..text import END, LineTooLong, open_text
+from .dialect import MAX_RECORD_BYTES, BadBytes, Dialect, decode, ended
+from .files import File
+from .parts import Part, Progress
+
+_TOTAL = re.compile(rb'(?i)[,;\t|]*"?((?:grand )?totals?|sum):?"?[,;\t|]')
+
+
+def align(pieces: list[Piece], dialects: Mapping[str, Dialect], comm: Communicator) -> list[Piece]:
+    """Move the ends of this rank's pieces from lines to records, below the header. Collective.
+
+    A quoted field may hold line ends, so a piece may start inside one. Each rank follows its piece
+    from both beginnings. Chained from the top of the file, these tell which is true.
+    """
+    pieces, traces = list(pieces), []
+    for place, (path, start, stop) in enumerate(pieces):
+        if (dialect := dialects.get(path)) is not None:
+            pieces[place] = Piece(path, max(start, dialect.start), max(stop, dialect.start))
+            if dialect.quotes and (start or stop != END):
+                traces.append((comm.rank, place, start == 0, _trace(pieces[place], dialect)))
+
+    def move(rank: int, place: int, **ends: Any) -> None:
+        if rank == comm.rank:
+            pieces[place] = pieces[place]._replace(**ends)
+
+    inside, owner = False, (0, 0)
+    for rank, place, is_top, trace in chain.from_iterable(comm.collect(traces)):
+        inside &= not is_top
+        if inside:
+            # A record belongs to the piece in which it starts, however far it runs.
+            move(rank, place, start=trace.resumption or END)
+            move(*owner, stop=trace.resumption or trace.stop)
+        if not inside or trace.resumption:
+            owner = rank, place
+        inside = trace.ends_inside[inside]
+    return [piece for piece in pieces if piece.start < piece.stop]
+
+
+class _Trace(NamedTuple):
+    """The quotes of a piece."""
+
+    #: Whether it ends inside quotes, if it starts outside and if it starts inside.
+    ends_inside: list[bool]
+    #: Where its first record starts, if it starts inside quotes and has one.
+    resumption: int | None
+    stop: int
+
+
+def _trace(piece: Piece, dialect: Dialect) -> _Trace:
+    states, resumption = [False, True], None
+    # A line that is too long is reported when the piece is read.
+    with open_text(piece.path, None, MAX_RECORD_BYTES) as text, suppress(LineTooLong):
+        for block in text.blocks(piece.start, piece.stop):
+            if b'"' in block:
+                lines, separator = ended(block), ord(dialect.separator)
+                found = {state: follow_quotes(lines, separator, state) for state in set(states)}
+                if resumption is None and (first := found[states[1]][1]) >= 0:
+                    resumption = text.position - len(block) + first
+                states = [found[state][0] for state in states]
+            if piece.stop == END and resumption is not None:
+                break
+    return _Trace(states, resumption, piece.stop)
+
+
+def read_delimited(
+    file: File,
+    dialect: Dialect,
+    places: dict[str, int],
+    piece: Piece,
+    progress: Progress,
+    notes: list[str | None],
+) -> Part:
+    """Read the columns at `places`, or raise a ValueError with file, line and cause."""
+    chunks: dict[str, list[Any]] = {name: [] for name in places}
+    lines, last = [np.empty(0, np.int64)], b""
+    for records, starts in _records(file, dialect, piece):
+        for name, column in zip(places, _parse(records, dialect, places), strict=True):
+            chunks[name] += column.chunks
+        lines.append(starts)
+        last = records
+        progress(len(starts))
+    line_of = np.concatenate(lines)
+
+    def locate(row: int) -> str:
+        return _where(file, piece, int(line_of[row]))
+
+    start = last.rfind(b"\n", 0, -1) + 1
+    total = _TOTAL.match(last, start)
+    if total and piece.stop == END and total[1] not in last[:start]:
+        notes.append(
+            f"{locate(-1)}: the last row looks like a row of totals, and was read as data. "
+            "If it is one, delete it."
+        )
+    columns = {name: pa.chunked_array(found, pa.string()) for name, found in chunks.items()}
+    return Part(len(line_of), columns, frozenset(columns), dialect.marks, file.name, locate)
+
+
+def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes, NDArray[Any]]]:
+    """Yield tidy UTF-8, and the line of the piece on which each of its records starts."""
+    # A lone name may well be a value too.
+    header = _tidy(dialect.header.encode(), dialect, b"")[0].text * (len(dialect.names) > 1)
+    n_lines, rest = 0, b""
+
+    def fault(line: int, cause: object) -> ValueError:
+        return ValueError(f"{_where(file, piece, n_lines + line)}: {cause}.")
+
+    with open_text(file.path, file.name, MAX_RECORD_BYTES) as text:
+        try:
+            for block in text.blocks(piece.start, piece.stop):
+                decoded = decode(block, dialect.encoding)
+                block = rest + ended(block if dialect.encoding == "utf-8" else decoded.encode())
+                tidied, starts = _tidy(block, dialect, header)
+                if len(starts):
+                    yield tidied.text, starts + n_lines
+                n_lines, rest = n_lines + tidied.n_lines, block[tidied.n_bytes :]
+                unclosed = FAULTS.get(tidied.fault) == "unclosed"
+                if tidied.fault and not (unclosed and len(rest) <= MAX_RECORD_BYTES):
+                    raise fault(0, _explain(tidied, dialect))
+        except LineTooLong as error:
+            raise fault(count_lines(rest), error) from None
+        except BadBytes as error:
+            raise fault(count_lines(rest) + error.n_lines, error) from None
+    if rest:
+        raise fault(0, _explain(tidied, dialect))
+
+
+def _tidy(block: bytes, dialect: Dialect, header: bytes) -> tuple[Tidied, NDArray[np.int64]]:
+    # No record is shorter than two bytes, and pages that are not written cost nothing.
+    starts = np.empty(len(block) // 2 + 2, np.int64)
+    separator, width = ord(dialect.separator), len(dialect.names)
+    tidied = Tidied(block, separator, dialect.quotes, width, header, starts)
+    return tidied, starts[: tidied.n_records]
+
+
+def _explain(tidied: Tidied, dialect: Dialect) -> str:
+    plain = "If quotes are ordinary characters in this file, give --no-quotes (quotes=False)"
+    if FAULTS[tidied.fault] == "unclosed":
+        return (
+            "a quote is not closed before the end of the file, or within the limit of "
+            f"{MAX_RECORD_BYTES} bytes for a row. {plain}"
+        )
+    if FAULTS[tidied.fault] == "after quote":
+        return (
+            f"field {tidied.n_fields} goes on after its closing quote. A quote inside quotes must "
+            f"be doubled. {plain}"
+        )
+    return (
+        f"the row has {tidied.n_fields:,} field{'s' * (tidied.n_fields > 1)} separated by "
+        f"{dialect.separator!r}, but the header in line {dialect.header_line} has "
+        f"{len(dialect.names):,}"
+    )
+
+
+def _parse(records: bytes, dialect: Dialect, places: dict[str, int]) -> list[Any]:
+    if not places:
+        return []
+    names = [str(place) for place in places.values()]
+    table = csv.read_csv(
+        pa.BufferReader(records),
+        csv.ReadOptions(
+            use_threads=False,
+            block_size=len(records) + 1,
+            column_names=[str(place) for place in range(len(dialect.names))],
+        ),
+        csv.ParseOptions(
+            delimiter=dialect.separator,
+            quote_char='"' if dialect.quotes else False,
+            newlines_in_values=True,
+        ),
+        csv.ConvertOptions(
+            check_utf8=False,
+            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=names,
+            null_values=[""],
+            strings_can_be_null=True,
+        ),
+    )
+    if records.isascii() or unicodedata.is_normalized("NFC", records.decode()):
+        return list(table.columns)
+    return [_composed(column) for column in table.columns]
+
+
+def _composed(column: Any) -> Any:
+    """Join accents to their letters, so that a name is the same from any system."""
+    texts = [text and unicodedata.normalize("NFC", text) for text in column.to_pylist()]
+    return pa.chunked_array([texts], pa.string())
+
+
+def _where(file: File, piece: Piece, n_lines: int) -> str:
+    """Name the line that follows the first `n_lines` of a piece."""
+    with open_text(file.path, file.name) as text:
+        n_lines += sum(map(count_lines, text.blocks(0, piece.start)))
+    return f"{file.name}, line {n_lines + 1}"

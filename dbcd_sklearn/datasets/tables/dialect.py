@@ -1,0 +1,236 @@
+"""Work out from the top of a text file how its table is written.
+
+Only the top counts, so that the answer does not depend on how many ranks share the file.
+"""
+
+from __future__ import annotations
+
+import codecs
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..faults import count_lines
+from ..text import LineTooLong, open_text
+from .files import File
+from .names import MAX_COLUMNS, folded
+from .values import Marks, find_marks
+
+MAX_RECORD_BYTES = 2**26
+#: The top of a file is this much text, or its first few lines if they are longer.
+_TOP_BYTES = 2**18
+_TOP_LINES = 8
+#: The header is sought among this many records.
+_TOP_RECORDS = 100
+_SEPARATORS = ",;\t|"
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+
+
+class Spelling(NamedTuple):
+    """What the user has stated of the text files. None leaves it to each file."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    quotes: bool | None = None
+    encoding: str | None = None
+
+    def check(self) -> None:
+        separator = self.separator
+        if separator is not None and not (
+            isinstance(separator, str) and re.fullmatch(r"[\x01-\x09\x1f-\x21\x23-\x7e]", separator)
+        ):
+            raise ValueError(f"separator must be one ASCII character, not {separator!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        for name in ("day_first", "quotes"):
+            if getattr(self, name) not in (None, True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError):
+                raise ValueError(f"There is no encoding {self.encoding!r}.") from None
+
+
+class Dialect(NamedTuple):
+    """How one file is written."""
+
+    separator: str
+    quotes: bool
+    encoding: str
+    marks: Marks
+    names: list[str]
+    #: The header as it stands, its line from 1, and the offset of what follows it.
+    header: str
+    header_line: int
+    start: int
+    #: What was assumed, if the user should know.
+    notes: list[str]
+
+
+class _Record(NamedTuple):
+    fields: list[str]
+    start: int
+    stop: int
+    #: Whether its quotes are as the format wants them.
+    sound: bool
+
+    @property
+    def n_filled(self) -> int:
+        return sum(map(bool, self.fields))
+
+    @property
+    def reach(self) -> int:
+        """The number of fields up to the last that holds anything."""
+        return max(place for place, field in enumerate(self.fields, 1) if field)
+
+
+def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Dialect:
+    """Read the top of a file. The `wanted` names help to tell the header from a title."""
+    top, recoded = _read_top(file)
+    encoding, note = ("utf-8", None) if recoded else _find_encoding(top, spelling.encoding)
+    try:
+        text = decode(top, encoding)
+    except BadBytes as error:
+        raise ValueError(f"{file.name}, line {error.n_lines + 1}: {error}.") from None
+    keys = set(map(folded, wanted))
+
+    best = None
+    for separator in spelling.separator or _SEPARATORS:
+        # Many programs write TSV without any quoting, so a quote there may be just a character.
+        either = [True, False] if separator == "\t" else [True]
+        for quotes in either if spelling.quotes is None else [spelling.quotes]:
+            records = list(_split(text, separator, quotes, _TOP_RECORDS))
+            if records:
+                score, header = _find_header(records, keys)
+                if best is None or score > best[0]:
+                    best = score, header, records, separator, quotes
+    if best is None:
+        raise ValueError(f"{file.name}, line 1: the file is empty; a table needs a header.")
+    _, header, records, separator, quotes = best
+
+    below = _split(text[header.stop :], separator, quotes, _TOP_BYTES)
+    marks = find_marks([field for record in below for field in record.fields], separator)
+    marks = marks._replace(
+        decimal=spelling.decimal or marks.decimal,
+        day_first=marks.day_first if spelling.day_first is None else spelling.day_first,
+    )
+    above, through = (count_lines(text[:end].encode()) for end in (header.start, header.stop))
+    notes = [f"{file.name} {note}"] if note else []
+    if any(r.start < header.start and r.n_filled >= header.n_filled for r in records):
+        notes.append(
+            f"{file.name}: line {above + 1} was taken for the header, and those above it were "
+            "skipped, although some have as many fields."
+        )
+    return Dialect(
+        separator,
+        quotes,
+        encoding,
+        marks,
+        [unicodedata.normalize("NFC", name) for name in header.fields[: header.reach]],
+        text[header.start : header.stop],
+        above + 1,
+        sum(map(len, top.splitlines(keepends=True)[:through])),
+        notes,
+    )
+
+
+class BadBytes(ValueError):
+    """Text cannot be decoded. `n_lines` precede the fault in the block."""
+
+    def __init__(self, n_lines: int, cause: str) -> None:
+        super().__init__(cause)
+        self.n_lines = n_lines
+
+
+def decode(block: bytes, encoding: str) -> str:
+    """Decode whole lines, and refuse what is not text."""
+    if (offset := block.find(b"\0")) >= 0:
+        cause = "there is a NUL byte, so the file is damaged or is not text"
+        raise BadBytes(count_lines(block[:offset]), cause)
+    try:
+        return block.decode(encoding)
+    except UnicodeDecodeError as error:
+        cause = (
+            f"the byte 0x{block[error.start]:02X} is not {encoding} text. If the file is in "
+            "another code page, name that with --encoding (encoding=)"
+        )
+        raise BadBytes(count_lines(block[: error.start]), cause) from None
+
+
+def _read_top(file: File) -> tuple[bytes, bool]:
+    """Return whole lines, and whether they were UTF-16 or UTF-32."""
+    if file.path.lower().endswith((".xlsx", ".xls", ".ods")):
+        raise ValueError(f"{file.name}, line 1: this is a spreadsheet. Save it as CSV.")
+    top = bytearray()
+    with open_text(file.path, file.name, MAX_RECORD_BYTES) as text:
+        try:
+            while count_lines(bytes(top)) < _TOP_LINES and len(top) < MAX_RECORD_BYTES:
+                before = len(top)
+                for block in text.blocks(0, _TOP_BYTES):
+                    top += block
+                if len(top) == before:
+                    break
+        except LineTooLong as error:
+            raise ValueError(f"{file.name}, line {count_lines(bytes(top)) + 1}: {error}.") from None
+        return ended(bytes(top)), text.recoded
+
+
+def ended(lines: bytes) -> bytes:
+    """End the last line of a file, if it is not."""
+    return lines if lines.endswith((b"\n", b"\r")) else lines + b"\n"
+
+
+def _find_encoding(top: bytes, stated: str | None) -> tuple[str, str | None]:
+    if stated is not None:
+        name = codecs.lookup(stated).name
+        return "utf-8" if name.startswith(("utf-8", "utf-16", "utf-32")) else name, None
+    # Bytes of a code page seldom happen to be UTF-8, whereas damaged UTF-8 still has some.
+    if not top.isascii() and top.decode(errors="ignore").isascii():
+        return (
+            "cp1252",
+            "is not UTF-8, and was read as cp1252. --encoding (encoding=) names another.",
+        )
+    return "utf-8", None
+
+
+def _split(text: str, separator: str, quotes: bool, most: int) -> Iterator[_Record]:
+    """Yield the first records that hold anything, passing leniently over any fault."""
+    mark, blanks = re.escape(separator), " \t".replace(separator, "")
+    quoted = rf'[{blanks}]*"([^"]*(?:""[^"]*)*)"[{blanks}]*' if quotes else "(?!)()"
+    field = re.compile(rf"\ufeff*(?:{quoted}|([^{mark}\r\n]*))({mark}|\r\n|\r|\n)")
+    start, fields, sound = 0, [], True
+    for match in field.finditer(text):
+        inside, bare, end = match.groups()
+        fields.append((bare if inside is None else inside.replace('""', '"')).strip())
+        sound &= not (quotes and inside is None and fields[-1].startswith('"'))
+        if end != separator or len(fields) > MAX_COLUMNS:
+            if any(fields):
+                yield _Record(fields, start, match.end(), sound)
+                most -= 1
+            if not most or end == separator:
+                return
+            start, fields, sound = match.end(), [], True
+
+
+def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...], _Record]:
+    """Pick the header, and score how well this way of splitting the text makes a table."""
+    # Of lengths that are equally common, the later wins, since titles come first.
+    width = Counter(len(record.fields) for record in reversed(records)).most_common(1)[0][0]
+    reach = max(record.reach for record in records if len(record.fields) == width)
+
+    # A title, or a row of group names, leaves more fields empty than the header below it.
+    named = [record for record in records if not keys.isdisjoint(map(folded, record.fields))]
+    candidates = named or [record for record in records if len(record.fields) >= width]
+    header = next((r for r in candidates if 2 * r.n_filled > reach), candidates[0])
+    if header.reach < reach:
+        wordy = (r for r in candidates if not any(map(_NUMBER.fullmatch, r.fields)))
+        header = next((r for r in wordy if r.reach == reach), header)
+
+    below, n_columns = [r for r in records if r.start >= header.start], header.reach
+    fitting = sum(r.sound and r.reach <= n_columns <= len(r.fields) for r in below)
+    tabular = n_columns > 1 and 2 * fitting >= len(below)
+    return (bool(named), tabular, fitting == len(below), fitting, n_columns), header

@@ -1,0 +1,60 @@
+"""Column names: how they are matched, and how messages list them."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+MAX_COLUMNS = 100_000
+_LISTED = 8
+
+
+def folded(name: str) -> str:
+    """What stays of a name when its case and the blanks around it do not count."""
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+class Names:
+    """A file's columns. An exact name wins over one that differs in case. "" is no column."""
+
+    def __init__(self, names: Sequence[str], where: str) -> None:
+        if len(names) > MAX_COLUMNS:
+            raise ValueError(
+                f"{where}: there are more columns than the limit of {MAX_COLUMNS:,}. Data so wide "
+                "belongs in svmlight files."
+            )
+        self.names, self.where = list(names), where
+        self._places: dict[str, list[int]] = defaultdict(list)
+        for place, name in enumerate(names):
+            if name:
+                self._places[folded(name)].append(place)
+
+    def find(self, name: str) -> int | None:
+        """Give the place of a column, if the file has it."""
+        alike = self._places.get(folded(name), [])
+        places = [place for place in alike if self.names[place] == name] or alike
+        if len(places) > 1:
+            raise ValueError(f"{self.where}: more than one column is named {name!r}.")
+        return places[0] if places else None
+
+    def require(self, name: str) -> int:
+        """Give the place of a column that the file must have."""
+        place = self.find(name)
+        if place is None:
+            near = difflib.get_close_matches(name, self.names[:1000], 1)
+            hint = f"Is it {near[0]!r}?" if near else f"The columns are {listed(self.names)}."
+            raise ValueError(f"{self.where}: there is no column {name!r}. {hint}")
+        return place
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names."""
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(map(shown, names[:_LISTED])) + more
+
+
+def shown(value: str) -> str:
+    """A value, short enough for a message."""
+    return repr(value if len(value) <= 40 else value[:40] + "...")

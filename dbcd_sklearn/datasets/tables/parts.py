@@ -1,0 +1,26 @@
+"""What the readers of both formats hand on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .values import Marks
+
+
+class Part(NamedTuple):
+    """The rows that this rank has read from one file."""
+
+    n_rows: int
+    #: Arrow's arrays, by the names that the user asked for.
+    columns: dict[str, Any]
+    #: The columns that are text only because the file has no types.
+    untyped: frozenset[str]
+    marks: Marks
+    file: str
+    #: Names the file and the line or row of one of these rows.
+    locate: Callable[[int], str]
+
+
+#: Is told of each batch of rows that has been read.
+Progress = Callable[[int], None]

@@ -1,0 +1,179 @@
+"""Read the text of fields as numbers, times or booleans.
+
+Each reader gives the values, null where it cannot tell, and a mask of the fields that at least
+resemble its kind. The masks decide a column's kind, and a null among them is then an error.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+#: What stands for a missing value, in any case of letters, outside columns of text.
+MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "\\n", *"?-.")
+TIME = pa.timestamp("us")
+
+#: Blanks and apostrophes between thousands.
+_GAP = "[ \u00a0\u202f\u2009'\u2019]"
+_SIGN = "[-+\u2212]?"
+_WITH_UNIT = r"^\(?[-+]?([$€£¥] ?[\d.,]*\d|\d[\d.,]*\s?[%$€£¥]|\d[\d.,]*\s[^\d\s]{1,5})\)?$"
+_CLOCK = r"([T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+_YEAR_FIRST = rf"^(\d{{4}})[-/](\d\d?)[-/](\d\d?){_CLOCK}$"
+_DOTTED = rf"^(\d\d?)\.(\d\d?)\.(\d{{4}}){_CLOCK}$"
+_SLASHED = rf"^(\d\d?)[-/](\d\d?)[-/](\d{{4}}){_CLOCK}$"
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_NAMED = rf"(?i)^(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}}){_CLOCK}$"
+#: So many values are tried before all, since a failing cast is slow.
+_TRIED = 64
+
+
+class Marks(NamedTuple):
+    """What a file's numbers and dates leave open. None is not known."""
+
+    decimal: str | None = "."
+    day_first: bool | None = None
+    #: Decimal commas go with semicolons. Elsewhere 1.234 is what it seems, unless shown otherwise.
+    semicolons: bool = False
+
+    @property
+    def trust_points(self) -> bool:
+        return self.decimal == "." or (self.decimal is None and not self.semicolons)
+
+
+def _grammar(decimal: str) -> str:
+    mark, other = ("\\.", ",") if decimal == "." else (",", "\\.")
+    whole = rf"(\d+|[1-9]\d{{0,2}}(({other}|{_GAP})\d{{3}})+)"
+    return rf"(?i)^{_SIGN}(({whole}({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?|inf|infinity)$"
+
+
+def find_marks(fields: Sequence[str], separator: str) -> Marks:
+    """Go by the fields that can be read in one way only."""
+    texts = pa.array(fields, pa.string())
+    point, comma = (_matching(texts, _grammar(mark)) for mark in ".,")
+    n_points, n_commas = count(pc.and_not(point, comma)), count(pc.and_not(comma, point))
+    decimal = None if n_commas == n_points else "," if n_commas > n_points else "."
+    dates = [re.match(_SLASHED, text) for text in texts.filter(_matching(texts, _SLASHED)).tolist()]
+    day_first, month_first = (any(int(d[place]) > 12 for d in dates if d) for place in (1, 2))
+    return Marks(decimal, None if day_first == month_first else day_first, separator == ";")
+
+
+def count(mask: Any) -> int:
+    """Count what is true."""
+    return int(pc.sum(mask).as_py() or 0)
+
+
+def without_missing(texts: Any) -> Any:
+    """Trim fields, and turn those that stand for a missing value into nulls."""
+    texts = pc.utf8_trim_whitespace(texts)
+    return pc.if_else(pc.is_in(pc.ascii_lower(texts), pa.array(MISSING)), None, texts)
+
+
+def plain_numbers(texts: Any, marks: Marks) -> Any:
+    """Read a column that is all numbers as programs write them, quickly, or give None."""
+    # First as floats, since the cast to integers would take 0x10 for a number.
+    numbers = _cast(texts, pa.float64())
+    if numbers is None:
+        return None
+    whole = _cast(texts, pa.int64())
+    if whole is None and count(pc.starts_with(texts, "+")):
+        whole = _cast(pc.utf8_ltrim(texts, "+"), pa.int64())
+    if whole is not None:
+        return whole
+    return pc.if_else(pc.is_nan(numbers), None, numbers) if marks.trust_points else None
+
+
+def _cast(texts: Any, kind: Any) -> Any:
+    """Convert all the fields, or give None."""
+    try:
+        texts[:_TRIED].cast(kind)
+        return texts.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+def read_numbers(texts: Any, marks: Marks) -> tuple[Any, Any]:
+    """Read numbers with either decimal mark, and with separators between thousands."""
+    resembling = _matching(texts, "|".join(f"(?:{_grammar(mark)})" for mark in ".,"))
+    if not count(resembling):
+        return pa.nulls(len(texts), pa.int64()), resembling
+    if marks.decimal or not count(pc.and_(resembling, _matching(texts, "[.,]"))):
+        return _numbers(texts, marks.decimal or "."), resembling
+    point, comma = (_numbers(texts, mark).cast(pa.float64(), safe=False) for mark in ".,")
+    differing = pc.not_equal(point, comma)
+    if marks.trust_points:
+        differing = pc.and_(differing, pc.match_substring(texts, ","))
+    return pc.if_else(pc.fill_null(differing, False), None, pc.coalesce(point, comma)), resembling
+
+
+def _numbers(texts: Any, decimal: str) -> Any:
+    texts = pc.if_else(_matching(texts, _grammar(decimal)), texts, None)
+    other = "," if decimal == "." else "."
+    texts = pc.replace_substring_regex(texts, rf"^\+|[{other}]|{_GAP}", "")
+    texts = pc.replace_substring(pc.replace_substring(texts, "\u2212", "-"), ",", ".")
+    whole = _cast(texts, pa.int64())
+    return texts.cast(pa.float64()) if whole is None else whole
+
+
+def read_times(texts: Any, marks: Marks) -> tuple[Any, Any]:
+    """Read dates with four digits of year, and times of day after them. Zones become UTC."""
+    patterns = (_YEAR_FIRST, _DOTTED, _SLASHED, _NAMED)
+    resembling = _matching(texts, "|".join(f"(?:{pattern})" for pattern in patterns))
+    if not count(resembling):
+        return pa.nulls(len(texts), TIME), resembling
+    texts = pc.if_else(resembling, texts, None)
+    if (plain := _cast(texts, TIME)) is not None:
+        return plain, resembling
+
+    day_month, month_day = r"\3-\2-\1\4", r"\3-\1-\2\4"
+    rewritings = [(_YEAR_FIRST, r"\1-\2-\3\4"), (_DOTTED, day_month), (_NAMED, day_month)]
+    if marks.day_first is not None:
+        rewritings.append((_SLASHED, day_month if marks.day_first else month_day))
+    rewritings += [(f"(?i)-{name}-", f"-{number}-") for number, name in enumerate(_MONTHS, 1)]
+    rewritings.append((" ?UTC$", "Z"))
+    for pattern, replacement in rewritings:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    texts = pc.if_else(_matching(texts, _YEAR_FIRST), texts, None)
+    style = "mixed" if count(pc.ends_with(texts, "M")) else "ISO8601"
+    times = pd.to_datetime(texts.to_pandas(), format=style, errors="coerce", utc=True)
+    return pa.array(times).cast(TIME, safe=False), resembling
+
+
+def read_booleans(texts: Any, marks: Marks) -> tuple[Any, Any]:
+    """Read true and false, in any case of letters."""
+    lower = pc.ascii_lower(texts)
+    resembling = pc.is_in(lower, pa.array(["true", "false"]))
+    return pc.if_else(resembling, pc.equal(lower, "true"), None), resembling
+
+
+def with_units(texts: Any) -> Any:
+    """Find the fields that are a number with a unit or a currency."""
+    return _matching(texts, _WITH_UNIT)
+
+
+def _matching(texts: Any, pattern: str) -> Any:
+    return pc.fill_null(pc.match_substring_regex(texts, pattern), False)
+
+
+def explain(value: str, kind: str, marks: Marks) -> str:
+    """Say why a field could not be read as this kind."""
+    if kind == "time":
+        if marks.day_first is None and re.match(_SLASHED, value):
+            return "may start with the day or the month. Give --day-first yes or no (day_first=)"
+        return "is not a date"
+    if re.match(_grammar("."), value) or re.match(_grammar(","), value):
+        if not marks.decimal:
+            return "has either a decimal mark or one between thousands. Give --decimal (decimal=)"
+        return f"does not have the file's decimal mark, {marks.decimal!r}"
+    return "is not a number"
+
+
+READERS: dict[str, Callable[[Any, Marks], tuple[Any, Any]]] = {
+    "number": read_numbers,
+    "time": read_times,
+    "boolean": read_booleans,
+}

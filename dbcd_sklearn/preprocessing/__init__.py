@@ -1,0 +1,13 @@
+"""scikit-learn's preprocessing steps, able to learn from the rows of all ranks."""
+
+from .encoder import OneHotEncoder
+from .scalers import MaxAbsScaler, StandardScaler
+from .text import TfidfTransformer, TfidfVectorizer
+
+__all__ = [
+    "MaxAbsScaler",
+    "OneHotEncoder",
+    "StandardScaler",
+    "TfidfTransformer",
+    "TfidfVectorizer",
+]

@@ -1,0 +1,314 @@
+"""load_table in one process."""
+
+import bz2
+import csv
+import datetime
+import decimal
+import gzip
+import io
+import lzma
+import os
+import random
+import sys
+import threading
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pandas.testing import assert_frame_equal
+
+from dbcd_sklearn.datasets import load_table, text
+from dbcd_sklearn.datasets.tables import delimited, dialect
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+ROWS = [
+    ["city", "country", "rooms", "area", "built", "garden", "note", "price"],
+    ["Zürich", "CH", "3", "71.5", "2019-03-25", "True", "bright, quiet; new", "1234.5"],
+    ["Windhoek", "NA", "4", "", "2001-11-02", "False", 'the "best"\nview', "310"],
+    ["Paris", "FR", "12000", "-0.125", "2015-07-14", "True", "", "420.75"],
+]
+EXPECTED = pa.table(
+    {
+        "city": ["Zürich", "Windhoek", "Paris"],
+        "country": ["CH", "NA", "FR"],
+        "rooms": [3, 4, 12000],
+        "area": [71.5, None, -0.125],
+        "built": [datetime.datetime.fromisoformat(row[4]) for row in ROWS[1:]],
+        "garden": [True, False, True],
+        "note": ["bright, quiet; new", 'the "best"\nview', None],
+        "price": [1234.5, 310, 420.75],
+    }
+)
+
+
+def written(rows=ROWS, changes=None, **options):
+    content = io.StringIO()
+    rows = [[(changes or {}).get(field, field) for field in row] for row in rows]
+    csv.writer(content, lineterminator="\n", **options).writerows(rows)
+    return content.getvalue()
+
+
+def dated(pattern):
+    dates = (datetime.date.fromisoformat(row[4]) for row in ROWS[1:])
+    return written(changes={str(date): date.strftime(pattern) for date in dates})
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def save(content, name="data.csv"):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, dict | pa.Table):
+        pq.write_table(pa.table(content), name)
+    else:
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return name
+
+
+def assert_clean(X, y):
+    assert_frame_equal(X.assign(price=y), EXPECTED.to_pandas())
+
+
+CLEAN = written()
+COMMAS = {"71.5": "71,5", "-0.125": "-0,125", "1234.5": "1234,5", "420.75": "420,75"}
+VARIANTS = {
+    "clean": CLEAN,
+    "parquet": EXPECTED,
+    "tabs": written(delimiter="\t"),
+    "bars": written(delimiter="|"),
+    "semicolons": written(delimiter=";"),
+    "decimal commas": written(changes=COMMAS, delimiter=";"),
+    "decimal commas in quotes": written(changes=COMMAS),
+    "thousands points": written(
+        ROWS, COMMAS | {"12000": "12.000", "1234.5": "1.234,5"}, delimiter=";"
+    ),
+    "thousands spaces": written(ROWS, COMMAS | {"12000": "12\u202f000"}, delimiter=";"),
+    "thousands commas": written(changes={"12000": "12,000", "1234.5": "1,234.5"}),
+    "signs and exponents": written(changes={"3": "+3", "71.5": "7.15E1", "-0.125": "\u2212.125"}),
+    "NA for a number": CLEAN.replace("4,,", "4,NA,"),
+    "capitals": written(changes={"True": "TRUE", "False": "false", "price": "Price"}),
+    "day first": dated("%d/%m/%Y"),
+    "month first": dated("%m/%d/%Y"),
+    "dotted dates": dated("%d.%m.%Y"),
+    "named months": dated("%d %b %Y"),
+    "time zones": dated("%Y-%m-%dT01:00:00+01:00"),
+    "twelve hours": dated("%m/%d/%Y 12:00 AM"),
+    "all quoted": written(quoting=csv.QUOTE_ALL),
+    "spaces around quotes": written(quoting=csv.QUOTE_ALL).replace('","', '" , "'),
+    "spaces around fields": CLEAN.replace(",CH,3,", ", CH ,\t3 ,"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no final line end": CLEAN.rstrip(),
+    "empty rows": "\n" + CLEAN.replace("\nParis", "\n\n  \n,,,,,,,\nParis") + ",,,,,,,\n\n",
+    "empty last column": written([[*row, ""] for row in ROWS]),
+    "unnamed index": written([[i or "", *row] for i, row in enumerate(ROWS)]),
+    "title": "Prices, 2024\n\n" + CLEAN,
+    "padded title": "price,,,,,,,\nExported,today,,,,,,\n,,,,,,,\n" + CLEAN,
+    "Excel's first line": "sep=;\n" + written(delimiter=";"),
+    "joined by cat": "\ufeff" + written(ROWS[:2]) + "\ufeff" + written([ROWS[0], *ROWS[2:]]),
+    "separate accents": unicodedata.normalize("NFD", CLEAN),
+    "BOM": "\ufeff" + written(quoting=csv.QUOTE_ALL),
+    "UTF-16": written(delimiter="\t").replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 without BOM": CLEAN.encode("utf-16-be"),
+    **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants_read_as_the_clean_file(variant):
+    name = save(VARIANTS[variant], "data")
+    assert_clean(*load_table(name, "price"))
+    assert load_table(name, None)[0].shape == (3, 8)
+
+
+def test_random_fields_come_back_as_pythons_writer_got_them(monkeypatch):
+    rng = random.Random(0)
+    for _ in range(150):
+        monkeypatch.setattr(text, "BLOCK_BYTES", rng.choice([2, 30, 1000]))
+        names = list("abcd")[: rng.randrange(2, 5)]
+        rows = [
+            [
+                f"x{''.join(rng.choices(',;|é ' + chr(34) + chr(10), k=rng.randrange(5)))}x"
+                for _ in names
+            ]
+            for _ in range(rng.randrange(1, 6))
+        ]
+        quoting = rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+        name = save(written([names, *rows], delimiter=rng.choice(",;\t|"), quoting=quoting))
+        X, y = load_table(name, "a")
+        assert np.column_stack([y, X]).tolist() == rows
+
+
+def test_a_code_page_is_assumed_with_a_warning_or_stated():
+    with pytest.warns(UserWarning, match="data.csv is not UTF-8, and was read as cp1252"):
+        assert_clean(*load_table(save(CLEAN.encode("cp1252")), "price"))
+    name = save("город,y\nТверь,1\n".encode("cp1251"))
+    assert load_table(name, "y", encoding="cp1251")[0].to_dict("list") == {"город": ["Тверь"]}
+
+
+def test_quotes_in_a_tsv_without_quoting_are_characters():
+    reviews = ['"Great" film', '"never closed', "plain"]
+    name = save("review\ty\n" + "".join(f"{review}\t1\n" for review in reviews))
+    assert load_table(name, "y")[0]["review"].tolist() == reviews
+
+
+@pytest.mark.parametrize(
+    ("content", "cause", "option", "value"),
+    [
+        ("x;y\n1.234;1\n", "--decimal", {"decimal": ","}, 1234),
+        ('x,y\n"1,234",1\n', "--decimal", {"decimal": ","}, 1.234),
+        ("x,y\n01/02/2024,1\n", "--day-first", {"day_first": True}, pd.Timestamp("2024-02-01")),
+        ("x,y\n4+,1\n2,1\n3,1\n", "--category", {"types": {"x": "text"}}, "4+"),
+        ('x,y\n"a" b,1\n', "--no-quotes", {"quotes": False}, '"a" b'),
+    ],
+)
+def test_what_is_ambiguous_names_the_option_that_settles_it(content, cause, option, value):
+    with pytest.raises(ValueError, match=f"^data.csv, line 2: .*{cause}"):
+        load_table(save(content), "y")
+    assert load_table("data.csv", "y", **option)[0]["x"][0] == value
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("x,y\n3 kg,1\n4 kg,2\n", "its numbers have units, as in '3 kg'"),
+        ("x,y\na,1\nTotal,1\n", "line 3: the last row looks like a row of totals"),
+        ("a,b\nx,y\n1,2\n", "line 2 was taken for the header"),
+    ],
+)
+def test_what_is_doubtful_is_warned_of(content, cause):
+    with pytest.warns(UserWarning, match=cause):
+        load_table(save(content), "y")
+
+
+@pytest.mark.parametrize("block_bytes", [4, 1000])
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (b"1,a\n", "the row has 2 fields separated by ',', but the header in line 2 has 3"),
+        (b"1,a,2,3\n", "the row has 4 fields"),
+        (b'1,"a,2\n', "a quote is not closed"),
+        (b'1,"a"b,2\n', "field 2 goes on after its closing quote"),
+        (b"1,a\0,2\n", "NUL byte"),
+        (b"1,\xff,2\n", "0xFF is not utf-8"),
+        (b"0x10,a,2\n", "'0x10' in column 'x' is not a number"),
+        (b"#DIV/0!,a,2\n", "'#DIV/0!' in column 'x' is not a number"),
+        (b'"1,5",a,2\n', "does not have the file's decimal mark"),
+    ],
+)
+def test_a_broken_row_is_named_with_its_cause(monkeypatch, block_bytes, line, cause):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    top = 'Title\nx,s,y\n1,"é\r\nb",2.5\n\n2,c,3.5\n'.encode()
+    with pytest.raises(ValueError, match=f"^data.csv, line 7: .*{cause}"):
+        load_table(save(top + line + b"3,d,4\n"), "y")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "line 1: the file is empty"),
+        ("a,b\n1,2\n", {}, "line 1: there is no column 'y'. The columns are 'a', 'b'"),
+        ("price,y\n1,2\n", {"columns": ["prize"]}, "no column 'prize'. Is it 'price'"),
+        ("x,x,y\n1,2,3\n", {}, "line 1: more than one column is named 'x'"),
+        ("x,y\n2024-01-01,1\n2024-13-45,1\n", {}, "line 3: '2024-13-45' in .* is not a date"),
+        ("x,y\na,1\n", {"types": {"x": "number"}}, "line 2: 'a' in column 'x' is not a number"),
+        ("x,y\n1,2\n", {"types": {"x": "float"}}, "must be one of"),
+        ("x,y\n1,2\n", {"types": {"z": "text"}}, "no column 'z'"),
+        ("x,y\n1,2\n", {"separator": "ab"}, "one ASCII character"),
+        ("x,y\n1,2\n", {"encoding": "klingon"}, "no encoding"),
+        pytest.param("y" + ",c" * 100_000, {}, "line 1: .* limit of 100,000", id="too wide"),
+        pytest.param(gzip.compress(b"x,y\n" * 99)[:-9], {}, "damaged or cut short", id="cut"),
+    ],
+)
+def test_other_errors(content, options, message):
+    with pytest.raises(ValueError, match=message):
+        load_table(save(content), "y", **options)
+
+
+@pytest.mark.parametrize("n_good", [0, 20])
+@pytest.mark.parametrize(
+    "rest", ["1," + "a" * 3000, '1,"' + "a\n" * 3000 + '"'], ids=["line", "row"]
+)
+def test_a_row_over_the_limit_is_refused(monkeypatch, n_good, rest):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 50)
+    monkeypatch.setattr(dialect, "_TOP_BYTES", 10)
+    for module in (dialect, delimited):
+        monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
+    with pytest.raises(ValueError, match=f"line {n_good + 2}: .*limit of 1000 bytes"):
+        load_table(save("y,x\n" + "1,a\n" * n_good + rest), "y")
+
+
+def test_files_are_matched_by_the_names_of_their_columns():
+    paths = [
+        save(written(ROWS[:2])),
+        save(written([ROWS[0][::-1], ROWS[2][::-1]], delimiter=";"), "other.csv"),
+        save(EXPECTED[2:].select(range(7, -1, -1)), "last.parquet"),
+    ]
+    assert_clean(*load_table(paths, "price"))
+    X, y = load_table(paths, "city", ["rooms", "country"])
+    assert X.to_dict("list") == {"rooms": [3, 4, 12000], "country": ["CH", "NA", "FR"]}
+    assert y.name == "city"
+
+
+def test_files_that_disagree_are_named():
+    narrow, wide = (
+        save({"x": [1], "y": [1]}, "narrow"),
+        save({"x": ["a"], "y": [1], "z": [1]}, "wide"),
+    )
+    with pytest.raises(ValueError, match="wide: there is a column 'z'"):
+        load_table([narrow, wide], "y")
+    with pytest.raises(ValueError, match="narrow: there is no column 'z'"):
+        load_table([wide, narrow], "y")
+    with pytest.raises(ValueError, match=r"(?=.*number in narrow)(?=.*text in wide)"):
+        load_table([narrow, wide], "y", ["x"])
+    X, _ = load_table([narrow, wide], "y", ["x"], types={"x": "text"})
+    assert X["x"].tolist() == ["1", "a"]
+
+
+def test_a_folder_as_spark_writes_it():
+    save({"y": [1]}, "log/year=2023/city=S%C3%A3o/part-0.parquet")
+    save({"y": [2, 3]}, "log/year=2024/city=__HIVE_DEFAULT_PARTITION__/part-0.parquet")
+    for name in ("log/_SUCCESS", "log/year=2023/.part-0.crc"):
+        save("", name)
+    X, y = load_table("log", "y")
+    assert X.fillna("").to_dict("list") == {"year": [2023, 2024, 2024], "city": ["São", "", ""]}
+    assert y.tolist() == [1, 2, 3]
+
+
+def test_parquet_types_become_plain_ones():
+    frame = pd.DataFrame(
+        {
+            "category": pd.Categorical(["1", "NA"]),
+            "money": [decimal.Decimal("1.50"), None],
+            "day": [datetime.date(2024, 1, 2)] * 2,
+            "zoned": pd.to_datetime(["2024-01-02T01:00+01:00"] * 2),
+            "single": np.float32([1, 2]),
+            "gap": pd.array([1, None], "Int64"),
+        },
+        index=[5, 3],
+    )
+    frame.to_parquet("data.parquet")
+    X, _ = load_table("data.parquet", None)
+    assert [dtype.kind for dtype in X.dtypes] == list("OfMMff")
+    assert X["single"].dtype == np.float32
+    assert X.iloc[0].tolist() == ["1", 1.5, *[pd.Timestamp("2024-01-02")] * 2, 1, 1]
+
+
+def test_a_pipe_can_be_read():
+    os.mkfifo("pipe")
+    content = VARIANTS["gzip"]
+    threading.Thread(target=Path("pipe").write_bytes, args=[content], daemon=True).start()
+    assert_clean(*load_table("pipe", "price"))
+
+
+def test_without_pyarrow_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match="extra `tables`"):
+        load_table(save(CLEAN), "price")
