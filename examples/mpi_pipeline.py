@@ -1,16 +1,17 @@
-"""A pipeline on split samples: two right ways, and one that is silently wrong.
+"""A pipeline on split rows: three right ways to scale, and one that is silently wrong.
 
 Run it with `mpirun -n 4 python examples/mpi_pipeline.py`.
 """
 
 import numpy as np
 from mpi4py import MPI
+from sklearn import preprocessing
 from sklearn.datasets import load_breast_cancer
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from dbcd_sklearn import LinearSVC
+from dbcd_sklearn.preprocessing import StandardScaler
 
 world = MPI.COMM_WORLD
 X, y = load_breast_cancer(return_X_y=True)
@@ -20,22 +21,24 @@ rows = np.array_split(np.argsort(y, kind="stable"), world.size)[world.rank]
 
 def pipeline(*steps, **options):
     """Take logarithms, which needs no fitting and so is safe on any shard; then classify."""
-    return make_pipeline(FunctionTransformer(np.log1p), *steps, LinearSVC(tol=1e-10, **options))
+    logarithm = preprocessing.FunctionTransformer(np.log1p)
+    return make_pipeline(logarithm, *steps, LinearSVC(tol=1e-10, **options))
 
 
 # Fitted in one place and sent to all. Frozen, so that the pipeline does not fit it again.
-scaler = world.bcast(StandardScaler().fit(np.log1p(X)) if world.rank == 0 else None)
+shared = world.bcast(preprocessing.StandardScaler().fit(np.log1p(X)) if world.rank == 0 else None)
 
 candidates = {
+    "a scaler with a backend": pipeline(StandardScaler(backend="mpi"), backend="mpi"),
     "standardize=True": pipeline(standardize=True, backend="mpi"),
-    "one shared scaler": pipeline(FrozenEstimator(scaler), backend="mpi"),
-    "a scaler on each rank": pipeline(StandardScaler(), backend="mpi"),
+    "one shared scaler": pipeline(FrozenEstimator(shared), backend="mpi"),
+    "a scaler on each rank": pipeline(preprocessing.StandardScaler(), backend="mpi"),
 }
 for model in candidates.values():
     model.fit(X[rows], y[rows])
 
 if world.rank == 0:
-    expected = pipeline(StandardScaler()).fit(X, y).decision_function(X)
+    expected = pipeline(preprocessing.StandardScaler()).fit(X, y).decision_function(X)
     print(f"On {world.size} ranks, against the one-process model:")
     for name, model in candidates.items():
         difference = np.abs(model.decision_function(X) - expected).max()

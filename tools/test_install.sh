@@ -33,9 +33,13 @@ for kind in "$@"; do
     "$kind/bin/pip" install --quiet --disable-pip-version-check --no-compile "$source"
     "$kind/bin/python" "$root/tools/smoke_test.py"
 
-    # The extra is read from what is installed now, so nothing is compiled twice.
-    "$kind/bin/pip" install --quiet --disable-pip-version-check "dbcd-sklearn[mpi]" mpich
+    # The extras are read from what is installed now, so nothing is compiled twice.
+    "$kind/bin/pip" install --quiet --disable-pip-version-check "dbcd-sklearn[tables,mpi]" mpich
     "$kind/bin/python" "$root/tools/smoke_test.py" --mpi
+
+    # The README's commands, but for the install.
+    awk '/^```/ {inside = $0 == "```sh"; next} inside && !/^(pip|make) /' "$root/README.md" >readme.sh
+    PATH="$work/$kind/bin:$PATH" bash -ex readme.sh
     rm -rf "$kind"
 done
 echo "Installed and used: $*"

@@ -1,4 +1,4 @@
-"""Run on four ranks by test_tables_on_ranks.py, in a scratch folder. Prints the checks that pass."""
+"""Run on four ranks by test_tables_on_ranks.py. Prints the name of each check that passes."""
 
 import csv
 import gzip

@@ -149,8 +149,8 @@ def test_random_fields_come_back_as_pythons_writer_got_them(monkeypatch):
 def test_a_code_page_is_assumed_with_a_warning_or_stated():
     with pytest.warns(UserWarning, match="data.csv is not UTF-8, and was read as cp1252"):
         assert_clean(*load_table(save(CLEAN.encode("cp1252")), "price"))
-    name = save("город,y\nТверь,1\n".encode("cp1251"))
-    assert load_table(name, "y", encoding="cp1251")[0].to_dict("list") == {"город": ["Тверь"]}
+    name = save("имя,y\nИлья,1\n".encode("cp1251"))
+    assert load_table(name, "y", encoding="cp1251")[0].to_dict("list") == {"имя": ["Илья"]}
 
 
 def test_quotes_in_a_tsv_without_quoting_are_characters():

@@ -39,6 +39,7 @@ def test_the_pipeline_example_equals_the_one_process_model():
     assert result.returncode == 0, result.stderr
     lines = dict(line.rsplit(maxsplit=1) for line in result.stdout.splitlines()[1:])
     difference = {name.split(",")[0]: float(value) for name, value in lines.items()}
+    assert difference["a scaler with a backend"] < 1e-3
     assert difference["standardize=True"] < 1e-3
     assert difference["one shared scaler"] < 1e-3
     assert difference["a scaler on each rank"] > 1

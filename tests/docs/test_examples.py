@@ -3,8 +3,10 @@
 import runpy
 from pathlib import Path
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from launch import mpirun
 from numpy.testing import assert_allclose
@@ -57,3 +59,12 @@ def test_mpi_fit():
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("2 ranks reached") == 1
     assert f"selected features: {list(range(20))}" in result.stdout
+
+
+def test_mpi_text(tmp_path):
+    result = mpirun(2, ["-m", "mpi4py", EXAMPLES / "mpi_text.py"], timeout=120, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert float(result.stdout.splitlines()[1].split()[-1]) > 0.85
+    texts = pd.DataFrame({"text": ["the null hypothesis of a test", "a square matrix"]})
+    labels = joblib.load(tmp_path / "text.joblib").predict(texts)
+    assert labels.tolist() == ["scipy.stats", "scipy.linalg"]
