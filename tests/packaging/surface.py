@@ -24,7 +24,7 @@ def describe():
         facts |= _callable(name, target)
         if inspect.isclass(target):
             facts |= _members(name, target)
-        if hasattr(target, "fit"):
+        if hasattr(target, "predict"):
             facts |= _fitted(name, target)
     return facts | _flags("dbcd", _parser())
 
@@ -70,7 +70,7 @@ def _members(name, cls):
                 facts |= _callable(f"{name}.{member}", target)
             else:
                 facts[f"{name}.{member}"] = "property"
-    if hasattr(cls, "fit"):
+    if hasattr(cls, "predict"):
         facts[f"{name}.score"] = callable(cls.score)
     return facts
 
