@@ -94,11 +94,12 @@ class Features:
         typical = np.zeros(len(full))
         if self._row_comm.rank == rank:
             cells = matrix.cells(rows, full)
-            signed = np.abs(np.sign(cells).sum(axis=0)) > 0.75 * len(rows)
-            if signed.any():
+            n_positive = (cells > 0).sum(axis=0, dtype=np.int8)
+            signed = np.flatnonzero((n_positive <= 1) | (n_positive >= len(rows) - 1))
+            if len(signed):
                 cells, quarter = np.sort(cells[:, signed], axis=0), len(rows) // 4
                 median, spread = cells[len(rows) // 2], cells[-1 - quarter] - cells[quarter]
-                typical[signed] = median * (spread < np.abs(median) / 8)
+                typical[signed] = median * (spread < np.abs(median) / 32)
         if not self._row_comm.broadcast(typical, rank).any():
             return None
         reference = np.zeros(matrix.n_columns + 1)
