@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,24 @@ _ROW_STEP, _COLUMN_STEP = 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B
 _MIXERS = np.uint64(0xA54FF53A5F1D36F1), np.uint64(0x510E527FADE682D1)
 
 _OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight")
-#: These change between a run and its resumption, and do not change the optimum.
-_FREE_SETTINGS = ("n_threads", "seed")
+#: What a key hashes, in order, where it is not None. Stored checkpoints are found by these words:
+#: never change one, and add only fields that default to None. `n_threads` and `seed` are left out,
+#: since they change between a run and its resumption and do not change the optimum.
+KEYED_PROBLEM = (
+    *("loss", "y", "sample_weight", "l1_ratio", "penalty_weights", "groups", "positive"),
+    *("fit_intercept", "intercept_scaling", "standardize", "moment_weight", "holdout_weight"),
+    *("penalty", "loss_parameter"),
+)
+KEYED_SETTINGS = (
+    "tol",
+    "max_iter",
+    "tau",
+    "step",
+    "working_set",
+    "selection",
+    "precompute",
+    "dual",
+)
 
 
 def share_start(comm: Communicator, length: int) -> int:
@@ -59,15 +74,15 @@ def problem_key(
     """Name one path of one problem on the data that `data_key` names. Collective."""
     # Strengths may come from sums over ranks, whose last bits depend on the number of ranks.
     items: list[Any] = [data_key, [f"{strength:.5e}" for strength in strengths]]
-    for spec in (problem, settings):
-        for field in fields(spec):
-            value = getattr(spec, field.name)
-            if value is None or field.name in _FREE_SETTINGS:
+    for spec, names in ((problem, KEYED_PROBLEM), (settings, KEYED_SETTINGS)):
+        for name in names:
+            value = getattr(spec, name)
+            if value is None:
                 continue
             if isinstance(value, np.ndarray):
-                comm = sample_comm if field.name in _OVER_SAMPLES else ONE_RANK
+                comm = sample_comm if name in _OVER_SAMPLES else ONE_RANK
                 value = matrix_fingerprint(value.reshape(-1, 1), comm, ONE_RANK)
-            items.append((field.name, value.item() if isinstance(value, np.generic) else value))
+            items.append((name, value.item() if isinstance(value, np.generic) else value))
     return hashlib.sha256(repr(items).encode()).hexdigest()[:32]
 
 

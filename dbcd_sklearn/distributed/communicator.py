@@ -8,26 +8,23 @@ from typing import Any, Protocol, TypeVar
 from numpy.typing import NDArray
 
 T = TypeVar("T")
+Compute = Callable[[], NDArray[Any]]
+Receive = Callable[[NDArray[Any]], None]
 
 
 class Exchange(Protocol):
-    """A way to spread the changes in the shared vector that lets ranks work on stale data."""
+    """A way to spread the rounds' changes in the shared vector."""
 
     #: The most rounds by which another rank's change can be late. Zero is never late.
     delay: int
 
-    def run(
-        self,
-        n_rounds: int,
-        compute: Callable[[], NDArray[Any]],
-        receive: Callable[[NDArray[Any]], None],
-    ) -> None:
+    def run(self, n_rounds: int, compute: Compute, receive: Receive) -> None:
         """Run `n_rounds` rounds, then drain, so that every change has reached every rank once.
 
-        `compute` does one round on this rank, applies it here, and returns the change to send,
-        in a float64 buffer that its next call overwrites. It releases the GIL and calls no
-        collective. `receive` is handed sums of the *other* ranks' changes, never while `compute`
-        runs.
+        `compute` does one round on this rank and returns the change to send, in a float64 buffer
+        that its next call overwrites. It releases the GIL and calls no collective. `receive` is
+        never called while `compute` runs. If the communicator is `stale`, `compute` applies its own
+        change, and `receive` is handed sums of the *other* ranks' changes. If not, see `InStep`.
         """
 
 
@@ -40,7 +37,7 @@ class Communicator:
 
     rank = 0
     size = 1
-    #: Whether rounds go through `open_exchange` (ring, torus, overlap) rather than `sum`.
+    #: Whether rounds go on before all changes have arrived (ring, torus, overlap).
     stale = False
     #: Bytes of array data that this rank has handed over for sending.
     bytes_sent = 0
@@ -73,8 +70,21 @@ class Communicator:
         return list(parts)
 
     def open_exchange(self, length: int) -> Exchange:
-        """Set up the stale exchange of float64 vectors of this length."""
-        return _Alone()
+        """Set up the exchange of float64 vectors of this length."""
+        return _Alone() if self.stale else InStep(self.sum)
+
+
+class InStep:
+    """Ranks wait for each other: after each round, `receive` gets the buffer with all changes."""
+
+    delay = 0
+
+    def __init__(self, add_up: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
+        self._add_up = add_up
+
+    def run(self, n_rounds: int, compute: Compute, receive: Receive) -> None:
+        for _ in range(n_rounds):
+            receive(self._add_up(compute()))
 
 
 class _Alone:
@@ -82,12 +92,7 @@ class _Alone:
 
     delay = 0
 
-    def run(
-        self,
-        n_rounds: int,
-        compute: Callable[[], NDArray[Any]],
-        receive: Callable[[NDArray[Any]], None],
-    ) -> None:
+    def run(self, n_rounds: int, compute: Compute, receive: Receive) -> None:
         for _ in range(n_rounds):
             compute()
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from contextvars import copy_context
 from typing import Any
@@ -10,11 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .communicator import Compute, Receive
 from .lockstep import Lockstep
 from .strategies import Strategy
-
-Compute = Callable[[], NDArray[Any]]
-Receive = Callable[[NDArray[Any]], None]
 
 
 class StaleExchange:
@@ -34,8 +31,6 @@ class StaleExchange:
         self._nothing = np.zeros(length)
         self._in_flight = np.empty(length if worker else 0)
         self.delay = strategy.delay + (worker is not None)
-        #: Memory held by this rank, beside the solver's shared vector and its change.
-        self.buffer_bytes = strategy.buffer_bytes + self._in_flight.nbytes
 
     def run(self, n_rounds: int, compute: Compute, receive: Receive) -> None:
         if n_rounds == 0:

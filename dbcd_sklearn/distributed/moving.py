@@ -13,7 +13,7 @@ from ..kernels import packing
 from ..kernels.lines import Lines
 from ..kernels.matrix import Matrix
 from .communicator import Communicator
-from .layout import split_evenly
+from .placement import split_evenly
 
 Array = NDArray[Any]
 

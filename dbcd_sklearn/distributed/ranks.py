@@ -5,16 +5,17 @@ from __future__ import annotations
 import pickle
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .backend import MPIBackend
-from .communicator import Communicator, Exchange
+from .communicator import Communicator, Exchange, InStep
 from .exchange import StaleExchange
 from .lockstep import RIDERS, Lockstep
-from .strategies import Layout, lay_out
+from .strategies import StrategyFor, Summing, choose_strategy
 from .wire import Meter, Wire
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ class MPICommunicator(Communicator):
         self.lockstep = Lockstep(self._wire)
         #: For each rank on this node, this one included, the cores that it may run on.
         self.neighbours: list[frozenset[int]] = []
-        self._layout: Layout
+        self._strategy_for: StrategyFor
         self._worker: ThreadPoolExecutor | None = None
 
     @property
@@ -39,7 +40,7 @@ class MPICommunicator(Communicator):
     def choose_exchange(self, backend: MPIBackend) -> None:
         """Arrange the ranks for the backend's strategy."""
         with self.lockstep("choose an exchange"):
-            self._layout = lay_out(self._wire, backend)
+            self._strategy_for = choose_strategy(self._wire, backend)
         if backend.overlap:
             # One thread for the whole fit, since OpenMP builds a team for each that calls it.
             self._worker = ThreadPoolExecutor(1, thread_name_prefix="dbcd-rounds")
@@ -124,7 +125,17 @@ class MPICommunicator(Communicator):
         return incoming
 
     def open_exchange(self, length: int) -> Exchange:
-        return StaleExchange(self._layout(length), length, self.lockstep, self._worker)
+        strategy = self._strategy_for(length)
+        if self.stale:
+            return StaleExchange(strategy, length, self.lockstep, self._worker)
+        return InStep(partial(self._add_up, cast(Summing, strategy)))
+
+    def _add_up(self, strategy: Summing, change: NDArray[Any]) -> NDArray[Any]:
+        if change.size <= RIDERS:
+            return self.sum(change)
+        with self.lockstep(f"add up {change.size} changes"):
+            strategy.add_up(change)
+        return change
 
 
 def _flat(values: NDArray[Any], written: bool = True) -> NDArray[Any]:

@@ -18,8 +18,6 @@ class Strategy(Protocol):
 
     #: The further steps that a change needs to reach the last rank.
     delay: int
-    #: Memory held here, beside the solver's shared vector and its change.
-    buffer_bytes: int
 
     def spread(self, change: NDArray[Any]) -> NDArray[Any]:
         """Send this rank's change; return the sum of the others' that arrive in this step.
@@ -31,20 +29,29 @@ class Strategy(Protocol):
         """Forget the rounding errors that are left once every change has arrived."""
 
 
+class Summing(Strategy, Protocol):
+    """A strategy with no delay, which can also serve ranks that wait for each other."""
+
+    def add_up(self, change: NDArray[Any]) -> None:
+        """Replace this rank's change by the sum of all, with the same bits on every rank."""
+
+
 class AllReduce:
-    """The paper's RA: sum over all ranks at once."""
+    """The paper's RA, and the default: sum over all ranks at once."""
 
     delay = 0
 
     def __init__(self, wire: Wire, length: int) -> None:
         self._wire = wire
         self._total = np.empty(length)
-        self.buffer_bytes = self._total.nbytes
+
+    def add_up(self, change: NDArray[Any]) -> None:
+        self._wire.reduce_all(change, self._wire.mpi.SUM)
 
     def spread(self, change: NDArray[Any]) -> NDArray[Any]:
         self._total[:] = change
         self._wire.meet()
-        self._wire.reduce_all(self._total, self._wire.mpi.SUM)
+        self.add_up(self._total)
         self._total -= change
         return self._total
 
@@ -71,7 +78,6 @@ class Ring:
         self._oldest = 0
         self._message = np.empty(min(length, chunk_length(self._running.itemsize)))
         self.delay = wire.size - 2
-        self.buffer_bytes = self._running.nbytes + self._own.nbytes + self._message.nbytes
 
     def spread(self, change: NDArray[Any]) -> NDArray[Any]:
         returning = self._own[self._oldest]
@@ -98,7 +104,6 @@ class Torus:
         self._total = np.empty(length)
         self._ring = Ring(across, length) if group.rank == 0 and across.size > 1 else None
         self.delay = max(across.size - 2, 0)
-        self.buffer_bytes = self._total.nbytes + (self._ring.buffer_bytes if self._ring else 0)
 
     def spread(self, change: NDArray[Any]) -> NDArray[Any]:
         self._group.meet()
@@ -116,10 +121,10 @@ class Torus:
 
 
 #: Makes a strategy for vectors of a given length.
-Layout = Callable[[int], Strategy]
+StrategyFor = Callable[[int], Strategy]
 
 
-def lay_out(wire: Wire, backend: MPIBackend) -> Layout:
+def choose_strategy(wire: Wire, backend: MPIBackend) -> StrategyFor:
     """Give the ranks their places in the backend's strategy. Collective."""
     if backend.exchange == "ring":
         return partial(Ring, wire)

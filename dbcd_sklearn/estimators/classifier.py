@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..solver.spec import Array, LossName, Problem, Record, Solution, State
+from ..solver.spec import Array, Problem, Record, Solution, State
 from .arguments import RULES, Rule, at_least, optional
 from .base import LinearModel, fit_models
 from .labels import Labels, find_classes, read_labels
@@ -72,7 +72,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """Return the weight of each class in the problem of class `positive`."""
         return labels.weights
 
-    def _objective(self) -> tuple[LossName, float, float | None]:
+    def _objective(self) -> tuple[str, float, float | None]:
         """Return the problem's `loss`, `l1_ratio` and `intercept_scaling`."""
         raise NotImplementedError
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
-from ..solver.spec import Array, LossName
+from ..solver.spec import Array
 from .arguments import POSITIVE_OR_INFINITE, Rule
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
@@ -99,7 +99,7 @@ class SparseLogisticRegression(LinearClassifier):
         """The penalty's name, by which `SelectFromModel` knows to keep the non-zero features."""
         return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
 
-    def _objective(self) -> tuple[LossName, float, float | None]:
+    def _objective(self) -> tuple[str, float, float | None]:
         return "logistic", float(self.l1_ratio), None
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:

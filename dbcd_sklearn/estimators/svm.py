@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.spec import Array, LossName
+from ..solver.spec import Array
 from .arguments import ArgumentError
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
@@ -122,7 +122,7 @@ class LinearSVC(LinearClassifier):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
-    def _objective(self) -> tuple[LossName, float, float | None]:
+    def _objective(self) -> tuple[str, float, float | None]:
         self._check_combination()
         return (
             "hinge" if self.loss == "hinge" else "squared_hinge",

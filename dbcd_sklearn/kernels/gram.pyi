@@ -14,7 +14,7 @@ def gram_panel(
     direction: NDArray[Any] | None,
     rows: NDArray[Any],
     n_threads: int,
-    rough: bool = False,
+    single: bool = False,
 ) -> NDArray[Any]: ...
 def block_grams(
     lines: Lines,

@@ -39,20 +39,20 @@ cdef struct Task:
     int tile_rows
     bint by_rows
     bint consecutive
-    bint rough
+    bint single
     const uint8_t* wanted
     const int32_t* slot
 
 
 def gram_panel(
     Lines lines, bint by_rows, ids, int n_known, shift, weights, direction, rows, int n_threads,
-    bint rough=False,
+    bint single=False,
 ):
     """`(B.T * weights) @ B`, less its first `n_known` rows, summed over `rows`.
 
     `B` is `[X[:, ids] - shift, direction]`, where the lines are the rows of `X` if `by_rows` and
     its columns otherwise. Sparse lines must be rows. Weights are not negative. None for `shift`
-    is zeros, and for `weights` or `direction` ones. `rough` allows products in float32, which
+    is zeros, and for `weights` or `direction` ones. `single` allows products in float32, which
     halves the time of a whole, wide, dense matrix.
     """
     cdef int n_ids = len(ids), width = n_ids + 1, n_new = width - n_known
@@ -63,10 +63,10 @@ def gram_panel(
         integers(ids, n_ids), doubles(shift, n_ids), doubles(weights, height),
         doubles(direction, height), n_ids, n_known, stride,
         min(max(n_rows, 1), 48 if n_new <= THIN else 256), by_rows, True,
-        rough and n_known == 0 and n_new > THIN, NULL, NULL,
+        single and n_known == 0 and n_new > THIN, NULL, NULL,
     )
     cdef int64_t i, room = (task.tile_rows + 1) * stride
-    if task.rough:
+    if task.single:
         room += <int64_t> (task.tile_rows + width) * stride // 2
     for i in range(n_ids):
         task.consecutive &= task.ids[i] == task.ids[0] + i
@@ -135,8 +135,8 @@ cdef void _dense_part(
         if n_new <= THIN:
             small_gram(tile, n, task.n_known, task.n_ids + 1, stride, panel)
             continue
-        if task.rough:
-            _add_rough(tile, n, n_new, stride, <float*> (tile + task.tile_rows * stride), panel)
+        if task.single:
+            _add_single(tile, n, n_new, stride, <float*> (tile + task.tile_rows * stride), panel)
             continue
         # panel[:, n_known:] += new.T @ new, the lower triangle
         dsyrk("U", "N", &n_new, &n, &one, new, &stride, &one, panel + task.n_known, &stride)
@@ -148,7 +148,7 @@ cdef void _dense_part(
             )
 
 
-cdef void _add_rough(
+cdef void _add_single(
     const double* tile, int n, int width, int stride, float* scratch, double* panel
 ) noexcept nogil:
     """`panel += tile.T @ tile`, the lower triangle. Sums over tiles stay in float64."""

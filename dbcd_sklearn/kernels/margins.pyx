@@ -69,7 +69,7 @@ cdef class Margins:
         cdef double* rows = self.rows
         cdef double shortfall, weight, free, top, multiplier, curvature, hinge
         cdef double loss = 0, gap = 0, steepness = self.steepness, cap = self.cap
-        cdef int64_t n_moved = 0, n_bent = 0, n_curved = 0
+        cdef int64_t n_moved = 0, n_crossed = 0, n_curved = 0
         for i in range(n * part // self.n_parts, n * (part + 1) // self.n_parts):
             weight, shortfall = self.weight[i], rows[i]
             if change != NULL:
@@ -85,13 +85,13 @@ cdef class Margins:
                 loss += hinge
                 gap += hinge - multiplier * shortfall
             n_moved += multiplier != rows[n + i]
-            n_bent += curvature != rows[3 * n + i]
+            n_crossed += curvature != rows[3 * n + i]
             n_curved += curvature != 0
             rows[4 * n + i] = self.y[i] * (multiplier - rows[n + i])
             rows[5 * n + i] = curvature - rows[3 * n + i]
             rows[i], rows[n + i], rows[3 * n + i] = shortfall, multiplier, curvature
         cdef double* out = self.sums + part * STRIDE
-        out[0], out[1], out[2], out[3], out[4] = loss, gap, n_moved, n_bent, n_curved
+        out[0], out[1], out[2], out[3], out[4] = loss, gap, n_moved, n_crossed, n_curved
 
     def probe(self, change, double step):
         """An array of how much the loss's slope along `change` grows by `step`, and its rate."""

@@ -151,7 +151,7 @@ class Matrix:
         weights: Array | None,
         direction: Array | None,
         n_threads: int,
-        rough: bool = False,
+        single: bool = False,
     ) -> Array:
         """See `gram.gram_panel`; rows of zero weight are not read."""
         lines, by_rows = self.lines, self.by_rows
@@ -164,9 +164,9 @@ class Matrix:
         per_row = min(len(ids), 16 * lines.nnz / max(self.n_rows, 1)) + 16
         piece = int(1e10 / per_row**2) + 256
         arguments = lines, by_rows, ids, n_known, shift, weights, direction
-        panel = gram.gram_panel(*arguments, rows[:piece], n_threads, rough)
+        panel = gram.gram_panel(*arguments, rows[:piece], n_threads, single)
         for start in range(piece, len(rows), piece):
-            panel += gram.gram_panel(*arguments, rows[start : start + piece], n_threads, rough)
+            panel += gram.gram_panel(*arguments, rows[start : start + piece], n_threads, single)
         return panel
 
     def _banded_panel(

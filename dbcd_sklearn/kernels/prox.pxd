@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 cdef struct Tally:
     # What block steps achieved, summed over the steps.
     double decrease  # of the model that the step minimised
-    double moved     # squared length of the step, in the model's metric
+    double moved     # squared length of the step, weighted by the model's curvature
     double ridge     # the part of `moved` that the penalty's own curvature gave
     double largest   # the largest `moved` of one step
     double work      # stored values visited
@@ -16,7 +16,7 @@ cdef class Prox:
     cdef tuple owners
 
     cdef double step(
-        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,
         Tally* tally,
     ) noexcept nogil
 

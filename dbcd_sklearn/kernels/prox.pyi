@@ -8,7 +8,7 @@ class Prox:
     widest: int
 
 class SeparableProx(Prox):
-    def __init__(self, curvature: NDArray[Any], terms: NDArray[Any]) -> None: ...
+    def __init__(self, curvature: NDArray[Any], table: NDArray[Any]) -> None: ...
 
 class GroupProx(Prox):
     def __init__(

@@ -10,10 +10,10 @@ cdef class Prox:
     """A penalty together with the loss's curvature on each block."""
 
     cdef double step(
-        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,
         Tally* tally,
     ) noexcept nogil:
-        """Propose new values for a block, with the loss's curvature taken `boost` times.
+        """Propose new values for a block, with the loss's curvature taken `stiffness` times.
 
         `x` and `proposal` cover all coordinates. `gradient` covers the block, is followed by as
         much scratch space twice over, and may be overwritten. The result is the block's slack:
@@ -35,32 +35,33 @@ cdef class SeparableProx(Prox):
     That is the Lasso, the elastic net, either with positive coefficients, and the SVM's dual.
     """
 
-    def __init__(self, curvature, terms):
-        """`terms` has the rows `l1`, `l2`, `linear`, `lower` and `upper`."""
+    def __init__(self, curvature, table):
+        """`table` has the rows `l1`, `l2`, `linear`, `lower` and `upper`."""
         cdef int64_t n = len(curvature)
         self.n_blocks = self.n_coordinates = n
         self.widest = 1
-        self.owners = (curvature, terms)
+        self.owners = (curvature, table)
         self.curvature = doubles(curvature, n)
-        self.l1 = doubles(terms, 5 * n)
+        self.l1 = doubles(table, 5 * n)
         self.l2, self.linear = self.l1 + n, self.l1 + 2 * n
         self.lower, self.upper = self.l1 + 3 * n, self.l1 + 4 * n
 
     cdef double step(
-        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,
         Tally* tally,
     ) noexcept nogil:
         cdef double old = x[block], l1 = self.l1[block], l2 = self.l2[block]
-        cdef double curvature = boost * self.curvature[block] + l2
+        cdef double curvature = stiffness * self.curvature[block] + l2
         cdef double slope = gradient[0] + self.linear[block] + l2 * old
-        cdef double pull = curvature * old - slope, new = 0, slack, change
-        if fabs(pull) <= l1:
-            slack = l1 - fabs(pull)
+        # Minus the model's slope at zero.
+        cdef double downhill = curvature * old - slope, new = 0, slack, change
+        if fabs(downhill) <= l1:
+            slack = l1 - fabs(downhill)
             if l1 == 0 and curvature == 0:
                 new = old
         else:
             # Written as a change of `old`, which keeps small steps exact.
-            change = -(slope + l1) if pull > 0 else -(slope - l1)
+            change = -(slope + l1) if downhill > 0 else -(slope - l1)
             new = old + change / curvature
             new = min(max(new, self.lower[block]), self.upper[block])
             if fabs(new) == INFINITY:
@@ -103,15 +104,15 @@ cdef class GroupProx(Prox):
             self.widest = max(self.widest, self.starts[block + 1] - self.starts[block])
 
     cdef double step(
-        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,
         Tally* tally,
     ) noexcept nogil:
         cdef int64_t first = self.starts[block], n = self.starts[block + 1] - first, a, b
         cdef const double* basis = NULL
         cdef const double* eigenvalues = self.eigenvalues + first
         cdef double* old = gradient + n
-        cdef double* pull = gradient + 2 * n
-        cdef double strength = self.strength[block], top = 0, pull_norm = 0, ridge = 0
+        cdef double* downhill = gradient + 2 * n
+        cdef double strength = self.strength[block], top = 0, steepness = 0, ridge = 0
         cdef double curvature, slope, change, slope_sum = 0, moved = 0
         cdef double old_norm = 0, new_norm = 0, growth = 0
         if self.basis_starts[block] >= 0:
@@ -119,20 +120,20 @@ cdef class GroupProx(Prox):
         x += first
         proposal += first
         _rotate(basis, x, n, old)
-        _rotate(basis, gradient, n, pull)
+        _rotate(basis, gradient, n, downhill)
         for a in range(n):
             # Along a flat direction the gradient is only rounding error.
-            gradient[a] = pull[a] if eigenvalues[a] > 0 else 0
-            pull[a] = boost * eigenvalues[a] * old[a] - gradient[a]
-            pull_norm += pull[a] * pull[a]
-            top = max(top, boost * eigenvalues[a])
-        pull_norm = sqrt(pull_norm)
-        if pull_norm > strength > 0:
-            ridge = strength / _solve_norm(pull, eigenvalues, n, boost, strength)
+            gradient[a] = downhill[a] if eigenvalues[a] > 0 else 0
+            downhill[a] = stiffness * eigenvalues[a] * old[a] - gradient[a]
+            steepness += downhill[a] * downhill[a]
+            top = max(top, stiffness * eigenvalues[a])
+        steepness = sqrt(steepness)
+        if steepness > strength > 0:
+            ridge = strength / _solve_norm(downhill, eigenvalues, n, stiffness, strength)
         for a in range(n):
-            curvature, slope = boost * eigenvalues[a], gradient[a]
+            curvature, slope = stiffness * eigenvalues[a], gradient[a]
             change = -old[a]
-            if pull_norm > strength and curvature + ridge > 0:
+            if steepness > strength and curvature + ridge > 0:
                 change = -(slope + ridge * old[a]) / (curvature + ridge)
             gradient[a] = change
             slope_sum += slope * change
@@ -143,10 +144,10 @@ cdef class GroupProx(Prox):
         if old_norm + new_norm > 0:
             growth /= sqrt(old_norm) + sqrt(new_norm)
         record(tally, -(slope_sum + strength * growth) - moved / 2, moved)
-        if pull_norm <= strength:
+        if steepness <= strength:
             for a in range(n):
                 proposal[a] = 0
-            return (strength - pull_norm) ** 2 / top if top > 0 else INFINITY
+            return (strength - steepness) ** 2 / top if top > 0 else INFINITY
         for a in range(n):
             proposal[a] = x[a] + (gradient[a] if basis == NULL else 0)
         for b in range(0 if basis == NULL else n):
@@ -166,9 +167,9 @@ cdef void _rotate(const double* basis, const double* v, int64_t n, double* out) 
 
 
 cdef double _solve_norm(
-    const double* pull, const double* eigenvalues, int64_t n, double boost, double strength
+    const double* downhill, const double* eigenvalues, int64_t n, double stiffness, double strength
 ) noexcept nogil:
-    """The new block's norm: the root of `sum((pull / (eigenvalues * norm + strength))**2) = 1`.
+    """The new block's norm: the root of `sum((downhill / (eigenvalues * norm + strength))**2) = 1`.
 
     The sum's inverse square root is concave and nearly linear, so Newton's method rises to the
     root from zero in a few steps.
@@ -178,10 +179,10 @@ cdef double _solve_norm(
     for _ in range(100):
         total = slope = 0
         for a in range(n):
-            scale = 1 / (boost * eigenvalues[a] * norm + strength)
-            term = pull[a] * scale * pull[a] * scale
+            scale = 1 / (stiffness * eigenvalues[a] * norm + strength)
+            term = downhill[a] * scale * downhill[a] * scale
             total += term
-            slope += term * boost * eigenvalues[a] * scale
+            slope += term * stiffness * eigenvalues[a] * scale
         step = total * (sqrt(total) - 1) / slope
         if not step > 1e-16 * norm:
             break

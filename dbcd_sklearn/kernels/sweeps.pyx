@@ -81,31 +81,34 @@ cdef class Sweeper:
     cdef const double* inverse
     cdef const double* view_weights
     cdef const double* view_inverse
-    cdef const double* view_lift
+    cdef const double* view_sums
     cdef double mass, view_mass
     cdef Tally total
     cdef list owners
     cdef readonly object change
 
-    def __init__(self, iterate, metric, view_metric, Prox prox, int n_workers, bint in_place):
+    def __init__(
+        self, iterate, curvature, view_curvature, Prox prox, int n_workers, bint in_place
+    ):
         """The arrays of `iterate` are updated where they are.
 
-        Workers count their own changes by `view_metric`, which may overstate `metric`. A lone
+        Workers count their own changes by `view_curvature`, which may overstate `curvature`. A lone
         worker can sweep `in_place`, with no `merge` or `apply`.
         """
         cdef int64_t n = prox.n_coordinates, length = len(iterate.r)
-        columns = metric.columns
-        self.lines, self.prox, self.length = columns.lines, prox, length
+        design = curvature.design
+        self.lines, self.prox, self.length = design.lines, prox, length
         if self.lines.n_lines != n or self.lines.length > length:
             raise ValueError("The columns do not match the penalty or the shared vector.")
-        self.n_workers, self.in_place, self.n_shared = n_workers, in_place, columns.n_shared
+        self.n_workers, self.in_place = n_workers, in_place
+        self.n_shared = curvature.layout.n_shared
         self.n_threads = team(parts_for(4.0 * length, n_workers))
         self.stride = 3 * prox.widest + 32
         self.change = np.empty(0 if in_place else N_SUMS + length)
         self.owners = [
             np.empty(n), np.empty(0 if in_place else n_workers * length),
             np.empty(n_workers * self.stride), np.empty(n_workers + 1, dtype=np.int64),
-            np.zeros(n_workers * sizeof(Worker) // 8), iterate, metric, view_metric,
+            np.zeros(n_workers * sizeof(Worker) // 8), iterate, curvature, view_curvature,
         ]
         self.proposal, self.views = doubles(self.owners[0], 0), doubles(self.owners[1], 0)
         self.scratch, self.bounds = doubles(self.owners[2], 0), integers(self.owners[3], 0)
@@ -114,16 +117,16 @@ cdef class Sweeper:
         self.slacks = doubles(iterate.slack, prox.n_blocks)
         self.moves = doubles(iterate.moved, prox.n_blocks)
         self.x, self.r = doubles(iterate.x, n), doubles(iterate.r, length)
-        self.shift, self.scale = doubles(columns.shift, n), doubles(columns.scale, n)
-        self.offset = doubles(columns.offset, n)
-        self.direction = doubles(columns.direction, length)
-        self.weights = doubles(metric.weights, length)
-        self.view_weights = doubles(view_metric.weights, length)
+        self.shift, self.scale = doubles(design.shift, n), doubles(design.scale, n)
+        self.offset = doubles(design.offset, n)
+        self.direction = doubles(design.direction, length)
+        self.weights = doubles(curvature.weights, length)
+        self.view_weights = doubles(view_curvature.weights, length)
         if not in_place:
-            self.inverse = doubles(metric.inverse, length)
-            self.view_inverse = doubles(view_metric.inverse, length)
-        self.view_lift = doubles(view_metric.lift, n)
-        self.mass, self.view_mass = metric.mass, view_metric.mass
+            self.inverse = doubles(curvature.inverse, length)
+            self.view_inverse = doubles(view_curvature.inverse, length)
+        self.view_sums = doubles(view_curvature.sums, n)
+        self.mass, self.view_mass = curvature.mass, view_curvature.mass
 
     def take_tally(self):
         """`(moved, largest, work)` of the steps since the last call."""
@@ -131,11 +134,11 @@ cdef class Sweeper:
         memset(&self.total, 0, sizeof(Tally))
         return result
 
-    def sweep(self, blocks, double boost, bint frozen):
+    def sweep(self, blocks, double stiffness, bint frozen):
         """Share `blocks` among the workers, who propose a step for each.
 
-        A worker steps from its own view, in which its changes count `boost` times; or, if
-        `frozen`, always from `r` itself. Curvatures count `boost` times. Ids past the last block
+        A worker steps from its own view, in which its changes count `stiffness` times; or, if
+        `frozen`, always from `r` itself. Curvatures count `stiffness` times. Ids past the last block
         are padding.
         """
         cdef int64_t n = len(blocks)
@@ -145,7 +148,7 @@ cdef class Sweeper:
         with nogil:
             n_team = team(parts_for(8 * self._share_out(order, n) + self.length, self.n_workers))
             for w in prange(self.n_workers, num_threads=n_team, schedule="static"):
-                self._work(w, order, boost, frozen)
+                self._work(w, order, stiffness, frozen)
             for w in range(self.n_workers):
                 worker = &self.workers[w]
                 self.total.moved += worker.tally.moved
@@ -182,11 +185,13 @@ cdef class Sweeper:
                 size += line_at(self.lines, j).size + 16
         return size
 
-    cdef void _work(self, int w, const int64_t* order, double boost, bint frozen) noexcept nogil:
+    cdef void _work(
+        self, int w, const int64_t* order, double stiffness, bint frozen
+    ) noexcept nogil:
         cdef double* view = self.r if self.in_place else self.views + w * self.length
         cdef const double* seen = self.r if frozen else view
         cdef double* gradient = self.scratch + w * self.stride
-        cdef double along = 0, projected = 0, value, own = 1 if frozen else boost
+        cdef double along = 0, projected = 0, value, own = 1 if frozen else stiffness
         cdef int64_t i, j, block, first, last, stop = self.bounds[w + 1]
         cdef Line line
         cdef Tally tally
@@ -208,12 +213,12 @@ cdef class Sweeper:
                 if self.offset != NULL:
                     value += self.offset[j] * self.projected[0]
                     if not frozen:
-                        value += along * self.view_lift[j]
+                        value += along * self.view_sums[j]
                         value += self.offset[j] * (projected + along * self.view_mass)
                 gradient[j - first] = value * or_default(self.scale, j, 1)
             value = tally.moved
             self.slacks[block] = self.prox.step(
-                block, self.x, gradient, boost, self.proposal, &tally
+                block, self.x, gradient, stiffness, self.proposal, &tally
             )
             self.moves[block] = tally.moved - value
             for j in range(first, last):
@@ -229,7 +234,7 @@ cdef class Sweeper:
                     )
                 if self.offset != NULL:
                     along += value * self.offset[j]
-                    projected += value * self.view_lift[j]
+                    projected += value * self.view_sums[j]
                 if self.in_place:
                     self.x[j] = self.proposal[j]
         self.workers[w].tally = tally

@@ -1,8 +1,8 @@
 """The engine: from a validated problem to a certified solution. Private."""
 
-from .dataset import Dataset
+from .data.dataset import Dataset
+from .data.inspection import check_matrix
 from .driver import largest_strength, solve_path
-from .inspection import check_matrix
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 from .timing import block_seconds
 

@@ -8,42 +8,24 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from . import policy
 from .blas import one_blas_thread
-from .dataset import Dataset
-from .formulation import Check, Formulation
-from .methods import may_choose
-from .primal import Primal
+from .data.dataset import Dataset
+from .formulations.choice import formulate
+from .formulations.primal import Primal
+from .formulations.protocol import Formulation
+from .meter import Meter
+from .objectives.checks import Check
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
-from .subproblem import Meter
-from .svm_dual import SvmDual
-from .svm_newton import SvmNewton, newton_cost
-
-#: The most passes between two checks, so that observers and checkpoints get their turn.
-_LONGEST_STEP = 100
 
 
 def new_meter(data: Dataset, settings: Settings) -> Meter:
-    return Meter(max(data.nnz, data.n_samples, data.n_features), method=settings.step)
-
-
-def formulate(
-    data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
-) -> Formulation:
-    arguments = data, problem, settings, meter, start
-    if problem.l1_ratio > 0 or problem.loss not in ("hinge", "squared_hinge"):
-        return Primal(*arguments)
-    # With few features a Newton step costs a few passes, and no scaling of the data slows it.
-    few_features = newton_cost(data) <= 100 * meter.pass_size + 1e6
-    if may_choose(settings, data.comm.stale) and settings.dual is not True and few_features:
-        return SvmNewton(*arguments)
-    if settings.dual is False and problem.loss == "squared_hinge":
-        return Primal(*arguments)
-    return SvmDual(*arguments)
+    return Meter(data.size.pass_size, method=settings.step)
 
 
 def largest_strength(data: Dataset, problem: Problem, settings: Settings) -> float:
-    """The least `alpha` at which all penalised coefficients are zero, for the squared loss."""
+    """The least `alpha` at which all penalised coefficients are zero, for an averaged loss."""
     with one_blas_thread, np.errstate(all="ignore"):
         strength = Primal(
             data, problem, settings, new_meter(data, settings), None
@@ -94,12 +76,8 @@ class _Run:
     def __init__(
         self, data: Dataset, settings: Settings, meter: Meter, observer: Observer | None
     ) -> None:
-        self._comm, self._settings, self._meter, self._observer = (
-            data.comm,
-            settings,
-            meter,
-            observer,
-        )
+        self._comm, self._settings, self._meter = data.comm, settings, meter
+        self._observer = observer
         self._started, self._bytes = time.perf_counter(), data.comm.bytes_sent
         meter.passes, meter.exchanges = 0.0, 0
 
@@ -107,10 +85,8 @@ class _Run:
         sent = self._comm.bytes_sent - self._bytes
         if self._comm.size > 1:
             sent = int(self._comm.sum(np.array([sent]))[0])
-        elapsed, gap = (
-            time.perf_counter() - self._started,
-            check.error if check.certified else math.nan,
-        )
+        elapsed = time.perf_counter() - self._started
+        gap = check.error if check.certified else math.nan
         return Record(
             elapsed, check.objective, gap, self._meter.passes, self._meter.exchanges, sent
         )
@@ -134,7 +110,7 @@ class _Run:
             elif stalled(check):
                 status = "stalled"
             else:
-                successor = formulation.improve(check, min(max_iter - spent, _LONGEST_STEP))
+                successor = formulation.improve(check, min(max_iter - spent, policy.LONGEST_STEP))
                 if successor is not formulation:
                     formulation, stalled = successor, _Stall()
                 continue

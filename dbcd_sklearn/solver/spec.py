@@ -6,31 +6,40 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-LossName = Literal["squared", "logistic", "squared_hinge", "hinge"]
+
+
+def pick(values: Array | None, where: Array | slice) -> Array | None:
+    """`values[where]`, for the arrays in which None stands for all ones or all zeros."""
+    return None if values is None else values[where]
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """`arange(start, start + size)` for each pair, end to end."""
+    ends = np.cumsum(sizes)
+    return np.repeat(starts - ends + sizes, sizes) + np.arange(sizes.sum())
 
 
 @dataclass(frozen=True)
 class Problem:
     """A model to fit, but for its strength.
 
-    With the squared loss the strength is `alpha`, and the objective is
-    `sum_i w_i (y_i - z_i)^2 / (2 sum_i w_i) + alpha * penalty`. With the others it is `C`, and the
-    objective is `C * sum_i w_i loss(y_i z_i) + penalty`. The penalty is
-    `sum_j v_j (l1_ratio |x_j| + (1 - l1_ratio) x_j^2 / 2)`, or `sum_g v_g ||x_g||` with groups.
+    The loss says whether the strength is `alpha` or `C` (`Loss.scale`).
 
     Arrays are contiguous, and float64 but for `groups`. Those over samples match the rows of the
     X that this rank passed; those over features cover the whole model.
     """
 
-    loss: LossName
+    #: The `name` of a `Loss`, or "hinge".
+    loss: str
     #: Targets, or labels of +1 and -1.
     y: Array
     sample_weight: Array | None = None
     l1_ratio: float = 1.0
-    #: `v` above, one per feature or group.
+    #: A factor on the penalty of each feature or group. It may be zero or infinite.
     penalty_weights: Array | None = None
     #: Each feature's group, numbered from 0 with none left out.
     groups: Array | None = None
@@ -47,6 +56,10 @@ class Problem:
     #: Weights of the rows on which `Solution.holdout_error` is measured. A fold is a problem whose
     #: held-out rows have zero `sample_weight`, so X is never copied.
     holdout_weight: Array | None = None
+    #: The `name` of a `Penalty`. None is the elastic net, or with `groups` the group norm.
+    penalty: str | None = None
+    #: For a loss that has one, such as a power or a width.
+    loss_parameter: float | None = None
 
 
 @dataclass(frozen=True)

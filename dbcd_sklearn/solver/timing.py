@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..kernels.sweeps import HEADER
 from .blas import one_blas_thread
-from .dataset import Dataset
-from .driver import formulate, new_meter
-from .primal import Primal
-from .rounds import Rounds
+from .data.dataset import Dataset
+from .driver import new_meter
+from .formulations.choice import formulate
+from .formulations.primal import Primal
+from .formulations.svm_dual import SvmDual
+from .inner.rounds import Rounds
+from .inner.step_rules import Eso
 from .spec import Problem, Settings
-from .step_rules import Eso
-from .svm_dual import SvmDual
 
 _REPEATS = 5
 
@@ -34,11 +36,11 @@ def block_seconds(
         formulation = formulate(data, problem, settings, meter, None)
         assert isinstance(formulation, Primal | SvmDual)
         formulation.check(strength)
-        descent = Rounds(settings, meter, data.comm.rank).prepare(formulation.subproblem())
-        rule, sweeper = descent.rule, descent.team
+        workers = Rounds(settings, meter, data.comm.rank).workers(formulation.subproblem())
+        rule, sweeper = workers.rule, workers.team
         assert isinstance(rule, Eso)
         for _ in range(_REPEATS):
-            blocks = next(rule.rounds(descent.active))
+            blocks = next(rule.rounds(np.arange(workers.penalty.n_blocks)))
             started = time.perf_counter()
             sweeper.sweep(blocks, rule.beta, True)
             computing = time.perf_counter() - started
@@ -46,7 +48,7 @@ def block_seconds(
             computing = data.comm.max(np.array([computing]))[0]
             started = time.perf_counter()
             sweeper.merge(1.0)
-            data.comm.sum(descent.message)
+            data.comm.sum(sweeper.change[: HEADER + workers.layout.n_shared])
             sweeper.apply(blocks, 1.0)
             best = np.minimum(best, [computing / rule.tau, time.perf_counter() - started])
     per_block, per_exchange = data.comm.max(best).tolist()

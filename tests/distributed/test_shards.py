@@ -15,11 +15,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dbcd_sklearn import ElasticNet, ElasticNetCV, GroupLasso, Lasso, LinearSVC, MPIBackend
 from dbcd_sklearn.distributed import connect
-from dbcd_sklearn.distributed.layout import level_columns, level_rows
 from dbcd_sklearn.distributed.moving import Handover, deal_columns
+from dbcd_sklearn.distributed.placement import level_columns, level_rows
 from dbcd_sklearn.kernels import passes
 from dbcd_sklearn.kernels.matrix import Matrix
-from dbcd_sklearn.solver.rounds import Descent
+from dbcd_sklearn.solver.inner.workers import Workers
 
 
 def lopsided(world, partition, X, y):
@@ -116,15 +116,16 @@ def test_blocks_are_shared_out_by_non_zeros(world, partition, model):
     expected = clone(model).fit(X, y).coef_
     run = np.array_split(np.arange(X.shape[partition == "features"]), world.size)[world.rank]
     X, y = (X[:, run], y) if partition == "features" else (X[run], y[run])
-    loads, start = [], Descent.__init__
+    loads, start = [], Workers.__init__
 
-    def record(descent, fit, subproblem, share, metric):
+    def record(workers, *arguments):
+        start(workers, *arguments)
         # The Lasso counts a column as 16 values more than it stores, for its step.
-        loads.append(share.columns.lines.nnz + 16 * share.columns.lines.n_lines * by_steps)
-        start(descent, fit, subproblem, share, metric)
+        lines = workers.layout.design.lines
+        loads.append(lines.nnz + 16 * lines.n_lines * by_steps)
 
     by_steps = partition == "samples" and not isinstance(model, LinearSVC)
-    with mock.patch.object(Descent, "__init__", record):
+    with mock.patch.object(Workers, "__init__", record):
         model.set_params(backend=MPIBackend(world, partition)).fit(X, y)
     assert_allclose(model.coef_, expected, atol=1e-3)
     passed, swept = np.array(world.allgather((X.nnz, loads[0]))).T

@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from spoiled import METHODS, verdicts
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver.formulation import certify
+from dbcd_sklearn.solver.objectives.checks import certify
 
 storages = pytest.mark.parametrize(
     "store", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array], ids=["C", "F", "csr"]

@@ -1,0 +1,1 @@
+"""The matrix as the solver sees it, and the ways in which ranks hold it."""

@@ -1,0 +1,169 @@
+"""A checked X, and the two ways in which ranks can hold it: by samples or by features."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...distributed.communicator import ONE_RANK, Communicator
+from ...distributed.moving import Handover, deal_columns, gather_columns
+from ...distributed.placement import (
+    Localized,
+    level_columns,
+    level_rows,
+    localize,
+    owners_of_runs,
+    split_evenly,
+)
+from ...kernels import passes
+from ...kernels.matrix import Matrix
+from .. import policy
+from ..spec import Array
+from .inspection import inspect
+
+
+class Shard(NamedTuple):
+    """The part of X that this rank works on."""
+
+    matrix: Matrix
+    #: Which of the rows that the caller passed these are.
+    samples: slice
+    #: Which of the model's features these are: a list of them, if ranks hold columns.
+    features: Array | slice
+    #: The ranks over which the rows are split, and the columns. At least one is a single rank.
+    row_comm: Communicator
+    column_comm: Communicator
+
+
+class Dataset:
+    """X as each rank passed it, checked once and shared by all problems that are fitted on it."""
+
+    def __init__(
+        self,
+        X: Any,
+        comm: Communicator = ONE_RANK,
+        partition: str = "replicated",
+        n_threads: int = 1,
+    ) -> None:
+        self.comm, self.partition = comm, partition
+        self.sample_comm = comm if partition == "samples" else ONE_RANK
+        self._n_threads = n_threads
+        matrix, increasing = inspect(X, n_threads)
+        given = X
+        if not increasing and passes.has_duplicates(matrix.lines, n_threads):
+            X = X.copy()
+            X.sum_duplicates()
+        if comm.size > 1:
+            X = self._stored_alike(X)
+        self._matrix = matrix if X is given else Matrix.of(X)
+        self.sparse = self._matrix.sparse
+        own = (*X.shape, self._matrix.lines.nnz)
+        self._shapes = [own] if partition == "replicated" else comm.collect(own)
+        heights, widths, counts = zip(*self._shapes, strict=True)
+        self.n_samples: int = sum(heights) if partition == "samples" else heights[0]
+        self.n_features: int = sum(widths) if partition == "features" else widths[0]
+        nnz = sum(counts)
+        stored = nnz / len(self._shapes)
+        shard_bytes = stored * (X.dtype.itemsize + 4 * self.sparse)
+        self.size = policy.Size(
+            self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes
+        )
+        if comm.size > 1:
+            self._matrix.room = stored * policy.PACKING_ROOM + 1
+        #: Whether `by_features` is to be had without turning rows into columns.
+        self.has_columns = comm.size > 1 and (
+            partition == "features" or (partition == "replicated" and not self._matrix.by_rows)
+        )
+        self._lock = threading.RLock()
+        self._by_samples: Shard | None = None
+        self._by_features: tuple[Array | None, Shard] | None = None
+        self._sample_lines: tuple[Localized, Handover] | None = None
+
+    def _stored_alike(self, X: Any) -> Any:
+        """Ranks swap pieces of X and choose methods by its storage, so they must agree on it."""
+        kinds = self.comm.collect((sparse.issparse(X), X.dtype.itemsize, self._by_rows(X)))
+        any_sparse, itemsize, by_rows = (max(kind) for kind in zip(*kinds, strict=True))
+        if any_sparse and not sparse.issparse(X):
+            X = sparse.csr_array(X) if by_rows else sparse.csc_array(X)
+        if X.dtype.itemsize < itemsize:
+            X = X.astype(np.float64)
+        if self.partition == "replicated" and by_rows and not self._by_rows(X):
+            X = X.tocsr() if any_sparse else np.ascontiguousarray(X)
+        return X
+
+    @staticmethod
+    def _by_rows(X: Any) -> bool:
+        return bool(X.format == "csr" if sparse.issparse(X) else X.flags.c_contiguous)
+
+    def by_features(self, groups: Array | None = None) -> Shard:
+        """All rows of an even share of the columns, with no group split. Needs `has_columns`."""
+        if self._by_features is None or self._by_features[0] is not groups:
+            self._by_features = None
+            self._by_features = groups, self._share_columns(groups)
+        return self._by_features[1]
+
+    def _share_columns(self, groups: Array | None) -> Shard:
+        comm, matrix, n_threads = self.comm, self._matrix, self._n_threads
+        sizes, holders = matrix.column_sizes(n_threads), None
+        if self.partition == "features":
+            sizes = comm.concatenate(sizes)
+            holders = owners_of_runs(np.cumsum([0] + [shape[1] for shape in self._shapes]))
+        owners = level_columns(sizes, groups, holders, comm.size)
+        features = np.flatnonzero(owners == comm.rank)
+        if holders is None:
+            matrix = Matrix(matrix.pack(features, n_threads), False)
+        elif matrix.sparse or (owners != holders).any():
+            lines = deal_columns(matrix, owners[holders == comm.rank], comm, n_threads)
+            matrix = Matrix(lines, False)
+        return Shard(matrix, slice(None), features, ONE_RANK, comm)
+
+    def by_samples(self) -> Shard:
+        """All columns of this rank's rows: those that it passed, or else an even share."""
+        if self._by_samples is None:
+            matrix, samples = self._matrix, slice(None)
+            if self.comm.size > 1 and self.partition != "samples":
+                matrix, samples = self._share_rows()
+            self._by_samples = Shard(matrix, samples, slice(None), self.comm, ONE_RANK)
+        return self._by_samples
+
+    def _share_rows(self) -> tuple[Matrix, slice]:
+        comm, turned, n_threads = self.comm, self._matrix.transposed(), self._n_threads
+        sizes = turned.column_sizes(n_threads).copy()
+        if self.partition == "features":
+            comm.sum(sizes)
+        bounds = split_evenly(sizes + 1, np.zeros(comm.size))
+        start, stop = bounds[comm.rank : comm.rank + 2]
+        if self.partition == "features":
+            wanted = np.split(np.arange(self.n_samples), bounds[1:-1])
+            lines = gather_columns(turned, wanted, comm, n_threads)
+        else:
+            lines = turned.pack(np.arange(start, stop), n_threads)
+        return Matrix(lines, True), slice(start, stop)
+
+    def sample_lines(self) -> tuple[Localized, Handover]:
+        """An even share of the rows as lines, and the way to them from those of `by_samples`."""
+        with self._lock:
+            if self._sample_lines is None:
+                self._sample_lines = self._deal_rows()
+            return self._sample_lines
+
+    def _deal_rows(self) -> tuple[Localized, Handover]:
+        comm, matrix, n_threads = self.comm, self.by_samples().matrix, self._n_threads
+        turned, lines, owners = matrix.transposed(), matrix.lines, None
+        # Tall data stays where it is, unless it has to be copied anyway.
+        stays = comm.size == 1 or (self.size.tall and all(comm.collect(matrix.by_rows)))
+        if not stays:
+            owners = level_rows(turned.column_sizes(n_threads), comm)
+        if owners is not None:
+            lines = deal_columns(turned, owners, comm, n_threads)
+        elif not matrix.by_rows:
+            lines = turned.pack(np.arange(matrix.n_rows), n_threads)
+        whole = Localized(lines, slice(None), lines.length if comm.size > 1 else 0)
+        return whole if stays else localize(lines, comm, n_threads), Handover(owners, comm)
+
+    def as_passed(self, values: Array) -> Array:
+        """From one value per row of `by_samples` to one per row that the caller passed."""
+        return values if self.partition == "samples" else self.comm.concatenate(values)

@@ -1,0 +1,8 @@
+"""Who holds which part of a design. `base.py` has the interface, and the others a kind each."""
+
+from .base import Layout, LocalColumns
+from .columns import Columns, with_whole_columns
+from .rows import Rows
+from .whole import Whole
+
+__all__ = ["Columns", "Layout", "LocalColumns", "Rows", "Whole", "with_whole_columns"]

@@ -1,0 +1,21 @@
+"""One rank holds everything."""
+
+from __future__ import annotations
+
+from typing import SupportsFloat
+
+from ...spec import Array
+from .base import Layout
+
+
+class Whole(Layout):
+    def total(self, value: SupportsFloat) -> float:
+        return float(value)
+
+    maximum = total
+
+    def coordinate_total(self, *values: SupportsFloat) -> list[float]:
+        return [*map(float, values)]
+
+    def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
+        return self.design.gram(ids, weights, n_known)

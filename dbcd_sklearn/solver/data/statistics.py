@@ -1,0 +1,92 @@
+"""What the columns of a shard are like, over the rows of all ranks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..rounding import is_flat
+from ..spec import Array
+from .dataset import Shard
+
+#: The rows that are read to find the columns with a large mean.
+_SAMPLED_ROWS = 9
+
+
+class Statistics:
+    """Everything here is collective when it is first asked for."""
+
+    def __init__(self, shard: Shard, n_samples: int, weight: Array | None, n_threads: int) -> None:
+        self._matrix, self._row_comm, self._weight = shard.matrix, shard.row_comm, weight
+        self._n_samples, self._n_threads = n_samples, n_threads
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How many values each column stores, over all rows; the constant stores none."""
+        matrix = self._matrix
+        sizes = np.zeros(matrix.n_columns + 1, dtype=np.int64)
+        if matrix.sparse:
+            sizes[:-1] = matrix.column_sizes(self._n_threads)
+            return self._row_comm.sum(sizes)
+        sizes[:-1] = self._n_samples
+        return sizes
+
+    @cached_property
+    def _typical_rows(self) -> tuple[int, Array]:
+        """The rank whose rows weigh most, and a few of this rank's, spread evenly by weight."""
+        weight, n_rows = self._weight, self._matrix.n_rows
+        totals = self._row_comm.collect(n_rows if weight is None else weight.sum())
+        places = [(k + 0.5) / _SAMPLED_ROWS for k in range(_SAMPLED_ROWS)]
+        if weight is None or not n_rows:
+            rows = [int(place * n_rows) for place in places]
+        else:
+            ends = weight.cumsum()
+            rows = ends.searchsorted(ends[-1] * np.array(places)).tolist()
+        return totals.index(max(totals)), np.array(sorted(set(rows)))
+
+    def typical(self, values: Array) -> float:
+        """One of these values, one for each row, whose row carries weight."""
+        rank, rows = self._typical_rows
+        return self._row_comm.collect(values[rows[0]] if len(values) else 0.0)[rank]
+
+    @cached_property
+    def reference(self) -> Array | None:
+        """A typical value of each column that stores every row and lies far from zero, else 0.
+
+        Sums are taken around it, so a large mean costs no digits and a constant column comes out
+        as exactly zero. It is a median, which an outlier does not move.
+        """
+        matrix = self._matrix
+        full = np.arange(matrix.n_columns)
+        if matrix.sparse:
+            full = np.flatnonzero(self.sizes == self._n_samples)
+        if not len(full):
+            return None
+        rank, rows = self._typical_rows
+        typical = np.zeros(len(full))
+        if self._row_comm.rank == rank:
+            cells = matrix.cells(rows, full)
+            n_positive = (cells > 0).sum(axis=0, dtype=np.int8)
+            signed = np.flatnonzero((n_positive <= 1) | (n_positive >= len(rows) - 1))
+            if len(signed):
+                cells, quarter = np.sort(cells[:, signed], axis=0), len(rows) // 4
+                median, spread = cells[len(rows) // 2], cells[-1 - quarter] - cells[quarter]
+                typical[signed] = median * (spread < np.abs(median) / 32)
+        if not self._row_comm.broadcast(typical, rank).any():
+            return None
+        reference = np.zeros(matrix.n_columns + 1)
+        reference[full] = typical
+        return reference
+
+    def moments(self, weight: Array | None) -> tuple[Array, Array]:
+        """Each column's mean less its reference, and its variance: zero if that is rounding."""
+        matrix = self._matrix
+        weight = self._weight if weight is None else weight
+        weight = np.ones(matrix.n_rows) if weight is None else weight
+        shift = np.zeros(matrix.n_columns) if self.reference is None else self.reference[:-1]
+        total = self._row_comm.sum(np.array([weight.sum()]))[0]
+        moments = self._row_comm.sum(matrix.column_moments(weight, shift, self._n_threads))
+        first, second = moments / total
+        variance = second - first**2
+        return first, np.where(is_flat(variance, second, shift, 1.0), 0.0, variance)

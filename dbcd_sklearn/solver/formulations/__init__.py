@@ -1,0 +1,1 @@
+"""The ways of posing a problem. `choice.py` picks among them."""

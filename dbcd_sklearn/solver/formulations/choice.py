@@ -1,0 +1,27 @@
+"""Pose a problem in the way that the policy picks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .. import policy
+from ..data.dataset import Dataset
+from ..meter import Meter
+from ..spec import Problem, Settings, State
+from .primal import Primal
+from .protocol import Formulation
+from .svm_dual import SvmDual
+from .svm_newton import SvmNewton
+
+FORMULATIONS: dict[str, Callable[..., Formulation]] = {
+    "primal": Primal,
+    "svm_dual": SvmDual,
+    "svm_newton": SvmNewton,
+}
+
+
+def formulate(
+    data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+) -> Formulation:
+    name = policy.formulation(data.size, problem, settings, data.comm.stale)
+    return FORMULATIONS[name](data, problem, settings, meter, start)

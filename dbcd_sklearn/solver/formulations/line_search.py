@@ -1,0 +1,60 @@
+"""How much of a step to keep. None is kept that raises the objective beyond its rounding."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..data.layouts import Layout
+from ..objectives.certificate import Slope
+from ..objectives.losses import Loss
+from ..objectives.penalty import Penalty
+from ..spec import Array
+
+#: The share of the predicted decrease that a step must achieve (Armijo's condition).
+_SUFFICIENT = 0.01
+_SHORTEST, _ROUNDING = 1e-12, 1e-14
+
+
+class Line(NamedTuple):
+    """A step from `x` and `z`. `change` is that of the predictions."""
+
+    layout: Layout
+    loss: Loss
+    slope: Slope
+    penalty: Penalty
+    x: Array
+    direction: Array
+    z: Array
+    change: Array
+
+    def on_a_quadratic(self, total_weight: float) -> float:
+        """1 if that lowers the objective, as it does but for rounding; else the best length."""
+        layout, penalty, weighted = self.layout, self.penalty, self.loss.weighted(self.change)
+        curvature = layout.entry_sum(self.change, weighted)
+        if layout.design.centred:
+            curvature -= layout.entry_sum(weighted) ** 2 / total_weight
+        growth, value = layout.coordinate_total(
+            penalty.change(self.x, self.direction), penalty.value(self.x)
+        )
+        predicted = layout.entry_sum(self.slope.r, self.change) + growth
+        if predicted + curvature / 2 <= _ROUNDING * (self.slope.value + value):
+            return 1.0
+        return -predicted / curvature if -curvature < predicted < 0 else 0.0
+
+    def by_halving(self, any_descent: bool) -> float:
+        """The first of 1, 1/2, 1/4 ... that lowers the true objective enough."""
+        layout, loss, slope, change = self.layout, self.loss, self.slope, self.change
+        predicted = layout.entry_sum(slope.r, change)
+        if slope.intercept_step:
+            predicted -= slope.intercept_step * layout.entry_sum(change, slope.weights)
+        predicted += layout.coordinate_total(self.penalty.change(self.x, self.direction))[0]
+        length, required = 1.0, 0.0 if any_descent else _SUFFICIENT * min(predicted, 0.0)
+        while length > _SHORTEST:
+            value = layout.entry_sum(loss.values(self.z + length * change), loss.weight)
+            (growth,) = layout.coordinate_total(
+                self.penalty.change(self.x, length * self.direction)
+            )
+            if value - slope.value + growth <= length * required + _ROUNDING * slope.value:
+                return length
+            length /= 2
+        return 0.0

@@ -1,0 +1,266 @@
+"""Samples as blocks: the dual of the L2-penalised SVM, with the weight vector shared."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...kernels import packing
+from ...kernels.lines import Lines
+from ...kernels.matrix import Matrix
+from .. import policy
+from ..data.dataset import Dataset
+from ..data.design import Design
+from ..data.layouts import with_whole_columns
+from ..data.units import Units
+from ..inner.choice import InnerMethods
+from ..inner.subproblem import Subproblem
+from ..meter import Meter
+from ..objectives.checks import Check
+from ..objectives.hinge import BestPoint, Hinge, penalty_rise
+from ..objectives.separable import Box
+from ..rounding import SUM_ERROR
+from ..spec import Array, Problem, Settings, State, pick
+from .protocol import Formulation
+from .svm_newton import SvmNewton
+
+#: A standardised column whose mean is this many times its spread is centred in a copy of X.
+_FAR = 1000
+
+
+def _shifted(lines: Lines, shift: Array) -> Lines:
+    """A copy of the lines, with `shift[j]` taken off the stored values at index `j`."""
+    values, indices = packing.flatten(lines, packing.index_type(lines.length))
+    if not lines.index_bytes:
+        return Lines.dense(values.reshape(-1, lines.length) - shift)
+    indptr = np.concatenate([[0], np.cumsum(lines.sizes())])
+    return Lines.sparse(values - shift[indices], indices, indptr, lines.length)
+
+
+class SvmDual:
+    """Minimises `||A x||^2 / 2 - y @ x` over a box, plus a ridge for the squared hinge.
+
+    A coordinate is a sample's multiplier times its label, so the columns of `A` are the samples
+    as they are stored. `r` is the weight vector in the user's units, followed by the weight of
+    the constant feature if there is one.
+    """
+
+    def __init__(
+        self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+    ) -> None:
+        self._data, self._settings, self._meter, self._start = data, settings, meter, start
+        self._newton = partial(SvmNewton, data, problem, settings, meter)
+        self._squared = problem.loss == "squared_hinge"
+        shard = data.by_samples()
+        units = Units(data, shard, problem, settings.n_threads)
+        self._intercept = intercept = units.intercept
+        (lines, self._entries, n_shared), self._handover = data.sample_lines()
+        self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
+        weight = pick(problem.sample_weight, shard.samples)
+        self._sample_weight = None if weight is None else self._handover.forward(weight)
+        self._sizes = lines.sizes()
+        n_entries, direction, self._far = lines.length, None, False
+        self._weights = None if units.scale is None else units.scale[self._entries] ** 2
+        if intercept.constant is not None:
+            n_entries += 1
+            direction = np.zeros(n_entries)
+            direction[-1] = intercept.constant
+            if intercept.mean is not None and self._weights is not None:
+                direction[:-1] = -intercept.mean[self._entries]
+                self._weights = np.append(self._weights, 1.0)
+            if intercept.shift is not None:
+                shift = intercept.shift[:-1]
+                self._far = bool(np.abs(shift * units.scale).max() > _FAR)
+                if self._far:
+                    lines = _shifted(lines, shift[self._entries])
+                else:
+                    direction[:-1] -= shift[self._entries]
+        self._inverse = None if self._weights is None else 1 / self._weights
+        offset = None if direction is None else np.ones(lines.n_lines)
+        shape = n_entries, lines.n_lines
+        design = Design(Matrix(lines, False), settings.n_threads, *shape, direction, offset)
+        self._layout = with_whole_columns(design, data.comm, self._entries, n_shared)
+        if data.n_samples > policy.SINGULAR_DUAL * data.n_features:
+            # The samples' Gram matrix is singular. Newton's method is the better way out.
+            settings = replace(settings, precompute=False)
+        self._methods = InnerMethods(data.size, self._layout, settings, meter)
+        self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
+        self._strength, self._at_zero, self._drifted = math.nan, True, False
+
+    def _set_strength(self, strength: float) -> None:
+        weight, y = self._sample_weight, self._y
+        self._strength = strength
+        self._cost = cost = np.full(len(y), strength) if weight is None else strength * weight
+        self._cap = cap = np.where(cost > 0, np.inf, 0.0) if self._squared else cost
+        table = np.zeros((5, len(y)))
+        if self._squared:
+            table[1] = 0.5 / np.where(cost > 0, cost, np.inf)
+        table[2], table[3], table[4] = -y, np.where(y < 0, -cap, 0), np.where(y > 0, cap, 0)
+        self._box = Box(table)
+        self._hinge = Hinge(cost, self._squared)
+        self._best = BestPoint(self._layout.coordinate_total(cost.sum())[0], 0 * self._r)
+        if self._start is not None:
+            r = self._shared_vector(self._start)
+            self._best.offer(self._objective(r, 1 - y * self._layout.adjoint(r)), r)
+            self._meter.passes += 1
+        if self._start is not None or not self._at_zero:
+            self._warm_start(self._start)
+            self._start = None
+
+    def _shared_vector(self, state: State) -> Array:
+        coef, intercept = np.asarray(state.coef, dtype=np.float64), self._intercept
+        if intercept.constant is None:
+            return coef[self._entries].copy()
+        level = intercept.to_solver(coef, state.intercept)
+        return np.append(coef[self._entries], level / intercept.constant)
+
+    def _warm_start(self, start: State | None) -> None:
+        layout, y = self._layout, self._y
+        if start is None:
+            multipliers = self._x * y
+        elif start.dual is not None:
+            multipliers = self._handover.forward(start.dual[self._samples])
+        else:
+            matrix = self._data.by_samples().matrix
+            coef = np.ascontiguousarray(start.coef, dtype=np.float64)
+            products = self._handover.forward(matrix.times(coef, self._settings.n_threads))
+            shortfall = 1 - y * (products + start.intercept)
+            multipliers = self._cost * (2 * shortfall if self._squared else shortfall > 0)
+        self._x = y * np.clip(multipliers, 0, self._cap)
+        self._rebuild()
+        # Scaled back to its best multiple, no start is worse than zero.
+        gain, ridge = layout.coordinate_total(y @ self._x, self._box.table[1] @ self._x**2)
+        curvature = self._squared_norm(self._r) + ridge
+        if gain < 0.75 * curvature:
+            self._x *= gain / curvature
+            self._r *= gain / curvature
+        self._at_zero = False
+
+    def _rebuild(self) -> None:
+        image = self._layout.apply(self._x)
+        self._r, self._drifted = image if self._weights is None else image * self._weights, False
+        self._meter.passes += 1
+
+    def _squared_norm(self, r: Array) -> float:
+        return self._layout.entry_sum(r, r if self._inverse is None else r * self._inverse)
+
+    def check(self, strength: float) -> Check:
+        if strength != self._strength:
+            self._set_strength(strength)
+        check = self._measure()
+        if self._drifted and check.error <= check.threshold < 1e-9 * check.objective:
+            # So tight a certificate must not rest on a vector that was only ever updated.
+            self._rebuild()
+            check = self._measure()
+        return check
+
+    def _measure(self) -> Check:
+        layout, y = self._layout, self._y
+        if self._at_zero:
+            self._predictions = np.zeros(len(y))
+        else:
+            self._predictions = layout.adjoint(self._r)
+            self._meter.passes += 1
+        shortfall, r = 1 - y * self._predictions, self._r
+        gap, pairing = layout.coordinate_total(
+            self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
+        )
+        loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
+        objective = self._objective(r, shortfall) if self._far else loss + norm / 2
+        # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
+        gap += max(abs(pairing - norm) - SUM_ERROR * objective, 0.0) + (
+            objective - (loss + norm / 2)
+        )
+        self._best.offer(objective, r)
+        check = self._best.check(objective, gap, self._settings.tol)
+        self._own_gap = gap
+        return check._replace(descending=gap - objective)
+
+    def _objective(self, r: Array, shortfall: Array) -> float:
+        """The objective of the model that the user would get, whose intercept is rounded."""
+        penalty, constant = self._squared_norm(r) / 2, self._intercept.constant
+        if self._far and constant is not None:
+            weight = self._constant_weight(r)
+            _, error = self._intercept.to_user(self._coefficients(r), [constant * weight])
+            shortfall = shortfall - self._y * error
+            penalty += penalty_rise(weight, error / constant)
+        return self._layout.coordinate_total(self._hinge.value(shortfall))[0] + penalty
+
+    def subproblem(self) -> Subproblem:
+        """The samples that are not held at a bound by a wide margin."""
+        x, box = self._x, self._box
+        blocks = np.arange(len(x))
+        if self._settings.working_set:
+            slope = self._predictions + box.gradient(x)
+            lower, upper = box.table[3:]
+            at_lower, at_upper = x == lower, x == upper
+            violation = np.maximum(slope * ~at_lower, -slope * ~at_upper)
+            margin = policy.HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
+            held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
+            blocks = np.flatnonzero(~held & (lower < upper))
+        blocks = self._methods.arrange(blocks, len(x))
+        return Subproblem(
+            self._layout,
+            blocks,
+            blocks,
+            box.take(blocks),
+            x[blocks],
+            self._r,
+            self._predictions[blocks],
+            self._weights,
+            constant_curvature=True,
+            sizes=self._sizes[blocks],
+            shuffle=True,
+            crowded=True,
+        )
+
+    def improve(self, check: Check, budget: float) -> Formulation:
+        if policy.may_choose(self._settings, self._data.comm.stale):
+            # When the dual crawls, cut the losses at what Newton's method would have cost.
+            allowance = (
+                policy.newton_cost(self._data.size) / self._meter.pass_size - self._meter.passes
+            )
+            if allowance <= 0 and not self._at_zero:
+                return self._newton(self.state())
+            budget = min(budget, allowance)
+        subproblem = self.subproblem()
+        goal = policy.dual_goal(
+            check.threshold, max(self._own_gap, check.error), self._squared, budget
+        )
+        step = self._methods.solve(subproblem, goal)
+        self._x[subproblem.ids], self._at_zero = step.x, False
+        if step.r is None:
+            image = step.image(step.x - subproblem.x)
+            self._meter.add(subproblem.sizes.sum())
+            self._r = self._r + (image if self._weights is None else image * self._weights)
+        else:
+            self._r = step.r
+        self._drifted = True
+        if self._data.comm.stale:
+            self._rebuild()
+        return self
+
+    def _constant_weight(self, r: Array) -> float:
+        return self._layout.comm.collect(float(r[-1]))[0]
+
+    def _coefficients(self, r: Array) -> Array:
+        layout, n = self._layout, self._layout.design.matrix.n_rows
+        own, coef = np.zeros(n), np.zeros(self._data.n_features)
+        own[layout.counted] = r[:n][layout.counted]
+        coef[self._entries] = own
+        return layout.comm.sum(coef)
+
+    def state(self) -> State:
+        r, constant, intercept = self._best.point, self._intercept.constant, 0.0
+        coef = self._coefficients(r)
+        if constant is not None:
+            intercept = self._intercept.to_user(coef, [constant * self._constant_weight(r)])[0]
+            intercept = self._layout.comm.collect(intercept)[0]
+        multipliers = self._handover.back(self._x * self._y)
+        return State(coef, intercept, self._data.as_passed(multipliers))
+
+    def holdout_error(self) -> None:
+        return None

@@ -1,0 +1,1 @@
+"""The methods that solve a working set. `choice.py` picks among them."""

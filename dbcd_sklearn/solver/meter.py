@@ -1,0 +1,21 @@
+"""The count of a fit's work."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Meter:
+    """The work of one fit, over all ranks, counted in stored values and never by a clock."""
+
+    pass_size: float
+    passes: float = 0.0
+    exchanges: int = 0
+    #: What the last step ran.
+    method: str = "search"
+    tau: int = 0
+    beta: float | None = None
+
+    def add(self, work: float) -> None:
+        self.passes += work / self.pass_size

@@ -1,0 +1,201 @@
+"""How far a point of a sparse model is from the optimum: its duality gap, or a gradient test."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.layouts import Layout
+from ..meter import Meter
+from ..rounding import SUM_ERROR
+from ..spec import Array
+from .checks import Check, Lag, certify
+from .losses import Loss
+from .penalty import Penalty
+from .projection import Dependence, Projection
+
+
+class Slope(NamedTuple):
+    """The loss to second order at a point, with a free intercept minimised out."""
+
+    value: float
+    #: The gradient in the predictions, and the diagonal of their Hessian.
+    r: Array
+    weights: Array | None
+    #: The intercept's Newton step, which `r` has taken.
+    intercept_step: float
+    gradient: Array
+    scores: Array
+    top_score: float
+
+
+class DualPoint(NamedTuple):
+    """A gradient in the predictions that is orthogonal to some columns."""
+
+    slope: Slope
+    #: The coordinates of those columns, where `slope.gradient` is only rounding error.
+    orthogonal: Array
+    dependence: Dependence = Dependence.NONE
+
+
+class Certifier:
+    """Measures points of `loss(z) + penalty(x)`, where `z` is the predictions of `x`."""
+
+    def __init__(
+        self, layout: Layout, loss: Loss, penalty: Penalty, tol: float, meter: Meter
+    ) -> None:
+        self._layout, self._loss, self._penalty = layout, loss, penalty
+        self._tol, self._meter = tol, meter
+        self._projection = Projection(layout, meter, loss.quadratic)
+        #: Whether the rounding errors of `z` took much of the last check's threshold.
+        self.drifted = False
+
+    def restart(self) -> None:
+        """To be called when the penalty's strength has changed."""
+        self._lag = Lag()
+
+    def loss_at(self, z: Array) -> float:
+        return self._layout.entry_sum(self._loss.values(z), self._loss.weight)
+
+    @cached_property
+    def loss_at_zero(self) -> float:
+        return self.loss_at(np.zeros(self._layout.design.n_entries))
+
+    def penalty_at(self, x: Array, support: Array) -> float:
+        value = self._penalty.take(support).value(x[self._penalty.coordinates(support)])
+        return self._layout.coordinate_total(value)[0]
+
+    def slope(self, z: Array, gradient: Array | None = None) -> Slope:
+        """Takes a pass, unless the gradient is known and a free intercept is at its best.
+
+        A quadratic loss's intercept step is exact, so `z` takes it at once.
+        """
+        layout, step = self._layout, 0.0
+        r, weights = self._loss.weighted_derivatives(z)
+        if gradient is None:
+            if layout.design.centred:
+                step = -layout.entry_sum(r) / (layout.mass(weights) or 1.0)
+                r += step if weights is None else step * weights
+                if self._loss.quadratic:
+                    z += step
+            gradient = layout.adjoint(r)
+            self._meter.passes += 1
+        return Slope(self.loss_at(z), r, weights, step, gradient, *self._scored(gradient))
+
+    def _scored(self, gradient: Array) -> tuple[Array, float]:
+        scores = self._penalty.scores(gradient)
+        return scores, self._layout.maximum(scores.max(initial=0))
+
+    def top_score(self, slope: Slope, x: Array) -> float:
+        """The highest score once the unpenalised blocks are fitted."""
+        dual = self._dual_point(slope, x, self._penalty.coordinates(self._penalty.unpenalised()))
+        return (slope if dual is None else dual.slope).top_score
+
+    def check(self, slope: Slope, x: Array, support: Array, z: Array, rise: float) -> Check:
+        """`rise` is how much higher the objective is at the point that the user would get."""
+        penalty, value = self._penalty, self.penalty_at(x, support)
+        objective = slope.value + value
+        dual = self._dual_point(slope, x, penalty.coordinates(penalty.unpenalised()))
+        if dual is None:
+            error = self._violation(slope, x, support)
+            return Check(objective, error, self._tol * self._steepest_at_zero, certified=False)
+        reference = objective
+        if self._loss.tol_scale == "deviance":
+            reference = 2 * self.loss_at_zero
+        elif not penalty.strength:
+            # Separable classes have no optimum, and their objective falls for ever.
+            reference = max(objective, self._tol * self.loss_at_zero)
+
+        def check_at(point: DualPoint) -> Check:
+            gap, doubt = self._gap(point, x, penalty.coordinates(support), z, value)
+            threshold = self._tol * reference
+            self.drifted = doubt > threshold / 4
+            return certify(objective + rise, doubt + gap + rise, threshold, objective + reference)
+
+        check = check_at(dual)
+        if dual.dependence > Dependence.EXACT:
+            return check._replace(certified=False, provisional=dual.dependence == Dependence.NEAR)
+        if self._lag(check):
+            other = self._dual_point(slope, x, self._all_but_unpenalised(slope))
+            if other is not None and other.dependence <= dual.dependence:
+                return min(check, check_at(other), key=lambda check: check.error)
+        return check
+
+    def _dual_point(self, slope: Slope, x: Array, ids: Array) -> DualPoint | None:
+        """`slope`, projected off the columns `ids`; or None if that would cost too much."""
+        layout, (n_columns,) = self._layout, self._layout.coordinate_total(len(ids))
+        if not n_columns:
+            return DualPoint(slope, ids)
+        if n_columns > self._projection.most_columns:
+            return None
+        # A coordinate that rests on its bound need only push against it.
+        loose = x[ids] > 0 if self._penalty.positive else np.ones(len(ids), dtype=bool)
+        for _ in range(4):
+            r, gradient, dependence = self._projection(
+                slope.r, slope.gradient, ids[loose], slope.weights
+            )
+            leaving = ~loose & (gradient[ids] < 0)
+            if not layout.coordinate_total(leaving.sum())[0]:
+                rest = gradient.copy()
+                rest[ids] = 0
+                scores, top = self._scored(rest)
+                slope = slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
+                return DualPoint(slope, ids[loose], dependence)
+            loose |= leaving
+        r, gradient, scores = 0 * slope.r, 0 * slope.gradient, 0 * slope.scores
+        return DualPoint(slope._replace(r=r, gradient=gradient, scores=scores, top_score=0), ids)
+
+    def _all_but_unpenalised(self, slope: Slope) -> Array:
+        """The coordinates whose penalty is lost in the rounding of their gradient.
+
+        No float makes so large a column meet its bound, but a dual point can be orthogonal to it.
+        """
+        penalty = self._penalty
+        self._meter.passes += 1
+        reach = 1e-7 * self._layout.norms(slope.weights) * slope.value**0.5
+        strengths = penalty.strength * penalty.weights_of(np.arange(penalty.n_blocks))
+        return np.flatnonzero(penalty.per_coordinate(strengths) <= reach)
+
+    def _gap(
+        self, point: DualPoint, x: Array, ids: Array, z: Array, value: float
+    ) -> tuple[float, float]:
+        """The gap as a sum of Fenchel-Young terms, and how far rounding may have moved it.
+
+        It is taken at the better of two multiples of the point. `x` is zero outside `ids`, and
+        `value` is its penalty.
+        """
+        layout, loss, penalty, dual = self._layout, self._loss, self._penalty, point.slope
+        pairing, stray = layout.coordinate_total(
+            dual.gradient[ids] @ x[ids], dual.gradient[point.orthogonal] @ x[point.orthogonal]
+        )
+        # `r @ z` is the pairing too, but for the rounding errors that `z` and the gradient hold.
+        doubt = abs(layout.entry_sum(dual.r, z) - pairing) + abs(stray)
+        theta, feasible = loss.unweighted(dual.r), dual.top_score <= penalty.level
+        candidates = [(1.0 if feasible else penalty.level / dual.top_score, 0.0)]
+        if penalty.strength and penalty.norm_share < 1 and not feasible:
+            candidates.append((1.0, layout.coordinate_total(penalty.conjugate(dual.scores))[0]))
+        gap = min(
+            layout.entry_sum(loss.gaps(z, multiple * theta), loss.weight)
+            + (value + multiple * pairing + conjugate)
+            for multiple, conjugate in candidates
+        )
+        return gap, max(doubt - SUM_ERROR * (dual.value + value), 0.0)
+
+    def _violation(self, slope: Slope, x: Array, support: Array) -> float:
+        """The largest violation of the optimality conditions."""
+        layout, penalty = self._layout, self._penalty
+        excess = penalty.dual_norms(slope.gradient)
+        excess -= penalty.level * penalty.weights_of(np.arange(len(excess)))
+        excess[support] = 0
+        ids = penalty.coordinates(support)
+        residual = slope.gradient[ids] + penalty.take(support).gradient(x[ids])
+        of_intercept = abs(slope.intercept_step) * layout.mass(slope.weights)
+        worst = max(excess.max(initial=0), np.abs(residual).max(initial=0), of_intercept)
+        return layout.maximum(worst)
+
+    @cached_property
+    def _steepest_at_zero(self) -> float:
+        gradient = self.slope(np.zeros(self._layout.design.n_entries)).gradient
+        return self._layout.maximum(np.abs(gradient).max(initial=0))

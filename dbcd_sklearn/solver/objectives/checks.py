@@ -1,0 +1,47 @@
+"""The verdict on a point, in any formulation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..rounding import SUM_ERROR
+
+
+class Check(NamedTuple):
+    """How good the present point is, on scikit-learn's scale and the same on all ranks."""
+
+    objective: float
+    #: What is compared with `threshold`: the duality gap, or the gradient test that stands in.
+    error: float
+    threshold: float
+    certified: bool = True
+    #: The objective that steps lower, if that is not `objective`.
+    descending: float | None = None
+    #: Whether the fit must not end here: the point is a guess with stray non-zeros, or `error`
+    #: is known to mislead.
+    provisional: bool = False
+
+
+def certify(objective: float, gap: float, threshold: float, size: float) -> Check:
+    """The check of a computed gap, whose terms are as large as `size`.
+
+    No true gap is negative, so one that is beyond rounding shows that the arithmetic has failed.
+    """
+    if gap >= -SUM_ERROR * size:
+        # The dual point zero is always feasible, and its gap is the objective.
+        return Check(objective, min(max(gap, 0.0), objective), threshold)
+    return Check(objective, objective, threshold, certified=False, provisional=True)
+
+
+class Lag:
+    """Tells when the objective has settled and the gap has not, which rounding can cause."""
+
+    def __init__(self) -> None:
+        self._last: Check | None = None
+        self._lagging = False
+
+    def __call__(self, check: Check) -> bool:
+        last, self._last = self._last, check
+        if last is not None and check.error > last.error / 2:
+            self._lagging |= abs(last.objective - check.objective) <= 1e-9 * check.error
+        return self._lagging and check.error > check.threshold

@@ -1,0 +1,151 @@
+"""Smooth losses of the predictions `z`, each a weighted sum over one rank's samples."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import expit, xlog1py, xlogy
+
+from ..spec import Array
+
+#: How far a dual point on the edge of its domain may come out beyond it.
+_ROUNDING = 1e-13
+LOSSES: dict[str, type[Loss]] = {}
+
+
+class Loss(ABC):
+    """`sum_i weight_i * loss(y_i, z_i)`. Subclasses describe one sample of weight one.
+
+    A loss is convex, and its infimum is zero: add a constant for each sample to make it so.
+    """
+
+    #: The value of `Problem.loss` that asks for it.
+    name: ClassVar[str]
+    #: The objective is `mean loss + alpha * penalty` if so, and else `C * summed loss + penalty`.
+    averaged = False
+    #: `tol` multiplies the objective, or the deviance of the zero model: twice its loss.
+    tol_scale: Literal["objective", "deviance"] = "objective"
+    #: A bound on the second derivative, if there is one.
+    smoothness = math.inf
+    #: Whether the second derivative always equals `smoothness`.
+    quadratic = False
+    #: Whether it depends on `z - y` alone, so that a free intercept can take the targets' mean.
+    of_residuals = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            LOSSES[cls.name] = cls
+
+    def __init__(self, y: Array, weight: Array | None, parameter: float | None = None) -> None:
+        self.y, self.weight, self.parameter = y, weight, parameter
+
+    @abstractmethod
+    def values(self, z: Array) -> Array:
+        """Each sample's loss."""
+
+    @abstractmethod
+    def derivatives(self, z: Array) -> tuple[Array, Array | None]:
+        """First and second derivatives. The second must be positive where the first is not zero."""
+
+    @abstractmethod
+    def gaps(self, z: Array, theta: Array) -> Array:
+        """`loss(z) + conjugate(theta) - theta * z`, infinite outside the conjugate's domain."""
+
+    def errors(self, z: Array) -> Array:
+        """What cross-validation averages over held-out samples."""
+        return self.values(z)
+
+    def scale(self, strength: float, total_weight: float) -> tuple[float, float]:
+        """`(price, unit)`: the user's objective is `unit * (summed loss + price * penalty)`."""
+        if self.averaged:
+            return strength * total_weight, 1 / total_weight
+        return 1 / strength, strength if strength < math.inf else 1.0
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weight is None else values * self.weight
+
+    def weighted_derivatives(self, z: Array) -> tuple[Array, Array | None]:
+        """The gradient in `z` and the diagonal of its Hessian, where None is all ones."""
+        first, second = self.derivatives(z)
+        return self.weighted(first), self.weight if second is None else self.weighted(second)
+
+    def curvature_bound(self) -> Array:
+        return self.weighted(np.full(len(self.y), self.smoothness))
+
+    def unweighted(self, gradient: Array) -> Array:
+        """Undo `weighted`, with zero for samples of no weight."""
+        if self.weight is None:
+            return gradient
+        return np.divide(gradient, self.weight, out=np.zeros_like(gradient), where=self.weight > 0)
+
+    def on(self, select: Callable[[Array], Array]) -> Loss:
+        """The same loss on the samples that `select` takes from a vector."""
+        weight = None if self.weight is None else select(self.weight)
+        return type(self)(select(self.y), weight, self.parameter)
+
+
+class Squared(Loss):
+    """`(y - z)^2 / 2`."""
+
+    name = "squared"
+    averaged = quadratic = of_residuals = True
+    tol_scale = "deviance"
+    smoothness = 1.0
+
+    def values(self, z: Array) -> Array:
+        return 0.5 * (z - self.y) ** 2
+
+    def derivatives(self, z: Array) -> tuple[Array, None]:
+        return z - self.y, None
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        return 0.5 * (z - self.y - theta) ** 2
+
+    def errors(self, z: Array) -> Array:
+        return (z - self.y) ** 2
+
+
+class Logistic(Loss):
+    """`log(1 + exp(-y z))`."""
+
+    name = "logistic"
+    smoothness = 0.25
+
+    def values(self, z: Array) -> Array:
+        return np.log1p(np.exp(-np.abs(z))) + np.maximum(-self.y * z, 0)
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        wrong = expit(-self.y * z)
+        # The floor bounds the Newton step of a sample that is far on the wrong side.
+        return -self.y * wrong, wrong * np.maximum(1 - wrong, 1e-3)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        multiplier = -self.y * theta
+        wrong = np.clip(multiplier, 0, 1)
+        entropy = xlogy(wrong, wrong) + xlog1py(1 - wrong, -wrong)
+        gaps = self.values(z) + entropy - theta * z
+        return np.where(np.abs(multiplier - wrong) <= _ROUNDING, gaps, np.inf)
+
+
+class SquaredHinge(Loss):
+    """`max(0, 1 - y z)^2`."""
+
+    name = "squared_hinge"
+    smoothness = 2.0
+
+    def values(self, z: Array) -> Array:
+        return np.maximum(1 - self.y * z, 0) ** 2
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        shortfall = np.maximum(1 - self.y * z, 0)
+        return -2 * self.y * shortfall, 2.0 * (shortfall > 0)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        multiplier, shortfall = -self.y * theta, 1 - self.y * z
+        gaps = (np.maximum(shortfall, 0) - multiplier / 2) ** 2
+        gaps -= multiplier * np.minimum(shortfall, 0)
+        return np.where(multiplier >= -_ROUNDING, gaps, np.inf)

@@ -1,0 +1,79 @@
+"""Penalties on single coordinates, which share one kernel."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.dense_model import solve_on_support
+from ...kernels.prox import Prox, SeparableProx
+from ..spec import Array
+from .penalty import Curvature, Penalty
+
+
+class Separable(Penalty):
+    """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`, an interval that holds zero."""
+
+    #: The rows `l1`, `l2`, `linear`, `lower` and `upper`, with a column for each coordinate.
+    table: Array
+
+    def dual_norms(self, gradient: Array) -> Array:
+        return np.maximum(-gradient, 0) if self.positive else np.abs(gradient)
+
+    def change(self, x: Array, step: Array) -> float:
+        table = self.table
+        smooth = step @ (table[2] + table[1] * (x + step / 2))
+        return float(smooth + table[0] @ (np.abs(x + step) - np.abs(x)))
+
+    def prox(self, curvature: Curvature, isotropic: bool = False) -> Prox:
+        return SeparableProx(curvature.diagonal(), self.table)
+
+    def moving(self, x: Array) -> Array:
+        l1, _, _, lower, upper = self.table
+        return (lower < x) & (x < upper) & ((x != 0) | (l1 == 0))
+
+    def gradient(self, x: Array) -> Array:
+        l1, l2, linear = self.table[:3]
+        return l1 * np.sign(x) + l2 * x + linear
+
+    def hessian_times(self, x: Array, directions: Array) -> Array:
+        return directions * self.table[1]
+
+    def clip(self, x: Array, candidate: Array) -> Array:
+        l1, _, _, lower, upper = self.table
+        crossed = (x * candidate < 0) & (l1 > 0)
+        return np.where(crossed, 0.0, np.minimum(np.maximum(candidate, lower), upper))
+
+    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
+        assert isinstance(prox, SeparableProx)
+        return solve_on_support(hessian, prox, x, gradient)
+
+
+class ElasticNet(Separable):
+    """`l1_ratio |x| + (1 - l1_ratio) x^2 / 2`, for `x >= 0` if `positive`."""
+
+    name = "elastic_net"
+
+    @property
+    def norm_share(self) -> float:
+        return self.l1_ratio
+
+    @cached_property
+    def table(self) -> Array:  # type: ignore[override]
+        table, ridge = np.empty((5, self.n_blocks)), self.strength * (1 - self.l1_ratio)
+        table.T[:] = self.level, ridge, 0.0, 0.0 if self.positive else -np.inf, np.inf
+        if self.weights is not None:
+            table[:2] *= self.weights
+        return table
+
+
+class Box(Separable):
+    """A table as it is given, for the multipliers of a dual problem."""
+
+    def __init__(self, table: Array) -> None:
+        super().__init__(table.shape[1])
+        self.table = table
+
+    def take(self, blocks: Array) -> Box:
+        return Box(self.table.take(blocks, axis=1))

@@ -1,0 +1,299 @@
+"""Every choice that changes the speed of a fit and not its answer: method, threads and `tau`.
+
+These are pure functions of counted work, so a seed fixes the result. The unit of work, "values",
+is the time in which a sweep visits one stored value of a sparse matrix. A constant's comment gives
+its unit and its origin: "tuned" by hand on the benchmark, where threads and ranks share memory; or
+a "limit" on memory or waiting. What rests on the precision of float64 is not here.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+from .. import theory
+from .spec import Problem, Settings
+
+BLAS_SPEED = 10.0  # Multiplications by BLAS for each value; tuned.
+BLOCK_OVERHEAD = 16  # Values for a block's step, beside its column; tuned.
+SWEEP_OVERHEAD = 20_000  # Values that Python adds to a sweep, and again to its planning; tuned.
+LONGEST_STEP = 100  # Passes between two checks; a limit on how long callbacks and checkpoints wait.
+LONGEST_EFFORT = 1e9  # Values that short rounds may take beyond that; the same limit.
+MOST_SWEEPS = 1000  # Sweeps between two checks; the same limit.
+
+# The data
+
+LARGEST_GRAM = 3000  # Coordinates of a dense matrix that is built unasked; a limit of 72 MB.
+SMALL_GRAM = 1000  # Coordinates of one that is always affordable; a limit of 8 MB.
+GRAM_ROOM = 0.75  # Shards that the four matrices of one build may take; a limit.
+PACKING_ROOM = 0.5  # Shards that may be copied for the sake of a Gram matrix; a limit.
+TALL = 10  # Samples for each feature; tuned.
+TINY = 5000  # Cells of a matrix on which only overhead counts; tuned.
+FEW_FEATURES = 200  # Features for which ranks turn their columns into rows; tuned.
+LARGEST_SPLIT_GRAM = 200  # Coordinates, where each takes an exchange; a limit.
+MOST_SHARED = 0.8  # Shared entries, as a fraction, above which renumbering does not pay; tuned.
+
+
+class Size(NamedTuple):
+    """All of X, over all ranks."""
+
+    n_samples: int
+    n_features: int
+    nnz: int
+    sparse: bool
+    n_ranks: int
+    #: The bytes that a rank holds on average.
+    shard_bytes: float
+
+    @property
+    def pass_size(self) -> int:
+        return max(self.nnz, self.n_samples, self.n_features)
+
+    @property
+    def tall(self) -> bool:
+        return is_tall(self.n_samples, self.n_features)
+
+    @property
+    def widest_gram(self) -> int:
+        """The most coordinates in a Gram matrix or Hessian that the solver chooses to build."""
+        if self.n_ranks == 1:
+            return LARGEST_GRAM
+        side = math.sqrt(GRAM_ROOM * self.shard_bytes / (4 * 8))
+        return min(max(int(side), SMALL_GRAM), LARGEST_GRAM)
+
+
+def is_tall(n_samples: int, n_features: int) -> bool:
+    """Whether ranks had better sum a Gram matrix than a vector as long as the samples."""
+    return n_features <= SMALL_GRAM and n_samples >= TALL * n_features
+
+
+def may_choose(settings: Settings, stale: bool) -> bool:
+    """Whether the user left the method to the solver. If not, the rounds run."""
+    return settings.tau == "auto" and settings.step == "search" and not stale
+
+
+def may_use_gram(settings: Settings, stale: bool) -> bool:
+    return may_choose(settings, stale) and settings.precompute is not False
+
+
+def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
+    """Whether ranks that have columns keep to them. The Gram matrix needs whole rows."""
+    wanted = (
+        size.n_features <= FEW_FEATURES or size.tall or not isinstance(settings.precompute, str)
+    )
+    return not (wanted and may_use_gram(settings, stale))
+
+
+# The formulation
+
+NEWTON_STEPS, NEWTON_HESSIANS = 25, 4  # Steps, and whole Hessians, of a typical fit; tuned.
+NEWTON_PASSES = 100  # Passes within which Newton's method goes first; tuned.
+NEGLIGIBLE_WORK = 1e6  # Values that any fit can spare; tuned.
+HESSIAN_UPDATE = 100_000  # Values that updating a Hessian must save over rebuilding it; tuned.
+SINGULAR_DUAL = 2  # Samples for each feature above which the dual takes no Gram matrix; tuned.
+
+
+def formulation(
+    size: Size, problem: Problem, settings: Settings, stale: bool
+) -> Literal["primal", "svm_newton", "svm_dual"]:
+    if problem.l1_ratio > 0 or problem.loss not in ("hinge", "squared_hinge"):
+        return "primal"
+    # With few features a Newton step costs a few passes, and no scaling of the data slows it.
+    few_features = newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
+    if may_choose(settings, stale) and settings.dual is not True and few_features:
+        return "svm_newton"
+    return "primal" if settings.dual is False and problem.loss == "squared_hinge" else "svm_dual"
+
+
+def hessian_cost(size: Size) -> float:
+    if size.sparse:
+        return size.nnz + size.nnz**2 / size.n_samples
+    return size.nnz * (1 + size.n_features / 2 / BLAS_SPEED)
+
+
+def cholesky_cost(n: int) -> float:
+    return n**3 / 6 / BLAS_SPEED
+
+
+def newton_cost(size: Size) -> float:
+    """A guess at the work of a whole fit of the SVM by Newton's method."""
+    if size.n_features > size.widest_gram:
+        return math.inf
+    step = size.nnz + cholesky_cost(size.n_features)
+    return NEWTON_STEPS * step + NEWTON_HESSIANS * hessian_cost(size)
+
+
+# The working set. All are tuned.
+
+FEW_COORDINATES = 64  # Coordinates up to which choosing costs more than it saves.
+FIRST_SET = 100  # Coordinates of the first set, at least.
+FIRST_SPARSE_SET, FIRST_SPARSE_PART = 50_000, 10  # On sparse data, this part of at most so many.
+CANDIDATE, URGENT = 0.7, 0.97  # Scores, over the penalty, that admit a block and pack new columns.
+WEAK_PENALTY = 100  # The top score, over the penalty, at which tall data takes all blocks at once.
+FULL_SET, GROWTH = 0.8, 3  # If this fraction of a set was used, the next adds so many supports.
+HELD_MARGIN = 0.2  # The slope, over the steepest, that leaves a sample on its bound in the dual.
+FARTHEST_GUESS = 1.5  # Steps of the last length by which a path is extended in a straight line.
+
+
+def first_working_set(height: int, n_coordinates: int, sparse: bool) -> float:
+    """Sparse columns are short, so a large first set costs little and saves several checks."""
+    part = min(height, n_coordinates, FIRST_SPARSE_SET) / FIRST_SPARSE_PART
+    return max(FIRST_SET, part * sparse)
+
+
+# How far to solve it. Progress is how far a sweep moves, over how far the first one did.
+
+LEAST_PROGRESS, MOST_PROGRESS = 1e-7, 0.5  # Bounds on a step's goal; tuned.
+AIM = 0.5  # Thresholds of the gap at which a step aims; tuned.
+NEWTON_PROGRESS = 0.1  # The loosest final goal on the model of a loss that is not quadratic; tuned.
+PRIMAL_ENOUGH, PRIMAL_EFFORT = 0.3, 1.0  # Progress that will do after so many passes; tuned.
+HINGE_ENOUGH, SQUARED_HINGE_ENOUGH, DUAL_EFFORT = 0.05, 0.005, 3.0  # The same in the dual; tuned.
+
+
+class Goal(NamedTuple):
+    """When to stop a step."""
+
+    #: The progress at which the fit is expected to have converged.
+    final: float
+    #: The progress that will do otherwise, once `effort` passes have been spent.
+    enough: float
+    effort: float
+    #: The most passes to spend.
+    budget: float
+
+    def progress(self, spent: float) -> float:
+        """The progress that ends the step now."""
+        return max(self.final, self.enough) if spent >= self.effort else self.final
+
+
+def _final_progress(threshold: float, gap: float, smooth: bool, floor: float = 0.0) -> float:
+    """A smooth problem's gap falls as the square of the progress."""
+    final = AIM * threshold / (gap or math.inf)
+    return min(max(math.sqrt(final) if smooth else final, floor, LEAST_PROGRESS), MOST_PROGRESS)
+
+
+def primal_goal(
+    threshold: float, gap: float, smooth: bool, model_error: float, unsettled: float, budget: float
+) -> Goal:
+    """`model_error` is that of the quadratic model, and `unsettled` that of the working set."""
+    final = _final_progress(threshold, gap, smooth, min(NEWTON_PROGRESS, model_error))
+    return Goal(final, min(PRIMAL_ENOUGH, unsettled), PRIMAL_EFFORT, budget)
+
+
+def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goal:
+    enough = SQUARED_HINGE_ENOUGH if squared else HINGE_ENOUGH
+    return Goal(_final_progress(threshold, gap, squared), enough, DUAL_EFFORT, budget)
+
+
+# The inner method. All are tuned.
+
+TINY_GRAM = 32  # Coordinates up to which the Gram method always wins.
+DENSE_SWEEPS, OTHER_SWEEPS = 60, 8  # Sweeps that rounds are expected to need; the first if dense.
+SPARSE_PRODUCT = 4  # Values for one product in a sparse Gram matrix.
+GRAM_SWEEPS = 30  # Sweeps over a Gram matrix in a typical step.
+GRAM_CYCLES = 50  # The most exact solves in a step.
+SWEEPS_PER_SOLVE, COORDINATES_PER_SWEEP = 6, 25  # So many sweeps, and one more for each so many.
+GRAM_ROW = 3  # Multiplications for a value of a Gram matrix that a sweep reads.
+CHEAP_SOLVE = 0.25  # Passes below which solving on may save the next check.
+SINGLE_GRAM, SINGLE_GRAM_USES = (
+    256,
+    4,
+)  # Coordinates above which float32 pays; steps that it serves.
+
+
+class Candidate(NamedTuple):
+    """A working set, and what the rounds have spent on those before it."""
+
+    n_coordinates: int
+    #: The values that its columns store.
+    stored: float
+    #: The work to complete its Gram matrix; None if the settings or the layout allow none.
+    gram_cost: float | None
+    constant_curvature: bool
+    #: By all rounds whose Gram matrix would still be of use, and by those of the last step.
+    spent: float
+    last_spent: float
+
+
+def inner_method(size: Size, settings: Settings, work: Candidate) -> Literal["gram", "rounds"]:
+    """The rounds get the benefit of the doubt until they have spent what the matrix would cost."""
+    n, asked = work.n_coordinates, not isinstance(settings.precompute, str)
+    if work.gram_cost is None:
+        return "rounds"
+    if asked or (size.n_ranks > 1 and size.tall) or n <= TINY_GRAM:
+        return "gram"
+    solve = (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
+    n_sweeps = DENSE_SWEEPS if work.constant_curvature and not size.sparse else OTHER_SWEEPS
+    expected = work.gram_cost + solve <= n_sweeps * (work.stored + 2 * SWEEP_OVERHEAD)
+    overdue = work.gram_cost + solve <= work.spent and solve <= work.last_spent
+    return "gram" if n <= size.widest_gram and (expected or overdue) else "rounds"
+
+
+def gram_cost(size: Size, height: int, n_new: int, new: float, stored: float) -> float:
+    """The work to add `n_new` columns, which store `new` of a working set's `stored` values."""
+    if not n_new:
+        return 0.0
+    if size.sparse:
+        return size.pass_size + SPARSE_PRODUCT * new * (stored - new / 2) / max(height, 1)
+    return stored + n_new * (stored - new / 2) / BLAS_SPEED
+
+
+# The rounds: threads and `tau`. All are tuned.
+
+THREAD_LATENCY = 10_000  # Values to start and join a team of threads.
+DENSE_SPEED = 10  # Dense values swept for each sparse one.
+MERGE_COST = 1.5  # Values to merge and apply an entry of the shared vector.
+RANK_LATENCY, SEND_COST = 60_000, 3  # Values for a message, and for an entry, at each doubling.
+BLIND_SWEEPS = 1.5  # Sweeps that workers who do not see each other's steps need for each one.
+LEAST_SAVING = 3  # Rounds' costs that a sweep must save by using threads.
+LEAST_THREADED = 2  # Rounds' costs that a rank's columns must store for it to use threads.
+MOST_ROUNDS = 32  # Rounds of a sweep.
+CROWDED_ROUNDS, CROWDED_RATE = 4, 5  # Rounds that crowded entries need; how soon they get them.
+HALF_LOAD = 0.5  # The load of an entry at which half of the other workers repeat a change to it.
+SHUFFLED_RUNS, LONGEST_RUN = 4096, 16  # Blocks for each block of a run; the most blocks in a run.
+SHRINK = 10  # The longest step, over the slack, below which a resting block drops out.
+SLOW = 0.15  # How far a sweep moves, over the one before, when progress is slow.
+HOT = 2  # Times the mean move for its size that gets a block swept again.
+EXTRAPOLATED_STEPS = 5  # Steps whose span is searched.
+NOTING_COST = 8  # Values to sweep for each entry that noting a point copies.
+STALE_ROUNDS = 4  # Rounds between two drains, for each round of delay.
+
+
+def round_cost(n_entries: float, n_shared: int, sparse: bool, n_ranks: int) -> float:
+    """What a round costs besides its updates: the paper's `T_2`."""
+    if n_ranks == 1:
+        return THREAD_LATENCY * (1 if sparse else DENSE_SPEED) + MERGE_COST * n_entries
+    return MERGE_COST * n_entries + (RANK_LATENCY + SEND_COST * n_shared) * math.log2(n_ranks)
+
+
+def blocks_per_round(tau: int | float, n_blocks: int) -> int:
+    """An explicit `tau` as a count."""
+    count = math.ceil(tau * n_blocks - 1e-9) if isinstance(tau, float) and tau <= 1 else int(tau)
+    return max(1, min(count, n_blocks))
+
+
+def n_workers(settings: Settings, n_blocks: int, stored: int, cost: float, n_ranks: int) -> int:
+    """The threads of a rank whose blocks store so many values. `cost` is a round's on one rank."""
+    if not isinstance(settings.tau, str):
+        return min(settings.n_threads, blocks_per_round(settings.tau, n_blocks))
+    return 1 if n_ranks > 1 and stored < LEAST_THREADED * cost else settings.n_threads
+
+
+def threads_pay(work: float, n_workers: int, cost: float) -> bool:
+    """Whether a sweep of so much work repays the `cost` of a round."""
+    return work * (1 - BLIND_SWEEPS / n_workers) >= LEAST_SAVING * cost
+
+
+def rounds_per_sweep(work: float, n_workers: int, cost: float, crowded_ranks: bool) -> int:
+    """Rounds cost time, and so do the extra sweeps that long rounds bring."""
+    ratio = work / n_workers / cost
+    n_rounds = min(max(int(math.sqrt(ratio / 2)), 1), MOST_ROUNDS)
+    # Ranks that all correct the same few entries can need ten times the sweeps.
+    least = min(int(CROWDED_RATE * math.sqrt(ratio)), CROWDED_ROUNDS)
+    return max(n_rounds, least) if crowded_ranks else n_rounds
+
+
+def eso_tau(s: int, xi: int, stored: float, n_threads: float, cost: float, n_ranks: int) -> int:
+    """The paper's best `tau` for `s` blocks on each rank, which store so many values."""
+    block_cost = (stored + 1) / s + BLOCK_OVERHEAD
+    return max(1, round(theory.optimal_tau(s, xi, n_ranks, block_cost / n_threads / cost)))
