@@ -29,7 +29,7 @@ def training_features(
     types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
     request = Request(options.target, None, types, _spelling(options), tuple(options.ignore))
     table = _read(options, request, comm)
-    encoder = _plan(table.X, options)
+    encoder = _plan(_without_empty_columns(table.X, comm), options)
     _refuse_infinity(table, [*encoder.numbers])
     frame, y = _with_target(table, options.target, classes, comm)
     del table
@@ -103,6 +103,14 @@ def _read(options: Namespace, request: Request, comm: Communicator) -> Table:
     table = read_table(options.files, request, comm, options.n_jobs, Counting(options, comm))
     report_read(options, comm, len(table.X), f" and {table.X.shape[1]:,} columns", started)
     return table
+
+
+def _without_empty_columns(frame: Any, comm: Communicator) -> Any:
+    """Such a column has no type, so it could not be read from other files."""
+    filled = np.any(comm.collect((frame.count() > 0).to_numpy()), axis=0)
+    if not filled.all():
+        note(f"columns without any value are left out: {listed(frame.columns[~filled].tolist())}.")
+    return frame if filled.all() else frame.loc[:, filled]
 
 
 def _plan(frame: Any, options: Namespace) -> TableEncoder:

@@ -113,8 +113,8 @@ def test_times_are_numbers_and_a_column_is_a_group(dbcd):
     dbcd(
         "fit days.csv --target y --category zip --model group-lasso --alpha 0.01 -o model --float32"
     )
-    assert joblib.load("model")[-1].groups.tolist() == [0, 1, 0, 2, 2, 2]
-    Path("new.csv").write_text("day,zip,empty\n25/01/2024,1000,7\n")
+    assert joblib.load("model")[-1].groups.tolist() == [0, 1, 1, 1]
+    Path("new.csv").write_text("day,zip,empty\n25/01/2024,1000,any\n")
     assert float(dbcd("predict model new.csv").out) == pytest.approx(24, abs=0.1)
 
 

@@ -219,6 +219,7 @@ def test_a_broken_row_is_named_with_its_cause(monkeypatch, block_bytes, line, ca
         ("x,x,y\n1,2,3\n", {}, "line 1: more than one column is named 'x'"),
         ("x,y\n2024-01-01,1\n2024-13-45,1\n", {}, "line 3: '2024-13-45' in .* is not a date"),
         ("x,y\na,1\n", {"types": {"x": "number"}}, "line 2: 'a' in column 'x' is not a number"),
+        ("x,y\n1,2\n3,4".encode("utf-16")[:-1], {}, "line 3: the file is cut short"),
         ("x,y\n1,2\n", {"types": {"x": "float"}}, "must be one of"),
         ("x,y\n1,2\n", {"types": {"z": "text"}}, "no column 'z'"),
         ("x,y\n1,2\n", {"separator": "ab"}, "one ASCII character"),
@@ -243,6 +244,16 @@ def test_a_row_over_the_limit_is_refused(monkeypatch, n_good, rest):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
     with pytest.raises(ValueError, match=f"line {n_good + 2}: .*limit of 1000 bytes"):
         load_table(save("y,x\n" + "1,a\n" * n_good + rest), "y")
+
+
+@pytest.mark.parametrize("header", ["a,b", "a,b,c,d"])
+def test_a_header_that_does_not_fit_is_not_taken_for_a_title(header):
+    with pytest.raises(ValueError, match="line 2: the row has 3 fields"):
+        load_table(save(header + "\n1,2,3" * 5), None)
+
+
+def test_a_column_of_nothing_but_na_stays_text():
+    assert load_table(save("country,y\nNA,1\n"), "y")[0]["country"].tolist() == ["NA"]
 
 
 def test_files_are_matched_by_the_names_of_their_columns():

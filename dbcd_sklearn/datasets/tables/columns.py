@@ -34,7 +34,7 @@ class Evidence:
 
     #: For each type in a typed file, such a file.
     stored: dict[Any, str] = field(default_factory=dict)
-    #: Untyped fields: "present" ones, and those that resemble each kind.
+    #: Untyped fields that are "filled", that are "present" and not NA, and that are like each kind.
     counts: Counter[str] = field(default_factory=Counter)
     #: A field that is a number with a unit.
     example: str | None = None
@@ -64,6 +64,7 @@ class Column:
                     evidence.stored.setdefault(array.type, part.file)
             elif self._wanted is None:
                 evidence += _examine(array, part, self._read[place])
+                evidence.counts["filled"] += len(array) - array.null_count
             else:
                 evidence.counts["present"] += len(array) - array.null_count
         return evidence
@@ -110,11 +111,14 @@ class Column:
             )
         if stored:
             return next(iter(stored))
-        if present and evidence.counts["boolean"] == present:
+        if not present:
+            # Nothing but NA may be a name, and as text it is not lost.
+            return "text" if evidence.counts["filled"] else "number"
+        if evidence.counts["boolean"] == present:
             return "boolean"
         if 2 * evidence.counts["time"] > present:
             return "time"
-        return "number" if 2 * evidence.counts["number"] > present or not present else "text"
+        return "number" if 2 * evidence.counts["number"] > present else "text"
 
     def _as(self, kind: str, array: Any, part: Part, read: dict[str, Any]) -> Any:
         own = _kind_of(array.type)

@@ -129,6 +129,8 @@ def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes
             for block in text.blocks(piece.start, piece.stop):
                 decoded = decode(block, dialect.encoding)
                 block = rest + ended(block if dialect.encoding == "utf-8" else decoded.encode())
+                if text.recoded and decoded.endswith("\ufffd"):
+                    raise fault(count_lines(block) - 1, "the file is cut short inside a character")
                 tidied, starts = _tidy(block, dialect, header)
                 if len(starts):
                     yield tidied.text, starts + n_lines

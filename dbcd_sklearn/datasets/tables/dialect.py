@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from ..faults import count_lines
@@ -85,7 +86,7 @@ class _Record(NamedTuple):
     @property
     def reach(self) -> int:
         """The number of fields up to the last that holds anything."""
-        return max(place for place, field in enumerate(self.fields, 1) if field)
+        return next(n for n in range(len(self.fields), 0, -1) if self.fields[n - 1])
 
 
 def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Dialect:
@@ -103,7 +104,7 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         # Many programs write TSV without any quoting, so a quote there may be just a character.
         either = [True, False] if separator == "\t" else [True]
         for quotes in either if spelling.quotes is None else [spelling.quotes]:
-            records = list(_split(text, separator, quotes, _TOP_RECORDS))
+            records = list(islice(_split(text, separator, quotes), _TOP_RECORDS))
             if records:
                 score, header = _find_header(records, keys)
                 if best is None or score > best[0]:
@@ -112,8 +113,8 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         raise ValueError(f"{file.name}, line 1: the file is empty; a table needs a header.")
     _, header, records, separator, quotes = best
 
-    below = _split(text[header.stop :], separator, quotes, _TOP_BYTES)
-    marks = find_marks([field for record in below for field in record.fields], separator)
+    below = _field_pattern(separator, quotes).findall(text, header.stop)
+    marks = find_marks([(quoted or bare).strip() for quoted, bare, _ in below], separator)
     marks = marks._replace(
         decimal=spelling.decimal or marks.decimal,
         day_first=marks.day_first if spelling.day_first is None else spelling.day_first,
@@ -125,6 +126,8 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
             f"{file.name}: line {above + 1} was taken for the header, and those above it were "
             "skipped, although some have as many fields."
         )
+    if not keys and all(map(_NUMBER.fullmatch, header.fields)):
+        notes.append(f"{file.name}: line {above + 1} was taken for the header, but holds numbers.")
     return Dialect(
         separator,
         quotes,
@@ -197,21 +200,24 @@ def _find_encoding(top: bytes, stated: str | None) -> tuple[str, str | None]:
     return "utf-8", None
 
 
-def _split(text: str, separator: str, quotes: bool, most: int) -> Iterator[_Record]:
-    """Yield the first records that hold anything, passing leniently over any fault."""
+def _field_pattern(separator: str, quotes: bool) -> re.Pattern[str]:
+    """Matches a field leniently. The groups are its quoted text, its bare text and its end."""
     mark, blanks = re.escape(separator), " \t".replace(separator, "")
     quoted = rf'[{blanks}]*"([^"]*(?:""[^"]*)*)"[{blanks}]*' if quotes else "(?!)()"
-    field = re.compile(rf"\ufeff*(?:{quoted}|([^{mark}\r\n]*))({mark}|\r\n|\r|\n)")
+    return re.compile(rf"\ufeff*(?:{quoted}|([^{mark}\r\n]*))({mark}|\r\n|\r|\n)")
+
+
+def _split(text: str, separator: str, quotes: bool) -> Iterator[_Record]:
+    """Yield the records that hold anything, up to one that is too wide."""
     start, fields, sound = 0, [], True
-    for match in field.finditer(text):
+    for match in _field_pattern(separator, quotes).finditer(text):
         inside, bare, end = match.groups()
         fields.append((bare if inside is None else inside.replace('""', '"')).strip())
         sound &= not (quotes and inside is None and fields[-1].startswith('"'))
         if end != separator or len(fields) > MAX_COLUMNS:
             if any(fields):
                 yield _Record(fields, start, match.end(), sound)
-                most -= 1
-            if not most or end == separator:
+            if end == separator:
                 return
             start, fields, sound = match.end(), [], True
 
@@ -230,7 +236,12 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
         wordy = (r for r in candidates if not any(map(_NUMBER.fullmatch, r.fields)))
         header = next((r for r in wordy if r.reach == reach), header)
 
+    if not named and any(map(_NUMBER.fullmatch, header.fields)):
+        # These are values, so the header is above them, even though it does not fit them.
+        header = next((r for r in reversed(records) if r.start < header.start), header)
+
     below, n_columns = [r for r in records if r.start >= header.start], header.reach
     fitting = sum(r.sound and r.reach <= n_columns <= len(r.fields) for r in below)
     tabular = n_columns > 1 and 2 * fitting >= len(below)
-    return (bool(named), tabular, fitting == len(below), fitting, n_columns), header
+    split = min(n_columns, width) > 1
+    return (bool(named), tabular, split, fitting == len(below), fitting, n_columns), header
