@@ -169,7 +169,7 @@ def measure_tau(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> Bu
     >>> 1 <= measured.tau <= measured.s
     True
     """
-    if not hasattr(estimator, "_first_problem"):
+    if not (hasattr(estimator, "_first_problem") and {"alpha", "C"} & vars(estimator).keys()):
         raise ValueError(
             "measure_tau takes a Lasso, ElasticNet, GroupLasso, LinearSVC or "
             f"SparseLogisticRegression of this package; got {type(estimator).__name__}."

@@ -128,6 +128,16 @@ RULES: dict[str, Rule] = {
     "Xy": optional(ARRAY),
 }
 
+#: What a fit uses in place of the shared arguments that an estimator does not take.
+DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(
+        ["checkpoint_dir", "class_weight", "n_jobs", "penalty_weights", "random_state"]
+    ),
+    **dict.fromkeys(["standardize", "verbose"], False),
+    **dict.fromkeys(["fit_intercept", "working_set"], True),
+    **dict(max_iter=10000, tol=1e-4, step="search", tau="auto"),
+}
+
 
 def check_arguments(owner: str, arguments: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
     """Raise `ArgumentError` for the first argument that breaks its rule."""

@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import require_same
 from ..solver import check_matrix
-from ..solver.spec import Array, Record, Settings, Solution, State
-from .arguments import RULES, Rule
+from ..solver.spec import Array, Problem, Record, Settings, Solution, State
+from .arguments import DEFAULTS, RULES, Rule
 from .callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
 from .inputs import read_floats, read_matrix
 from .products import multiply
@@ -28,11 +28,15 @@ PICKLE_FORMAT = 1
 
 
 class LinearModel(CallbackSupportMixin, BaseEstimator):
-    """A linear model fitted by the solver. Subclasses state the problems in `_solve`."""
+    """A linear model fitted by the solver. A subclass names its loss and its penalty."""
 
     _rules: ClassVar[Mapping[str, Rule]] = RULES
 
-    backend: Any
+    #: The `name` of a `Loss`, and of a `Penalty` if that is not the elastic net or the group norm.
+    _loss: ClassVar[str]
+    _penalty: ClassVar[str | None] = None
+
+    backend: Any = None
     coef_: Any
     intercept_: Any
 
@@ -45,9 +49,17 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         """Return the fitted attributes."""
         raise NotImplementedError
 
+    def _problem(self, session: Session) -> Problem:
+        """State the model. Override this to set further fields, such as `groups`."""
+        return session.problem(self._loss, penalty=self._penalty)
+
+    def _first_problem(self, session: Session) -> tuple[Problem, float]:
+        """Return the problem of the first target or class, and its strength."""
+        return self._problem(session), strength_of(session)
+
     def _request(self, X: Any, y: Any, sample_weight: Any) -> Request:
         rules = self._rules
-        arguments = {name: value for name, value in vars(self).items() if name in rules}
+        arguments = DEFAULTS | {name: value for name, value in vars(self).items() if name in rules}
         owner = type(self).__name__
         return Request(owner, arguments, rules, self.backend, X, y, sample_weight, self._read_y)
 
@@ -144,6 +156,11 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
                 f"reads formats up to {PICKLE_FORMAT}. Upgrade dbcd-sklearn to load it."
             )
         super().__setstate__(state)
+
+
+def strength_of(session: Session) -> float:
+    """Return `alpha` or `C`, whichever the estimator takes."""
+    return float(session.arguments["C" if "C" in session.arguments else "alpha"])
 
 
 def fit_models(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -13,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solver.spec import Array, Problem, Record, Solution, State
 from .arguments import RULES, Rule, at_least, optional
-from .base import LinearModel, fit_models
+from .base import LinearModel, fit_models, strength_of
 from .labels import Labels, find_classes, read_labels
 from .products import as_csr
 from .session import Session
@@ -72,26 +73,18 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """Return the weight of each class in the problem of class `positive`."""
         return labels.weights
 
-    def _objective(self) -> tuple[str, float, float | None]:
-        """Return the problem's `loss`, `l1_ratio` and `intercept_scaling`."""
-        raise NotImplementedError
-
-    def _problems(self, session: Session) -> tuple[Labels, list[Callable[[], Problem]]]:
+    def _problems(
+        self, session: Session, model: Problem
+    ) -> tuple[Labels, list[Callable[[], Problem]]]:
         """Return the classes, and a function that states the problem of each model."""
-        loss, l1_ratio, intercept_scaling = self._objective()
         arguments, sample_weight = session.arguments, session.sample_weight
         labels = find_classes(
             session.y, sample_weight, arguments["class_weight"], session.data.sample_comm
         )
         classes = labels.classes
         positives = [1] if len(classes) == 2 else range(len(classes))
-        fit_intercept, standardize = (
-            bool(arguments["fit_intercept"]),
-            bool(arguments["standardize"]),
-        )
-        penalty_weights = session.penalty_weights()
         moment_weight = None
-        if standardize and labels.weights is not None:
+        if model.standardize and labels.weights is not None:
             moment_weight = np.ones(len(session.y)) if sample_weight is None else sample_weight
 
         def against_rest(positive: int) -> Problem:
@@ -102,26 +95,22 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             factors = self._class_factors(labels, positive)
             if factors is not None:
                 weight = factors[labels.codes] if weight is None else factors[labels.codes] * weight
-            return Problem(
-                loss=loss,
-                y=signs,
-                sample_weight=weight,
-                l1_ratio=l1_ratio,
-                penalty_weights=penalty_weights,
-                fit_intercept=fit_intercept,
-                intercept_scaling=intercept_scaling,
-                standardize=standardize,
-                moment_weight=moment_weight,
-            )
+            return replace(model, y=signs, sample_weight=weight, moment_weight=moment_weight)
 
         return labels, [partial(against_rest, k) for k in positives]
 
     def _first_problem(self, session: Session) -> tuple[Problem, float]:
-        return self._problems(session)[1][0](), float(session.arguments["C"])
+        return self._problems(session, self._problem(session))[1][0](), strength_of(session)
+
+    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+        fitted, solutions = self._fit_classes(session)
+        fitted["n_iter_"] = np.array([solution.n_iter for solution in solutions])
+        return fitted
 
     def _fit_classes(self, session: Session) -> tuple[dict[str, Any], list[Solution]]:
         """Return the fitted attributes, but for `n_iter_`, and the solutions."""
-        found, problems = self._problems(session)
+        model = self._problem(session)
+        found, problems = self._problems(session, model)
         classes = found.classes
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
@@ -132,15 +121,16 @@ class LinearClassifier(ClassifierMixin, LinearModel):
                 "intercept_": np.array([state.intercept for state in states], dtype=np.float64),
             }
 
-        strengths = [float(session.arguments["C"])]
+        strengths = [strength_of(session)]
         labels = [f"class {name}" for name in classes.tolist()] if len(problems) > 1 else [""]
         starts = self._warm_starts(session, len(problems))
         known: list[Any] = [None] * len(problems)
-        if session.arguments["fit_intercept"] and self._objective()[2] is None:
+        if model.fit_intercept and model.intercept_scaling is None:
             for k, positive in enumerate([1] if len(classes) == 2 else range(len(classes))):
                 if not found.totals[positive] or np.count_nonzero(found.totals) == 1:
                     side = 1.0 if found.totals[positive] else -1.0
-                    known[k] = [_one_sided(session, side, strengths[0] * found.totals.sum())]
+                    cost = strengths[0] if strengths[0] < np.inf else 1.0
+                    known[k] = [_one_sided(session, side, cost * found.totals.sum())]
         tasks = [
             Task(labels[k], problem, strengths, starts[k], known=known[k])
             for k, problem in enumerate(problems)

@@ -17,8 +17,8 @@ from .arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
 from .docstrings import documented
 from .folds import Fold, make_folds
 from .inputs import read_floats, read_one_target
-from .least_squares import LinearRegressor, squared_problem, squared_settings
 from .paths import alpha_grids, enet_path, lasso_path
+from .regressor import LinearRegressor, squared_settings
 from .session import Session
 from .tasks import Task, solve_tasks
 
@@ -109,7 +109,7 @@ class _PathCV(LinearRegressor):
         folds = make_folds(session, self.cv, self._route(session, params))
         if self.rule == "1se" and len(folds) < 2:
             raise ValueError("rule='1se' needs at least 2 folds to estimate a standard error.")
-        whole = squared_problem(session, l1_ratios[0])
+        whole = session.problem(self._loss, l1_ratio=float(l1_ratios[0]))
         settings = squared_settings(session, whole)
         grids, automatic = alpha_grids(session, whole, settings, l1_ratios)
 

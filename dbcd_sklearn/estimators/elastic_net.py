@@ -7,12 +7,10 @@ from typing import Any, ClassVar
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import metadata_routing
 
-from ..solver.spec import Problem
 from .arguments import RULES, check_arguments
 from .docstrings import documented
-from .inputs import read_targets
-from .least_squares import LinearRegressor, squared_problem, squared_settings
 from .paths import enet_path
+from .regressor import LinearRegressor, squared_settings
 from .session import Session
 
 
@@ -50,7 +48,6 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
     __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
 
     path = staticmethod(enet_path)
-    _read_y = staticmethod(read_targets)
 
     def __init__(
         self,
@@ -120,9 +117,6 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         """
         self._fit(X, y, sample_weight, check_input=check_input)
         return self
-
-    def _first_problem(self, session: Session) -> tuple[Problem, float]:
-        return squared_problem(session, self.l1_ratio), float(self.alpha)
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         check_arguments("fit", options, RULES)

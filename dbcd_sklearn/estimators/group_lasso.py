@@ -10,8 +10,7 @@ from sklearn.base import MultiOutputMixin
 from ..solver.spec import Array, Problem
 from .arguments import is_integer
 from .docstrings import documented
-from .inputs import read_targets
-from .least_squares import LinearRegressor, squared_problem
+from .regressor import LinearRegressor
 from .session import Session
 
 
@@ -60,8 +59,6 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
 
     __module__ = "dbcd_sklearn"
 
-    _read_y = staticmethod(read_targets)
-
     def __init__(
         self,
         groups: Any = 1,
@@ -101,32 +98,8 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GroupLasso:
-        """Fit the model. Under MPI every rank calls this, and ends with the whole model.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Training data. It is never written to.
-        y : array-like of shape (n_samples,) or (n_samples, n_targets)
-            Targets. Each column gets a model of its own.
-        sample_weight : float or array-like of shape (n_samples,), default=None
-            Non-negative row weights. A whole weight acts like that many copies of the row.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator.
-        """
-        self._fit(X, y, sample_weight)
-        return self
-
-    def _first_problem(self, session: Session) -> tuple[Problem, float]:
-        groups = _number(self.groups, session.data.n_features)
-        return squared_problem(session, 1.0, groups), float(self.alpha)
-
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        return self._fit_targets(session, *self._first_problem(session), session.settings)
+    def _problem(self, session: Session) -> Problem:
+        return session.problem(self._loss, groups=_number(self.groups, session.data.n_features))
 
 
 def _number(groups: Any, n_features: int) -> Array:

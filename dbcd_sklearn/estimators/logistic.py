@@ -12,7 +12,6 @@ from ..solver.spec import Array
 from .arguments import POSITIVE_OR_INFINITE, Rule
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
-from .session import Session
 
 
 @documented(
@@ -53,6 +52,7 @@ class SparseLogisticRegression(LinearClassifier):
 
     __module__ = "dbcd_sklearn"
 
+    _loss = "logistic"
     _rules: ClassVar[Mapping[str, Rule]] = {**LinearClassifier._rules, "C": POSITIVE_OR_INFINITE}
 
     def __init__(
@@ -98,14 +98,6 @@ class SparseLogisticRegression(LinearClassifier):
     def penalty(self) -> str:
         """The penalty's name, by which `SelectFromModel` knows to keep the non-zero features."""
         return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
-
-    def _objective(self) -> tuple[str, float, float | None]:
-        return "logistic", float(self.l1_ratio), None
-
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        fitted, solutions = self._fit_classes(session)
-        fitted["n_iter_"] = np.array([solution.n_iter for solution in solutions])
-        return fitted
 
     def predict_log_proba(self, X: Any) -> Array:
         """Estimate the logarithm of each class's probability, without underflow.

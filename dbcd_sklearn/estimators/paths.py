@@ -16,9 +16,9 @@ from ..solver.spec import Array, Problem, Settings, Solution, State
 from .arguments import RULES, ArgumentError, is_integer
 from .docstrings import documented
 from .inputs import read_floats, read_one_target, read_targets
-from .least_squares import narrow, squared_problem, squared_settings
 from .precomputed import check_correlations
 from .progress import warn_of
+from .regressor import narrow, squared_settings
 from .session import Request, Session, open_session
 from .tasks import Task, solve_tasks
 
@@ -195,7 +195,7 @@ def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
     with open_session(request) as session:
         if unknown:
             raise ArgumentError(f"Unexpected parameters in params of {owner}: {sorted(unknown)}.")
-        problem = squared_problem(session, arguments["l1_ratio"])
+        problem = session.problem("squared")
         settings = squared_settings(session, problem, arguments["check_input"])
         if arguments["Xy"] is not None:
             check_correlations(session, arguments["Xy"], arguments["check_input"])

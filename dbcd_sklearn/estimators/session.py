@@ -15,7 +15,7 @@ from ..distributed import connect, require_same, resolve_partition, thread_budge
 from ..distributed.communicator import Communicator
 from ..kernels.runtime import has_openmp
 from ..solver import Dataset
-from ..solver.spec import Array, Settings
+from ..solver.spec import Array, Problem, Settings
 from .arguments import Rule, check_arguments, is_integer
 from .callbacks import Hooks
 from .inputs import read_feature_names, read_matrix, read_sample_weight, read_weights
@@ -61,7 +61,18 @@ class Session:
     checkpoints: Checkpoints | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
 
-    def penalty_weights(self, n_groups: int | None = None) -> Array | None:
+    def problem(self, loss: str, **fields: Any) -> Problem:
+        """State the first target's problem. Fields not given follow the arguments of their name."""
+        arguments, y, groups = self.arguments, self.y, fields.get("groups")
+        if "l1_ratio" not in fields:
+            fields["l1_ratio"] = float(arguments.get("l1_ratio", 1.0))
+        for flag in ("positive", "fit_intercept", "standardize"):
+            fields[flag] = bool(arguments.get(flag))
+        weights = self._penalty_weights(None if groups is None else int(groups.max()) + 1)
+        y = y if y.ndim == 1 else np.ascontiguousarray(y[:, 0])
+        return Problem(loss, y, self.sample_weight, penalty_weights=weights, **fields)
+
+    def _penalty_weights(self, n_groups: int | None) -> Array | None:
         """Return the checked weights, one per feature or per group."""
         weights = self.arguments["penalty_weights"]
         if weights is None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.spec import Array
+from ..solver.spec import Array, Problem
 from .arguments import ArgumentError
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
@@ -122,13 +122,11 @@ class LinearSVC(LinearClassifier):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
-    def _objective(self) -> tuple[str, float, float | None]:
+    def _problem(self, session: Session) -> Problem:
         self._check_combination()
-        return (
-            "hinge" if self.loss == "hinge" else "squared_hinge",
-            1.0 if self.penalty == "l1" else 0.0,
-            float(self.intercept_scaling) if self.fit_intercept else None,
-        )
+        scaling = float(self.intercept_scaling) if self.fit_intercept else None
+        l1_ratio = float(self.penalty == "l1")
+        return session.problem(str(self.loss), l1_ratio=l1_ratio, intercept_scaling=scaling)
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         fitted, solutions = self._fit_classes(session)

@@ -3,8 +3,12 @@
 import os
 import signal
 import sys
+from pathlib import Path
 
 from mpi4py import MPI
+
+sys.path.append(str(Path(__file__).parents[1]))
+
 from sharing import make_data, share
 
 from dbcd_sklearn import LinearSVC

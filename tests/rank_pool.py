@@ -5,6 +5,7 @@ The tests' process writes each call to a file. Ranks run this module, and write 
 
 import contextlib
 import importlib
+import inspect
 import os
 import pickle
 import sys
@@ -36,7 +37,8 @@ class RankPool:
             )
             self._process = self._stack.enter_context(launch)
         self._n_calls += 1
-        call = n_ranks, function.__module__, function.__name__, arguments
+        folder = str(Path(inspect.getfile(function)).parent)
+        call = n_ranks, folder, function.__module__, function.__name__, arguments
         publish(self._folder / f"{self._n_calls}.call", pickle.dumps(call))
 
         files = [self._folder / f"{self._n_calls}.{rank}" for rank in range(n_ranks)]
@@ -74,7 +76,6 @@ def serve(folder, tests_pid):
 
     from mpi4py import MPI
 
-    sys.path.append(str(Path(__file__).parents[1]))
     rank = MPI.COMM_WORLD.rank
     # Nobody reads the launcher's pipes while tests run, so they must not fill.
     log = os.open(folder / f"{rank}.log", os.O_WRONLY | os.O_CREAT)
@@ -91,7 +92,9 @@ def serve(folder, tests_pid):
         while not call.exists():
             os.kill(tests_pid, 0)  # Raises if the tests were killed, so no rank is left behind.
             time.sleep(0.01)
-        n_ranks, module, name, arguments = pickle.loads(call.read_bytes())
+        n_ranks, home, module, name, arguments = pickle.loads(call.read_bytes())
+        if home not in sys.path:
+            sys.path.append(home)
         if rank < n_ranks:
             outcome = ""
             try:

@@ -5,6 +5,7 @@ import os
 import signal
 import tracemalloc
 from contextlib import contextmanager
+from dataclasses import fields
 from unittest import mock
 
 import numpy as np
@@ -19,6 +20,7 @@ from dbcd_sklearn.checkpoint import deferred_removal, fingerprint, store
 from dbcd_sklearn.checkpoint.archive import Archive
 from dbcd_sklearn.checkpoint.fingerprint import matrix_fingerprint
 from dbcd_sklearn.distributed import ONE_RANK, connect
+from dbcd_sklearn.solver import Problem, Settings
 
 SLOW = {"tau": 0.5, "tol": 1e-10, "random_state": 0, "n_jobs": 1}
 
@@ -83,6 +85,12 @@ def test_the_fingerprint_ignores_storage_and_sharing(world):
             assert serial_fingerprint(form(X)) == expected
             assert matrix_fingerprint(form(X[own(world, 70)]), comm, ONE_RANK) == expected
             assert matrix_fingerprint(form(X[:, own(world, 150)]), ONE_RANK, comm) == expected
+
+
+def test_the_key_covers_every_field_that_changes_the_result():
+    assert set(fingerprint.KEYED_PROBLEM) == {field.name for field in fields(Problem)}
+    keyed = {*fingerprint.KEYED_SETTINGS, "n_threads", "seed"}
+    assert keyed == {field.name for field in fields(Settings)}
 
 
 def test_the_fingerprint_sees_small_changes():

@@ -19,7 +19,10 @@ sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *sys.argv[1:]]))
 
 def test_portable_kernels_pass_the_same_tests():
     here = Path(__file__).parent
-    tests = here / "test_kernels.py", here / "test_methods.py::test_whole_fits_in_each_storage"
+    tests = (
+        here / "test_kernels.py",
+        here.parent / "solver/test_methods.py::test_whole_fits_in_each_storage",
+    )
     result = subprocess.run(
         [sys.executable, "-c", SCRIPT, *map(str, tests)],
         env=os.environ | {"DBCD_VECTOR_LEVEL": "portable"},

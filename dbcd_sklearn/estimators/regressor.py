@@ -1,37 +1,24 @@
-"""What the regressors and paths share: the squared-loss problem and its fitted attributes."""
+"""What the regressors and paths share: a model for each target, and its attributes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
 
 from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel, fit_models
+from .inputs import read_targets
 from .precomputed import read_gram
 from .products import as_csr
 from .session import Session
 from .tasks import Task
 
-
-def squared_problem(session: Session, l1_ratio: float, groups: Array | None = None) -> Problem:
-    """State the problem that the arguments describe, for the first target."""
-    arguments, y = session.arguments, session.y
-    return Problem(
-        loss="squared",
-        y=y if y.ndim == 1 else np.ascontiguousarray(y[:, 0]),
-        sample_weight=session.sample_weight,
-        l1_ratio=float(l1_ratio),
-        penalty_weights=session.penalty_weights(None if groups is None else int(groups.max()) + 1),
-        groups=groups,
-        positive=bool(arguments.get("positive")),
-        fit_intercept=bool(arguments.get("fit_intercept")),
-        standardize=bool(arguments["standardize"]),
-    )
+Self = TypeVar("Self", bound="LinearRegressor")
 
 
 def squared_settings(session: Session, problem: Problem, check_input: bool = True) -> Settings:
@@ -50,7 +37,33 @@ def narrow(values: Any, dtype: type) -> Array:
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
-    """A linear model under the squared loss."""
+    """One linear model for each column of y."""
+
+    _loss = "squared"
+    _read_y = staticmethod(read_targets)
+
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. Under MPI every rank calls this, and ends with the whole model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Training data. It is never written to.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Targets. Each column gets a model of its own.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Non-negative row weights. A whole weight acts like that many copies of the row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+        return self._fit_targets(session, *self._first_problem(session), session.settings)
 
     def _fit_targets(
         self,

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from docs.conftest import close_figures  # noqa: F401
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn import linear_model
