@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import unicodedata
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from ..datasets.tables.columns import AS_STORED
 from ..datasets.tables.dialect import Spelling
-from ..datasets.tables.names import folded, listed
+from ..datasets.tables.names import folded, listed, shown
 from ..datasets.tables.reading import Request, Table, read_table
 from ..distributed import Communicator, MPIBackend
 from ..preprocessing.table import TableEncoder
@@ -43,17 +44,30 @@ def training_features(
 
     n_rows = sum(comm.collect(len(y)))
     for name, values in zip(encoder.categories, encoder.categories_, strict=True):
-        if name not in options.category and 2 * len(values) > n_rows >= _MANY_ROWS:
-            warnings.warn(
-                f"Column {name!r} was taken for categories, but has {len(values):,} different "
-                f"values in {n_rows:,} rows. Give it to --text or --ignore, or to --category to "
-                "keep it so.",
-                stacklevel=1,
-            )
+        if name not in options.category and (doubt := _doubt(values, n_rows)):
+            warnings.warn(f"Column {name!r} {doubt}", stacklevel=1)
     for line in describe(encoder):
         report(options, line)
     report(options, f"They make {X.shape[1]:,} features.")
     return X, y, encoder
+
+
+def _doubt(values: Any, n_rows: int) -> str | None:
+    """Say why a column may not be the categories that it was taken for."""
+    if 2 * len(values) > n_rows >= _MANY_ROWS:
+        return (
+            f"was taken for categories, but has {len(values):,} different values in {n_rows:,} "
+            "rows. Give it to --text or --ignore, or to --category to keep it so."
+        )
+    spellings: dict[str, str] = {}
+    for value in values:
+        plain = unicodedata.normalize("NFKC", value).casefold().strip().removesuffix(".")
+        if (other := spellings.setdefault(plain, value)) != value:
+            return (
+                f"has both {shown(other)} and {shown(value)}, which count as two categories. "
+                "Spell them alike, or give the column to --category to keep them so."
+            )
+    return None
 
 
 def describe(encoder: TableEncoder) -> list[str]:

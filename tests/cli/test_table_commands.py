@@ -133,6 +133,22 @@ def test_a_long_read_shows_progress(dbcd, monkeypatch):
     assert "2 rows so far" in dbcd("fit data.svm --model lasso -o model -v").err
 
 
+def test_two_spellings_of_a_category_are_pointed_out(dbcd):
+    Path("data.csv").write_text("country,y\nCH,1\nch.,2\nFR,3\n")
+    assert "both 'CH' and 'ch.'" in dbcd("fit data.csv --target y --model lasso -o model").err
+    assert dbcd("fit data.csv --target y --category country --model lasso -o model").err == ""
+
+
+def test_the_same_table_finds_its_checkpoint(dbcd, monkeypatch):
+    monkeypatch.setenv("DBCD_CHECKPOINT_SECONDS", "0")
+    with monkeypatch.context() as patch:
+        patch.setattr(joblib, "dump", None)
+        dbcd(f"fit train.csv {FIT} --checkpoint saved -o model", 1)
+    assert list(Path("saved").iterdir())
+    dbcd(f"fit train.csv {FIT} --checkpoint saved -o model")
+    assert not list(Path("saved").iterdir())
+
+
 def test_names_are_not_silently_taken_for_categories(dbcd):
     FRAME.assign(name=[f"n{i}" for i in range(N)], price=PRICE).to_csv("named.csv", index=False)
     assert "'name' was taken for categories" in dbcd(f"fit named.csv {FIT} -o model").err

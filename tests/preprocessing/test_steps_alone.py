@@ -32,7 +32,9 @@ def test_each_passes_the_checks_that_its_parent_passes(kind):
         results = check_estimator(step, on_fail=None)
         return {result["check_name"] for result in results if result["status"] == "passed"}
 
-    assert passed(kind()) >= passed(kind.__bases__[0]()) > {"check_fit_idempotent"}
+    # scikit-learn adapts some checks to its own classes, so compare with a bare subclass.
+    bare = type(kind.__name__, kind.__bases__, {})
+    assert passed(kind()) >= passed(bare()) > {"check_fit_idempotent"}
 
 
 def test_output_can_be_a_frame():
