@@ -11,7 +11,12 @@ class Margins:
     curvature_change: NDArray[Any]
     steepness: float
     def __init__(
-        self, y: NDArray[Any], weight: NDArray[Any], squared: bool, n_threads: int
+        self,
+        y: NDArray[Any],
+        weight: NDArray[Any],
+        squared: bool,
+        n_threads: int,
+        epsilon: float | None = None,
     ) -> None: ...
     def advance(self, change: NDArray[Any] | None, step: float) -> NDArray[Any]: ...
     def probe(self, change: NDArray[Any], step: float) -> NDArray[Any]: ...

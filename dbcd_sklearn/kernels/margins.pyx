@@ -3,13 +3,16 @@
 A sample's multiplier is `clip(centre + weight * steepness * shortfall, 0, weight * cap)`, where
 its shortfall is `1 - y * (x @ w)`. With no centre, steepness 2 and no cap this is the derivative
 of the squared hinge. With a cap of 1 it is a proximal step on the plain hinge's dual.
+
+Regression has a tube of half-width `epsilon`. Its multiplier takes either sign, and is shrunk
+towards zero by `weight * steepness * epsilon` before it is clipped.
 """
 
 import numpy as np
 
 cimport cython
 from cython.parallel cimport prange
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, copysign, fabs
 from libc.stdint cimport int64_t
 
 from dbcd_sklearn.kernels.lines cimport doubles, parts_for
@@ -33,11 +36,12 @@ cdef class Margins:
     cdef const double* weight
     cdef double* rows
     cdef double* sums
-    cdef double cap
+    cdef double cap, epsilon
+    cdef bint tube
     cdef int64_t n
     cdef int n_parts
 
-    def __init__(self, y, weight, bint squared, int n_threads):
+    def __init__(self, y, weight, bint squared, int n_threads, epsilon=None):
         self.n, self.n_parts = len(y), parts_for(8.0 * len(y), n_threads)
         rows, sums = np.zeros((6, self.n)), np.empty(self.n_parts * STRIDE)
         self.shortfall, self.multiplier, self.centre = rows[0], rows[1], rows[2]
@@ -46,6 +50,7 @@ cdef class Margins:
         self.y, self.weight = doubles(y, self.n), doubles(weight, self.n)
         self.rows, self.sums = doubles(rows, 0), doubles(sums, 0)
         self.shortfall.fill(1)
+        self.tube, self.epsilon = epsilon is not None, epsilon or 0
         self.steepness = 2 if squared else 1
         self.cap = INFINITY if squared else 1.0
 
@@ -67,7 +72,9 @@ cdef class Margins:
     cdef void _advance(self, int part, const double* change, double step) noexcept nogil:
         cdef int64_t n = self.n, i
         cdef double* rows = self.rows
-        cdef double shortfall, weight, free, top, multiplier, curvature, hinge
+        cdef double shortfall, weight, free, top, multiplier, curvature, hinge, size, excess
+        cdef double epsilon = self.epsilon
+        cdef bint tube = self.tube
         cdef double loss = 0, gap = 0, steepness = self.steepness, cap = self.cap
         cdef int64_t n_moved = 0, n_crossed = 0, n_curved = 0
         for i in range(n * part // self.n_parts, n * (part + 1) // self.n_parts):
@@ -76,14 +83,17 @@ cdef class Margins:
                 shortfall -= step * self.y[i] * change[i]
             free = rows[2 * n + i] + weight * steepness * shortfall
             top = INFINITY if cap == INFINITY else weight
-            multiplier = clip(free, top)
-            curvature = weight * steepness * ((free > 0) & (free < top))
-            hinge = weight * clip(shortfall, INFINITY)
+            size, excess = free, shortfall
+            if tube:
+                size, excess = fabs(free) - weight * steepness * epsilon, fabs(shortfall) - epsilon
+            multiplier = copysign(clip(size, top), free) if tube else clip(size, top)
+            curvature = weight * steepness * ((size > 0) & (size < top))
+            hinge = weight * clip(excess, INFINITY)
             if cap == INFINITY:
-                loss += hinge * shortfall
+                loss += hinge * excess
             else:
                 loss += hinge
-                gap += hinge - multiplier * shortfall
+                gap += hinge - multiplier * shortfall + epsilon * fabs(multiplier)
             n_moved += multiplier != rows[n + i]
             n_crossed += curvature != rows[3 * n + i]
             n_curved += curvature != 0
@@ -110,7 +120,8 @@ cdef class Margins:
         cdef double along, rate, free, top, multiplier, steepness = self.steepness
         cdef const double* y = self.y
         cdef const double* weight = self.weight
-        cdef double headroom = self.cap - 1
+        cdef double headroom = self.cap - 1, epsilon = self.epsilon, size
+        cdef bint tube = self.tube
         cdef double growth[BATCH]
         cdef double curvature[BATCH]
         for k in range(BATCH):
@@ -121,10 +132,12 @@ cdef class Margins:
                 along, rate = y[i] * change[i], weight[i] * steepness
                 free = rows[2 * n + i] + rate * (rows[i] - step * along)
                 top = weight[i] + headroom
-                multiplier = clip(free, top)
-                growth[k] += along * (rows[n + i] - multiplier)
+                size = fabs(free) - rate * epsilon if tube else free
+                multiplier = clip(size, top)
                 rate *= along * along
-                curvature[k] += rate if multiplier == free else 0.0
+                curvature[k] += rate if multiplier == size else 0.0
+                multiplier = copysign(multiplier, free) if tube else multiplier
+                growth[k] += along * (rows[n + i] - multiplier)
             start += BATCH
         cdef double* out = self.sums + part * STRIDE
         out[0] = out[1] = 0

@@ -12,7 +12,7 @@ import math
 from typing import Literal, NamedTuple
 
 from .. import theory
-from .spec import Problem, Settings
+from .spec import MARGIN_LOSSES, Problem, Settings
 
 BLAS_SPEED = 10.0  # Multiplications by BLAS for each value; tuned.
 BLOCK_OVERHEAD = 16  # Values for a block's step, beside its column; tuned.
@@ -96,13 +96,13 @@ SINGULAR_DUAL = 2  # Samples for each feature above which the dual takes no Gram
 def formulation(
     size: Size, problem: Problem, settings: Settings, stale: bool
 ) -> Literal["primal", "svm_newton", "svm_dual"]:
-    if problem.l1_ratio > 0 or problem.loss not in ("hinge", "squared_hinge"):
+    if problem.l1_ratio > 0 or problem.loss not in MARGIN_LOSSES:
         return "primal"
     # With few features a Newton step costs a few passes, and no scaling of the data slows it.
     few_features = newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
     if may_choose(settings, stale) and settings.dual is not True and few_features:
         return "svm_newton"
-    return "primal" if settings.dual is False and problem.loss == "squared_hinge" else "svm_dual"
+    return "primal" if settings.dual is False and MARGIN_LOSSES[problem.loss] else "svm_dual"
 
 
 def hessian_cost(size: Size) -> float:

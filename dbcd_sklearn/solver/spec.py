@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: The losses that the SVM's formulations take, and whether each is squared.
+MARGIN_LOSSES = {"hinge": False, "squared_hinge": True, "tube": False, "squared_tube": True}
 
 
 def pick(values: Array | None, where: Array | slice) -> Array | None:
@@ -33,7 +35,7 @@ class Problem:
     X that this rank passed; those over features cover the whole model.
     """
 
-    #: The `name` of a `Loss`, or "hinge".
+    #: The `name` of a `Loss`, or one of `MARGIN_LOSSES`.
     loss: str
     #: Targets, or labels of +1 and -1.
     y: Array

@@ -19,7 +19,15 @@ from .tiny import TinyDesign
 class Units:
     """One problem's view of a shard. Its methods are collective."""
 
-    def __init__(self, data: Dataset, shard: Shard, problem: Problem, n_threads: int) -> None:
+    def __init__(
+        self,
+        data: Dataset,
+        shard: Shard,
+        problem: Problem,
+        n_threads: int,
+        ridge_as_scale: bool = False,
+    ) -> None:
+        """`ridge_as_scale` scales the columns so that a weighted ridge becomes a plain one."""
         self._data, self.shard, self._n_threads = data, shard, n_threads
         weight, mean = pick(problem.sample_weight, shard.samples), None
         self.statistics = Statistics(shard, data.n_samples, weight, n_threads)
@@ -28,7 +36,10 @@ class Units:
         if problem.standardize:
             mean, variance = self.statistics.moments(pick(problem.moment_weight, shard.samples))
             self.scale = 1 / np.sqrt(np.where(variance > 0, variance, 1.0))
-        if problem.penalty_weights is not None and np.isinf(problem.penalty_weights).any():
+        if problem.penalty_weights is not None and ridge_as_scale:
+            roots = np.sqrt(problem.penalty_weights[shard.features])
+            self.scale = (1.0 if self.scale is None else self.scale) / roots
+        elif problem.penalty_weights is not None and np.isinf(problem.penalty_weights).any():
             # No coefficient is worth an infinite penalty, so the solver sees a column of zeros.
             kept = np.isfinite(problem.penalty_weights)
             kept = (kept if problem.groups is None else kept[problem.groups])[shard.features]

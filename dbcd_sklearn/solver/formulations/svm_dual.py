@@ -41,9 +41,9 @@ def _shifted(lines: Lines, shift: Array) -> Lines:
 
 
 class SvmDual:
-    """Minimises `||A x||^2 / 2 - y @ x` over a box, plus a ridge for the squared hinge.
+    """Minimises `||A x||^2 / 2` plus the separable terms of `Hinge.table`.
 
-    A coordinate is a sample's multiplier times its label, so the columns of `A` are the samples
+    A coordinate is a sample's multiplier times its sign, so the columns of `A` are the samples
     as they are stored. `r` is the weight vector in the user's units, followed by the weight of
     the constant feature if there is one.
     """
@@ -53,9 +53,9 @@ class SvmDual:
     ) -> None:
         self._data, self._settings, self._meter, self._start = data, settings, meter, start
         self._newton = partial(SvmNewton, data, problem, settings, meter)
-        self._squared = problem.loss == "squared_hinge"
+        self._problem = problem
         shard = data.by_samples()
-        units = Units(data, shard, problem, settings.n_threads)
+        units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
         self._intercept = intercept = units.intercept
         (lines, self._entries, n_shared), self._handover = data.sample_lines()
         self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
@@ -68,8 +68,9 @@ class SvmDual:
             n_entries += 1
             direction = np.zeros(n_entries)
             direction[-1] = intercept.constant
-            if intercept.mean is not None and self._weights is not None:
+            if intercept.mean is not None:
                 direction[:-1] = -intercept.mean[self._entries]
+            if self._weights is not None:
                 self._weights = np.append(self._weights, 1.0)
             if intercept.shift is not None:
                 shift = intercept.shift[:-1]
@@ -78,7 +79,11 @@ class SvmDual:
                     lines = _shifted(lines, shift[self._entries])
                 else:
                     direction[:-1] -= shift[self._entries]
-        self._inverse = None if self._weights is None else 1 / self._weights
+        self._inverse = (
+            None
+            if self._weights is None
+            else 1 / np.where(self._weights > 0, self._weights, np.inf)
+        )
         offset = None if direction is None else np.ones(lines.n_lines)
         shape = n_entries, lines.n_lines
         design = Design(Matrix(lines, False), settings.n_threads, *shape, direction, offset)
@@ -93,32 +98,33 @@ class SvmDual:
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
         self._strength = strength
-        self._cost = cost = np.full(len(y), strength) if weight is None else strength * weight
-        self._cap = cap = np.where(cost > 0, np.inf, 0.0) if self._squared else cost
-        table = np.zeros((5, len(y)))
-        if self._squared:
-            table[1] = 0.5 / np.where(cost > 0, cost, np.inf)
-        table[2], table[3], table[4] = -y, np.where(y < 0, -cap, 0), np.where(y > 0, cap, 0)
-        self._box = Box(table)
-        self._hinge = Hinge(cost, self._squared)
-        self._best = BestPoint(self._layout.coordinate_total(cost.sum())[0], 0 * self._r)
+        cost = np.full(len(y), strength) if weight is None else strength * weight
+        self._hinge = hinge = Hinge(self._problem, y, cost)
+        self._box = Box(hinge.table())
+        self._best = BestPoint(
+            self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
+        )
         if self._start is not None:
             r = self._shared_vector(self._start)
-            self._best.offer(self._objective(r, 1 - y * self._layout.adjoint(r)), r)
+            self._best.offer(
+                self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r
+            )
             self._meter.passes += 1
         if self._start is not None or not self._at_zero:
             self._warm_start(self._start)
             self._start = None
 
     def _shared_vector(self, state: State) -> Array:
-        coef, intercept = np.asarray(state.coef, dtype=np.float64), self._intercept
+        coef, intercept = np.array(state.coef, dtype=np.float64), self._intercept
+        if self._problem.penalty_weights is not None:
+            coef[np.isinf(self._problem.penalty_weights)] = 0
         if intercept.constant is None:
             return coef[self._entries].copy()
         level = intercept.to_solver(coef, state.intercept)
         return np.append(coef[self._entries], level / intercept.constant)
 
     def _warm_start(self, start: State | None) -> None:
-        layout, y = self._layout, self._y
+        layout, hinge, y = self._layout, self._hinge, self._hinge.sign
         if start is None:
             multipliers = self._x * y
         elif start.dual is not None:
@@ -127,12 +133,15 @@ class SvmDual:
             matrix = self._data.by_samples().matrix
             coef = np.ascontiguousarray(start.coef, dtype=np.float64)
             products = self._handover.forward(matrix.times(coef, self._settings.n_threads))
-            shortfall = 1 - y * (products + start.intercept)
-            multipliers = self._cost * (2 * shortfall if self._squared else shortfall > 0)
-        self._x = y * np.clip(multipliers, 0, self._cap)
+            multipliers = hinge.multipliers(hinge.target - y * (products + start.intercept))
+        self._x = y * np.clip(multipliers, hinge.lowest, hinge.highest)
         self._rebuild()
         # Scaled back to its best multiple, no start is worse than zero.
-        gain, ridge = layout.coordinate_total(y @ self._x, self._box.table[1] @ self._x**2)
+        l1, l2, linear = self._box.table[:3]
+        gain, ridge = layout.coordinate_total(
+            -linear @ self._x - l1 @ np.abs(self._x), l2 @ self._x**2
+        )
+        gain = max(gain, 0.0)
         curvature = self._squared_norm(self._r) + ridge
         if gain < 0.75 * curvature:
             self._x *= gain / curvature
@@ -158,13 +167,13 @@ class SvmDual:
         return check
 
     def _measure(self) -> Check:
-        layout, y = self._layout, self._y
+        layout, y = self._layout, self._hinge.sign
         if self._at_zero:
             self._predictions = np.zeros(len(y))
         else:
             self._predictions = layout.adjoint(self._r)
             self._meter.passes += 1
-        shortfall, r = 1 - y * self._predictions, self._r
+        shortfall, r = self._hinge.target - y * self._predictions, self._r
         gap, pairing = layout.coordinate_total(
             self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
         )
@@ -185,7 +194,7 @@ class SvmDual:
         if self._far and constant is not None:
             weight = self._constant_weight(r)
             _, error = self._intercept.to_user(self._coefficients(r), [constant * weight])
-            shortfall = shortfall - self._y * error
+            shortfall = shortfall - self._hinge.sign * error
             penalty += penalty_rise(weight, error / constant)
         return self._layout.coordinate_total(self._hinge.value(shortfall))[0] + penalty
 
@@ -197,9 +206,12 @@ class SvmDual:
             slope = self._predictions + box.gradient(x)
             lower, upper = box.table[3:]
             at_lower, at_upper = x == lower, x == upper
-            violation = np.maximum(slope * ~at_lower, -slope * ~at_upper)
+            # The kink of a tube at zero holds a sample as a bound does.
+            kink = box.table[0] * (x == 0)
+            violation = np.maximum(slope * ~at_lower, -slope * ~at_upper) - kink
             margin = policy.HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
             held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
+            held |= np.abs(slope) < kink - margin
             blocks = np.flatnonzero(~held & (lower < upper))
         blocks = self._methods.arrange(blocks, len(x))
         return Subproblem(
@@ -228,7 +240,7 @@ class SvmDual:
             budget = min(budget, allowance)
         subproblem = self.subproblem()
         goal = policy.dual_goal(
-            check.threshold, max(self._own_gap, check.error), self._squared, budget
+            check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
         )
         step = self._methods.solve(subproblem, goal)
         self._x[subproblem.ids], self._at_zero = step.x, False
@@ -259,7 +271,7 @@ class SvmDual:
         if constant is not None:
             intercept = self._intercept.to_user(coef, [constant * self._constant_weight(r)])[0]
             intercept = self._layout.comm.collect(intercept)[0]
-        multipliers = self._handover.back(self._x * self._y)
+        multipliers = self._handover.back(self._x * self._hinge.sign)
         return State(coef, intercept, self._data.as_passed(multipliers))
 
     def holdout_error(self) -> None:

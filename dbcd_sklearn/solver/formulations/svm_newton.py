@@ -21,7 +21,7 @@ from ..meter import Meter
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..rounding import EPSILON, SUM_ERROR, require_finite
-from ..spec import Array, Problem, Settings, State, pick
+from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
 
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
 #: updated, so its rounding errors would stay in them.
@@ -37,9 +37,11 @@ class SvmNewton:
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._data, self._problem, self._settings, self._meter = data, problem, settings, meter
-        self._units = Units(data, data.by_samples(), problem, settings.n_threads)
+        self._units = Units(
+            data, data.by_samples(), problem, settings.n_threads, ridge_as_scale=True
+        )
         self._layout = self._units.layout()
-        self._squared = problem.loss == "squared_hinge"
+        self._squared = MARGIN_LOSSES[problem.loss]
         self._ids = np.arange(self._layout.design.n_coordinates)
         self._row_cost = policy.hessian_cost(data.size) / data.n_samples
         self._start, self._strength = start, math.nan
@@ -48,25 +50,34 @@ class SvmNewton:
         layout, problem, samples = self._layout, self._problem, self._units.shard.samples
         start = self._start if math.isnan(self._strength) else self.state()
         self._start = None
-        self._strength, self._y = strength, problem.y[samples]
+        self._strength, y = strength, problem.y[samples]
         weight = pick(problem.sample_weight, samples)
-        cost = np.full(len(self._y), strength) if weight is None else strength * weight
-        self._margins = margins = Margins(self._y, cost, self._squared, self._settings.n_threads)
+        cost = np.full(len(y), strength) if weight is None else strength * weight
+        self._hinge = hinge = Hinge(problem, y, cost)
+        self._y, at_zero = hinge.sign, layout.total(hinge.value(hinge.target))
+        self._margins = margins = Margins(
+            hinge.sign, cost, self._squared, self._settings.n_threads, hinge.epsilon
+        )
+        margins.shortfall[:] = hinge.target
+        #: The size of the targets, which is the unit of shortfalls and of inverse steepness.
+        self._size = layout.entry_sum(np.abs(hinge.target), cost) / layout.entry_sum(cost) or 1.0
+        if not self._squared:
+            margins.steepness = 1 / self._size
         self._hessian: Array | None = None
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
-        self._hinge, self._lag = Hinge(cost, self._squared), Lag()
-        self._best = BestPoint(layout.entry_sum(cost), np.zeros(len(self._ids)))
+        self._lag = Lag()
+        self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
             self._update(None, 0.0)
             return
         self._x = self._units.to_solver(start)[0]
         if start.dual is not None and not self._squared:
-            np.clip(start.dual[samples], 0, cost, out=margins.centre)
-            margins.steepness = _WARM_STEEPNESS
+            np.clip(start.dual[samples], hinge.lowest, cost, out=margins.centre)
+            margins.steepness = _WARM_STEEPNESS / self._size
         self._update(layout.apply(self._x), 1.0)
-        if not self._loss <= _FARTHEST_START * layout.entry_sum(cost):
+        if not self._loss <= _FARTHEST_START * at_zero:
             self._strength = math.nan
             self._set_strength(strength)
 
@@ -102,7 +113,9 @@ class SvmNewton:
 
     def _doubt(self, multipliers: Array, dual_weights: Array, objective: float) -> float:
         """The rounding errors of the shortfalls and `dual_weights`, by two ways to one sum."""
-        by_samples = self._layout.entry_sum(1 - self._margins.shortfall, multipliers)
+        by_samples = self._layout.entry_sum(
+            self._hinge.target - self._margins.shortfall, multipliers
+        )
         (by_features,) = self._layout.coordinate_total(self._x @ dual_weights)
         return max(abs(by_samples - by_features) - SUM_ERROR * objective, 0.0)
 
@@ -130,14 +143,15 @@ class SvmNewton:
         for _ in range(2):
             step = layout.comm.broadcast(dpotrs(factor, kept - residual, 1)[0])
             multipliers = multipliers - margins.curvature * self._y * layout.apply(step)
-            multipliers = np.clip(multipliers, 0, np.inf if hinge.squared else hinge.cost)
+            multipliers = np.clip(multipliers, hinge.lowest, hinge.highest)
             dual_weights = layout.adjoint(self._y * multipliers)
             residual, kept = self._x - dual_weights, kept - step
         self._meter.passes += 5
         hessian, self._hessian = self._hessian, None
         assert hessian is not None
         if layout.maximum((hessian.diagonal() / factor.diagonal() ** 2).max()) < 1e12:
-            sizes = layout.norms(multipliers) * math.sqrt(layout.entry_sum(multipliers))
+            weights = np.abs(multipliers)
+            sizes = layout.norms(weights) * math.sqrt(layout.entry_sum(weights))
             residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
         gap = layout.total(hinge.gap(margins.shortfall, multipliers))
         gap += layout.coordinate_total(residual @ residual / 2)[0]
@@ -202,17 +216,18 @@ class SvmNewton:
         meter.passes += 1
         length, slope = self._line_search(direction, change)
         self._x += length * direction
-        if length**2 * layout.entry_sum(change, change) <= _LONGEST_SWING**2 * self._data.n_samples:
+        swing = length * math.sqrt(layout.entry_sum(change, change) / self._data.n_samples)
+        if swing <= _LONGEST_SWING * self._size:
             self._update(change, length)
         else:
-            margins.shortfall[:] = 1
+            margins.shortfall[:] = self._hinge.target
             self._update(layout.apply(self._x), 1.0)
             meter.passes += 1
         settled = -slope * max(length, 1) <= 0.3 * self._loss_gap
         if not self._squared and settled and self._loss_gap > 0.5 * check.threshold:
             # The smoothed problem is solved as well as it resembles the true one: sharpen it.
             margins.centre[:] = margins.multiplier
-            margins.steepness = min(margins.steepness * _SHARPENING, _STEEPEST)
+            margins.steepness = min(margins.steepness * _SHARPENING, _STEEPEST / self._size)
             self._hessian = None
             self._update(None, 0.0)
         return self

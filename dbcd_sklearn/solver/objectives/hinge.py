@@ -3,33 +3,67 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..rounding import SUM_ERROR
-from ..spec import Array
+from ..spec import MARGIN_LOSSES, Array, Problem
 from .checks import Check, certify
 
 
-class Hinge(NamedTuple):
-    """The loss of one rank's samples. A shortfall is `1 - y * prediction`."""
+class Hinge:
+    """The loss of one rank's samples: `max(0, shortfall)`, squared or not.
 
-    #: Each sample's weight times `C`.
-    cost: Array
-    squared: bool
+    A shortfall is `target - sign * prediction`. Regression has a tube of half-width `epsilon`: its
+    loss is `max(0, |shortfall| - epsilon)`, and its multipliers take either sign.
+    """
+
+    def __init__(self, problem: Problem, y: Array, cost: Array) -> None:
+        #: Each sample's weight times `C`.
+        self.cost, self.squared = cost, MARGIN_LOSSES[problem.loss]
+        #: None for a classifier.
+        self.epsilon = problem.loss_parameter
+        self.sign, self.target = y, np.ones(len(y))
+        if self.epsilon is not None:
+            self.sign, self.target = self.target, y
+        #: The bounds of the multipliers.
+        self.highest = np.where(cost > 0, np.inf, 0.0) if self.squared else cost
+        self.lowest = 0.0 if self.epsilon is None else -self.highest
+
+    def _excess(self, shortfall: Array) -> Array:
+        if self.epsilon is None:
+            return np.maximum(shortfall, 0)
+        return shortfall - np.clip(shortfall, -self.epsilon, self.epsilon)
 
     def value(self, shortfall: Array) -> float:
-        hinge = np.maximum(shortfall, 0)
-        return float(self.cost @ (hinge * hinge if self.squared else hinge))
+        excess = self._excess(shortfall)
+        return float(self.cost @ (excess * excess if self.squared else np.abs(excess)))
+
+    def multipliers(self, shortfall: Array) -> Array:
+        """The loss's slope in the shortfalls."""
+        excess = self._excess(shortfall)
+        return self.cost * (2 * excess if self.squared else np.sign(excess))
 
     def gap(self, shortfall: Array, multipliers: Array) -> float:
         """The loss's share of the duality gap, as a sum of terms that are not negative."""
-        hinge = np.maximum(shortfall, 0)
+        excess = self._excess(shortfall)
+        inside = multipliers * (excess - shortfall)
+        if self.epsilon:
+            inside += self.epsilon * np.abs(multipliers)
         if not self.squared:
-            return float((self.cost * hinge - multipliers * shortfall).sum())
-        excess = hinge - multipliers / np.where(self.cost > 0, 2 * self.cost, np.inf)
-        return float(self.cost @ (excess * excess) + multipliers @ (hinge - shortfall))
+            return float((self.cost * np.abs(excess) - multipliers * excess + inside).sum())
+        excess -= multipliers / np.where(self.cost > 0, 2 * self.cost, np.inf)
+        return float(self.cost @ (excess * excess) + inside.sum())
+
+    def table(self) -> Array:
+        """The dual's separable terms in `sign * multipliers`; see `Separable.table`."""
+        table = np.zeros((5, len(self.cost)))
+        table[0], table[2] = self.epsilon or 0.0, -self.sign * self.target
+        if self.squared:
+            table[1] = 0.5 / np.where(self.cost > 0, self.cost, np.inf)
+        table[3] = np.where(self.sign < 0, -self.highest, self.lowest)
+        table[4] = np.where(self.sign > 0, self.highest, self.lowest)
+        return table
 
 
 def penalty_rise(weight: float, error: float) -> float:

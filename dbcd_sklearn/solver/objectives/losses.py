@@ -131,6 +131,29 @@ class Logistic(Loss):
         return np.where(np.abs(multiplier - wrong) <= _ROUNDING, gaps, np.inf)
 
 
+class SquaredTube(Loss):
+    """`max(0, |z - y| - epsilon)^2`, where `epsilon` is the parameter."""
+
+    name = "squared_tube"
+    smoothness = 2.0
+    parameter: float
+
+    def _excess(self, z: Array) -> Array:
+        return z - self.y - np.clip(z - self.y, -self.parameter, self.parameter)
+
+    def values(self, z: Array) -> Array:
+        return self._excess(z) ** 2
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        return 2 * self._excess(z), 2.0 * (np.abs(z - self.y) >= self.parameter)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        inside = np.clip(z - self.y, -self.parameter, self.parameter)
+        return (self._excess(z) - theta / 2) ** 2 + (
+            self.parameter * np.abs(theta) - theta * inside
+        )
+
+
 class SquaredHinge(Loss):
     """`max(0, 1 - y z)^2`."""
 
