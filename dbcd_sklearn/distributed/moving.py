@@ -21,9 +21,13 @@ Array = NDArray[Any]
 _LARGEST_OUTGOING, _LARGEST_INCOMING = 1 / 3, 1 / 6
 
 
-def _count_batches(outgoing: int, incoming: int, matrix: Matrix, comm: Communicator) -> int:
+def _count_batches(
+    outgoing: int, incoming: int, matrix: Matrix, comm: Communicator, allowed: float = 0
+) -> int:
     mean_shard = comm.sum(np.array([matrix.lines.nnz + 1.0]))[0] / comm.size
     needed = max(outgoing / _LARGEST_OUTGOING, incoming / _LARGEST_INCOMING) / mean_shard
+    if allowed:
+        needed = min(needed, max(outgoing, incoming) / allowed)
     return max(math.ceil(comm.max(np.array([needed]))[0]), 1)
 
 
@@ -48,14 +52,17 @@ def _send(
 
 
 def gather_columns(
-    matrix: Matrix, wanted: Sequence[Array], comm: Communicator, n_threads: int
+    matrix: Matrix, wanted: Sequence[Array], comm: Communicator, n_threads: int, allowed: float = 0
 ) -> Lines:
-    """Give rank `r` the whole of columns `wanted[r]`, of a matrix whose rows are split in order."""
+    """Give rank `r` the whole of columns `wanted[r]`, of a matrix whose rows are split in order.
+
+    A batch may have `allowed` values, however small the shards.
+    """
     heights = comm.collect(matrix.n_rows)
     sizes = matrix.column_sizes(n_threads)[np.concatenate(wanted)]
     outgoing = sizes.sum()
     sizes_by_rank = np.split(comm.sum(sizes), np.cumsum([len(ids) for ids in wanted])[:-1])
-    n_batches = _count_batches(outgoing, sizes_by_rank[comm.rank].sum(), matrix, comm)
+    n_batches = _count_batches(outgoing, sizes_by_rank[comm.rank].sum(), matrix, comm, allowed)
     bounds = [split_evenly(own + 1, np.zeros(n_batches)) for own in sizes_by_rank]
 
     def gather(batch: int) -> Lines:

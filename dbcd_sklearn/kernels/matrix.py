@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import gram, packing, passes
+from . import gram, packing, passes, row_products
 from .lines import Lines
 
 Array = NDArray[Any]
@@ -35,6 +35,7 @@ class Matrix:
         self._lock = threading.RLock()
         self._counts: Array | None = None
         self._sizes: Array | None = None
+        self._value_bytes: int | None = None
         self._packed: Lines | None = None
         self._places = np.empty(0, dtype=np.int64)
 
@@ -100,6 +101,18 @@ class Matrix:
             if self._counts is None:
                 self._counts = packing.count_indices(self.lines, n_threads)
             return self._counts
+
+    def value_bytes(self) -> int:
+        """The fewest bytes that hold each stored value exactly; none if all are 1."""
+        with self._lock:
+            if self._value_bytes is None:
+                self._value_bytes = row_products.narrowest_values(self.lines)
+            return self._value_bytes
+
+    def packed_rows(self, ids: Array, n_threads: int) -> row_products.PackedRows:
+        """A compact copy of these distinct columns of sparse rows, still by rows."""
+        counts = self._index_counts(n_threads)
+        return row_products.PackedRows(self.lines, ids, counts, self.value_bytes())
 
     def worth_packing(self, ids: Array) -> bool:
         """Whether these columns are few enough to be read packed, and not out of the rows."""

@@ -195,10 +195,21 @@ GRAM_CYCLES = 50  # The most exact solves in a step.
 SWEEPS_PER_SOLVE, COORDINATES_PER_SWEEP = 6, 25  # So many sweeps, and one more for each so many.
 GRAM_ROW = 3  # Multiplications for a value of a Gram matrix that a sweep reads.
 CHEAP_SOLVE = 0.25  # Passes below which solving on may save the next check.
-SINGLE_GRAM, SINGLE_GRAM_USES = (
-    256,
-    4,
-)  # Coordinates above which float32 pays; steps that it serves.
+SINGLE_GRAM, SINGLE_GRAM_USES = 256, 4  # Coordinates above which float32 pays; steps it serves.
+GATHERED_VALUES = 6e6  # Values of a working set that rank 0 may take alone; a limit of 72 MB.
+GATHERED_BATCH = 2e6  # Values that it may receive at once; a limit of 24 MB.
+LONG_COLUMN = 50_000  # Samples from which a residual leaves the cache, and sweeps slow down.
+ROWS_PER_COORDINATE = 2  # Samples for each coordinate that keep L-BFGS well conditioned.
+LEAST_SMOOTH_VALUES = 200_000  # Values from which conjugate gradients beat sweeps.
+LBFGS_PAIRS = 8  # Past steps that L-BFGS keeps.
+FIRST_LBFGS_LENGTH = 0.5  # Preconditioned gradients in its first step.
+WHOLE_STEP = 0.55  # The best length from which a whole step is taken, to land on zeros and bounds.
+REUSED_ROWS = 0.85  # The share of packed rows' values that a later working set must use.
+HEAVY_COUNTS = (1024, 768, 512, 384, 256, 192, 128, 64, 32, 16)  # Columns of the heavy block.
+SAMPLED_VALUES, SAMPLED_ROWS = 100, 10  # Values of each in its sample, and rows for each column.
+SPARSE_HEAVY_PASSES, DENSE_HEAVY_PASSES = 2, 4  # Passes over the working set that it may cost.
+REFACTORISATIONS = 60  # Its Cholesky factors in a step, as zeros come and go; weighted for ranks.
+HEAVY_RIDGE = 0.01  # What is added to its unit diagonal, since one-hot fields make it singular.
 
 
 class Candidate(NamedTuple):
@@ -213,20 +224,60 @@ class Candidate(NamedTuple):
     #: By all rounds whose Gram matrix would still be of use, and by those of the last step.
     spent: float
     last_spent: float
+    #: Whether the settings, the layout and the penalty allow L-BFGS; and a solve on rank 0.
+    may_use_rows: bool = False
+    may_gather: bool = False
+    #: Whether the penalty has no kink and no bound.
+    smooth: bool = False
 
 
-def inner_method(size: Size, settings: Settings, work: Candidate) -> Literal["gram", "rounds"]:
-    """The rounds get the benefit of the doubt until they have spent what the matrix would cost."""
+def inner_method(
+    size: Size, settings: Settings, work: Candidate
+) -> Literal["gram", "lbfgs", "first_rank", "rounds"]:
+    """Sweeps get the benefit of the doubt until they have spent what a Gram matrix would cost."""
     n, asked = work.n_coordinates, not isinstance(settings.precompute, str)
-    if work.gram_cost is None:
-        return "rounds"
-    if asked or (size.n_ranks > 1 and size.tall) or n <= TINY_GRAM:
-        return "gram"
-    solve = (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
-    n_sweeps = DENSE_SWEEPS if work.constant_curvature and not size.sparse else OTHER_SWEEPS
-    expected = work.gram_cost + solve <= n_sweeps * (work.stored + 2 * SWEEP_OVERHEAD)
-    overdue = work.gram_cost + solve <= work.spent and solve <= work.last_spent
-    return "gram" if n <= size.widest_gram and (expected or overdue) else "rounds"
+    by_rows = work.may_use_rows and rows_pay(size, work)
+    if work.gram_cost is not None:
+        if asked or n <= TINY_GRAM or (size.n_ranks > 1 and size.tall and not by_rows):
+            return "gram"
+        solve = (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
+        n_sweeps = DENSE_SWEEPS if work.constant_curvature and not size.sparse else OTHER_SWEEPS
+        expected = work.gram_cost + solve <= n_sweeps * (work.stored + 2 * SWEEP_OVERHEAD)
+        overdue = work.gram_cost + solve <= work.spent and solve <= work.last_spent
+        if n <= size.widest_gram and (expected or overdue):
+            return "gram"
+    if by_rows:
+        return "lbfgs"
+    if work.may_gather and work.stored <= GATHERED_VALUES:
+        return "first_rank"
+    # What crosses the network is as long as the shorter side of the working problem.
+    return "lbfgs" if work.may_use_rows and work.may_gather and n <= size.n_samples else "rounds"
+
+
+def rows_pay(size: Size, work: Candidate) -> bool:
+    """Whether L-BFGS on the rows beats sweeps over columns, even where nothing need be sent."""
+    if work.smooth:
+        return work.stored >= LEAST_SMOOTH_VALUES
+    long_enough = size.n_samples >= max(LONG_COLUMN, ROWS_PER_COORDINATE * work.n_coordinates)
+    return size.sparse and long_enough
+
+
+def heavy_block(
+    sizes: list[int], stored: float, height: int, sparse: bool, smooth: bool
+) -> tuple[int, int, float]:
+    """For the preconditioner: how many columns, the stride of its rows, and the work of it.
+
+    `sizes` is what the heaviest columns store, from the top down, and `stored` what all do.
+    """
+    for count in HEAVY_COUNTS:
+        count = min(count, len(sizes))
+        stride = max(min(sizes[count - 1] // SAMPLED_VALUES, height // (SAMPLED_ROWS * count)), 1)
+        pairs = height / stride * (sum(sizes[:count]) / height) ** 2 / 2
+        cost = (pairs if sparse else pairs / BLAS_SPEED) + cholesky_cost(count)
+        again = 0 if smooth else REFACTORISATIONS * cholesky_cost(count)
+        if cost + again <= (SPARSE_HEAVY_PASSES if sparse else DENSE_HEAVY_PASSES) * stored:
+            break
+    return count, stride, cost
 
 
 def gram_cost(size: Size, height: int, n_new: int, new: float, stored: float) -> float:

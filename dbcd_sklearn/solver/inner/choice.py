@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from .. import policy
 from ..data.layouts import Layout
 from ..meter import Meter
+from ..objectives.separable import Separable
 from ..spec import Array, Settings
 from .gram import GramMethod
+from .lbfgs import Lbfgs
 from .rounds import Rounds
 from .subproblem import Step, Subproblem
 
@@ -17,15 +23,19 @@ class InnerMethods:
     def __init__(self, size: policy.Size, layout: Layout, settings: Settings, meter: Meter) -> None:
         self._size, self._settings, self._meter = size, settings, meter
         self._rounds = Rounds(settings, meter, layout.comm.rank)
-        self._gram = GramMethod(size, settings, meter)
+        self._gram, self._lbfgs = GramMethod(size, settings, meter), Lbfgs(meter)
         self._may_use_gram = layout.sums_gram and policy.may_use_gram(settings, layout.comm.stale)
+        self._may_use_rows = layout.sums_gram and policy.may_choose(settings, layout.comm.stale)
+        self._on_first_rank = layout.on_first_rank() if self._may_use_rows else None
         self._spent = self._last_spent = 0.0
 
     def arrange(self, blocks: Array, n_blocks: int) -> Array:
         """The working set to solve, which holds these blocks, in the order to solve it in."""
         return self._gram.arrange(blocks, n_blocks)
 
-    def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
+    def _choose(self, subproblem: Subproblem) -> str:
+        penalty = subproblem.penalty
+        by_rows = isinstance(penalty, Separable) and subproblem.true_loss is not None
         candidate = policy.Candidate(
             len(subproblem.ids),
             subproblem.sizes.sum(),
@@ -33,12 +43,39 @@ class InnerMethods:
             subproblem.constant_curvature,
             self._spent,
             self._last_spent,
+            may_use_rows=self._may_use_rows and by_rows,
+            may_gather=self._on_first_rank is not None,
+            smooth=penalty.level == 0 and not penalty.positive,
         )
-        if policy.inner_method(self._size, self._settings, candidate) == "gram":
+        return policy.inner_method(self._size, self._settings, candidate)
+
+    def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
+        method, before = self._choose(subproblem), self._meter.passes
+        if method != "lbfgs":
+            self._lbfgs.forget()
+        if method == "gram":
             return self._gram.solve(subproblem, goal)
         self._gram.forget()
-        before = self._meter.passes
-        step = self._rounds.solve(subproblem, goal)
+        step: Step | None
+        if method == "lbfgs":
+            step = self._lbfgs.solve(subproblem, goal)
+        elif method == "first_rank":
+            step = self._solve_on_first_rank(subproblem, goal)
+        else:
+            step = self._rounds.solve(subproblem, goal)
+        if step is None:
+            self._may_use_rows = False
+            return self.solve(subproblem, goal)
         self._last_spent = (self._meter.passes - before) * self._meter.pass_size
         self._spent = self._last_spent + self._spent * subproblem.constant_curvature
+        return step
+
+    def _solve_on_first_rank(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
+        """The other ranks are given no blocks, and take over the first one's counts."""
+        layout, meter = self._on_first_rank, self._meter
+        assert layout is not None
+        exchanges = meter.exchanges
+        step = self._rounds.solve(replace(subproblem, layout=layout), goal)
+        meter.passes, tau = layout.comm.broadcast(np.array([meter.passes, meter.tau])).tolist()
+        meter.tau, meter.exchanges = int(tau), exchanges + 1
         return step

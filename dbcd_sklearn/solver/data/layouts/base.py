@@ -111,6 +111,10 @@ class Layout(ABC):
         lines = design.matrix.columns(ids, design.n_threads)
         return LocalColumns(self.with_design(design.of_columns(lines, ids, design.n_entries)), ids)
 
+    def on_first_rank(self) -> Layout | None:
+        """This layout, but with `local_columns` giving rank 0 all blocks; if it can do that."""
+        return None
+
     def with_design(self, design: Design) -> Layout:
         """The same layout, of other columns over the same entries."""
         return type(self)(design, self.comm, self.entries, self.n_shared)

@@ -6,7 +6,7 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from ....distributed.communicator import Communicator
+from ....distributed.communicator import ONE_RANK, Communicator
 from ....distributed.moving import gather_columns
 from ....distributed.placement import Localized, localize, split_evenly
 from ....kernels.lines import Lines
@@ -15,6 +15,7 @@ from ...spec import Array, ranges
 from ..design import Design
 from .base import Layout, LocalColumns
 from .columns import Columns
+from .whole import Whole
 
 
 class Rows(Layout):
@@ -43,11 +44,24 @@ class Rows(Layout):
     def local_columns(
         self, ids: Array, starts: Array, sizes: Array, all_entries: bool
     ) -> LocalColumns:
-        self._mover = self._mover or _Mover(self.design, self.comm)
+        self._mover = self._mover or _Mover(self.design, self.comm, self.comm.size)
         return _MovedColumns(self, self._mover, ids, starts, sizes, all_entries)
 
     def with_design(self, design: Design) -> Layout:
         return Rows(design, self.comm)
+
+    def on_first_rank(self) -> Layout:
+        return _OnFirstRank(self.design, self.comm)
+
+
+class _OnFirstRank(Rows):
+    """A small working set is sent to rank 0, which then sweeps it with no exchange at all."""
+
+    def local_columns(
+        self, ids: Array, starts: Array, sizes: Array, all_entries: bool
+    ) -> LocalColumns:
+        self._mover = self._mover or _Mover(self.design, self.comm, n_owners=1)
+        return _GatheredColumns(self, self._mover, ids, starts, sizes, True)
 
 
 def _places(starts: Array, blocks: Array) -> Array:
@@ -57,8 +71,8 @@ def _places(starts: Array, blocks: Array) -> Array:
 class _Mover:
     """Sends each column to one rank when it first joins a working set, and keeps it there."""
 
-    def __init__(self, design: Design, comm: Communicator) -> None:
-        self._design, self._comm = design, comm
+    def __init__(self, design: Design, comm: Communicator, n_owners: int) -> None:
+        self._design, self._comm, self._n_owners = design, comm, n_owners
         self._owner = np.full(design.n_coordinates, -1, dtype=np.int32)
         self._place = np.full(design.n_coordinates, -1, dtype=np.int64)
         self._lines: Lines | None = None
@@ -71,8 +85,9 @@ class _Mover:
         new = np.flatnonzero(owners < 0)
         if len(new) or self._lines is None:
             sizes = np.add.reduceat(sizes + policy.BLOCK_OVERHEAD, starts[:-1])
-            loads = np.bincount(owners + 1, sizes, comm.size + 1)[1:]
+            loads = np.bincount(owners + 1, sizes, self._n_owners + 1)[1:]
             runs = np.split(new, split_evenly(sizes[new], loads)[1:-1])
+            runs += [new[:0]] * (comm.size - self._n_owners)
             wanted = [ids[_places(starts, run)] for run in runs]
             for rank, columns in enumerate(wanted):
                 self._owner[columns] = rank
@@ -82,7 +97,8 @@ class _Mover:
     def _move(self, wanted: list[Array]) -> None:
         # The old working set's renumbered indices make room for the batches in transit.
         self._last = None
-        lines = gather_columns(self._design.matrix, wanted, self._comm, self._design.n_threads)
+        design, batch = self._design, policy.GATHERED_BATCH * (self._n_owners == 1)
+        lines = gather_columns(design.matrix, wanted, self._comm, design.n_threads, batch)
         self._lines = lines if self._lines is None else Lines.joined([self._lines, lines])
         end = self._lines.n_lines
         self._place[wanted[self._comm.rank]] = np.arange(end - lines.n_lines, end)
@@ -110,18 +126,30 @@ class _MovedColumns(LocalColumns):
         self.ids = own = ids[self.places]
         self.layout = self._layout(mover.whole(own) if all_entries else mover.localized(ids, own))
 
-    def _layout(self, columns: Localized) -> Columns:
+    def _layout(self, columns: Localized) -> Layout:
         design = self._rows.design.of_columns(columns.lines, self.ids, columns.lines.length)
         return Columns(design, self._rows.comm, columns.entries, columns.n_shared)
 
     def spread(self, vector: Array) -> Array:
-        return self.layout.comm.concatenate(vector)[self.layout.entries]
+        return self._rows.comm.concatenate(vector)[self.layout.entries]
 
     def gather(self, x: Array) -> Array:
         whole = np.zeros(self._n_coordinates)
         whole[self.places] = x
-        return self.layout.comm.sum(whole)
+        return self._rows.comm.sum(whole)
 
     def image(self, step: Array) -> Array:
-        rows, image = self._rows, self._layout(self._mover.whole(self.ids)).apply(step[self.places])
-        return image[rows.first_row : rows.first_row + rows.design.n_entries]
+        first, image = self._rows.first_row, self._whole_image(step[self.places])
+        return image[first : first + self._rows.design.n_entries]
+
+    def _whole_image(self, own_step: Array) -> Array:
+        return self._layout(self._mover.whole(self.ids)).apply(own_step)
+
+
+class _GatheredColumns(_MovedColumns):
+    def _layout(self, columns: Localized) -> Layout:
+        design = self._rows.design.of_columns(columns.lines, self.ids, columns.lines.length)
+        return Whole(design, ONE_RANK)
+
+    def _whole_image(self, own_step: Array) -> Array:
+        return self._rows.comm.broadcast(self.layout.apply(own_step))

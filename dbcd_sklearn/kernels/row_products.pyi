@@ -1,0 +1,21 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .lines import Lines
+
+def bend(
+    rows: Lines, vector: NDArray[Any], weights: NDArray[Any] | None, n_threads: int
+) -> NDArray[Any]: ...
+def narrowest_values(rows: Lines) -> int: ...
+
+class PackedRows:
+    n_rows: int
+    width: int
+    nnz: int
+    def __init__(
+        self, rows: Lines, ids: NDArray[Any], counts: NDArray[Any], value_bytes: int
+    ) -> None: ...
+    def times(self, vector: NDArray[Any]) -> NDArray[Any]: ...
+    def bend(self, vector: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]: ...
+    def moments(self, weights: NDArray[Any] | None) -> NDArray[Any]: ...

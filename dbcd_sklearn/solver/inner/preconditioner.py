@@ -1,0 +1,85 @@
+"""A cheap stand-in for a working set's Hessian: its diagonal, and a block for the heavy columns.
+
+Columns with many values are nearly dependent, as the levels of a small one-hot field are, and a
+tiny error in them breaks their bound in the dual. Solving for them together lets the gap keep up
+with the objective.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from ...kernels.dense_model import solve_on_support, sweep_dense
+from ...kernels.prox import SeparableProx
+from .. import policy
+from ..meter import Meter
+from ..spec import Array
+from .subproblem import Subproblem
+
+
+class Preconditioner:
+    """The block is that of a sample of the rows, scaled to the true diagonal."""
+
+    def __init__(
+        self, subproblem: Subproblem, diagonal: Array, l2: Array, smooth: bool, meter: Meter
+    ) -> None:
+        layout, ids = subproblem.layout, subproblem.ids
+        matrix, curvature = layout.design.matrix, diagonal + l2
+        self._inverse = 1 / np.where(curvature > 1e-300, curvature, np.inf)
+        #: The norm of each column, or 1 where that is zero.
+        self.roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
+        # A constant feature stores nothing, but is as heavy as any.
+        sizes = np.where(ids < matrix.n_columns, subproblem.sizes, layout.height)
+        most = min(policy.HEAVY_COUNTS[0], len(ids))
+        top = np.flatnonzero(sizes >= np.partition(sizes, -most)[-most])
+        top = top[np.argsort(-sizes[top], kind="stable")]
+        count, stride, cost = policy.heavy_block(
+            sizes[top[:most]].tolist(), float(sizes.sum()), layout.height, matrix.sparse, smooth
+        )
+        self._heavy = heavy = top[:count][np.argsort(ids[top[:count]])]
+        weights = subproblem.weights
+        if stride > 1:
+            weights = np.zeros(matrix.n_rows)
+            weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
+        block = layout.gram(ids[heavy], weights)
+        meter.add(cost)
+        meter.exchanges += 1
+        sampled = block.diagonal()
+        # In units of `roots`, so that the diagonal is 1.
+        shares = diagonal[heavy] * self._inverse[heavy] / (1 + policy.HEAVY_RIDGE)
+        unit = np.sqrt(shares / np.where(sampled > 1e-300, sampled, np.inf))
+        self._block = np.ascontiguousarray(block * unit * unit[:, None])
+        np.fill_diagonal(self._block, 1)
+        self._free: Array | None = None
+
+    def restrict(self, free: Array | None) -> None:
+        """Make `solve` hold all but these coordinates still. None is all of them."""
+        chosen = np.arange(len(self._heavy)) if free is None else free[self._heavy].nonzero()[0]
+        if self._free is None or not np.array_equal(chosen, self._free):
+            self._free, self._places = chosen, self._heavy[chosen]
+            self._factor, failed = dpotrf(self._block[chosen][:, chosen].T, clean=False)
+            if failed:
+                self._factor = np.eye(len(chosen))
+
+    def solve(self, vector: Array) -> Array:
+        """The inverse times a vector that is zero where coordinates are held."""
+        result, places = vector * self._inverse, self._places
+        if len(places):
+            roots = self.roots[places]
+            result[places] = dpotrs(self._factor, vector[places] / roots)[0] / roots
+        return result
+
+    def project(self, point: Array, lower: Array, upper: Array) -> Array:
+        """The point of the box that is nearest by this matrix."""
+        result, heavy = np.minimum(np.maximum(point, lower), upper), self._heavy
+        if (result[heavy] == point[heavy]).all():
+            return result
+        roots, table = self.roots[heavy], np.zeros((5, len(heavy)))
+        table[3], table[4] = lower[heavy] * roots, upper[heavy] * roots
+        prox, x = SeparableProx(np.ones(len(heavy)), table), result[heavy] * roots
+        gradient = self._block @ (x - point[heavy] * roots)
+        sweep_dense(self._block, prox, x, gradient, np.arange(len(heavy)), 2, 0.0)
+        solve_on_support(self._block, prox, x, gradient)
+        result[heavy] = x / roots
+        return result
