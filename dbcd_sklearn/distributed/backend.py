@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from .communicator import Link
+
 PARTITIONS = ("auto", "samples", "features", "replicated")
 EXCHANGES = ("allreduce", "ring", "torus")
+#: What is assumed between nodes: 10 Gbit/s Ethernet.
+NETWORK = Link(latency=5e-5, bandwidth=1.25e9)
 
 
 class MPIBackend(BaseEstimator):
@@ -38,6 +42,12 @@ class MPIBackend(BaseEstimator):
         Whether to compute the next round while the last one's messages move.
     torus_width : int, default=2
         Ranks in each group of the torus. It must divide the number of ranks.
+    latency : float, default=None
+        Seconds that a message takes between two ranks. With `bandwidth` it steers the choice of
+        method and of `tau="auto"`. None is 0 if all ranks are on one node, and else 5e-5.
+    bandwidth : float, default=None
+        Bytes in a second between two ranks. None is no limit on one node, and else 1.25e9,
+        which is 10 Gbit/s. Neither is ever measured, so that a seed fixes the result.
 
     Examples
     --------
@@ -53,12 +63,16 @@ class MPIBackend(BaseEstimator):
         exchange: str = "allreduce",
         overlap: bool = False,
         torus_width: int = 2,
+        latency: float | None = None,
+        bandwidth: float | None = None,
     ) -> None:
         self.comm = comm
         self.partition = partition
         self.exchange = exchange
         self.overlap = overlap
         self.torus_width = torus_width
+        self.latency = latency
+        self.bandwidth = bandwidth
 
     # A communicator is a handle to live processes: it can be shared, but not copied or stored.
     def __copy__(self) -> MPIBackend:
@@ -72,6 +86,18 @@ class MPIBackend(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "comm": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"latency": None, "bandwidth": None, **state})
+
+
+def link_of(backend: MPIBackend, one_node: bool) -> Link:
+    """The link that the backend states, or else the one that is assumed."""
+    assumed = Link() if one_node else NETWORK
+    return Link(
+        assumed.latency if backend.latency is None else float(backend.latency),
+        assumed.bandwidth if backend.bandwidth is None else float(backend.bandwidth),
+    )
 
 
 def as_backend(backend: object) -> MPIBackend:
@@ -91,6 +117,15 @@ def check_backend(backend: MPIBackend, n_ranks: int) -> None:
             raise ValueError(f"MPIBackend's {name} must be one of {choices}; got {value!r}.")
     if not isinstance(backend.overlap, bool | np.bool_):
         raise ValueError(f"MPIBackend's overlap must be True or False; got {backend.overlap!r}.")
+    latency, bandwidth = backend.latency, backend.bandwidth
+    if not (latency is None or (isinstance(latency, Real) and 0 <= float(latency) < np.inf)):
+        raise ValueError(
+            f"MPIBackend's latency must be None or seconds, 0 or more; got {latency!r}."
+        )
+    if not (bandwidth is None or (isinstance(bandwidth, Real) and float(bandwidth) > 0)):
+        raise ValueError(
+            f"MPIBackend's bandwidth must be None or bytes a second, above 0; got {bandwidth!r}."
+        )
     width = backend.torus_width
     if isinstance(width, bool) or not isinstance(width, Integral) or width < 1:
         raise ValueError(f"MPIBackend's torus_width must be a positive integer; got {width!r}.")

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+import math
+import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from numpy.typing import NDArray
 
 T = TypeVar("T")
 Compute = Callable[[], NDArray[Any]]
 Receive = Callable[[NDArray[Any]], None]
+
+
+class Link(NamedTuple):
+    """What the way between two ranks costs, beyond copying. The default is shared memory."""
+
+    #: Seconds for a message.
+    latency: float = 0.0
+    #: Bytes in a second.
+    bandwidth: float = math.inf
 
 
 class Exchange(Protocol):
@@ -41,6 +52,7 @@ class Communicator:
     stale = False
     #: Bytes of array data that this rank has handed over for sending.
     bytes_sent = 0
+    link = Link()
 
     def sum(self, values: NDArray[Any]) -> NDArray[Any]:
         """Replace a contiguous array by its sum over the ranks, and return it."""
@@ -53,6 +65,11 @@ class Communicator:
     def broadcast(self, values: NDArray[Any], root: int = 0) -> NDArray[Any]:
         """Replace a contiguous array by that of rank `root`, and return it."""
         return values
+
+    def make_same(self, values: NDArray[Any]) -> NDArray[Any]:
+        """`broadcast`, for an array that most likely has the same bits everywhere already."""
+        same = self.size == 1 or len(set(self.collect(zlib.crc32(values.data)))) == 1
+        return values if same else self.broadcast(values)
 
     def concatenate(self, values: NDArray[Any]) -> NDArray[Any]:
         """Join the ranks' one-dimensional arrays, which may differ in length, in rank order."""

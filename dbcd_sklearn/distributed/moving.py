@@ -119,20 +119,27 @@ def deal_columns(matrix: Matrix, owners: Array, comm: Communicator, n_threads: i
 
 
 class Handover:
-    """Moves a value for each row after rows that were dealt in order. No owners is no move."""
+    """Moves a value for each row after rows that were dealt. No owners is no move."""
 
     def __init__(self, owners: Array | None, comm: Communicator) -> None:
         self._comm = comm
         self._counts: tuple[Array, Array] | None = None
         if owners is not None:
-            sent = np.bincount(owners, minlength=comm.size)
+            sent, self._order = (
+                np.bincount(owners, minlength=comm.size),
+                owners.argsort(kind="stable"),
+            )
             self._counts = sent, np.concatenate(comm.all_to_all(np.split(sent, comm.size)))
 
     def forward(self, values: Array) -> Array:
-        return values if self._counts is None else self._move(values, self._counts[0])
+        return values if self._counts is None else self._move(values[self._order], self._counts[0])
 
     def back(self, values: Array) -> Array:
-        return values if self._counts is None else self._move(values, self._counts[1])
+        if self._counts is None:
+            return values
+        result = np.empty(len(self._order), values.dtype)
+        result[self._order] = self._move(values, self._counts[1])
+        return result
 
     def _move(self, values: Array, counts: Array) -> Array:
         return np.concatenate(self._comm.all_to_all(np.split(values, np.cumsum(counts)[:-1])))

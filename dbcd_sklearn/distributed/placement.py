@@ -16,6 +16,8 @@ Array = NDArray[Any]
 #: Blocks stay where the user put them unless a rank has more than this many times the mean. Moving
 #: them takes time, and can make shared entries of those that only one rank touched.
 _TOLERATED_LOAD = 1.25
+#: A rank's mean target may be off by so many standard errors, and so many standard deviations.
+_CHANCE, _TOLERATED_SKEW = 4, 0.1
 
 
 def split_evenly(sizes: Array, loads: Array) -> Array:
@@ -48,6 +50,22 @@ def level_rows(sizes: Array, comm: Communicator) -> Array | None:
         return None
     middles = loads[: comm.rank].sum() + np.cumsum(sizes + 1) - (sizes + 1) / 2
     return (middles * comm.size / loads.sum()).astype(np.int32)
+
+
+def are_unlike(targets: Array, comm: Communicator) -> bool:
+    """Whether the ranks' mean targets differ by more than chance, as when rows are sorted."""
+    own = len(targets), float(targets.sum()), float(targets @ targets)
+    counts, sums, squares = np.array(comm.collect(own)).T
+    mean = sums.sum() / counts.sum()
+    variance = squares.sum() / counts.sum() - mean**2
+    allowed = variance * (_CHANCE**2 * counts + (_TOLERATED_SKEW * counts) ** 2)
+    return bool(((sums - counts * mean) ** 2 > allowed).any() and variance > 0)
+
+
+def mix_rows(n_rows: int, comm: Communicator) -> Array:
+    """A new owner for each of this rank's rows, at random but the same in every fit."""
+    owners = (np.arange(n_rows, dtype=np.int32) + comm.rank) % comm.size
+    return np.random.default_rng(comm.rank).permutation(owners)
 
 
 def level_columns(sizes: Array, groups: Array | None, holders: Array | None, n_ranks: int) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..distributed.communicator import Communicator
+
 
 @dataclass
 class Meter:
@@ -19,3 +21,7 @@ class Meter:
 
     def add(self, work: float) -> None:
         self.passes += work / self.pass_size
+
+    def adopt_first(self, comm: Communicator) -> None:
+        """Take over the counts of rank 0, which has worked alone. Collective."""
+        vars(self).update(comm.collect(vars(self))[0])

@@ -11,14 +11,18 @@ from __future__ import annotations
 import math
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from .. import theory
-from .spec import MARGIN_LOSSES, Problem, Settings
+from ..distributed.communicator import Link
+from .spec import MARGIN_LOSSES, Array, Problem, Settings
 
 BLAS_SPEED = 10.0  # Multiplications by BLAS for each value; tuned.
 BLOCK_OVERHEAD = 16  # Values for a block's step, beside its column; tuned.
 SWEEP_OVERHEAD = 20_000  # Values that Python adds to a sweep, and again to its planning; tuned.
 LONGEST_STEP = 100  # Passes between two checks; a limit on how long callbacks and checkpoints wait.
 LONGEST_EFFORT = 1e9  # Values that short rounds may take beyond that; the same limit.
+VALUE_SECONDS = 2e-9  # Seconds for a value, by which a link's costs are compared; measured.
 MOST_SWEEPS = 1000  # Sweeps between two checks; the same limit.
 
 # The data
@@ -44,6 +48,7 @@ class Size(NamedTuple):
     n_ranks: int
     #: The bytes that a rank holds on average.
     shard_bytes: float
+    link: Link = Link()
 
     @property
     def pass_size(self) -> int:
@@ -196,7 +201,8 @@ SWEEPS_PER_SOLVE, COORDINATES_PER_SWEEP = 6, 25  # So many sweeps, and one more 
 GRAM_ROW = 3  # Multiplications for a value of a Gram matrix that a sweep reads.
 CHEAP_SOLVE = 0.25  # Passes below which solving on may save the next check.
 SINGLE_GRAM, SINGLE_GRAM_USES = 256, 4  # Coordinates above which float32 pays; steps it serves.
-GATHERED_VALUES = 6e6  # Values of a working set that rank 0 may take alone; a limit of 72 MB.
+GATHERED_VALUES = 8e6  # Values of a working problem that rank 0 may take alone; a limit of 96 MB.
+GATHERED_SWEEPS = 60  # Sweeps over it that sending it may cost.
 GATHERED_BATCH = 2e6  # Values that it may receive at once; a limit of 24 MB.
 LONG_COLUMN = 50_000  # Samples from which a residual leaves the cache, and sweeps slow down.
 ROWS_PER_COORDINATE = 2  # Samples for each coordinate that keep L-BFGS well conditioned.
@@ -248,10 +254,15 @@ def inner_method(
             return "gram"
     if by_rows:
         return "lbfgs"
-    if work.may_gather and work.stored <= GATHERED_VALUES:
+    if work.may_gather and worth_gathering(size.link, work.stored):
         return "first_rank"
     # What crosses the network is as long as the shorter side of the working problem.
     return "lbfgs" if work.may_use_rows and work.may_gather and n <= size.n_samples else "rounds"
+
+
+def worth_gathering(link: Link, stored: float) -> bool:
+    """Whether to send so many values to rank 0 once, at 12 bytes each, and solve there."""
+    return stored <= GATHERED_VALUES and wire_cost(link, 0, 12) <= GATHERED_SWEEPS
 
 
 def rows_pay(size: Size, work: Candidate) -> bool:
@@ -310,11 +321,17 @@ NOTING_COST = 8  # Values to sweep for each entry that noting a point copies.
 STALE_ROUNDS = 4  # Rounds between two drains, for each round of delay.
 
 
-def round_cost(n_entries: float, n_shared: int, sparse: bool, n_ranks: int) -> float:
+def wire_cost(link: Link, n_messages: float, n_bytes: float) -> float:
+    """What the link adds to messages between two ranks."""
+    return (n_messages * link.latency + n_bytes / link.bandwidth) / VALUE_SECONDS
+
+
+def round_cost(n_entries: float, n_shared: int, sparse: bool, n_ranks: int, link: Link) -> float:
     """What a round costs besides its updates: the paper's `T_2`."""
     if n_ranks == 1:
         return THREAD_LATENCY * (1 if sparse else DENSE_SPEED) + MERGE_COST * n_entries
-    return MERGE_COST * n_entries + (RANK_LATENCY + SEND_COST * n_shared) * math.log2(n_ranks)
+    sending = RANK_LATENCY + SEND_COST * n_shared + wire_cost(link, 2, 8 * n_shared)
+    return MERGE_COST * n_entries + sending * math.log2(n_ranks)
 
 
 def blocks_per_round(tau: int | float, n_blocks: int) -> int:
@@ -348,3 +365,110 @@ def eso_tau(s: int, xi: int, stored: float, n_threads: float, cost: float, n_ran
     """The paper's best `tau` for `s` blocks on each rank, which store so many values."""
     block_cost = (stored + 1) / s + BLOCK_OVERHEAD
     return max(1, round(theory.optimal_tau(s, xi, n_ranks, block_cost / n_threads / cost)))
+
+
+# The tiers of the SVM's dual. All are tuned. A load counts the rows that an entry would make up.
+
+LEAST_TIERED_VALUES = 100_000  # Values below which one process does better with a Gram matrix.
+TIER_PATIENCE = 100  # Passes after which it turns to the rounds and the Gram method all the same.
+SMOOTH_THREAD, HINGE_THREAD = 6, 16  # Values for each entry of its view that make a thread pay.
+FEW_TIERED_VALUES = 1e6  # Values below which exchanges outweigh the sweeps of a squared hinge.
+RUN_VALUES, LEAST_RUNS = 4000, 1500  # Values that are read in a row; runs that a sweep shuffles.
+HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)  # Loads from which entries may be heavy.
+LIGHT_STIFFNESS = 2  # Rows' curvatures that the light entries may have along the mean row.
+PROCESS_DAMPING, RANK_DAMPING = 0.03, 0.1  # The proximal term's weight for each unit of load.
+BALANCED = 0.3  # Its share of the gap, over the losses', below which that weight recovers.
+LIGHT_HALF_LOAD = 2.0  # The load at which half of the other workers repeat a light change.
+FIRST_HALF_LOAD, LARGEST_HALF_LOAD = 1.0, 2.0  # The same for a heavy change in a round.
+OFTEN_SHORTENED, MILD_CLASH = 1 / 8, 0.2  # Shares of rounds, and of curvature, that adjust it.
+WHOLE_ROUND = 0.6  # The best length from which a whole step is taken.
+THREAD_ROUNDS, RANK_ROUNDS = 3, 11.5  # Rounds of a sweep, for the square root of the workers.
+LEAST_RANK_ROUNDS, WIRE_SWEEPS = 4, 4  # The fewest; sweeps that their messages may cost.
+LONGEST_ROUND = 1e8  # Values that a worker visits in a round; a limit on how long Ctrl-C waits.
+PLAIN_SWEEPS = 4  # Sweeps before steps are lengthened and shortened.
+ONWARD, BACKWARD = 1.5, 0.7  # Exact steps, if a row goes on as it did and if it turns back.
+SLOW_TIERS = 0.4  # A sweep's gap, over the one before, when progress is slow.
+HOT_SHARE, HOT_MOVES = 0.025, 0.15  # Of a worker's rows, the hot; of all moves, what they must make.
+HOT_SWEEPS = 10  # Sweeps over them.
+SINGLE_MESSAGE_TOL = 1e-5  # The least `tol` at which changes travel as float32.
+HINGE_FALL, SQUARED_HINGE_FALL = 1e3, 1e6  # The gap's fall after which dropped rows are rechecked.
+NEARLY_DONE = 5  # Thresholds within which that waits for the end.
+FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.5, 0.3, 10  # True gaps, over those that sweeps see.
+
+
+def uses_tiers(size: Size, settings: Settings, stale: bool) -> bool:
+    """For an SVM whose features are not rescaled."""
+    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES
+    return may_choose(settings, stale) and settings.working_set and (large or size.n_ranks > 1)
+
+
+def gathers_samples(size: Size, smooth: bool) -> bool:
+    """Whether rank 0 had better sweep all rows alone. A plain hinge takes many short sweeps."""
+    if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
+        return False
+    return worth_gathering(size.link, size.nnz)
+
+
+def tier_threads(n_threads: int, stored: int, n_entries: int, smooth: bool) -> int:
+    needed = (SMOOTH_THREAD if smooth else HINGE_THREAD) * (n_entries + 2 * THREAD_LATENCY)
+    return max(1, min(n_threads, stored // needed))
+
+
+def run_length(n_rows: int, stored: int) -> int:
+    return max(1, min(RUN_VALUES * n_rows // max(stored, 1), n_rows // LEAST_RUNS))
+
+
+def least_heavy_load(loads: Array, row_size: float) -> float:
+    """Many mild entries add up to one stiff direction, so the light tier must not be too large."""
+    mild = loads[loads > HEAVY_LOADS[-1] / 10]
+    for least in HEAVY_LOADS:
+        light = mild[mild <= least]
+        if row_size * float(np.square(light).sum()) <= LIGHT_STIFFNESS * float(loads.sum()):
+            break
+    return least
+
+
+def proximal_weight(n_ranks: int) -> float:
+    """Threads draw new rows for each sweep. Ranks do not, and need more help."""
+    return PROCESS_DAMPING if n_ranks == 1 else RANK_DAMPING
+
+
+def tier_rounds(work: float, n_workers: float, n_heavy: int, n_ranks: int, link: Link) -> int:
+    least = math.ceil(work / n_workers / LONGEST_ROUND) or 1
+    if n_ranks == 1:
+        return least if n_workers == 1 else max(least, int(THREAD_ROUNDS * math.sqrt(n_workers)))
+    wire = wire_cost(link, 2, 4 * n_heavy) * math.log2(n_ranks)
+    affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
+    wanted = RANK_ROUNDS * math.sqrt(n_workers)
+    return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
+
+
+def next_half_load(half_load: float, shortened: float, clash: float) -> float:
+    """Workers grow wary when their rounds are cut short, and bold when they barely clash."""
+    if shortened > OFTEN_SHORTENED:
+        return half_load / 2
+    return min(1.5 * half_load, LARGEST_HALF_LOAD) if clash < MILD_CLASH else half_load
+
+
+def hot_share(n_workers: float) -> float:
+    return HOT_SHARE / math.sqrt(n_workers)
+
+
+class TierGoal(NamedTuple):
+    """When sweeps, which see each row's gap as they pass it, ask for a check."""
+
+    trust: float
+    fall: float
+    tol: float
+
+    @classmethod
+    def after(cls, gap: float, estimate: float, smooth: bool, tol: float) -> TierGoal:
+        """`gap` is the last check's, and `estimate` what the sweeps took it for, if any ran."""
+        trust = min(max(gap / estimate, LEAST_TRUST), MOST_TRUST) if estimate else FIRST_TRUST
+        return cls(trust, SQUARED_HINGE_FALL if smooth else HINGE_FALL, tol)
+
+    def is_met(self, estimate: float, distance: float, first: float, objective: float) -> bool:
+        """`estimate` is the losses' share of the gap, and `distance` the proximal term's."""
+        expected, threshold = self.trust * estimate + distance, self.tol * objective
+        fallen = not (estimate + distance) * self.fall > first
+        return expected <= threshold or (fallen and not expected <= NEARLY_DONE * threshold)

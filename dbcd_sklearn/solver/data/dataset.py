@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,17 +12,22 @@ from ...distributed.communicator import ONE_RANK, Communicator
 from ...distributed.moving import Handover, deal_columns, gather_columns
 from ...distributed.placement import (
     Localized,
+    are_unlike,
     level_columns,
     level_rows,
     localize,
+    mix_rows,
     owners_of_runs,
     split_evenly,
 )
 from ...kernels import passes
+from ...kernels.lines import Lines
 from ...kernels.matrix import Matrix
 from .. import policy
 from ..spec import Array
 from .inspection import inspect
+
+Placing = Literal["local", "whole", "first_rank"]
 
 
 class Shard(NamedTuple):
@@ -69,7 +74,7 @@ class Dataset:
         stored = nnz / len(self._shapes)
         shard_bytes = stored * (X.dtype.itemsize + 4 * self.sparse)
         self.size = policy.Size(
-            self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes
+            self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes, comm.link
         )
         if comm.size > 1:
             self._matrix.room = stored * policy.PACKING_ROOM + 1
@@ -80,7 +85,9 @@ class Dataset:
         self._lock = threading.RLock()
         self._by_samples: Shard | None = None
         self._by_features: tuple[Array | None, Shard] | None = None
-        self._sample_lines: tuple[Localized, Handover] | None = None
+        self._sample_lines: tuple[Lines, Handover] | None = None
+        self._localized: Localized | None = None
+        self._mixed = False
 
     def _stored_alike(self, X: Any) -> Any:
         """Ranks swap pieces of X and choose methods by its storage, so they must agree on it."""
@@ -143,26 +150,41 @@ class Dataset:
             lines = turned.pack(np.arange(start, stop), n_threads)
         return Matrix(lines, True), slice(start, stop)
 
-    def sample_lines(self) -> tuple[Localized, Handover]:
-        """An even share of the rows as lines, and the way to them from those of `by_samples`."""
-        with self._lock:
-            if self._sample_lines is None:
-                self._sample_lines = self._deal_rows()
-            return self._sample_lines
+    def sample_lines(self, targets: Array, placing: Placing) -> tuple[Localized, Handover]:
+        """The rows as lines, and the way to them from those of `by_samples`.
 
-    def _deal_rows(self) -> tuple[Localized, Handover]:
+        "local" and "whole" give each rank an even share, over the entries that it touches or over
+        all. "whole" deals the rows afresh if the ranks' `targets` are unlike: on such shards the
+        dual needs several times the passes. "first_rank" gives rank 0 all rows.
+        """
+        comm = self.comm
+        with self._lock:
+            mix = placing == "whole" and comm.size > 1 and not self._mixed
+            mix = mix and are_unlike(targets, comm)
+            if self._sample_lines is None or mix:
+                self._sample_lines = self._localized = None
+                self._sample_lines, self._mixed = self._deal_rows(placing, mix), mix
+            lines, handover = self._sample_lines
+            if placing != "local" or comm.size == 1 or self.size.tall:
+                return Localized(lines, slice(None), lines.length * (comm.size > 1)), handover
+            self._localized = self._localized or localize(lines, comm, self._n_threads)
+            return self._localized, handover
+
+    def _deal_rows(self, placing: Placing, mix: bool) -> tuple[Lines, Handover]:
         comm, matrix, n_threads = self.comm, self.by_samples().matrix, self._n_threads
         turned, lines, owners = matrix.transposed(), matrix.lines, None
         # Tall data stays where it is, unless it has to be copied anyway.
         stays = comm.size == 1 or (self.size.tall and all(comm.collect(matrix.by_rows)))
-        if not stays:
-            owners = level_rows(turned.column_sizes(n_threads), comm)
+        if placing == "first_rank":
+            owners = np.zeros(matrix.n_rows, dtype=np.int32)
+        elif not stays:
+            sizes = turned.column_sizes(n_threads)
+            owners = mix_rows(matrix.n_rows, comm) if mix else level_rows(sizes, comm)
         if owners is not None:
             lines = deal_columns(turned, owners, comm, n_threads)
         elif not matrix.by_rows:
             lines = turned.pack(np.arange(matrix.n_rows), n_threads)
-        whole = Localized(lines, slice(None), lines.length if comm.size > 1 else 0)
-        return whole if stays else localize(lines, comm, n_threads), Handover(owners, comm)
+        return lines, Handover(owners, comm)
 
     def as_passed(self, values: Array) -> Array:
         """From one value per row of `by_samples` to one per row that the caller passed."""

@@ -8,22 +8,24 @@ from functools import partial
 
 import numpy as np
 
+from ...distributed.communicator import ONE_RANK
 from ...kernels import packing
 from ...kernels.lines import Lines
 from ...kernels.matrix import Matrix
 from .. import policy
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, Placing
 from ..data.design import Design
 from ..data.layouts import with_whole_columns
 from ..data.units import Units
 from ..inner.choice import InnerMethods
 from ..inner.subproblem import Subproblem
+from ..inner.tiers import Tiers
 from ..meter import Meter
 from ..objectives.checks import Check
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..objectives.separable import Box
 from ..rounding import SUM_ERROR
-from ..spec import Array, Problem, Settings, State, pick
+from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
 from .protocol import Formulation
 from .svm_newton import SvmNewton
 
@@ -57,7 +59,15 @@ class SvmDual:
         shard = data.by_samples()
         units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
         self._intercept = intercept = units.intercept
-        (lines, self._entries, n_shared), self._handover = data.sample_lines()
+        self._tiered = units.scale is None and policy.uses_tiers(
+            data.size, settings, data.comm.stale
+        )
+        self._gathered = self._tiered and policy.gathers_samples(
+            data.size, MARGIN_LOSSES[problem.loss]
+        )
+        placing: Placing = "first_rank" if self._gathered else "whole" if self._tiered else "local"
+        placed, self._handover = data.sample_lines(problem.y[shard.samples], placing)
+        lines, self._entries, n_shared = placed
         self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
         weight = pick(problem.sample_weight, shard.samples)
         self._sample_weight = None if weight is None else self._handover.forward(weight)
@@ -98,6 +108,9 @@ class SvmDual:
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
         self._strength = strength
+        self._tiers: Tiers | None = None
+        #: The weights that are measured, if they are not `r`.
+        self._point: Array | None = None
         cost = np.full(len(y), strength) if weight is None else strength * weight
         self._hinge = hinge = Hinge(self._problem, y, cost)
         self._box = Box(hinge.table())
@@ -160,7 +173,10 @@ class SvmDual:
         if strength != self._strength:
             self._set_strength(strength)
         check = self._measure()
-        if self._drifted and check.error <= check.threshold < 1e-9 * check.objective:
+        doubtful = self._point is not None and self._doubt > check.threshold / 4
+        if self._tiers is not None and doubtful:
+            self._tiers.single = False
+        if self._drifted and (doubtful or check.error <= check.threshold < 1e-9 * check.objective):
             # So tight a certificate must not rest on a vector that was only ever updated.
             self._rebuild()
             check = self._measure()
@@ -168,21 +184,25 @@ class SvmDual:
 
     def _measure(self) -> Check:
         layout, y = self._layout, self._hinge.sign
+        r = self._r if self._point is None else self._point
         if self._at_zero:
             self._predictions = np.zeros(len(y))
         else:
-            self._predictions = layout.adjoint(self._r)
+            self._predictions = layout.adjoint(r)
             self._meter.passes += 1
-        shortfall, r = self._hinge.target - y * self._predictions, self._r
+        shortfall = self._hinge.target - y * self._predictions
         gap, pairing = layout.coordinate_total(
             self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
         )
         loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
         objective = self._objective(r, shortfall) if self._far else loss + norm / 2
         # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
-        gap += max(abs(pairing - norm) - SUM_ERROR * objective, 0.0) + (
-            objective - (loss + norm / 2)
-        )
+        if self._point is not None:
+            lag = self._r - r
+            pairing -= layout.entry_sum(r, lag)
+            gap += self._squared_norm(lag) / 2
+        self._doubt = max(abs(pairing - norm) - SUM_ERROR * objective, 0.0)
+        gap += self._doubt + (objective - (loss + norm / 2))
         self._best.offer(objective, r)
         check = self._best.check(objective, gap, self._settings.tol)
         self._own_gap = gap
@@ -198,7 +218,7 @@ class SvmDual:
             penalty += penalty_rise(weight, error / constant)
         return self._layout.coordinate_total(self._hinge.value(shortfall))[0] + penalty
 
-    def subproblem(self) -> Subproblem:
+    def _working_set(self) -> Array:
         """The samples that are not held at a bound by a wide margin."""
         x, box = self._x, self._box
         blocks = np.arange(len(x))
@@ -213,7 +233,11 @@ class SvmDual:
             held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
             held |= np.abs(slope) < kink - margin
             blocks = np.flatnonzero(~held & (lower < upper))
-        blocks = self._methods.arrange(blocks, len(x))
+        return blocks
+
+    def subproblem(self) -> Subproblem:
+        x, box = self._x, self._box
+        blocks = self._methods.arrange(self._working_set(), len(x))
         return Subproblem(
             self._layout,
             blocks,
@@ -238,6 +262,13 @@ class SvmDual:
             if allowance <= 0 and not self._at_zero:
                 return self._newton(self.state())
             budget = min(budget, allowance)
+        alone = self._gathered or self._data.comm.size == 1
+        if self._tiered and alone and self._meter.passes > policy.TIER_PATIENCE:
+            self._tiered, self._tiers, self._point = False, None, None
+            return self
+        if self._tiered:
+            self._descend_in_tiers(check, budget)
+            return self
         subproblem = self.subproblem()
         goal = policy.dual_goal(
             check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
@@ -255,11 +286,34 @@ class SvmDual:
             self._rebuild()
         return self
 
+    def _descend_in_tiers(self, check: Check, budget: float) -> None:
+        everyone, meter = self._data.comm, self._meter
+        comm, active = ONE_RANK if self._gathered else everyone, self._working_set()
+        assert check.descending is not None
+        gap, dual = max(self._own_gap, check.error), -check.descending
+        if self._gathered and everyone.rank:
+            self._point = np.empty(len(self._r))
+        else:
+            rows, constant = self._layout.design.lines, self._intercept.constant or 0.0
+            self._tiers = self._tiers or Tiers(
+                rows, constant, self._x, self._box.table, comm, self._settings, meter
+            )
+            self._r, self._point = self._tiers.descend(
+                self._r, self._best.point, active, gap, dual, budget
+            )
+        if self._gathered:
+            everyone.broadcast(self._r)
+            everyone.broadcast(self._point)
+            meter.adopt_first(everyone)
+        self._at_zero, self._drifted = False, True
+
     def _constant_weight(self, r: Array) -> float:
         return self._layout.comm.collect(float(r[-1]))[0]
 
     def _coefficients(self, r: Array) -> Array:
         layout, n = self._layout, self._layout.design.matrix.n_rows
+        if isinstance(self._entries, slice):
+            return layout.comm.make_same(r[:n].copy())
         own, coef = np.zeros(n), np.zeros(self._data.n_features)
         own[layout.counted] = r[:n][layout.counted]
         coef[self._entries] = own

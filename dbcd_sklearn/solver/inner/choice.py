@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from .. import policy
 from ..data.layouts import Layout
 from ..meter import Meter
@@ -72,10 +70,7 @@ class InnerMethods:
 
     def _solve_on_first_rank(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
         """The other ranks are given no blocks, and take over the first one's counts."""
-        layout, meter = self._on_first_rank, self._meter
-        assert layout is not None
-        exchanges = meter.exchanges
-        step = self._rounds.solve(replace(subproblem, layout=layout), goal)
-        meter.passes, tau = layout.comm.broadcast(np.array([meter.passes, meter.tau])).tolist()
-        meter.tau, meter.exchanges = int(tau), exchanges + 1
+        assert self._on_first_rank is not None
+        step = self._rounds.solve(replace(subproblem, layout=self._on_first_rank), goal)
+        self._meter.adopt_first(subproblem.layout.comm)
         return step

@@ -21,7 +21,8 @@ from .subproblem import Subproblem
 def _round_cost(layout: Layout) -> float:
     """The same on all ranks."""
     design, n_entries = layout.design, layout.maximum(layout.design.n_entries)
-    return policy.round_cost(n_entries, layout.n_shared, design.matrix.sparse, layout.comm.size)
+    comm, sparse = layout.comm, design.matrix.sparse
+    return policy.round_cost(n_entries, layout.n_shared, sparse, comm.size, comm.link)
 
 
 class Search:
@@ -46,7 +47,7 @@ class Search:
         self._tau, self._sampler, self._comm = settings.tau, sampler, layout.comm
         self._shuffle, self._crowded = subproblem.shuffle, subproblem.crowded
         self.round_cost, design = _round_cost(layout), layout.design
-        own_cost = policy.round_cost(design.n_entries, 0, design.matrix.sparse, 1)
+        own_cost = policy.round_cost(design.n_entries, 0, design.matrix.sparse, 1, layout.comm.link)
         self.n_workers = policy.n_workers(
             settings, n_blocks, design.lines.nnz, own_cost, self._comm.size
         )
