@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from .agreement import require_same
-from .backend import MPIBackend, as_backend, check_backend, link_of
+from .backend import MPIBackend, as_backend, check_backend
 from .communicator import ONE_RANK, Communicator
 from .cores import own_cores
 from .launcher import fewest_ranks
@@ -44,10 +44,7 @@ def _connect(backend: MPIBackend) -> Iterator[Communicator]:
         require_same(comm, {"backend": backend})
         comm.stale = _is_stale(backend)
         comm.choose_exchange(backend)
-        node = mpi.Get_processor_name()
-        places = comm.collect((node, own_cores()))
-        comm.neighbours = [cores for name, cores in places if name == node]
-        comm.link = link_of(backend, len(comm.neighbours) == comm.size)
+        comm.find_neighbours(own_cores(), backend)
         yield comm
 
 

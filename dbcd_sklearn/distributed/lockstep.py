@@ -120,7 +120,7 @@ class Lockstep:
 
     def _call_roll(self) -> list[float]:
         wire = self._wire
-        wait(wire.comm.Iallreduce(self._answer, self._tally, wire.mpi.SUM))
+        wait(wire.comm.Iallreduce(self._answer, self._tally, wire.mpi.SUM), wire.spin)
         counts: list[float] = self._tally[:3].tolist()
         return counts
 

@@ -11,12 +11,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import MPIBackend
+from .backend import MPIBackend, link_of
 from .communicator import Communicator, Exchange, InStep
 from .exchange import StaleExchange
 from .lockstep import RIDERS, Lockstep
 from .strategies import StrategyFor, Summing, choose_strategy
-from .wire import Meter, Wire
+from .wire import OWN_SPIN, Meter, Wire
 
 T = TypeVar("T")
 
@@ -36,6 +36,20 @@ class MPICommunicator(Communicator):
     @property
     def bytes_sent(self) -> int:  # type: ignore[override]
         return self._wire.meter.bytes_sent
+
+    def find_neighbours(self, cores: frozenset[int], backend: MPIBackend) -> None:
+        """Learn who shares this node, given this rank's `cores`, and what the link is like."""
+        mpi = self._wire.mpi
+        places = self.collect((name := mpi.Get_processor_name(), cores))
+        self.neighbours = [theirs for other, theirs in places if other == name]
+        if len(self.neighbours) <= len(frozenset().union(*self.neighbours)):
+            self._wire.spin = OWN_SPIN
+        # Containers can have one name and no memory in common.
+        with self.lockstep("find the node"):
+            node = self._wire.comm.Split_type(mpi.COMM_TYPE_SHARED)
+            n_near = node.Get_size()
+            node.Free()
+        self.link = link_of(backend, min(self.collect(n_near)) == self.size)
 
     def choose_exchange(self, backend: MPIBackend) -> None:
         """Arrange the ranks for the backend's strategy."""

@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 #: memory in proportion, and pieces of this size already reach a network's full rate.
 CHUNK_BYTES = 1 << 22
 
-_SPIN_SECONDS = 1e-3
+#: How long a wait spins before it naps: where ranks share cores, and where each has its own. The
+#: system tends to put ranks that nap in turn on one core.
+SHARED_SPIN, OWN_SPIN = 1e-3, 0.1
 _LONGEST_NAP = 1e-3
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
-def wait(request: Any) -> None:
+def wait(request: Any, spin: float = SHARED_SPIN) -> None:
     """Wait for a request without keeping a core from those who work, as MPI's own wait does.
 
     Naps are a small part of the time already waited, so they add little to it.
@@ -30,7 +32,7 @@ def wait(request: Any) -> None:
     start = time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - start
-        if waited < _SPIN_SECONDS:
+        if waited < spin:
             _give_way()
         else:
             time.sleep(min(waited / 64, _LONGEST_NAP))
@@ -63,6 +65,7 @@ class Wire:
         self.meter = meter
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
+        self.spin = SHARED_SPIN
         self._parts: list[Wire] = []
 
     def split(self, colour: int) -> Wire:
@@ -77,7 +80,7 @@ class Wire:
 
     def meet(self) -> None:
         """Wait for the others here, and not in a blocking call that would spin."""
-        wait(self.comm.Ibarrier())
+        wait(self.comm.Ibarrier(), self.spin)
 
     def reduce_all(self, values: NDArray[Any], operation: Any) -> None:
         for chunk in chunks(values.size, values.itemsize):
@@ -108,7 +111,7 @@ class Wire:
             if chunk.start < sent.size:
                 requests.append(self.comm.Isend(sent[chunk], ahead))
             for request in requests:
-                wait(request)
+                wait(request, self.spin)
         self.meter.bytes_sent += outgoing.nbytes
 
     def all_to_all(

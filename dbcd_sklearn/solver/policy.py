@@ -374,9 +374,9 @@ TIER_PATIENCE = 100  # Passes after which it turns to the rounds and the Gram me
 SMOOTH_THREAD, HINGE_THREAD = 6, 16  # Values for each entry of its view that make a thread pay.
 FEW_TIERED_VALUES = 1e6  # Values below which exchanges outweigh the sweeps of a squared hinge.
 RUN_VALUES, LEAST_RUNS = 4000, 1500  # Values that are read in a row; runs that a sweep shuffles.
-HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)  # Loads from which entries may be heavy.
+HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)  # Loads from which entries may be heavy; the last for a hinge.
 LIGHT_STIFFNESS = 2  # Rows' curvatures that the light entries may have along the mean row.
-PROCESS_DAMPING, RANK_DAMPING = 0.03, 0.1  # The proximal term's weight for each unit of load.
+DAMPING, HINGE_RANK_DAMPING = 0.03, 0.1  # The proximal term's weight for each unit of load.
 BALANCED = 0.3  # Its share of the gap, over the losses', below which that weight recovers.
 LIGHT_HALF_LOAD = 2.0  # The load at which half of the other workers repeat a light change.
 FIRST_HALF_LOAD, LARGEST_HALF_LOAD = 1.0, 2.0  # The same for a heavy change in a round.
@@ -387,10 +387,11 @@ LEAST_RANK_ROUNDS, WIRE_SWEEPS = 4, 4  # The fewest; sweeps that their messages 
 LONGEST_ROUND = 1e8  # Values that a worker visits in a round; a limit on how long Ctrl-C waits.
 PLAIN_SWEEPS = 4  # Sweeps before steps are lengthened and shortened.
 ONWARD, BACKWARD = 1.5, 0.7  # Exact steps, if a row goes on as it did and if it turns back.
-SLOW_TIERS = 0.4  # A sweep's gap, over the one before, when progress is slow.
+SLOW_TIERS = 0.5  # A sweep's gap, over the one before, when progress is slow.
 HOT_SHARE, HOT_MOVES = 0.025, 0.15  # Of a worker's rows, the hot; of all moves, what they must make.
 HOT_SWEEPS = 10  # Sweeps over them.
 SINGLE_MESSAGE_TOL = 1e-5  # The least `tol` at which changes travel as float32.
+ROUNDED_SHARE = 0.05  # Of the weights' distance that `tol` allows, what 16-bit changes may take.
 HINGE_FALL, SQUARED_HINGE_FALL = 1e3, 1e6  # The gap's fall after which dropped rows are rechecked.
 NEARLY_DONE = 5  # Thresholds within which that waits for the end.
 FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.5, 0.3, 10  # True gaps, over those that sweeps see.
@@ -418,19 +419,18 @@ def run_length(n_rows: int, stored: int) -> int:
     return max(1, min(RUN_VALUES * n_rows // max(stored, 1), n_rows // LEAST_RUNS))
 
 
-def least_heavy_load(loads: Array, row_size: float) -> float:
+def least_heavy_load(loads: Array, row_size: float, smooth: bool) -> float:
     """Many mild entries add up to one stiff direction, so the light tier must not be too large."""
-    mild = loads[loads > HEAVY_LOADS[-1] / 10]
-    for least in HEAVY_LOADS:
-        light = mild[mild <= least]
-        if row_size * float(np.square(light).sum()) <= LIGHT_STIFFNESS * float(loads.sum()):
+    mild, total = loads[loads > HEAVY_LOADS[-1] / 3], float(loads.sum())
+    for least in HEAVY_LOADS[: -1 if smooth else None]:
+        if row_size * float(np.square(mild[mild <= least]).sum()) <= LIGHT_STIFFNESS * total:
             break
     return least
 
 
-def proximal_weight(n_ranks: int) -> float:
-    """Threads draw new rows for each sweep. Ranks do not, and need more help."""
-    return PROCESS_DAMPING if n_ranks == 1 else RANK_DAMPING
+def proximal_weight(n_ranks: int, smooth: bool) -> float:
+    """Threads draw new rows for each sweep. Ranks do not, and with a plain hinge need more help."""
+    return DAMPING if n_ranks == 1 or smooth else HINGE_RANK_DAMPING
 
 
 def tier_rounds(work: float, n_workers: float, n_heavy: int, n_ranks: int, link: Link) -> int:

@@ -65,13 +65,15 @@ class Tiers:
         self._workers = tiers.Workers(rows, constant, x, table, self._image, n_threads)
         self._n_workers = sum(comm.collect(n_threads))
         self._divide(n_rows, settings.n_threads)
-        self._most_damping = self._damping = policy.proximal_weight(comm.size)
+        self._most_damping = self._damping = policy.proximal_weight(comm.size, self._smooth)
         self._half_load, self._n_sweeps = policy.FIRST_HALF_LOAD, 0
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
         self._centre: Array | None = None
         #: Whether changes travel as float32.
         self.single = comm.size > 1 and settings.tol >= policy.SINGLE_MESSAGE_TOL
+        #: A bound on the norm of what rounding to integers has added to the image.
+        self.drift = 0.0
 
     def _divide(self, n_rows: float, n_threads: int) -> None:
         """Find each entry's load, and with it its tier."""
@@ -81,7 +83,7 @@ class Tiers:
         usable = np.flatnonzero(lower < upper)
         load = comm.sum(tiers.loads(self._rows, usable, self._constant, softness, n_threads))
         self._meter.passes += 1
-        least = policy.least_heavy_load(load, self._meter.pass_size / n_rows)
+        least = policy.least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
         self._heavy = np.flatnonzero(load > comm.broadcast(np.array([least]))[0])
         self._load, load[self._heavy] = load[self._heavy].astype(np.float64), 0
         self._light = np.flatnonzero(load > 0)
@@ -114,7 +116,7 @@ class Tiers:
             moved, work, estimate, longest = workers.take_tally()
             moved, work, estimate = self._comm.sum(np.array([moved, work, estimate])).tolist()
             meter.add(work)
-            change, decrease = self._join(active, rounds, follow, start)
+            change, decrease = self._join(active, rounds, follow, start, self._tol * dual)
             active, firm = workers.drop_resting(active), longest / policy.SHRINK
             if estimate > policy.SLOW_TIERS * last:
                 change += self._focus(active, follow, start + follow * change)
@@ -186,14 +188,14 @@ class Tiers:
         return message[: tiers.HEADER].tolist(), message[tiers.HEADER :]
 
     def _join(
-        self, active: Array, rounds: _Rounds, follow: Array, start: Array
+        self, active: Array, rounds: _Rounds, follow: Array, start: Array, threshold: float
     ) -> tuple[Array, float]:
         """Sum the light entries and scale the sweep. Returns its heavy change and its decrease."""
         if self._n_workers == 1:
             return rounds.change, rounds.decrease
         workers, comm, light, unit = self._workers, self._comm, self._light_change, self._unit
         workers.collect(light, unit)
-        comm.sum(light)
+        self._sum_light(light, threshold)
         self._meter.exchanges += 1
         own = (len(light) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         along, norm = comm.sum(np.array(workers.measure(light, *own))).tolist()
@@ -204,6 +206,20 @@ class Tiers:
             workers.retreat(active, length)
         workers.spread(light, length * unit)
         return length * rounds.change, -length * (slope + length * bend / 2)
+
+    def _sum_light(self, light: Array, threshold: float) -> None:
+        """Over a network, sum 16-bit integers while their rounding is far within the threshold."""
+        comm = self._comm
+        if self.single and comm.link.bandwidth < math.inf:
+            largest = max(light.max(initial=0), -light.min(initial=0))
+            grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
+            error = grain * self._unit * comm.size / 2 * math.sqrt(len(light))
+            if 0 < error + self.drift <= policy.ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
+                light[:] = comm.sum(np.rint(light / np.float32(grain or 1)).astype(np.int16))
+                light *= grain
+                self.drift += error
+                return
+        comm.sum(light)
 
     def _focus(self, active: Array, follow: Array, weights: Array) -> Array:
         """Sweep the rows that moved most again. Returns the change of the heavy entries."""
