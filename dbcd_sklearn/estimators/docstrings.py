@@ -126,7 +126,7 @@ dual_gap_ : float or ndarray
     several. NaN where a gradient test had to stand in for it.
 converged_ : bool
     Whether every model met `tol`.
-solver_ : {"search", "eso", "gram", "newton"}
+solver_ : {"search", "eso", "gram", "lbfgs", "newton"}
     The method of the last step.
 tau_ : int
     Blocks per rank in the last round.

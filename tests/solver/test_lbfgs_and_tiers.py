@@ -1,0 +1,103 @@
+"""The methods for large sparse data, made to run on small problems too."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import pytest
+from logs import click_log, documents, objective
+from scipy import sparse
+from sklearn import linear_model, svm
+from solving import STORAGES, draw_data, store
+from spoiled import verdicts
+
+import dbcd_sklearn as dbcd
+from dbcd_sklearn.kernels import packing, row_products
+from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.solver import policy
+
+
+@contextmanager
+def forced():
+    with mock.patch.multiple(
+        policy,
+        inner_method=lambda size, settings, work: "lbfgs" if work.may_use_rows else "rounds",
+        uses_tiers=lambda size, settings, stale: True,
+        tier_threads=lambda n_threads, *_: n_threads,
+        NEWTON_PASSES=0,
+        NEGLIGIBLE_WORK=0,
+    ):
+        yield
+
+
+PAIRS = {
+    "lasso": (dbcd.Lasso(0.02), linear_model.Lasso(0.02, tol=1e-12)),
+    "positive": (
+        dbcd.ElasticNet(0.02, positive=True),
+        linear_model.ElasticNet(0.02, positive=True, tol=1e-12),
+    ),
+    "ridge-logistic": (
+        dbcd.SparseLogisticRegression(l1_ratio=0.0),
+        linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12),
+    ),
+    "l1-svm": (dbcd.LinearSVC("l1", C=0.1), svm.LinearSVC("l1", C=0.1, tol=1e-9, max_iter=10**5)),
+    "svm": (dbcd.LinearSVC(C=0.1), svm.LinearSVC(C=0.1, tol=1e-10)),
+    "hinge": (
+        dbcd.LinearSVC(loss="hinge", C=0.01),
+        svm.LinearSVC(loss="hinge", C=0.01, tol=1e-10, max_iter=10**6),
+    ),
+}
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("name", PAIRS)
+def test_agreement_with_scikit_learn(name, storage):
+    A, y, signs = draw_data(300, 90, 0.3)
+    ours, theirs = PAIRS[name]
+    y, weight = y if hasattr(ours, "alpha") else signs, np.arange(300) % 3
+    with forced():
+        ours.set_params(tol=1e-9, n_jobs=3, random_state=0).fit(store(A, storage), y, weight)
+    assert ours.solver_ == ("search" if name in ("svm", "hinge") else "lbfgs")
+    assert np.ravel(ours.coef_) == pytest.approx(np.ravel(theirs.fit(A, y, weight).coef_), abs=2e-4)
+
+
+def test_neither_lies_about_spoiled_columns():
+    with forced():
+        found = [verdict for _, _, verdict in verdicts(range(300, 380), max_iter=300)]
+    assert set(found) <= {"good", "unconverged"}
+    assert found.count("good") >= 60
+
+
+def test_the_gap_keeps_up_with_the_answer_on_a_click_log():
+    X, y = click_log()
+    model = dbcd.Lasso(4e-5).fit(X, y)
+    history, best = model.history_, objective(model, X, y)
+    answered = history["passes"][history["objective"] <= best * (1 + 1e-6)][0]
+    assert model.solver_ == "lbfgs"
+    assert history["passes"][-1] <= 3 * answered
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_sixteen_workers_take_at_most_thrice_the_passes_of_one(loss):
+    X, y = documents()
+    with forced():
+        one, many = (dbcd.LinearSVC(loss=loss, n_jobs=n, random_state=0).fit(X, y) for n in (1, 16))
+    assert many.n_iter_ <= 3 * one.n_iter_
+    assert objective(many, X, y) - objective(one, X, y) <= many.dual_gap_
+
+
+@pytest.mark.parametrize("width", [7, 70_000])
+@pytest.mark.parametrize(("values", "size"), [([1.0], 0), ([1.0, 0.5], 4), ([1.0, 0.1], 8)])
+def test_packed_rows_hold_their_columns_exactly(values, size, width):
+
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(sparse.random(4000, width + 5, 4 / (width + 5), random_state=rng))
+    X = sparse.vstack([X] * 12, format="csr")
+    X.data[:] = rng.choice(values, X.nnz)
+    lines, ids = Matrix.of(X).lines, rng.permutation(width + 5)[:width]
+    assert row_products.narrowest_values(lines) == size
+    packed = row_products.PackedRows(lines, ids, packing.count_indices(lines, 2), size)
+    B, vector, weights = X[:, ids], rng.normal(size=width), 1.0 * rng.integers(3, size=X.shape[0])
+    assert packed.times(vector) == pytest.approx(B @ vector)
+    assert packed.bend(vector, weights) == pytest.approx(B.T @ (weights * (B @ vector)))
+    assert packed.moments(weights) == pytest.approx(np.array([weights @ B, weights @ B**2]))
