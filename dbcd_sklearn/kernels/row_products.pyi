@@ -7,6 +7,9 @@ from .lines import Lines
 def bend(
     rows: Lines, vector: NDArray[Any], weights: NDArray[Any] | None, n_threads: int
 ) -> NDArray[Any]: ...
+def loads(
+    rows: Lines, ids: NDArray[Any], constant: float, softness: NDArray[Any], n_threads: int
+) -> NDArray[Any]: ...
 def narrowest_values(rows: Lines) -> int: ...
 
 class PackedRows:

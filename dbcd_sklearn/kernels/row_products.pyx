@@ -1,4 +1,4 @@
-"""Products with a few columns of a matrix that is stored by rows, each in one read of the rows."""
+"""Products with a matrix that is stored by rows, or with some of its columns, in one read."""
 
 import numpy as np
 
@@ -73,6 +73,45 @@ cdef _total(sums, int64_t length):
     return sums[0, :length]
 
 
+def loads(Lines rows, ids, double constant, softness, int n_threads):
+    """For each entry, the constant last, the sum over rows `ids` of its share of their curvature.
+
+    A row's curvature is its squared norm plus its `softness`. The result is float32, and zero
+    only for entries that none of the rows stores.
+    """
+    cdef int64_t length = rows.length + 1, n = len(ids)
+    cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // length)
+    cdef const double* soft = doubles(softness, rows.n_lines)
+    cdef const int64_t* chosen = integers(ids, n)
+    result = np.zeros((n_parts, length), dtype=np.float32)
+    cdef float* out = <float*> address(result)
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        _loads_part(
+            rows, chosen, n * part // n_parts, n * (part + 1) // n_parts, constant, soft,
+            out + part * length,
+        )
+    return result.sum(axis=0) if n_parts > 1 else result[0]
+
+
+cdef void _loads_part(
+    Lines rows, const int64_t* ids, int64_t start, int64_t stop, double constant,
+    const double* softness, float* out,
+) noexcept nogil:
+    cdef Line row
+    cdef int64_t i, k
+    cdef int value_bytes = rows.value_bytes, index_bytes = rows.index_bytes
+    cdef double share, value, total = 0
+    for i in range(start, stop):
+        row = line_at(rows, ids[i])
+        share = rows.ops.square(&row, 0, NULL) + constant * constant + softness[ids[i]]
+        share = 1 / max(share, 1e-300)
+        total += constant * constant * share
+        for k in range(row.size):
+            value = value_at(&row, k, value_bytes)
+            out[index_at(&row, k, index_bytes)] += <float> (value * value * share + 1e-30)
+    out[rows.length] = <float> (total + 1e-30 * (constant != 0))
+
+
 def narrowest_values(Lines rows):
     """The bytes that hold each stored value exactly: 8, 4, or 0 if all are 1."""
     cdef Line row
@@ -106,7 +145,7 @@ cdef class PackedRows:
     cdef tuple owners
 
     def __init__(self, Lines rows, ids, counts, int value_bytes):
-        """`counts` comes from `packing.count_indices`, and `value_bytes` from `narrowest_values`."""
+        """`counts` is from `packing.count_indices`, and `value_bytes` from `narrowest_values`."""
         self.n_rows, self.width, self.n_parts = rows.n_lines, len(ids), len(counts)
         self.value_bytes, self.index_bytes = value_bytes, 2 if self.width < 2**16 else 4
         index_type = np.uint16 if self.index_bytes == 2 else np.int32

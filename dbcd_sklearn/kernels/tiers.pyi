@@ -9,7 +9,6 @@ Array = NDArray[Any]
 HEADER: int
 
 def in_runs(rows: Array, firsts: Array, run: int) -> Array: ...
-def loads(rows: Lines, ids: Array, constant: float, softness: Array, n_threads: int) -> Array: ...
 
 class Workers:
     onward: float

@@ -21,7 +21,6 @@ from dbcd_sklearn.kernels.lines cimport (
     integers,
     line_at,
     parts_for,
-    parts_of,
     value_at,
 )
 from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
@@ -68,7 +67,7 @@ cdef inline Cell _read_sparse(
 ) noexcept nogil:
     cdef Cell even = Cell(0, 0), odd = Cell(0, 0)
     cdef double a, b
-    cdef int64_t k, half
+    cdef int64_t k, lane
     for k in range(min(CELLS_AHEAD, following.size)):
         prefetch(view + (<const index_t*> following.indices)[k])
     k = 0
@@ -76,9 +75,9 @@ cdef inline Cell _read_sparse(
         prefetch(x + k + SPARSE_AHEAD)
         prefetch(index + k + SPARSE_AHEAD)
         if k + 4 + CELLS_AHEAD <= n:
-            for half in range(4):
-                prefetch(view + index[k + CELLS_AHEAD + half])
-        for half in range(2):
+            for lane in range(4):
+                prefetch(view + index[k + CELLS_AHEAD + lane])
+        for _ in range(2):
             a, b = x[k], x[k + 1]
             even.weight += a * view[index[k]].weight
             even.gain += a * a * view[index[k]].gain
@@ -137,45 +136,6 @@ def in_runs(rows, firsts, int64_t run):
             out[end] = ids[place]
             end += 1
     return result[:end]
-
-
-def loads(Lines rows, ids, double constant, softness, int n_threads):
-    """For each entry, the constant last, the sum over rows `ids` of its share of their curvature.
-
-    A row's curvature is its squared norm plus its `softness`. The result is float32, and zero
-    only for entries that none of the rows stores.
-    """
-    cdef int64_t length = rows.length + 1, n = len(ids)
-    cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // length)
-    cdef const double* soft = doubles(softness, rows.n_lines)
-    cdef const int64_t* chosen = integers(ids, n)
-    result = np.zeros((n_parts, length), dtype=np.float32)
-    cdef float* out = <float*> address(result)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _loads_part(
-            rows, chosen, n * part // n_parts, n * (part + 1) // n_parts, constant, soft,
-            out + part * length,
-        )
-    return result.sum(axis=0) if n_parts > 1 else result[0]
-
-
-cdef void _loads_part(
-    Lines rows, const int64_t* ids, int64_t start, int64_t stop, double constant,
-    const double* softness, float* out,
-) noexcept nogil:
-    cdef Line row
-    cdef int64_t i, k
-    cdef int value_bytes = rows.value_bytes, index_bytes = rows.index_bytes
-    cdef double share, value, total = 0
-    for i in range(start, stop):
-        row = line_at(rows, ids[i])
-        share = rows.ops.square(&row, 0, NULL) + constant * constant + softness[ids[i]]
-        share = 1 / max(share, 1e-300)
-        total += constant * constant * share
-        for k in range(row.size):
-            value = value_at(&row, k, value_bytes)
-            out[index_at(&row, k, index_bytes)] += <float> (value * value * share + 1e-30)
-    out[rows.length] = <float> (total + 1e-30 * (constant != 0))
 
 
 @cython.final
@@ -407,7 +367,7 @@ cdef class Workers:
             view[self.length - 1] = Cell(self.views[self.length - 1].weight, 1)
             for k in range(self.n_heavy):
                 view[self.heavy[k]] = Cell(weights[k], gains[k])
-            for k in range(n_sweeps):
+            for _ in range(n_sweeps):
                 for i in range(n):
                     apart._step(i, min(i + 1, n - 1), view, &worker, 0)
 

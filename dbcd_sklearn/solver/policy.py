@@ -371,7 +371,7 @@ def eso_tau(s: int, xi: int, stored: float, n_threads: float, cost: float, n_ran
 
 LEAST_TIERED_VALUES = 100_000  # Values below which one process does better with a Gram matrix.
 TIER_PATIENCE = 100  # Passes after which it turns to the rounds and the Gram method all the same.
-SMOOTH_THREAD, HINGE_THREAD = 6, 16  # Values for each entry of its view that make a thread pay.
+SMOOTH_THREAD, HINGE_THREAD = 6, 16  # Values for each entry of its view that repay a thread.
 FEW_TIERED_VALUES = 1e6  # Values below which exchanges outweigh the sweeps of a squared hinge.
 RUN_VALUES, LEAST_RUNS = 4000, 1500  # Values that are read in a row; runs that a sweep shuffles.
 HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)  # Loads from which entries are heavy; the last for a hinge.
@@ -382,13 +382,13 @@ LIGHT_HALF_LOAD = 2.0  # The load at which half of the other workers repeat a li
 FIRST_HALF_LOAD, LARGEST_HALF_LOAD = 1.0, 2.0  # The same for a heavy change in a round.
 OFTEN_SHORTENED, MILD_CLASH = 1 / 8, 0.2  # Shares of rounds, and of curvature, that adjust it.
 WHOLE_ROUND = 0.6  # The best length from which a whole step is taken.
-THREAD_ROUNDS, RANK_ROUNDS = 3, 11.5  # Rounds of a sweep, for the square root of the workers.
+THREAD_ROUNDS, RANK_ROUNDS = 3, 11.5  # Rounds of a sweep, over the root of the workers.
 LEAST_RANK_ROUNDS, WIRE_SWEEPS = 4, 4  # The fewest; sweeps that their messages may cost.
 LONGEST_ROUND = 1e8  # Values that a worker visits in a round; a limit on how long Ctrl-C waits.
 PLAIN_SWEEPS = 4  # Sweeps before steps are lengthened and shortened.
 ONWARD, BACKWARD = 1.5, 0.7  # Exact steps, if a row goes on as it did and if it turns back.
 SLOW_TIERS = 0.5  # A sweep's gap, over the one before, when progress is slow.
-HOT_SHARE, HOT_MOVES = 0.025, 0.15  # Of a worker's rows, the hot; of all moves, what they must make.
+HOT_SHARE, HOT_MOVES = 0.025, 0.15  # The hot share of rows; the share of moves they must make.
 HOT_SWEEPS = 10  # Sweeps over them.
 SINGLE_MESSAGE_TOL = 1e-5  # The least `tol` at which changes travel as float32.
 ROUNDED_SHARE = 0.05  # Of the weights' distance that `tol` allows, what 16-bit changes may take.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...distributed.communicator import Communicator
-from ...kernels import tiers
+from ...kernels import row_products, tiers
 from ...kernels.lines import Lines
 from ...kernels.sweeps import Sampler
 from .. import policy
@@ -81,7 +81,7 @@ class Tiers:
         # A plain hinge bends as if it were smoothed over a unit of margin.
         softness = ridge if self._smooth else 0.5 / np.maximum(upper, -lower)
         usable = np.flatnonzero(lower < upper)
-        load = comm.sum(tiers.loads(self._rows, usable, self._constant, softness, n_threads))
+        load = comm.sum(row_products.loads(self._rows, usable, self._constant, softness, n_threads))
         self._meter.passes += 1
         least = policy.least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
         self._heavy = np.flatnonzero(load > comm.broadcast(np.array([least]))[0])
@@ -122,7 +122,7 @@ class Tiers:
                 change += self._focus(active, follow, start + follow * change)
             self._image[heavy] += change
             centre = start + follow * change
-            dual += decrease - (1 - follow) @ ((lag + change) ** 2 - lag**2) / 2
+            dual += decrease - float((1 - follow) @ ((lag + change) ** 2 - lag**2)) / 2
             distance = float(np.sum((self._image[heavy] - centre) ** 2)) / 2
             self._balance(distance, estimate)
             self._estimate, first, last = (
