@@ -33,11 +33,14 @@ class Line(NamedTuple):
         curvature = layout.entry_sum(self.change, weighted)
         if layout.design.centred:
             curvature -= layout.entry_sum(weighted) ** 2 / total_weight
-        growth, value = layout.coordinate_total(
-            penalty.change(self.x, self.direction), penalty.value(self.x)
-        )
+        (growth,) = layout.coordinate_total(penalty.change(self.x, self.direction))
         predicted = layout.entry_sum(self.slope.r, self.change) + growth
-        if predicted + curvature / 2 <= _ROUNDING * (self.slope.value + value):
+        rise = predicted + curvature / 2
+        if rise > 0:
+            rise -= _ROUNDING * (
+                self.slope.value + layout.coordinate_total(penalty.value(self.x))[0]
+            )
+        if rise <= 0:
             return 1.0
         return -predicted / curvature if -curvature < predicted < 0 else 0.0
 

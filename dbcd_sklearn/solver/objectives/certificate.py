@@ -64,7 +64,8 @@ class Certifier:
         return self.loss_at(np.zeros(self._layout.design.n_entries))
 
     def penalty_at(self, x: Array, support: Array) -> float:
-        value = self._penalty.take(support).value(x[self._penalty.coordinates(support)])
+        penalty = self._penalty
+        value = penalty.take(support).value(x[penalty.coordinates(support)]) if len(support) else 0
         return self._layout.coordinate_total(value)[0]
 
     def slope(self, z: Array, gradient: Array | None = None) -> Slope:
@@ -167,9 +168,9 @@ class Certifier:
         `value` is its penalty.
         """
         layout, loss, penalty, dual = self._layout, self._loss, self._penalty, point.slope
-        pairing, stray = layout.coordinate_total(
-            dual.gradient[ids] @ x[ids], dual.gradient[point.orthogonal] @ x[point.orthogonal]
-        )
+        others = point.orthogonal
+        stray = dual.gradient[others] @ x[others] if len(others) else 0.0
+        pairing, stray = layout.coordinate_total(dual.gradient[ids] @ x[ids], stray)
         # `r @ z` is the pairing too, but for the rounding errors that `z` and the gradient hold.
         doubt = abs(layout.entry_sum(dual.r, z) - pairing) + abs(stray)
         theta, feasible = loss.unweighted(dual.r), dual.top_score <= penalty.level

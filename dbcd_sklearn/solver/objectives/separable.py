@@ -26,6 +26,10 @@ class Separable(Penalty):
         smooth = step @ (table[2] + table[1] * (x + step / 2))
         return float(smooth + table[0] @ (np.abs(x + step) - np.abs(x)))
 
+    def value(self, x: Array) -> float:
+        table = self.table
+        return float(x.dot(table[2] + table[1] * (x / 2)) + table[0].dot(np.abs(x)))
+
     def prox(self, curvature: Curvature, isotropic: bool = False) -> Prox:
         return SeparableProx(curvature.diagonal(), self.table)
 
