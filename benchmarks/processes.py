@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 ROOT = Path(__file__).parent.parent
 
@@ -25,10 +25,17 @@ def plain_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith(tuned)}
 
 
-def call(function: Callable[..., Any], *arguments: Any, ranks: int | None = None) -> Any:
+def call(
+    function: Callable[..., Any],
+    *arguments: Any,
+    ranks: int | None = None,
+    launcher: list[str] | None = None,
+    log: IO[str] | None = None,
+) -> Any:
     """Return `function(*arguments)` from a new process, or from the first of `ranks` ranks.
 
-    Arguments and result travel as JSON. `DBCD_MPIRUN` replaces the launcher.
+    Arguments and result travel as JSON. `DBCD_MPIRUN` replaces `mpirun`; a `launcher` replaces
+    it and its count of ranks. `log` takes the standard error.
     """
     module = sys.modules[function.__module__].__spec__.name
     with tempfile.TemporaryDirectory() as folder:
@@ -37,11 +44,17 @@ def call(function: Callable[..., Any], *arguments: Any, ranks: int | None = None
         command = [sys.executable, "-m", "benchmarks.processes", job]
         if ranks:
             beside = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-            launcher = shlex.split(os.environ.get("DBCD_MPIRUN", "")) or [beside]
+            mpirun = shlex.split(os.environ.get("DBCD_MPIRUN", "")) or [beside]
+            launcher = launcher or [*mpirun, "-n", str(ranks)]
             # With `-m mpi4py`, an exception on one rank ends them all.
-            command = [*launcher, "-n", str(ranks), command[0], "-m", "mpi4py", *command[1:]]
+            command = [*launcher, command[0], "-m", "mpi4py", *command[1:]]
         subprocess.run(
-            command, cwd=ROOT, env=plain_environment(), stdin=subprocess.DEVNULL, check=True
+            command,
+            cwd=ROOT,
+            env=plain_environment(),
+            stdin=subprocess.DEVNULL,
+            stderr=log,
+            check=True,
         )
         return json.loads(answer.read_text())
 

@@ -1,93 +1,108 @@
-"""Real text on several ranks: that the optimum is reached, and at what cost in passes."""
+"""What more ranks cost and gain at default settings: counts, speed, and growth with the rows."""
 
 from __future__ import annotations
 
+import re
+import tempfile
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+from benchmarks import output
+from benchmarks.processes import call, peak_memory, timed, world
+from benchmarks.rank_fits import CLICK_FITS, FITS, OTHER_FITS, click_rows, measure, on_ranks
+from benchmarks.synthetic import size_of
 
-import dbcd_sklearn
-from benchmarks import output, problems
-from benchmarks.processes import call, world
-from benchmarks.solvers import estimator
-
-#: Tolerances at which the gap itself about certifies the benchmark's accuracy.
-TOL = {"lasso": 1e-7, "hinge": 1e-4}
+TWO_HOSTS = Path(__file__).with_name("two-hosts")
+LAUNCHES, REPEATS = 3, 2
 
 
-def own_rows(problem: problems.Problem, skewed: bool = False) -> tuple[Any, np.ndarray]:
-    """This rank's rows: an even, shuffled share, or an uneven run of the label-sorted rows."""
-    rank, size, n_rows = world().rank, world().size, len(problem.y)
-    if skewed:
-        order = np.argsort(problem.y, kind="stable")
-        rows = order[n_rows * rank**2 // size**2 : n_rows * (rank + 1) ** 2 // size**2]
-    else:
-        rows = np.random.default_rng(0).permutation(n_rows)[rank::size]
-    return problem.X[rows], problem.y[rows]
+def counts(small: bool) -> str:
+    names, sizes = (CLICK_FITS[:1], (1, 2, 4)) if small else ([*FITS, *OTHER_FITS], (1, 2, 8, 32))
+    runs = [call(measure, names, ranks=size) for size in sizes]
+    skewed, rows = call(measure, names, True, ranks=sizes[2]), []
+    for name in names:
+        fits = [run[name] for run in [*runs, skewed]]
+        if any(fit["objective"] - fit["gap"] > fits[0]["objective"] for fit in fits):
+            raise RuntimeError(f"{name}: a gap on ranks does not reach the one-process objective.")
+        excess = max(fit["objective"] for fit in fits) / fits[0]["objective"] - 1
+        passes = ", ".join(f"{fit['passes']:.0f}" for fit in fits[:-1])
+        sorted_counts = f"{fits[-1]['passes']:.0f}, {fits[-1]['MB']:.0f}"
+        rows.append([name, passes, round(fits[2]["MB"]), sorted_counts, f"{excess:.0e}"])
+    header = [
+        "fit", f"passes on {', '.join(map(str, sizes))} ranks", f"MB a rank on {sizes[2]}",
+        "passes and MB there, sorted and uneven", "most above one rank's objective",
+    ]  # fmt: skip
+    return output.table(header, rows)
 
 
-def _fit(problem: problems.Problem, skewed: bool, **options: Any) -> Any:
-    backend = dbcd_sklearn.MPIBackend(partition="samples")
-    options = {"tol": TOL[problem.model], "n_jobs": 1, "random_state": 0} | options
-    model = estimator(dbcd_sklearn, problem, backend=backend, **options)
-    return model.fit(*own_rows(problem, skewed))
+def _on_two_hosts(names: list[str]) -> tuple[dict[str, Any], float]:
+    """Also returns the bytes that the kernel counted, over those of `history_`."""
+    with tempfile.TemporaryFile("w+") as log:
+        launcher = [str(TWO_HOSTS), "1gbit", "1"]
+        fits = call(measure, names, False, REPEATS, ranks=2, launcher=launcher, log=log)
+        log.seek(0)
+        sent = re.findall(r"^sent: (\d+) (\d+)", log.read(), re.MULTILINE)[-1]
+    return fits, sum(map(int, sent)) / sum(REPEATS * fit["bytes"] for fit in fits.values())
 
 
-def reach_optimum(names: list[str]) -> list[list[Any]]:
+def speed(small: bool) -> str:
+    """The layouts take turns, so that noise hits them all."""
+    names, linked = (CLICK_FITS[:1], CLICK_FITS[:1]) if small else (list(FITS), CLICK_FITS)
+    runs: dict[str, list[dict[str, Any]]] = {"one": [], "two": [], "link": []}
+    for _ in range(1 if small else LAUNCHES):
+        runs["one"].append(call(measure, names, False, REPEATS, ranks=1))
+        runs["two"].append(call(measure, names, False, REPEATS, ranks=2))
+        fits, counted = _on_two_hosts(linked)
+        runs["link"].append(fits)
     rows = []
     for name in names:
-        problem = problems.load(name)
-        for skewed in (False, True)[: world().size]:
-            model = _fit(problem, skewed)
-            error = problem.error(model.coef_, model.intercept_)
-            same = len(set(world().allgather(model.coef_.tobytes()))) == 1
-            shards = "uneven, sorted by label" if skewed else "even, shuffled"
-            reached = bool(model.converged_) and error <= problem.accuracy
-            rows.append([name, world().size, shards, f"{error:.0e}", reached, same])
-    return rows
+        one, *others = (
+            min((run[name]["seconds"] for run in layout if name in run), default=None)
+            for layout in runs.values()
+        )
+        cells = [f"{time:.2f} ({one / time:.2f}x)" if time else "" for time in others]
+        rows.append([name, f"{one:.2f}", *cells])
+    table = output.table(["fit", "one rank, s", "two ranks, s", "two hosts at 1 Gbit/s, s"], rows)
+    return f"{table}\n\nThe kernel counted {counted:.2f} times the bytes of `history_` on the link."
 
 
-def count_passes(names: list[str], tau: float) -> list[list[Any]]:
-    """Counts up to the first gap check that has the benchmark's accuracy, that check included."""
-    rows = []
-    for name in names:
-        problem = problems.load(name)
-        model = _fit(problem, False, tau=tau)
-        history = model.history_
-        value = problem.objective(model.coef_, model.intercept_)
-        if not np.isclose(history["objective"][-1], value, rtol=1e-9, atol=0):
-            raise RuntimeError(f"{name}: history_ disagrees with the objective of coef_.")
-        first = np.flatnonzero(history["objective"] <= problem.optimum * (1 + problem.accuracy))[0]
-        counts = [history[column][first] for column in ("passes", "exchanges")]
-        sent = history["bytes"][first] / world().size / 1e6
-        rows.append([name, world().size, *counts, sent, history["passes"][-1]])
-    return rows
+def fit_many_rows(n_rows: int) -> list[dict[str, float]]:
+    """The strengths are those of a million rows, for the mean loss."""
+    rank, size, results = world().rank, world().size, []
+    X, y = click_rows(n_rows * rank // size, n_rows * (rank + 1) // size)
+    for name in CLICK_FITS:
+        model = on_ranks(FITS[name][1])
+        if hasattr(model, "C"):
+            model.C *= 1e6 / n_rows
+        with peak_memory() as memory:
+            seconds = timed(partial(model.fit, X, y), ranks=True)
+        if not model.converged_:
+            raise RuntimeError(f"{name} did not converge.")
+        added = max(world().allgather(memory["added"] / size_of(X)))
+        sent = model.history_["bytes"][-1] / size / 1e6
+        results.append(
+            {"s": seconds, "passes": model.history_["passes"][-1], "MB": sent, "added": added}
+        )
+    return results
+
+
+def growth(small: bool) -> str:
+    fewest, rows = 250_000 if small else 3_000_000, []
+    few, many = (call(fit_many_rows, n_rows, ranks=4) for n_rows in (fewest, 10 * fewest))
+    for name, before, after in zip(CLICK_FITS, few, many, strict=True):
+        pairs = [f"{output.cell(before[key])}, {output.cell(after[key])}" for key in before]
+        rows.append([name, pairs[0], f"{after['s'] / before['s']:.1f}x", *pairs[1:]])
+    return output.table(["fit", "s", "growth", "passes", "MB a rank", "shards added"], rows)
 
 
 def main() -> None:
+    tables = {"counts": counts, "speed": speed, "growth": growth}
     parser = output.script_parser(__doc__)
-    parser.add_argument("table", choices=["optimum", "passes"])
-    parser.add_argument("--tau", type=float, default=0.125, help="for the passes")
-    parser.add_argument("--ranks", type=int, nargs="+", help="these only; the manual is left alone")
+    parser.add_argument("table", choices=list(tables))
     options = parser.parse_args()
-    if options.table == "optimum":
-        task = (
-            reach_optimum,
-            ["lasso-gordon"] if options.small else ["lasso-imdb", "hinge-news20"],
-        )
-        sizes = [1, 2, 3, 4]
-        header = ["problem", "ranks", "shards", "error", "reached", "same model on all ranks"]
-    else:
-        names = ["lasso-gordon"] if options.small else ["lasso-news20", "hinge-news20"]
-        task, sizes = (count_passes, names, options.tau), [1, 2, 4, 8, 16]
-        header = [
-            f"problem, `tau={options.tau}`", "ranks", "passes", "exchanges", "MB sent per rank",
-            "passes until certified",
-        ]  # fmt: skip
-    sizes = options.ranks or (sizes[:3] if options.small else sizes)
-    rows = sorted((row for size in sizes for row in call(*task, ranks=size)), key=lambda r: r[0])
-    write = not options.small and not options.ranks
-    output.publish(output.table(header, rows), "benchmarks.md", options.table, write)
+    text = tables[options.table](options.small)
+    output.publish(text, "benchmarks.md", f"ranks-{options.table}", not options.small)
 
 
 if __name__ == "__main__":

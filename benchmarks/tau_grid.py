@@ -9,7 +9,7 @@ from typing import Any
 import dbcd_sklearn
 from benchmarks import output, problems
 from benchmarks.processes import call, timed
-from benchmarks.ranks import own_rows
+from benchmarks.rank_fits import random_share
 from benchmarks.solvers import estimator
 
 #: Fractions of a rank's share of the working set.
@@ -19,7 +19,7 @@ GRID = [1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16]
 def times(name: str, ranks: bool, repeats: int) -> list[float]:
     """Seconds for "auto" and then for the grid, taking turns so that noise hits all alike."""
     problem = problems.load(name)
-    X, y = own_rows(problem) if ranks else (problem.X, problem.y)
+    X, y = random_share(problem.X, problem.y) if ranks else (problem.X, problem.y)
     options: dict[str, Any] = {"backend": "mpi", "n_jobs": 1} if ranks else {"n_jobs": 2}
     best = dict.fromkeys(["auto", *GRID], math.inf)
     for _ in range(repeats):

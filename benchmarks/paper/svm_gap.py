@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import output, problems
 from benchmarks.processes import call
-from benchmarks.ranks import own_rows
+from benchmarks.rank_fits import random_share
 from dbcd_sklearn import MPIBackend
 from dbcd_sklearn.distributed import connect
 from dbcd_sklearn.solver import Dataset, Problem, Progress, Settings, solve_path
@@ -23,7 +23,7 @@ TOL = 1e-9
 def trace(step: str, tau: int, seconds: float) -> dict[str, Any]:
     """Fit for about this long. Under "eso" this is Algorithm 1 with nothing added."""
     source = problems.load("hinge-news20")
-    X, y = own_rows(source)
+    X, y = random_share(source.X, source.y)
     problem = Problem("hinge", y, l1_ratio=0.0, fit_intercept=False)
     # Algorithm 1 rarely checks its gap. A path that repeats the strength does so after each leg.
     leg = 10 if step == "eso" else 10**6
