@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import subprocess
 import tempfile
 from functools import partial
@@ -17,6 +16,7 @@ from benchmarks import output
 from benchmarks.data import cache_folder
 from benchmarks.processes import ROOT, call, plain_environment, timed
 from benchmarks.rank_fits import CLICK_FITS, FITS, PART_ROWS, click_rows, on_ranks, own_rows
+from benchmarks.worker import interpreter
 
 ACCURACY, MOST_ITERATIONS = 1e-6, 80
 MODELS = {name: FITS[name][1] for name in CLICK_FITS[:2]}
@@ -50,11 +50,10 @@ def fit_spark(X: Any, y: np.ndarray, iterations: list[int]) -> list[dict[str, An
         {"logistic": hasattr(model, "C"), "penalty": mean_penalty(model, len(y)), "iterations": n}
         for model, n in zip(MODELS.values(), iterations, strict=True)
     ]
-    python = Path(os.environ.get("DBCD_PEERS", cache_folder() / "peers")) / "bin" / "python"
     with tempfile.TemporaryDirectory() as folder:
         answer = Path(folder) / "answer.json"
         job = json.dumps([str(rows), X.shape[1], jobs, str(answer)])
-        command = [python, "-m", "benchmarks.spark_fits", job]
+        command = [interpreter("spark"), "-m", "benchmarks.spark_fits", job]
         subprocess.run(command, cwd=ROOT, env=plain_environment(), check=True)
         return json.loads(answer.read_text())
 
