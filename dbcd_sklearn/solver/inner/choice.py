@@ -29,7 +29,7 @@ class InnerMethods:
 
     def arrange(self, blocks: Array, n_blocks: int) -> Array:
         """The working set to solve, which holds these blocks, in the order to solve it in."""
-        return self._gram.arrange(blocks, n_blocks)
+        return self._gram.arrange(self._lbfgs.arrange(blocks), n_blocks)
 
     def _choose(self, subproblem: Subproblem) -> str:
         penalty = subproblem.penalty

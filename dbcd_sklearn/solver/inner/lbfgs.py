@@ -47,10 +47,15 @@ class Pair(NamedTuple):
 class Lbfgs:
     def __init__(self, meter: Meter) -> None:
         self._meter = meter
-        self._rows: WorkingRows | None = None
+        self.forget()
 
     def forget(self) -> None:
-        self._rows = None
+        self._rows: WorkingRows | None = None
+        self._heavy = np.empty(0, dtype=np.int64)
+
+    def arrange(self, blocks: Array) -> Array:
+        """Keep the heavy blocks of the last working set, whose scores are too noisy to go by."""
+        return np.union1d(blocks, self._heavy) if len(self._heavy) else blocks
 
     def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step | None:
         """None if the columns' means are too large beside their spreads."""
@@ -64,6 +69,8 @@ class Lbfgs:
         if not hessian.accurate:
             return None
         meter.method, meter.tau, meter.beta = "lbfgs", len(ids), None
+        if subproblem.penalty.level:
+            self._heavy = subproblem.blocks[sizes > policy.NOISY_COLUMN * np.median(sizes)]
         descent, first = _Descent(subproblem, hessian, meter), 0.0
         for n_steps in range(policy.MOST_SWEEPS):
             left, spent = descent.assess(), meter.passes - start

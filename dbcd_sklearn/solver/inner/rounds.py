@@ -33,6 +33,8 @@ class Rounds:
         while True:
             swept = active.sweep()
             if stopping.is_due(swept):
+                if working_set and not subproblem.crowded:
+                    active.settle_the_heaviest(stopping.work)
                 return workers.result()
             active.shrink(swept)
             extrapolation.follow(swept)
@@ -47,11 +49,16 @@ class _Stopping:
         # Short rounds are slow, and observers and checkpoints wait for the next check.
         self._effort_left = max(goal.budget * meter.pass_size, policy.LONGEST_EFFORT)
 
+    @property
+    def work(self) -> float:
+        return (self._meter.passes - self._start) * self._meter.pass_size
+
     def is_due(self, swept: Swept) -> bool:
         spent = self._meter.passes - self._start
         self._n_sweeps += 1
         self._effort_left -= swept.work + swept.overhead
-        if spent >= self._goal.budget or self._effort_left <= 0:
+        long = spent >= policy.SWEEPING_PASSES and self.work >= policy.SWEEPING_VALUES
+        if spent >= self._goal.budget or self._effort_left <= 0 or long:
             return True
         if self._n_sweeps == policy.MOST_SWEEPS or swept.undone:
             return self._n_sweeps == policy.MOST_SWEEPS
@@ -83,6 +90,25 @@ class _ActiveBlocks:
         if workers.rule.searches and (workers.rule.alone or slow):
             self._sweep_the_hottest(swept)
         self._last_move = swept.moved
+
+    def settle_the_heaviest(self, spent: float) -> None:
+        """End a long step on the blocks of far the greatest curvature.
+
+        Every other step disturbs their gradient. That costs the objective nothing, but it breaks
+        their bound in the dual many times over, and the gap is only as good as the worst.
+        """
+        workers, allowance = self._workers, policy.SETTLING_SHARE * spent
+        if not workers.rule.searches or spent < policy.LONG_STEP * workers.meter.pass_size:
+            return
+        curvatures = workers.penalty.block_sums(workers.curvature.diagonal())[self._blocks]
+        typical = np.median(curvatures) if len(curvatures) else 0.0
+        heavy = self._blocks[curvatures > policy.HEAVY_CURVATURE * typical]
+        first = 0.0
+        for _ in range(policy.MOST_SWEEPS if workers.plan(heavy) else 0):
+            swept = workers.sweep(heavy)
+            first, allowance = first or swept.moved, allowance - swept.work - policy.SWEEP_OVERHEAD
+            if allowance <= 0 or not swept.moved > first * policy.SETTLED**2:
+                break
 
     def _sweep_the_hottest(self, swept: Swept) -> None:
         """Sweep again the blocks that moved most for their size, for as long as that pays.
