@@ -107,7 +107,11 @@ def formulation(
     few_features = newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
     if may_choose(settings, stale) and settings.dual is not True and few_features:
         return "svm_newton"
-    return "primal" if settings.dual is False and MARGIN_LOSSES[problem.loss] else "svm_dual"
+    # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
+    rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
+    rescaled = rescaled and may_choose(settings, stale) and settings.dual is not True
+    primal = MARGIN_LOSSES[problem.loss] and (settings.dual is False or rescaled)
+    return "primal" if primal else "svm_dual"
 
 
 def hessian_cost(size: Size) -> float:

@@ -86,6 +86,16 @@ def test_nothing_is_as_long_as_the_rows(world, case):
     assert max(lengths) <= X.shape[1] + 1 < len(y) / 2
 
 
+def test_a_standardized_svm_takes_as_many_passes_as_in_one_process(world):
+    X, y = click_log()
+    model = LinearSVC(C=1e-4, standardize=True, n_jobs=1, random_state=0)
+    shared = clone(model).set_params(backend=MPIBackend(world))
+    shared.fit(X[world.rank :: 3], y[world.rank :: 3])
+    model.set_params(dual=False).fit(X, y)
+    assert shared.n_iter_ <= 1.3 * model.n_iter_
+    assert shared.history_["objective"][-1] == pytest.approx(model.history_["objective"][-1], 1e-4)
+
+
 def test_cross_validation_keeps_the_rows_in_place(world):
     X, y = click_log()
     model = LassoCV(alphas=[2e-4, 1e-4], cv=2, n_jobs=1)

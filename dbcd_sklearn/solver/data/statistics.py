@@ -28,6 +28,9 @@ class Statistics:
         sizes = np.zeros(matrix.n_columns + 1, dtype=np.int64)
         if matrix.sparse:
             sizes[:-1] = matrix.column_sizes(self._n_threads)
+            if self._row_comm.size > 1 and self._n_samples < 2**31:
+                sizes[:] = self._row_comm.sum(sizes.astype(np.int32))
+                return sizes
             return self._row_comm.sum(sizes)
         sizes[:-1] = self._n_samples
         return sizes
