@@ -405,10 +405,15 @@ NEARLY_DONE = 5  # Thresholds within which that waits for the end.
 FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.5, 0.3, 10  # True gaps, over those that sweeps see.
 
 
-def uses_tiers(size: Size, settings: Settings, stale: bool) -> bool:
-    """For an SVM whose features are not rescaled."""
-    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES
-    return may_choose(settings, stale) and settings.working_set and (large or size.n_ranks > 1)
+def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:
+    """For an SVM whose features are not rescaled.
+
+    A sweep costs half as much again as in the rounds. One process gains that back only where
+    features are very heavy, as the intercept is.
+    """
+    heavy = intercept or size.n_samples >= LONG_COLUMN
+    pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
+    return pays and may_choose(settings, stale) and settings.working_set
 
 
 def gathers_samples(size: Size, smooth: bool) -> bool:

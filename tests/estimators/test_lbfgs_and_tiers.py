@@ -22,7 +22,7 @@ def forced():
     with mock.patch.multiple(
         policy,
         inner_method=lambda size, settings, work: "lbfgs" if work.may_use_rows else "rounds",
-        uses_tiers=lambda size, settings, stale: True,
+        uses_tiers=lambda *_: True,
         tier_threads=lambda n_threads, *_: n_threads,
         NEWTON_PASSES=0,
         NEGLIGIBLE_WORK=0,

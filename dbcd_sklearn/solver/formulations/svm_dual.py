@@ -60,7 +60,7 @@ class SvmDual:
         units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
         self._intercept = intercept = units.intercept
         self._tiered = units.scale is None and policy.uses_tiers(
-            data.size, settings, data.comm.stale
+            data.size, problem.fit_intercept, settings, data.comm.stale
         )
         self._gathered = self._tiered and policy.gathers_samples(
             data.size, MARGIN_LOSSES[problem.loss]
