@@ -12,14 +12,16 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from ..solver.shared_gram import Fold
 from ..solver.spec import Array, Problem, Solution
 from .arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
 from .docstrings import documented
-from .folds import Fold, make_folds
+from .folds import make_folds
 from .inputs import read_floats, read_one_target
 from .paths import alpha_grids, enet_path, lasso_path
 from .regressor import LinearRegressor, squared_settings
 from .session import Session
+from .sharing import shared_solvers
 from .tasks import Task, solve_tasks
 
 Self = TypeVar("Self", bound="_PathCV")
@@ -117,21 +119,22 @@ class _PathCV(LinearRegressor):
             train, test = fold()
             return replace(whole, l1_ratio=l1_ratio, sample_weight=train, holdout_weight=test)
 
+        # A Gram matrix of all rows is no fold's.
+        supplied = isinstance(settings.precompute, np.ndarray)
+        on_folds = replace(settings, precompute=True) if supplied else settings
+        solvers = shared_solvers(session, whole, on_folds, grids.size, folds)
         tasks = [
             Task(
                 f"fold {k + 1}" + (f", l1_ratio {ratio:g}" if len(l1_ratios) > 1 else ""),
                 partial(on_fold, fold, ratio),
                 grid.tolist(),
                 keep=_holdout_error,
+                solver=solvers(k),
             )
             for ratio, grid in zip(l1_ratios, grids, strict=True)
             for k, fold in enumerate(folds)
         ]
-        # A Gram matrix of all rows is no fold's.
-        supplied = isinstance(settings.precompute, np.ndarray)
-        kept = solve_tasks(
-            session, tasks, replace(settings, precompute=True) if supplied else settings
-        )
+        kept = solve_tasks(session, tasks, on_folds)
         errors = np.reshape(kept, (len(l1_ratios), len(folds), -1)).transpose(0, 2, 1)
         row, column = _choose(errors, grids, self.rule)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,10 @@ import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
 from ..distributed import require_same
+from ..solver.shared_gram import Fold
 from ..solver.spec import Array
 from .arguments import is_integer
 from .session import Session
-
-#: Builds the weights of this rank's rows for training, and for measuring the error.
-Fold = Callable[[], tuple[Array, Array]]
 
 _DEFAULT_FOLDS = 5
 

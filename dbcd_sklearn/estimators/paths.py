@@ -20,6 +20,7 @@ from .precomputed import check_correlations
 from .progress import warn_of
 from .regressor import narrow, squared_settings
 from .session import Request, Session, open_session
+from .sharing import shared_solvers
 from .tasks import Task, solve_tasks
 
 _DEFAULT_COUNT = 100
@@ -216,7 +217,8 @@ def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
                 coefs[support, index] = narrow(solution.state.coef[support], session.dtype)
             return solution.gap, solution.n_iter
 
-        task = Task("", lambda: problem, alphas.tolist(), start, keep)
+        solver = shared_solvers(session, problem, settings, len(alphas))(0)
+        task = Task("", lambda: problem, alphas.tolist(), start, keep, solver=solver)
         gaps, n_iters = zip(*solve_tasks(session, [task], settings)[0], strict=True)
     warn_of(owner, session.shortfalls, stacklevel=3)
     result = (alphas, coefs if session.y.ndim == 1 else coefs[np.newaxis], np.array(gaps))

@@ -16,6 +16,7 @@ from .inputs import read_targets
 from .precomputed import read_gram
 from .products import as_csr
 from .session import Session
+from .sharing import shared_solvers
 from .tasks import Task
 
 Self = TypeVar("Self", bound="LinearRegressor")
@@ -92,6 +93,10 @@ class LinearRegressor(RegressorMixin, LinearModel):
             Task(f"target {k}" if n_targets > 1 else "", partial(for_target, k), strengths, start)
             for k, start in enumerate(starts)
         ]
+        # Callbacks may stop a target at any check, which only the solver's own loop allows.
+        if n_targets > 1 and not session.watched:
+            solvers = shared_solvers(session, problem, settings)
+            tasks = [task._replace(solver=solvers(k)) for k, task in enumerate(tasks)]
         fitted, solutions = fit_models(session, tasks, settings, describe)
         n_iter = [solution.n_iter for solution in solutions]
         fitted["n_iter_"] = n_iter[0] if n_targets == 1 else n_iter

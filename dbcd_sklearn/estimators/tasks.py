@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -40,6 +40,8 @@ class Task(NamedTuple):
     keep: Callable[[int, Solution], Any] | None = None
     #: The solution at each strength, where it is known without the solver.
     known: Sequence[Solution] | None = None
+    #: Stands in for the solver's `solve_path` on the session's data.
+    solver: Callable[..., Iterator[Solution]] | None = None
 
 
 class _Cancelled(Exception):
@@ -100,7 +102,7 @@ def _solve(
     observed = line is not None or should_stop is not None or session.data.comm.size > 1
     store = session.checkpoints
     solve = partial(solve_path, session.data) if store is None else store.solve_path
-    for solution in task.known or solve(
+    for solution in task.known or (task.solver or solve)(
         task.problem(), task.strengths, settings, task.start, observe if observed else None
     ):
         status, threshold = solution.status, solution.threshold

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from libc.math cimport fabs, hypot
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memmove, memset
-from scipy.linalg.cython_blas cimport drot, dtrsv
+from scipy.linalg.cython_blas cimport dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
+from dbcd_sklearn.kernels.cholesky cimport drop_from_factor
 from dbcd_sklearn.kernels.lines cimport doubles, integers
 from dbcd_sklearn.kernels.prox cimport Prox, SeparableProx, Tally, block_start
 from dbcd_sklearn.kernels.runtime cimport Line, Primitives, primitives_for
@@ -117,7 +118,7 @@ def solve_on_support(hessian, SeparableProx prox, x, gradient):
             if blocking < 0:
                 break
             point[ids[blocking]] = stop
-            _remove(factor, size, stride, blocking, step)
+            drop_from_factor(factor, size, stride, blocking, step)
             size -= 1
             memmove(ids + blocking, ids + blocking + 1, (size - blocking) * sizeof(int64_t))
             memmove(residual + blocking, residual + blocking + 1, (size - blocking) * 8)
@@ -144,25 +145,3 @@ cdef bint _factor(
             return True
         ridge *= 1000
     return False
-
-
-cdef void _remove(double* factor, int size, int stride, int gone, double* spare) noexcept nogil:
-    """Drop one row and column from a lower Cholesky factor in Fortran order."""
-    cdef int64_t column, n_below = size - gone - 1
-    cdef double* source
-    cdef double* target
-    cdef double radius, cosine, sine
-    cdef int n, unit = 1
-    memmove(spare, factor + <int64_t> gone * stride + gone + 1, n_below * sizeof(double))
-    for column in range(gone):
-        target = factor + column * stride + gone
-        memmove(target, target + 1, n_below * sizeof(double))
-    # The dropped column is folded into the rest by one rotation each.
-    for column in range(gone + 1, size):
-        source, target = factor + column * (stride + 1), factor + (column - 1) * (stride + 1)
-        n = size - column
-        radius = hypot(source[0], spare[0])
-        cosine, sine = source[0] / radius, spare[0] / radius
-        memmove(target, source, n * sizeof(double))
-        drot(&n, target, &unit, spare, &unit, &cosine, &sine)
-        spare += 1

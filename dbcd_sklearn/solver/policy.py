@@ -305,6 +305,38 @@ def gram_cost(size: Size, height: int, n_new: int, new: float, stored: float) ->
     return stored + n_new * (stored - new / 2) / BLAS_SPEED
 
 
+# One Gram matrix for many folds, targets or strengths
+
+SOLVE_PASSES, SOLVE_OVERHEAD = 4, 300_000  # Passes and values of a strength on X itself; tuned.
+PATH_SWEEPS = 3  # Sweeps over the support's rows of the matrix for a strength; tuned.
+GRAM_HANDLING = 4  # Values to copy, subtract and centre a cell of a fold's matrix; tuned.
+
+
+def shares_gram(
+    size: Size, settings: Settings, stale: bool, n_problems: int, n_strengths: int
+) -> bool:
+    """Whether problems with so many strengths each are to be solved from all columns' moments."""
+    n, n_solves = size.n_features, n_problems * n_strengths
+    allowed = may_use_gram(settings, stale) and settings.selection == "cyclic"
+    if not allowed or not isinstance(settings.precompute, str | bool) or n_solves < 2:
+        return False
+    # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
+    at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
+    if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
+        return False
+    build = hessian_cost(size)
+    solve = PATH_SWEEPS * GRAM_ROW * min(size.n_samples, n) * n / BLAS_SPEED
+    cost = build + n_problems * GRAM_HANDLING * n * n + n_solves * solve
+    affordable = build <= settings.max_iter * size.pass_size
+    return affordable and cost <= n_solves * (SOLVE_PASSES * size.pass_size + SOLVE_OVERHEAD)
+
+
+def keeps_folds(size: Size, n_folds: int) -> bool:
+    """Whether all folds' held-out matrices fit at once, so that their sum can be the whole."""
+    room = max(GRAM_ROOM * size.shard_bytes, 8 * 4 * SMALL_GRAM**2)
+    return 0 < 8 * n_folds * size.n_features**2 <= min(room, 8 * size.widest_gram**2)
+
+
 # The rounds: threads and `tau`. All are tuned.
 
 THREAD_LATENCY = 10_000  # Values to start and join a team of threads.

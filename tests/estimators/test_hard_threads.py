@@ -19,6 +19,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dbcd_sklearn import Lasso
 from dbcd_sklearn.estimators import tasks
 from dbcd_sklearn.kernels import runtime
+from dbcd_sklearn.kernels.gram_path import GramPath
+from dbcd_sklearn.solver import shared_gram
 
 #: Large enough for the solver to use its threads, and for classes and folds to share them.
 LARGE = {"n_samples": 2500, "n_features": 150, "n_classes": 3}
@@ -59,13 +61,13 @@ def test_a_cyclic_fit_repeats_without_a_seed():
 @pytest.fixture
 def solves(monkeypatch):
     """Record the thread that starts each solve, and the threads that it may use."""
-    seen, solve_path = [], tasks.solve_path
+    seen, solve = [], tasks._solve
 
-    def spy(data, problem, strengths, settings, *rest):
+    def spy(session, task, settings, *rest):
         seen.append((threading.get_ident(), settings.n_threads))
-        return solve_path(data, problem, strengths, settings, *rest)
+        return solve(session, task, settings, *rest)
 
-    monkeypatch.setattr(tasks, "solve_path", spy)
+    monkeypatch.setattr(tasks, "_solve", spy)
     return seen
 
 
@@ -155,10 +157,15 @@ def test_blas_has_one_thread_in_a_fit_and_the_users_limit_after(name, monkeypatc
 
         return solve_path(data, problem, strengths, settings, start, look)
 
+    def spy_on_kernel(*arguments):
+        inside.update(blas_threads())
+        return GramPath(*arguments)
+
     def fit(_=None):
         make(name, n_jobs=2, tol=0.1).fit(X, y)
 
     monkeypatch.setattr(tasks, "solve_path", spy)
+    monkeypatch.setattr(shared_gram, "GramPath", spy_on_kernel)
     with threadpool_limits(3, "blas"):
         fit()
         assert blas_threads() == {3}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,8 +49,8 @@ class Statistics:
             rows = ends.searchsorted(ends[-1] * np.array(places)).tolist()
         return totals.index(max(totals)), np.array(sorted(set(rows)))
 
-    def typical(self, values: Array) -> float:
-        """One of these values, one for each row, whose row carries weight."""
+    def typical(self, values: Array) -> Any:
+        """The entry or the row of `values` that belongs to a row of X which carries weight."""
         rank, rows = self._typical_rows
         return self._row_comm.collect(values[rows[0]] if len(values) else 0.0)[rank]
 

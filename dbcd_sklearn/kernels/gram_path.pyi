@@ -1,0 +1,20 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+class GramPath:
+    def __init__(
+        self,
+        gram: NDArray[Any],
+        c: NDArray[Any],
+        squares: float,
+        sizes: NDArray[Any],
+        error: float,
+        weights: NDArray[Any],
+        l1_ratio: float,
+        positive: bool,
+        x: NDArray[Any],
+    ) -> None: ...
+    def follow(
+        self, prices: NDArray[Any], threshold: float, budget: float
+    ) -> tuple[NDArray[Any], NDArray[Any]]: ...
