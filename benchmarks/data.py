@@ -35,18 +35,24 @@ def load_data(name: str) -> tuple[Any, np.ndarray]:
     return parts, y
 
 
-def _prepare(name: str) -> tuple[Any, np.ndarray]:
+def load_raw(name: str) -> tuple[Any, np.ndarray]:
+    """Return X as it is stored but in float64, and the labels."""
     if "DBCD_DATA" not in os.environ:
         raise SystemExit(f"Set DBCD_DATA to the folder that holds {name}.npz.")
     stored = np.load(Path(os.environ["DBCD_DATA"]) / f"{name}.npz")
     y = stored["y"].astype(np.float64)
     if "X" in stored:
-        X = np.ascontiguousarray(stored["X"], dtype=np.float64)
+        return np.ascontiguousarray(stored["X"], dtype=np.float64), y
+    arrays = (stored["data"].astype(np.float64), stored["indices"], stored["indptr"])
+    return sp.csr_matrix(arrays, shape=tuple(stored["shape"])), y
+
+
+def _prepare(name: str) -> tuple[Any, np.ndarray]:
+    X, y = load_raw(name)
+    if not sp.issparse(X):
         X -= X.mean(axis=0)
         spread = X.std(axis=0)
         return X / np.where(spread > 0, spread, 1.0), y
-    arrays = (stored["data"].astype(np.float64), stored["indices"], stored["indptr"])
-    X = sp.csr_matrix(arrays, shape=tuple(stored["shape"]))
     if name.endswith("_bigram"):
         X = TfidfTransformer(sublinear_tf=True).fit_transform(X).tocsr()
     X.sort_indices()

@@ -42,36 +42,38 @@ def _raw(y: np.ndarray) -> np.ndarray:
 
 
 MAIN = {
-    "lasso-news20": Case("news20_bigram", lambda y: y >= 10, 100, 30, "skglm adelie"),
-    "lasso-imdb": Case("imdb_bigram", _raw, 100, 20, "adelie skglm celer"),
-    "lasso-gordon": Case("gordon", lambda y: y == 1, 100, 5, "celer skglm adelie"),
-    "lasso-mnist": Case("mnist10k", _raw, 1000, 5, "sklearn-gram"),
-    "lasso-covtype": Case("covtype", lambda y: y == 2, 1000, 5, "sklearn-gram"),
+    "lasso-news20": Case("news20_bigram", lambda y: y >= 10, 100, 30, "skglm adelie glmnet"),
+    "lasso-imdb": Case("imdb_bigram", _raw, 100, 20, "adelie skglm celer glmnet"),
+    "lasso-gordon": Case("gordon", lambda y: y == 1, 100, 5, "celer skglm adelie glmnet"),
+    "lasso-mnist": Case("mnist10k", _raw, 1000, 5, "sklearn-gram glmnet glum"),
+    "lasso-covtype": Case("covtype", lambda y: y == 2, 1000, 5, "sklearn-gram glmnet glum"),
     "hinge-news20": Case("news20_bigram", lambda y: y >= 10, 1, 10, "snapml liblinear-dual"),
-    "hinge-a9a": Case("a9a", lambda y: y > 0, 1, 5, "liblinear-dual snapml"),
-    "hinge-covtype": Case("covtype", lambda y: y == 2, 0.01, 40, "liblinear-dual"),
+    "hinge-a9a": Case("a9a", lambda y: y > 0, 1, 5, "liblinear-dual snapml rehline"),
+    "hinge-covtype": Case("covtype", lambda y: y == 2, 0.01, 40, "liblinear-dual rehline"),
     "sqhinge-imdb": Case(
         "imdb_bigram", lambda y: y > 5, 1, 5, "snapml liblinear-dual liblinear-primal"
     ),
-    "sqhinge-covtype": Case("covtype", lambda y: y == 2, 1, 30, "liblinear-primal"),
+    "sqhinge-covtype": Case("covtype", lambda y: y == 2, 1, 30, "liblinear-primal rehline"),
     "l1svc-news20": Case("news20_bigram", lambda y: y >= 10, 100, 15, "liblinear-primal"),
-    "logistic-imdb": Case("imdb_bigram", lambda y: y > 5, 100, 10, "liblinear-primal"),
-    "logistic-golub": Case("golub", lambda y: y == 1, 100, 5, "skglm celer liblinear-primal"),
+    "logistic-imdb": Case("imdb_bigram", lambda y: y > 5, 100, 10, "liblinear-primal glmnet"),
+    "logistic-golub": Case(
+        "golub", lambda y: y == 1, 100, 5, "skglm celer liblinear-primal glmnet"
+    ),
     "group-gordon": Case("gordon", lambda y: y == 1, 20, 5, "celer skglm adelie", sklearn=False),
-    "path-gordon": Case("gordon", lambda y: y == 1, 100, 5, "adelie celer"),
-    "path-imdb": Case("imdb_bigram", _raw, 100, 45, "adelie", sklearn=False),
+    "path-gordon": Case("gordon", lambda y: y == 1, 100, 5, "adelie celer glmnet"),
+    "path-imdb": Case("imdb_bigram", _raw, 100, 45, "adelie glmnet", sklearn=False),
 }
 
 #: Other data and other strengths. Nothing is tuned on these: they show whether a lead carries over.
 HELD_OUT = {
-    "lasso-riboflavin": Case("riboflavin", _raw, 50, 5, "celer skglm adelie"),
+    "lasso-riboflavin": Case("riboflavin", _raw, 50, 5, "celer skglm adelie glmnet"),
     "lasso-science": Case(
-        "news20_bigram", lambda y: (y >= 11) & (y <= 14), 25, 20, "skglm celer adelie"
+        "news20_bigram", lambda y: (y >= 11) & (y <= 14), 25, 20, "skglm celer adelie glmnet"
     ),
     "hinge-imdb": Case("imdb_bigram", lambda y: y > 5, 0.3, 5, "snapml liblinear-dual"),
-    "sqhinge-mnist": Case("mnist10k", lambda y: y % 2 == 1, 0.01, 10, "liblinear-primal"),
-    "logistic-a9a": Case("a9a", lambda y: y > 0, 1000, 5, "liblinear-primal skglm"),
-    "path-riboflavin": Case("riboflavin", _raw, 30, 5, "adelie celer"),
+    "sqhinge-mnist": Case("mnist10k", lambda y: y % 2 == 1, 0.01, 10, "liblinear-primal rehline"),
+    "logistic-a9a": Case("a9a", lambda y: y > 0, 1000, 5, "liblinear-primal skglm glmnet glum"),
+    "path-riboflavin": Case("riboflavin", _raw, 30, 5, "adelie celer glmnet"),
 }
 
 CASES = MAIN | HELD_OUT

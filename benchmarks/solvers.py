@@ -150,6 +150,53 @@ def _snapml(problem: Problem, tol: float, threads: int) -> Fit:
     return model.fit(problem.X, problem.y).coef_, 0.0
 
 
+def _glmnet(problem: Problem, tol: float, threads: int) -> Fit:
+    from glmnet import GaussNet, LogNet
+    from glmnet.paths.fastnet import FastNetControl
+
+    X, y, alphas = problem.X, problem.y, np.atleast_1d(problem.strength)
+    if problem.model == "logistic":
+        y, alphas = (y > 0).astype(int), 1 / (alphas * len(y))
+    model = (LogNet if problem.model == "logistic" else GaussNet)(
+        lambda_values=alphas,
+        fit_intercept=problem.model == "lasso",
+        standardize=False,
+        # By default it ends a path once the fit hardly improves.
+        control=FastNetControl(fdev=0, devmax=1, thresh=tol, maxit=MANY),
+    ).fit(X.tocsc() if sp.issparse(X) else X, y)
+    if problem.model == "path":
+        return model.coefs_.T, 0.0
+    return model.coefs_[-1], model.intercepts_[-1]
+
+
+def _glum(problem: Problem, tol: float, threads: int) -> Fit:
+    from glum import GeneralizedLinearRegressor
+
+    family, y, alpha = "normal", problem.y, problem.strength
+    if problem.model == "logistic":
+        family, y, alpha = "binomial", (y > 0).astype(np.float64), 1 / (alpha * len(y))
+    model = GeneralizedLinearRegressor(
+        family=family,
+        alpha=alpha,
+        l1_ratio=1.0,
+        fit_intercept=problem.model == "lasso",
+        gradient_tol=tol,
+        max_iter=1000,
+        random_state=0,
+    ).fit(problem.X, y)
+    return model.coef_, model.intercept_
+
+
+def _rehline(problem: Problem, tol: float, threads: int) -> Fit:
+    from rehline import plqERM_Ridge
+
+    loss = {"name": "svm" if problem.model == "hinge" else "squared SVM"}
+    X = problem.X.toarray() if sp.issparse(problem.X) else problem.X
+    model = plqERM_Ridge(loss, C=problem.strength, tol=tol, max_iter=MANY)
+    model.fit(X, problem.y)
+    return model.coef_, 0.0
+
+
 class Solver(NamedTuple):
     label: str
     #: The distribution whose version is reported.
@@ -176,4 +223,7 @@ SOLVERS = {
     "liblinear-dual": Solver("LIBLINEAR, dual", "liblinear-multicore", _DUAL, (2,), 1e-1),
     "liblinear-primal": Solver("LIBLINEAR, primal", "liblinear-multicore", _PRIMAL, (2,), 1e-4),
     "snapml": Solver("Snap ML", "snapml", _snapml, (1, 2), 1e-2),
+    "glmnet": Solver("glmnet", "glmstar", _glmnet, (2,), 1e-9),
+    "glum": Solver("glum", "glum", _glum, (2,), 1e-4),
+    "rehline": Solver("ReHLine", "rehline", _rehline, (2,), 1e-2),
 }
