@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import re
 import tempfile
 from functools import partial
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import output
+from benchmarks.paper import projection
 from benchmarks.processes import call, peak_memory, timed, world
 from benchmarks.rank_fits import CLICK_FITS, FITS, OTHER_FITS, click_rows, measure, on_ranks
 from benchmarks.synthetic import size_of
@@ -80,19 +83,32 @@ def fit_many_rows(n_rows: int) -> list[dict[str, float]]:
         if not model.converged_:
             raise RuntimeError(f"{name} did not converge.")
         added = max(world().allgather(memory["added"] / size_of(X)))
-        sent = model.history_["bytes"][-1] / size / 1e6
-        results.append(
-            {"s": seconds, "passes": model.history_["passes"][-1], "MB": sent, "added": added}
-        )
+        last = {key: float(values[-1]) for key, values in model.history_.items()}
+        sent, gigabytes = last["bytes"] / size / 1e6, world().allreduce(size_of(X)) / 1e9
+        results.append(last | {"s": seconds, "MB": sent, "added": added, "GB": gigabytes})
     return results
+
+
+def projected(name: str, fit: dict[str, float]) -> list[Any]:
+    """Seconds for 3 TB on the paper's ranks, at the same passes, exchanges and bytes."""
+    computing = fit["s"] * min(os.cpu_count() or 1, 4) * 3000 / fit["GB"] / projection.RANKS
+    waiting = 3 * fit["exchanges"] * math.log2(projection.RANKS)
+    links = (projection.LATENCY, projection.BANDWIDTH), (1e-4, 1.25e8)
+    # An all-reduce sends its vector twice, and a node's ranks share its link.
+    sent = 2e6 * fit["MB"] * projection.RANKS_PER_NODE
+    return [name, computing, *(waiting * latency + sent / rate for latency, rate in links)]
 
 
 def growth(small: bool) -> str:
     fewest, rows = 250_000 if small else 3_000_000, []
     few, many = (call(fit_many_rows, n_rows, ranks=4) for n_rows in (fewest, 10 * fewest))
     for name, before, after in zip(CLICK_FITS, few, many, strict=True):
-        pairs = [f"{output.cell(before[key])}, {output.cell(after[key])}" for key in before]
+        keys = "s", "passes", "MB", "added"
+        pairs = [f"{output.cell(before[key])}, {output.cell(after[key])}" for key in keys]
         rows.append([name, pairs[0], f"{after['s'] / before['s']:.1f}x", *pairs[1:]])
+    header = ["fit", "computing, s", "the paper's network, s", "or 1 Gbit/s and 0.1 ms, s"]
+    text = output.table(header, map(projected, CLICK_FITS, many))
+    output.publish(text, "paper.md", "click-projection", not small)
     return output.table(["fit", "s", "growth", "passes", "MB a rank", "shards added"], rows)
 
 
