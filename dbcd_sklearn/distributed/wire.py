@@ -82,9 +82,22 @@ class Wire:
         """Wait for the others here, and not in a blocking call that would spin."""
         wait(self.comm.Ibarrier(), self.spin)
 
+    def _run(self, blocking: Any, starting: Any, *arguments: Any) -> None:
+        """A blocking call is quicker, but spins, and starves a rank that shares its core."""
+        if self.spin == OWN_SPIN:
+            blocking(*arguments)
+        else:
+            wait(starting(*arguments))
+
     def reduce_all(self, values: NDArray[Any], operation: Any) -> None:
         for chunk in chunks(values.size, values.itemsize):
-            self.comm.Allreduce(self.mpi.IN_PLACE, values[chunk], operation)
+            self._run(
+                self.comm.Allreduce,
+                self.comm.Iallreduce,
+                self.mpi.IN_PLACE,
+                values[chunk],
+                operation,
+            )
         self.meter.bytes_sent += values.nbytes
 
     def sum_to_first(self, values: NDArray[Any], total: NDArray[Any]) -> None:
@@ -96,7 +109,7 @@ class Wire:
     def broadcast(self, values: NDArray[Any], root: int) -> None:
         raw = values.view(np.uint8)
         for chunk in chunks(raw.size, 1):
-            self.comm.Bcast(raw[chunk], root)
+            self._run(self.comm.Bcast, self.comm.Ibcast, raw[chunk], root)
         if self.rank == root and self.size > 1:
             self.meter.bytes_sent += values.nbytes
 
