@@ -128,14 +128,14 @@ def _having(
     groups: bool,
 ) -> Any:
     """Fit a stand-in on rows that hold each frequent category once, and no other category."""
-    listed = [[_as_text(value) for value in column] for column in categories]
+    listed = [[_as_object(value) for value in column] for column in categories]
     rows = np.full((max(1, *map(len, frequent)), len(listed)), object())
     for j, places in enumerate(frequent):
         rows[: len(places), j] = [listed[j][place] for place in places]
     drop = options["drop"]
     changes = {
         "categories": listed,
-        "drop": [_as_text(value) for value in drop] if np.ndim(drop) == 1 else drop,
+        "drop": [_as_object(value) for value in drop] if np.ndim(drop) == 1 else drop,
         "handle_unknown": "ignore",
         "min_frequency": 1 if groups else None,
         "max_categories": None,
@@ -145,6 +145,8 @@ def _having(
     return stand_in
 
 
-def _as_text(value: Any) -> Any:
-    """scikit-learn refuses bytes among the stated categories of a column of objects."""
+def _as_object(value: Any) -> Any:
+    """In stated categories of objects, scikit-learn counts only `np.nan`, and refuses bytes."""
+    if isinstance(value, float | np.floating) and np.isnan(value):
+        return np.nan
     return value.decode("latin-1") if isinstance(value, bytes) else value
