@@ -8,10 +8,15 @@ if TYPE_CHECKING:
     from .distributed import MPIBackend
     from .estimators.cross_validated import ElasticNetCV, LassoCV
     from .estimators.elastic_net import ElasticNet, Lasso
+    from .estimators.generalized import GammaRegressor, PoissonRegressor, TweedieRegressor
     from .estimators.group_lasso import GroupLasso
     from .estimators.logistic import SparseLogisticRegression
+    from .estimators.logistic_cv import LogisticRegressionCV
+    from .estimators.multi_task import MultiTaskElasticNet, MultiTaskLasso
+    from .estimators.multinomial import LogisticRegression
     from .estimators.paths import enet_path, lasso_path
     from .estimators.svm import LinearSVC
+    from .estimators.svr import LinearSVR
     from .versions import show_versions
 
 __version__ = "0.1.0"
@@ -19,12 +24,20 @@ __version__ = "0.1.0"
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GammaRegressor",
     "GroupLasso",
     "Lasso",
     "LassoCV",
     "LinearSVC",
+    "LinearSVR",
+    "LogisticRegression",
+    "LogisticRegressionCV",
     "MPIBackend",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
+    "PoissonRegressor",
     "SparseLogisticRegression",
+    "TweedieRegressor",
     "datasets",
     "enet_path",
     "lasso_path",
@@ -39,12 +52,20 @@ __all__ = [
 _HOMES = {
     "ElasticNet": ".estimators.elastic_net",
     "ElasticNetCV": ".estimators.cross_validated",
+    "GammaRegressor": ".estimators.generalized",
     "GroupLasso": ".estimators.group_lasso",
     "Lasso": ".estimators.elastic_net",
     "LassoCV": ".estimators.cross_validated",
     "LinearSVC": ".estimators.svm",
+    "LinearSVR": ".estimators.svr",
+    "LogisticRegression": ".estimators.multinomial",
+    "LogisticRegressionCV": ".estimators.logistic_cv",
     "MPIBackend": ".distributed",
+    "MultiTaskElasticNet": ".estimators.multi_task",
+    "MultiTaskLasso": ".estimators.multi_task",
+    "PoissonRegressor": ".estimators.generalized",
     "SparseLogisticRegression": ".estimators.logistic",
+    "TweedieRegressor": ".estimators.generalized",
     "enet_path": ".estimators.paths",
     "lasso_path": ".estimators.paths",
     "show_versions": ".versions",

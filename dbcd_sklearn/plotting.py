@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = ["ConvergenceDisplay", "CrossValidationDisplay", "PathDisplay"]
 
+_CROSS_VALIDATED = "a LassoCV, an ElasticNetCV or a LogisticRegressionCV"
 _COSTS = {
     "passes": "passes over the data",
     "time": "seconds",
@@ -139,18 +140,22 @@ class ConvergenceDisplay:
 
 
 class CrossValidationDisplay:
-    """The held-out error at each `alpha`: its mean over the folds, and one standard error.
+    """The held-out error or score at each strength: the folds' mean, and one standard error.
 
     Parameters
     ----------
     alphas : array-like of shape (n_curves, n_alphas)
         The strengths of each curve.
     errors : array-like of shape (n_curves, n_alphas, n_folds)
-        The mean squared error on each fold.
+        The error or score on each fold.
     chosen : float, default=None
-        An `alpha` to mark.
+        A strength to mark.
     names : list of str, default=None
         A legend entry for each curve.
+    strength_name : str, default="alpha"
+        The label of the horizontal axis.
+    error_name : str, default="mean squared error"
+        What `errors` holds, for the label of the vertical axis.
 
     Attributes
     ----------
@@ -173,7 +178,11 @@ class CrossValidationDisplay:
         *,
         chosen: float | None = None,
         names: Sequence[str] | None = None,
+        strength_name: str = "alpha",
+        error_name: str = "mean squared error",
     ) -> None:
+        self.strength_name = strength_name
+        self.error_name = error_name
         self.alphas = alphas
         self.errors = errors
         self.chosen = chosen
@@ -183,11 +192,11 @@ class CrossValidationDisplay:
     def from_estimator(
         cls, estimator: Any, *, ax: Axes | None = None, **line_kw: Any
     ) -> CrossValidationDisplay:
-        """Draw a fitted estimator's `mse_path_`, with a curve for each `l1_ratio`.
+        """Draw a fitted estimator's `mse_path_` or `scores_`, with a curve for each `l1_ratio`.
 
         Parameters
         ----------
-        estimator : LassoCV, ElasticNetCV or Pipeline
+        estimator : LassoCV, ElasticNetCV, LogisticRegressionCV or Pipeline
             A fitted model, or a pipeline that ends in one.
         ax : matplotlib Axes, default=None
             Where to draw; by default in a new figure.
@@ -199,12 +208,24 @@ class CrossValidationDisplay:
         CrossValidationDisplay
             The display, drawn.
         """
-        model = _fitted(estimator, "mse_path_", "a LassoCV or an ElasticNetCV")
+        model = _fitted(estimator, "coef_", _CROSS_VALIDATED)
+        if hasattr(model, "_score_grid"):
+            scores, ratios = model._score_grid.transpose(1, 2, 0), model.l1_ratios_
+            scoring = "accuracy" if model.scoring in (None, "warn") else model.scoring
+            return cls(
+                np.tile(model.Cs_, (len(ratios), 1)),
+                scores,
+                chosen=model._choice[0],
+                names=_ratio_names(ratios),
+                strength_name="C",
+                error_name=scoring if isinstance(scoring, str) else "score",
+            ).plot(ax, **line_kw)
+        model = _fitted(model, "mse_path_", _CROSS_VALIDATED)
         ratios = np.atleast_1d(getattr(model, "l1_ratio", 1.0))
         # The fitted arrays drop axes of length 1, and ratios may share one grid.
         alphas = np.broadcast_to(model.alphas_, (len(ratios), model.alphas_.shape[-1]))
         errors = model.mse_path_.reshape(*alphas.shape, -1)
-        names = [f"l1_ratio {ratio:g}" for ratio in ratios] if len(ratios) > 1 else None
+        names = _ratio_names(ratios)
         return cls(alphas, errors, chosen=model.alpha_, names=names).plot(ax, **line_kw)
 
     def plot(self, ax: Axes | None = None, **line_kw: Any) -> CrossValidationDisplay:
@@ -241,8 +262,8 @@ class CrossValidationDisplay:
         if self.chosen is not None:
             label = f"chosen: {self.chosen:.3g}"
             self.chosen_line_ = ax.axvline(self.chosen, color="black", linestyle=":", label=label)
-        _strength_axis(ax, alphas, "alpha")
-        ax.set_ylabel("held-out mean squared error")
+        _strength_axis(ax, alphas, self.strength_name)
+        ax.set_ylabel(f"held-out {self.error_name}")
         _legend(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -411,6 +432,10 @@ def _fitted(estimator: Any, attribute: str, expected: str) -> Any:
     if not hasattr(estimator, attribute):
         raise ValueError(f"{type(estimator).__name__} has no {attribute}; pass {expected}.")
     return estimator
+
+
+def _ratio_names(ratios: NDArray[Any]) -> list[str] | None:
+    return [f"l1_ratio {ratio:g}" for ratio in ratios] if len(ratios) > 1 else None
 
 
 def _names(names: Sequence[str] | None, count: int, what: str) -> list[str | None]:

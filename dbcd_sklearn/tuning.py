@@ -171,8 +171,8 @@ def measure_tau(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> Bu
     """
     if not (hasattr(estimator, "_first_problem") and {"alpha", "C"} & vars(estimator).keys()):
         raise ValueError(
-            "measure_tau takes a Lasso, ElasticNet, GroupLasso, LinearSVC or "
-            f"SparseLogisticRegression of this package; got {type(estimator).__name__}."
+            "measure_tau takes a Lasso, a LinearSVC or another estimator of this package that has "
+            f"an alpha or a C; got {type(estimator).__name__}."
         )
     model = clone(estimator).set_params(checkpoint_dir=None)
     with open_session(model._request(X, y, sample_weight)) as session:

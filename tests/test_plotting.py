@@ -21,6 +21,7 @@ from dbcd_sklearn import (
     Lasso,
     LassoCV,
     LinearSVC,
+    LogisticRegressionCV,
     SparseLogisticRegression,
     lasso_path,
 )
@@ -91,6 +92,18 @@ def test_cross_validation_restores_dropped_axes(alphas, ratios, cv):
         alone = ElasticNetCV(l1_ratio=ratio, alphas=alphas, cv=cv).fit(X, y)
         mean = alone.mse_path_.reshape(len(alone.alphas_), -1).mean(axis=1)
         assert_allclose(line.get_data(), [alone.alphas_, mean])
+
+
+@pytest.mark.parametrize("legacy", [True, False])
+def test_cross_validation_of_a_classifier(legacy):
+    labels, options = np.digitize(y, [-30, 30]), {"Cs": [0.01, 1.0], "l1_ratios": [0, 1], "cv": 3}
+    model = LogisticRegressionCV(use_legacy_attributes=legacy, **options).fit(X, labels)
+    display = CrossValidationDisplay.from_estimator(model)
+    scores = LogisticRegressionCV(**options).fit(X, labels).scores_[0]
+    for k, line in enumerate(display.lines_):
+        assert_allclose(line.get_data(), [options["Cs"], scores[:, :, k].mean(axis=0)])
+    assert legend(display) == ["l1_ratio 0", "l1_ratio 1", "chosen: 1"]
+    assert (display.ax_.get_xlabel(), display.ax_.get_ylabel()) == ("C", "held-out accuracy")
 
 
 def test_a_path_equals_separate_fits():

@@ -95,17 +95,18 @@ def pack_state(state: State) -> Entry:
     indices = np.flatnonzero(state.coef)
     entry = {
         "coef_indices": indices,
-        "coef_values": state.coef[indices],
+        "coef_values": state.coef.flat[indices],
         "intercept": np.array(state.intercept),
     }
     return entry if state.dual is None else {**entry, "dual": state.dual.copy()}
 
 
 def unpack_state(entry: Entry, n_features: int) -> State:
-    coef = np.zeros(n_features)
-    coef[entry["coef_indices"]] = entry["coef_values"]
+    intercept = entry["intercept"].astype(np.float64)
+    coef = np.zeros((*intercept.shape, n_features))
+    coef.reshape(-1)[entry["coef_indices"]] = entry["coef_values"]
     dual = entry["dual"].astype(np.float64) if "dual" in entry else None
-    return State(coef, float(entry["intercept"]), dual)
+    return State(coef, intercept if intercept.ndim else float(intercept), dual)
 
 
 def pack_solution(solution: Solution) -> Entry:

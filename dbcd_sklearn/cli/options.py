@@ -12,11 +12,19 @@ from typing import Any, NoReturn
 from .. import (
     ElasticNet,
     ElasticNetCV,
+    GammaRegressor,
     GroupLasso,
     Lasso,
     LassoCV,
     LinearSVC,
+    LinearSVR,
+    LogisticRegression,
+    LogisticRegressionCV,
+    MultiTaskElasticNet,
+    MultiTaskLasso,
+    PoissonRegressor,
     SparseLogisticRegression,
+    TweedieRegressor,
     __version__,
 )
 from ..distributed.backend import EXCHANGES
@@ -29,6 +37,14 @@ MODELS: dict[str, Any] = {
     "elastic-net-cv": ElasticNetCV,
     "svc": LinearSVC,
     "logistic": SparseLogisticRegression,
+    "logistic-regression": LogisticRegression,
+    "logistic-regression-cv": LogisticRegressionCV,
+    "svr": LinearSVR,
+    "poisson": PoissonRegressor,
+    "gamma": GammaRegressor,
+    "tweedie": TweedieRegressor,
+    "multi-task-lasso": MultiTaskLasso,
+    "multi-task-elastic-net": MultiTaskElasticNet,
 }
 
 _EXIT_CODES = """\
@@ -86,6 +102,20 @@ _POSITIVE = _number(float, "a positive number", lambda value: value > 0)
 _NON_NEGATIVE = _number(float, "a number from 0 up", lambda value: value >= 0)
 _RATIO = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
 _FRACTION = _number(float, "auto, a count, or a fraction in (0, 1]", lambda value: 0 < value <= 1)
+_POWER = _number(float, "0, or a number from 1 to 2", lambda value: value == 0 or 1 <= value <= 2)
+_LOSSES = {
+    "svc": ("squared_hinge", "hinge"),
+    "svr": ("epsilon_insensitive", "squared_epsilon_insensitive"),
+}
+
+
+def _ratios(text: str) -> list[float]:
+    return [*map(_RATIO, text.split(","))]
+
+
+def targets_of(options: argparse.Namespace) -> list[str]:
+    """The columns to predict. Only a multi-task model reads commas as separating several."""
+    return options.target.split(",") if options.model.startswith("multi-task") else [options.target]
 
 
 def _tau(text: str) -> str | float:
@@ -118,7 +148,16 @@ _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
     "-C": ("inverse strength of the penalty", {"type": _POSITIVE}),
     "--l1-ratio": ("share of L1 in the penalty", {"type": _RATIO, "metavar": "RATIO"}),
     "--group-size": ("features in a group", {"type": _COUNT, "dest": "groups", "metavar": "N"}),
-    "--loss": ("the loss", {"choices": ["squared_hinge", "hinge"]}),
+    "--loss": (
+        f"the loss: {', '.join([*_LOSSES['svc'], *_LOSSES['svr']])}",
+        {"choices": [*_LOSSES["svc"], *_LOSSES["svr"]], "metavar": "NAME"},
+    ),
+    "--epsilon": ("errors up to this size cost nothing", {"type": _NON_NEGATIVE}),
+    "--power": ("0, or the Tweedie power from 1 to 2", {"type": _POWER}),
+    "--l1-ratios": (
+        "shares of L1 to try, with commas between",
+        {"type": _ratios, "metavar": "LIST"},
+    ),
     "--penalty": ("the penalty", {"choices": ["l2", "l1"]}),
     "--class-weight": ("give all classes the same total weight", {"choices": ["balanced"]}),
     "--cv": ("number of folds", {"type": _FOLDS, "metavar": "N"}),
@@ -325,8 +364,8 @@ def _defaults(parameter: str) -> dict[str, Any]:
 def _scope(parameter: str, takes_value: bool) -> str:
     defaults = _defaults(parameter)
     notes = [] if len(defaults) == len(MODELS) else [f"for {', '.join(defaults)}"]
-    values = list(dict.fromkeys(defaults.values()))
-    if takes_value and values != [None]:
+    values = [v for v in dict.fromkeys(defaults.values()) if v not in (None, "warn", "deprecated")]
+    if takes_value and values:
         notes.append(f"default: {' or '.join(map(str, values))}")
     return f" ({'; '.join(notes)})" if notes else ""
 
@@ -351,7 +390,10 @@ def _check_fit(options: argparse.Namespace, flags: dict[str, str]) -> None:
     is_table = options.target is not None
     check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
     roles = Counter([*{*options.text}, *{*options.category}, *{*options.ignore}])
-    roles[options.target] += options.target not in options.category
+    if options.model.startswith("multi-task") and not is_table:
+        raise UsageError(f"--model {options.model} needs tables, and --target FIRST,SECOND,...")
+    if is_table:
+        roles.update(name for name in targets_of(options) if name not in options.category)
     if twice := [name for name, count in roles.items() if count > 1]:
         raise UsageError(
             f"Column {twice[0]!r} is given to two of --target, --text, --category and --ignore."
@@ -362,6 +404,10 @@ def _check_fit(options: argparse.Namespace, flags: dict[str, str]) -> None:
                 f"{flags[parameter]} does not apply to --model {options.model}, "
                 f"only to {', '.join(models)}."
             )
+    if (loss := options.parameters.get("loss")) and loss not in _LOSSES[options.model]:
+        raise UsageError(
+            f"--model {options.model} takes --loss {' or '.join(_LOSSES[options.model])}."
+        )
     if options.parameters.get("penalty") == "l1" and options.parameters.get("loss") == "hinge":
         raise UsageError("--penalty l1 needs --loss squared_hinge.")
     if options.checkpoint == "":

@@ -18,6 +18,7 @@ from ..datasets.tables.reading import Request, Table, read_table
 from ..distributed import Communicator, MPIBackend
 from ..preprocessing.table import TableEncoder
 from .files import Counting, note, report, report_read
+from .options import targets_of
 
 #: A column of so many rows is taken for names or text if most of its values occur only once.
 _MANY_ROWS = 50
@@ -28,12 +29,21 @@ def training_features(
 ) -> tuple[Any, Any, TableEncoder]:
     """Read this rank's rows, and return their features, their target and the fitted encoder."""
     types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
-    request = Request(options.target, None, types, _spelling(options), tuple(options.ignore))
+    target, *others = targets_of(options)
+    request = Request(target, None, types, _spelling(options), tuple(options.ignore))
     table = _read(options, request, comm)
-    encoder = _plan(_without_empty_columns(table.X, comm), options)
+    if unknown := [name for name in others if name not in table.X]:
+        raise ValueError(f"The files have no column {unknown[0]!r} for --target.")
+    features = table.X.drop(columns=others) if others else table.X
+    encoder = _plan(_without_empty_columns(features, comm), options)
     _refuse_infinity(table, [*encoder.numbers])
-    frame, y = _with_target(table, options.target, classes, comm)
-    del table
+    frame, y = _with_target(table, target, classes, comm)
+    if options.model.startswith("multi-task"):
+        for name in others:
+            if frame[name].dtype.kind not in "biuf" or frame[name].isna().any():
+                raise ValueError(f"The target {name!r} must hold a number in every row.")
+        y, frame = np.column_stack([y, frame[others].to_numpy(float)]), frame.drop(columns=others)
+    del table, features
 
     encoder.set_params(backend=MPIBackend(partition="samples") if comm.size > 1 else None)
     X = encoder.fit_transform(frame)

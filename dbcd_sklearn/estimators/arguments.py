@@ -72,7 +72,7 @@ def optional(rule: Rule) -> Rule:
 
 ARRAY = Rule(_is_array, "an array")
 FRACTION = Rule(lambda v: is_real(v) and 0 <= v <= 1, "a number from 0 to 1")
-_FLAG = Rule(_is_flag, "True or False")
+FLAG = Rule(_is_flag, "True or False")
 _POSITIVE = Rule(lambda v: is_real(v) and v > 0, "a finite number above 0")
 POSITIVE_OR_INFINITE = Rule(lambda v: isinstance(v, Real) and float(v) > 0, "a number above 0")
 _NOT_NEGATIVE = Rule(lambda v: is_real(v) and v >= 0, "a finite number of at least 0")
@@ -89,7 +89,7 @@ RULES: dict[str, Rule] = {
     "alpha": _NOT_NEGATIVE,
     "alphas": optional(either(at_least(1), ARRAY)),
     "C": _POSITIVE,
-    "check_input": _FLAG,
+    "check_input": FLAG,
     "checkpoint_dir": optional(
         Rule(lambda v: isinstance(v, (str, os.PathLike)) and v != "", "a path")
     ),
@@ -97,11 +97,11 @@ RULES: dict[str, Rule] = {
         either(one_of("balanced"), Rule(lambda v: isinstance(v, dict), "a dict"))
     ),
     "coef_init": optional(ARRAY),
-    "copy_X": _FLAG,
+    "copy_X": FLAG,
     "cv": optional(either(at_least(2), _SPLITS)),
-    "dual": either(one_of("auto"), _FLAG),
+    "dual": either(one_of("auto"), FLAG),
     "eps": _POSITIVE,
-    "fit_intercept": _FLAG,
+    "fit_intercept": FLAG,
     "groups": either(at_least(1), ARRAY),
     "intercept_scaling": _POSITIVE,
     "l1_ratio": FRACTION,
@@ -112,19 +112,19 @@ RULES: dict[str, Rule] = {
     "n_jobs": optional(Rule(lambda v: is_integer(v) and v != 0, "an integer other than 0")),
     "penalty": one_of("l1", "l2"),
     "penalty_weights": optional(ARRAY),
-    "positive": _FLAG,
-    "precompute": either(one_of("auto"), either(_FLAG, ARRAY)),
+    "positive": FLAG,
+    "precompute": either(one_of("auto"), either(FLAG, ARRAY)),
     "random_state": optional(_SEED),
-    "return_n_iter": _FLAG,
+    "return_n_iter": FLAG,
     "rule": one_of("min", "1se"),
     "selection": one_of("cyclic", "random"),
-    "standardize": _FLAG,
+    "standardize": FLAG,
     "step": one_of("search", "eso"),
     "tau": either(one_of("auto"), Rule(_is_tau, "a whole count, or a fraction in (0, 1]")),
     "tol": _NOT_NEGATIVE,
-    "verbose": either(at_least(0), _FLAG),
-    "warm_start": _FLAG,
-    "working_set": _FLAG,
+    "verbose": either(at_least(0), FLAG),
+    "warm_start": FLAG,
+    "working_set": FLAG,
     "Xy": optional(ARRAY),
 }
 

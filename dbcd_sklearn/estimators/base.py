@@ -27,6 +27,17 @@ from .tasks import Describe, Task, solve_tasks
 PICKLE_FORMAT = 1
 
 
+class NamedPenalty:
+    """For a model with an `l1_ratio` that scikit-learn does not know by the name of its class."""
+
+    l1_ratio: float
+
+    @property
+    def penalty(self) -> str:
+        """The penalty's name, by which `SelectFromModel` knows to keep the non-zero features."""
+        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
+
+
 class LinearModel(CallbackSupportMixin, BaseEstimator):
     """A linear model fitted by the solver. A subclass names its loss and its penalty."""
 
@@ -117,6 +128,31 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
             for k in range(n_models)
         ]
 
+    def _joint_warm_start(self, session: Session, n_outputs: int) -> State | None:
+        """Return the previous fit as the start of one model with many outputs."""
+        starts = [start for start in self._warm_starts(session, n_outputs) if start is not None]
+        if not starts:
+            return None
+        return State(*(np.array([start[part] for start in starts]) for part in (0, 1)))
+
+    def _export(self) -> Any:
+        """Return what `to_sklearn` does."""
+        raise NotImplementedError
+
+    def to_sklearn(self) -> Any:
+        """Make a fitted scikit-learn estimator that predicts as this one does.
+
+        It can be pickled, served or converted where this package is absent. It shares no memory
+        with this one, and fitting it again would not use the arguments that scikit-learn lacks.
+
+        Returns
+        -------
+        estimator : object
+            scikit-learn's estimator of the same name, or the nearest that it has.
+        """
+        check_is_fitted(self)
+        return self._export()
+
     def _scores(self, X: Any) -> Array:
         """Return `X @ coef_.T + intercept_` summed in float64, as float32 if both factors are."""
         if not hasattr(self, "coef_"):
@@ -167,7 +203,7 @@ def fit_models(
     session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe
 ) -> tuple[dict[str, Any], list[Solution]]:
     """Solve tasks of one strength each; return the shared fitted attributes and the solutions."""
-    describe = partial(_with_inputs, session, describe)
+    describe = partial(with_inputs, session, describe)
     solutions = [kept[0] for kept in solve_tasks(session, tasks, settings, describe)]
     fitted = describe([solution.state for solution in solutions])
     last = solutions[-1]
@@ -181,7 +217,7 @@ def fit_models(
     return fitted, solutions
 
 
-def _with_inputs(session: Session, describe: Describe, states: Sequence[State]) -> dict[str, Any]:
+def with_inputs(session: Session, describe: Describe, states: Sequence[State]) -> dict[str, Any]:
     fitted = describe(states)
     fitted["n_features_in_"] = session.data.n_features
     if session.feature_names is not None:

@@ -10,12 +10,13 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from scipy import sparse
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..solver.spec import Array, Problem, Record, Solution, State
+from ..solver.spec import Array, Problem, Solution, State
 from .arguments import RULES, Rule, at_least, optional
 from .base import LinearModel, fit_models, strength_of
-from .labels import Labels, find_classes, read_labels
+from .labels import Labels, find_classes, read_labels_or_matrix, weigh_classes
 from .products import as_csr
 from .session import Session
 from .tasks import Task
@@ -23,31 +24,19 @@ from .tasks import Task
 Self = TypeVar("Self", bound="LinearClassifier")
 
 TOL_ENTRY = ("float", "Stop when the duality gap is at most `tol` times the objective.")
-#: The score at which a logistic probability rounds to 1.
-CERTAIN = 37.0
-
-
-def _one_sided(session: Session, side: float, weight: float) -> Solution:
-    """The logistic model of rows whose weight all lies on one side.
-
-    Its objective falls to zero as the free intercept grows, so there is no optimum to solve for.
-    """
-    objective = float(weight * np.exp(-CERTAIN))
-    state = State(np.zeros(session.data.n_features), side * CERTAIN)
-    history = [Record(0.0, objective, objective, 0.0, 0, 0)]
-    method = session.settings.step
-    return Solution(state, objective, objective, "converged", 0, method, 0, None, history)
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
     """One linear model for two classes; for more, one for each class against the rest."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {**RULES, "max_iter": optional(at_least(0))}
-    _read_y = staticmethod(read_labels)
+    _read_y = staticmethod(read_labels_or_matrix)
 
     classes_: Array
     #: Where in `classes_` those of no weight are.
     _weightless: Array = np.empty(0, dtype=np.intp)
+    #: How y was stored, "dense" or "sparse", if it was a matrix of labels.
+    _label_matrix: str | None = None
 
     def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. Under MPI every rank calls this, and ends with the whole model.
@@ -56,8 +45,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Training data. It is never written to.
-        y : array-like of shape (n_samples,)
-            Class labels.
+        y : array-like of shape (n_samples,) or (n_samples, n_labels)
+            Class labels. `LinearSVC` and `SparseLogisticRegression` also take a dense or sparse
+            matrix of 0 and 1, and fit a model for each of its columns.
         sample_weight : float or array-like of shape (n_samples,), default=None
             Non-negative row weights. A whole weight acts like that many copies of the row.
 
@@ -75,29 +65,31 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
     def _problems(
         self, session: Session, model: Problem
-    ) -> tuple[Labels, list[Callable[[], Problem]]]:
-        """Return the classes, and a function that states the problem of each model."""
-        arguments, sample_weight = session.arguments, session.sample_weight
-        labels = find_classes(
-            session.y, sample_weight, arguments["class_weight"], session.data.sample_comm
-        )
-        classes = labels.classes
-        positives = [1] if len(classes) == 2 else range(len(classes))
-        moment_weight = None
-        if model.standardize and labels.weights is not None:
-            moment_weight = np.ones(len(session.y)) if sample_weight is None else sample_weight
+    ) -> tuple[dict[str, Any], list[Callable[[], Problem]]]:
+        """Return the attributes that describe y, and a function that states each model."""
+        y, sample_weight = session.y, session.sample_weight
+        weighing = sample_weight, session.arguments["class_weight"], session.data.sample_comm
 
-        def against_rest(positive: int) -> Problem:
+        def against_rest(labels: Labels, positive: int) -> Problem:
             signs = (labels.codes == positive).astype(np.float64)
             signs += signs
             signs -= 1.0
-            weight = sample_weight
+            weight, moment_weight = sample_weight, None
             factors = self._class_factors(labels, positive)
             if factors is not None:
                 weight = factors[labels.codes] if weight is None else factors[labels.codes] * weight
+                if model.standardize:
+                    moment_weight = np.ones(len(y)) if sample_weight is None else sample_weight
             return replace(model, y=signs, sample_weight=weight, moment_weight=moment_weight)
 
-        return labels, [partial(against_rest, k) for k in positives]
+        if y.ndim == 2:
+            columns = [weigh_classes(np.arange(2), column, *weighing) for column in y.T]
+            found = {"classes_": np.arange(y.shape[1]), "_weightless": np.arange(0)}
+            return found, [partial(against_rest, labels, 1) for labels in columns]
+        labels = find_classes(y, *weighing)
+        found = {"classes_": labels.classes, "_weightless": np.flatnonzero(labels.totals == 0)}
+        positives = [1] if len(labels.classes) == 2 else range(len(labels.classes))
+        return found, [partial(against_rest, labels, k) for k in positives]
 
     def _first_problem(self, session: Session) -> tuple[Problem, float]:
         return self._problems(session, self._problem(session))[1][0](), strength_of(session)
@@ -111,12 +103,15 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """Return the fitted attributes, but for `n_iter_`, and the solutions."""
         model = self._problem(session)
         found, problems = self._problems(session, model)
-        classes = found.classes
+        classes, found["_label_matrix"] = found["classes_"], None
+        if session.y.ndim == 2:
+            found["_label_matrix"] = (
+                "sparse" if any(session.data.comm.collect(session.sparse_y)) else "dense"
+            )
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
             return {
-                "classes_": classes,
-                "_weightless": np.flatnonzero(found.totals == 0),
+                **found,
                 "coef_": np.array([state.coef for state in states]),
                 "intercept_": np.array([state.intercept for state in states], dtype=np.float64),
             }
@@ -124,16 +119,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         strengths = [strength_of(session)]
         labels = [f"class {name}" for name in classes.tolist()] if len(problems) > 1 else [""]
         starts = self._warm_starts(session, len(problems))
-        known: list[Any] = [None] * len(problems)
-        if model.fit_intercept and model.intercept_scaling is None:
-            for k, positive in enumerate([1] if len(classes) == 2 else range(len(classes))):
-                if not found.totals[positive] or np.count_nonzero(found.totals) == 1:
-                    side = 1.0 if found.totals[positive] else -1.0
-                    cost = strengths[0] if strengths[0] < np.inf else 1.0
-                    known[k] = [_one_sided(session, side, cost * found.totals.sum())]
         tasks = [
-            Task(labels[k], problem, strengths, starts[k], known=known[k])
-            for k, problem in enumerate(problems)
+            Task(label, problem, strengths, start)
+            for label, problem, start in zip(labels, problems, starts, strict=True)
         ]
         return fit_models(session, tasks, session.settings, describe)
 
@@ -163,13 +151,29 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
-            The class of highest score, among those that had weight in the fit.
+        ndarray of shape (n_samples,) or (n_samples, n_labels)
+            The class of highest score, among those that had weight in the fit. After a matrix of
+            labels, a matrix of 0 and 1, which is sparse if that was.
         """
         scores = self.decision_function(X)
+        if self._label_matrix:
+            marks = (scores > 0).astype(np.int64)
+            return as_csr(marks) if self._label_matrix == "sparse" else marks
         if scores.ndim == 2:
             scores[:, self._weightless] = -np.inf
         return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
+
+    def _each_class(self) -> Any:
+        """Return a y of the kind that was fitted, in which each class or label occurs once."""
+        if not self._label_matrix:
+            return self.classes_
+        marks = np.eye(len(self.classes_), dtype=np.int64)
+        return as_csr(marks) if self._label_matrix == "sparse" else marks
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
     def sparsify(self: Self) -> Self:
         """Store `coef_` in CSR format, which makes a model with few non-zeros smaller.

@@ -145,6 +145,9 @@ class _PathCV(LinearRegressor):
         fitted["mse_path_"] = errors.squeeze()
         return fitted, ratio
 
+    def _export(self) -> Any:
+        return self._export_net(self.alpha_, getattr(self, "l1_ratio_", None))
+
     def _route(self, session: Session, params: dict[str, Any]) -> dict[str, Any]:
         """Return the metadata that the splitter has asked for."""
         if get_config()["enable_metadata_routing"]:

@@ -118,6 +118,9 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         self._fit(X, y, sample_weight, check_input=check_input)
         return self
 
+    def _export(self) -> Any:
+        return self._export_net(self.alpha, self.get_params().get("l1_ratio"))
+
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         check_arguments("fit", options, RULES)
         problem, alpha = self._first_problem(session)

@@ -20,10 +20,11 @@ from .session import Session
         "A size, for runs of adjacent features of which the last may be shorter; or a label for "
         "each feature, in any order.",
     ),
+    l1_ratio=("float", "Share of the L1 norm, which also zeroes features within a kept group."),
     penalty_weights=(
         "array-like of shape (n_groups,) or None",
         "The factors `v_g`, in the order of the sorted labels; 1 by default, whatever a group's "
-        "size. Zero leaves a group free.",
+        "size. Zero leaves a group free of its norm, and `np.inf` keeps it at zero.",
     ),
 )
 class GroupLasso(MultiOutputMixin, LinearRegressor):
@@ -31,7 +32,8 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
 
     Minimises::
 
-        ||y - X w - b||^2 / (2 n) + alpha * sum_g v_g * ||w_g||
+        ||y - X w - b||^2 / (2 n)
+            + alpha * (l1_ratio * ||w||_1 + (1 - l1_ratio) * sum_g v_g * ||w_g||)
 
     Parameters
     ----------
@@ -64,6 +66,7 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
         groups: Any = 1,
         alpha: float = 1.0,
         *,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         max_iter: int | None = 10000,
         tol: float = 1e-4,
@@ -82,6 +85,7 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
     ) -> None:
         self.groups = groups
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.tol = tol
@@ -99,10 +103,16 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
         self.verbose = verbose
 
     def _problem(self, session: Session) -> Problem:
-        return session.problem(self._loss, groups=_number(self.groups, session.data.n_features))
+        groups = number_groups(self.groups, session.data.n_features)
+        if self.l1_ratio:
+            return session.problem(self._loss, groups=groups, penalty="sparse_group")
+        return session.problem(self._loss, groups=groups, l1_ratio=1.0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"l1_ratio": 0.0, **state})  # Release 0.1.0 had no such argument.
 
 
-def _number(groups: Any, n_features: int) -> Array:
+def number_groups(groups: Any, n_features: int) -> Array:
     """Return each feature's group, counted from 0."""
     if is_integer(groups):
         return np.arange(n_features) // min(int(groups), n_features)

@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from ..distributed.communicator import Communicator
+from ..solver import check_matrix
 from ..solver.spec import Array
-from .inputs import read_weights
+from .inputs import read_matrix, read_weights
 
 #: Whole-number labels within this bound are counted rather than sorted.
 _COUNTABLE = 2**16
@@ -37,6 +39,30 @@ def read_labels(y: Any) -> Array:
     return column_or_1d(y, warn=True)
 
 
+def read_labels_or_matrix(y: Any) -> Array:
+    """Return class labels as a vector, or a column of 0 and 1 for each of several labels."""
+    if not sparse.issparse(y):
+        values = np.asarray(y)
+        if values.ndim != 2 or values.shape[1] < 2:
+            return read_labels(y)
+        y = values
+    elif y.ndim == 1 or y.shape[1] < 2:
+        return read_labels(y.toarray())
+    else:
+        y = read_matrix(y, may_be_empty=True)
+        check_matrix(y)
+        y = y.copy()
+        y.sum_duplicates()
+        values = y.data
+    if not ((values == 0) | (values == 1)).all():
+        raise ValueError(
+            "y should be a 1d array of classes, or a matrix of labels that holds only 0 and 1. "
+            f"Its shape is {y.shape}, and it holds other values."
+        )
+    marks = y.astype(np.uint8)
+    return np.ascontiguousarray(marks.toarray() if sparse.issparse(y) else marks)
+
+
 def find_classes(
     y: Array, sample_weight: Array | None, class_weight: Any, comm: Communicator
 ) -> Labels:
@@ -53,6 +79,13 @@ def find_classes(
             "A classifier needs at least 2 classes, but y has only one class: "
             f"{classes.tolist()[0]!r}."
         )
+    return weigh_classes(classes, codes, sample_weight, class_weight, comm)
+
+
+def weigh_classes(
+    classes: Array, codes: Array, sample_weight: Array | None, class_weight: Any, comm: Communicator
+) -> Labels:
+    """Find the weights of classes that are known."""
     weights = None
     if isinstance(class_weight, dict):
         weights = compute_class_weight(class_weight, classes=classes, y=classes)

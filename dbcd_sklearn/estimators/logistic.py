@@ -10,15 +10,17 @@ from scipy.special import log_expit, log_softmax
 
 from ..solver.spec import Array
 from .arguments import POSITIVE_OR_INFINITE, Rule
+from .base import NamedPenalty
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
+from .export import exported, logistic_counterpart, one_against_rest
 
 
 @documented(
     C=("float", "Weight of the loss against the penalty. `np.inf` means no penalty."),
     tol=TOL_ENTRY,
 )
-class SparseLogisticRegression(LinearClassifier):
+class SparseLogisticRegression(NamedPenalty, LinearClassifier):
     """Logistic regression with a sparse penalty; one-vs-rest for more than two classes.
 
     For labels `y_i` of +1 and -1, minimises::
@@ -94,10 +96,11 @@ class SparseLogisticRegression(LinearClassifier):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
-    @property
-    def penalty(self) -> str:
-        """The penalty's name, by which `SelectFromModel` knows to keep the non-zero features."""
-        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
+    def _export(self) -> Any:
+        blank = logistic_counterpart(self, float(self.C), float(self.l1_ratio))
+        if len(self.classes_) == 2 and not self._label_matrix:
+            return exported(self, blank, (0, 1), class_weight=self.class_weight)
+        return one_against_rest(self, blank, self._each_class())
 
     def predict_log_proba(self, X: Any) -> Array:
         """Estimate the logarithm of each class's probability, without underflow.
@@ -115,10 +118,10 @@ class SparseLogisticRegression(LinearClassifier):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
-        return log_softmax(log_expit(scores), axis=1)
+        return log_expit(scores) if self._label_matrix else log_softmax(log_expit(scores), axis=1)
 
     def predict_proba(self, X: Any) -> Array:
-        """Estimate each class's probability. One-vs-rest estimates are scaled to sum to 1.
+        """Estimate each class's probability. They sum to 1, unless y was a matrix of labels.
 
         Parameters
         ----------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from ..solver import largest_strength
 from ..solver.spec import Array, Problem, Settings, Solution, State
 from .arguments import RULES, ArgumentError, is_integer
 from .docstrings import documented
-from .inputs import read_floats, read_one_target, read_targets
+from .inputs import read_floats, read_targets
 from .precomputed import check_correlations
 from .progress import warn_of
 from .regressor import narrow, squared_settings
@@ -25,10 +26,18 @@ from .tasks import Task, solve_tasks
 
 _DEFAULT_COUNT = 100
 _LARGE_BYTES = 2**25
+_TARGETS = (
+    "array-like of shape (n_samples,) or (n_samples, n_targets)",
+    "Targets. Several columns are fitted together, as by `MultiTaskElasticNet`.",
+)
+_START = (
+    "array-like of shape (n_features,) or (n_targets, n_features), or None",
+    "Where the first fit starts.",
+)
 _NO_MORE = ("dict", "Refused with a `ValueError`, as in scikit-learn.")
 
 
-@documented(params=_NO_MORE)
+@documented(y=_TARGETS, coef_init=_START, params=_NO_MORE)
 def enet_path(
     X: Any,
     y: Any,
@@ -73,7 +82,7 @@ def enet_path(
     alphas : ndarray of shape (n_alphas,)
         The strengths, from the largest down.
     coefs : ndarray of shape (n_features, n_alphas)
-        The coefficients at each; with a leading axis of 1 if y is a column.
+        The coefficients at each; with a leading axis of targets if y has two dimensions.
     dual_gaps : ndarray of shape (n_alphas,)
         The duality gap at each.
     n_iters : list of int
@@ -82,7 +91,7 @@ def enet_path(
     return _path("enet_path", dict(locals()))
 
 
-@documented(params=_NO_MORE)
+@documented(y=_TARGETS, coef_init=_START, params=_NO_MORE)
 def lasso_path(
     X: Any,
     y: Any,
@@ -126,7 +135,7 @@ def lasso_path(
     alphas : ndarray of shape (n_alphas,)
         The strengths, from the largest down.
     coefs : ndarray of shape (n_features, n_alphas)
-        The coefficients at each; with a leading axis of 1 if y is a column.
+        The coefficients at each; with a leading axis of targets if y has two dimensions.
     dual_gaps : ndarray of shape (n_alphas,)
         The duality gap at each.
     n_iters : list of int
@@ -172,12 +181,6 @@ def _read_alphas(alphas: Any) -> Array:
     return np.sort(read_floats(values, "alphas"))[::-1]
 
 
-def _read_path_target(y: Any) -> Array:
-    """Keep a single column as it is, for the shape of the result follows it."""
-    y = read_targets(y)
-    return y if y.shape[1:] == (1,) else read_one_target(y)
-
-
 def _untouched_zeros(shape: tuple[int, int], dtype: type) -> Array:
     """Allocate zeros that cost memory and time only in the rows that are written.
 
@@ -192,34 +195,39 @@ def _untouched_zeros(shape: tuple[int, int], dtype: type) -> Array:
 def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
     X, y, weight = arguments.pop("X"), arguments.pop("y"), arguments.pop("sample_weight")
     backend, unknown = arguments.pop("backend"), arguments.pop("params")
-    request = Request(owner, arguments, RULES, backend, X, y, weight, _read_path_target)
+    request = Request(owner, arguments, RULES, backend, X, y, weight, read_targets)
     with open_session(request) as session:
         if unknown:
             raise ArgumentError(f"Unexpected parameters in params of {owner}: {sorted(unknown)}.")
         problem = session.problem("squared")
         settings = squared_settings(session, problem, arguments["check_input"])
+        outputs = session.y.shape[1:] if session.y.shape[1:] > (1,) else ()
+        if outputs:
+            if problem.positive:
+                raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1).")
+            problem = replace(problem, y=session.y)
         if arguments["Xy"] is not None:
             check_correlations(session, arguments["Xy"], arguments["check_input"])
         alphas = alpha_grids(session, problem, settings, [problem.l1_ratio])[0][0]
-        n_features = session.data.n_features
+        shape = *outputs, session.data.n_features
         start = None
         if arguments["coef_init"] is not None:
-            start = State(read_floats(arguments["coef_init"], "coef_init").flatten(), 0.0)
-            if len(start.coef) != n_features:
-                raise ValueError(
-                    f"coef_init must have {n_features} entries, not {len(start.coef)}."
-                )
-        coefs = _untouched_zeros((n_features, len(alphas)), session.dtype)
+            coef, n_coefs = read_floats(arguments["coef_init"], "coef_init"), math.prod(shape)
+            if coef.size != n_coefs:
+                raise ValueError(f"coef_init must have {n_coefs} entries, not {coef.size}.")
+            start = State(coef.reshape(shape).copy(), np.zeros(outputs) if outputs else 0.0)
+        coefs = _untouched_zeros((math.prod(shape), len(alphas)), session.dtype)
 
         def keep(index: int, solution: Solution) -> tuple[float, int]:
-            support = np.flatnonzero(solution.state.coef != 0)
+            coef = solution.state.coef.ravel()
+            support = np.flatnonzero(coef != 0)
             if len(support):
-                coefs[support, index] = narrow(solution.state.coef[support], session.dtype)
+                coefs[support, index] = narrow(coef[support], session.dtype)
             return solution.gap, solution.n_iter
 
         solver = shared_solvers(session, problem, settings, len(alphas))(0)
         task = Task("", lambda: problem, alphas.tolist(), start, keep, solver=solver)
         gaps, n_iters = zip(*solve_tasks(session, [task], settings)[0], strict=True)
     warn_of(owner, session.shortfalls, stacklevel=3)
-    result = (alphas, coefs if session.y.ndim == 1 else coefs[np.newaxis], np.array(gaps))
+    result = (alphas, coefs.reshape(*session.y.shape[1:], -1, len(alphas)), np.array(gaps))
     return (*result, list(n_iters)) if arguments["return_n_iter"] else result

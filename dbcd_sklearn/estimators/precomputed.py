@@ -77,11 +77,13 @@ def read_gram(session: Session, fit_intercept: bool, verify: bool) -> str | bool
 
 def check_correlations(session: Session, Xy: Any, verify: bool) -> None:
     """Raise unless `Xy` is `X.T @ y`."""
-    Xy = read_floats(Xy, "Xy").ravel()
-    if len(Xy) != session.data.n_features:
-        raise ValueError(f"Xy must have {session.data.n_features} entries, not {len(Xy)}.")
+    Xy, y = read_floats(Xy, "Xy").ravel(), session.y
+    columns = [y] if y.ndim == 1 else list(y.T)
+    n_entries = session.data.n_features * len(columns)
+    if len(Xy) != n_entries:
+        raise ValueError(f"Xy must have {n_entries} entries, not {len(Xy)}.")
     if verify:
-        expected = _correlate(session, session.y.ravel())
+        expected = np.column_stack([_correlate(session, column) for column in columns]).ravel()
         if np.abs(Xy - expected).max() > _TOLERANCE * np.abs(expected).max():
             raise ValueError("Xy did not pass validation: it is not X.T @ y.")
 

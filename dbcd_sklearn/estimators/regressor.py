@@ -9,9 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
 
 from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel, fit_models
+from .export import exported
 from .inputs import read_targets
 from .precomputed import read_gram
 from .products import as_csr
@@ -101,6 +103,15 @@ class LinearRegressor(RegressorMixin, LinearModel):
         n_iter = [solution.n_iter for solution in solutions]
         fitted["n_iter_"] = n_iter[0] if n_targets == 1 else n_iter
         return fitted
+
+    def _export(self) -> Any:
+        return exported(self, LinearRegression(fit_intercept=self.fit_intercept))
+
+    def _export_net(self, alpha: float, l1_ratio: float | None) -> Any:
+        """Return scikit-learn's `ElasticNet` of this penalty, or without a ratio its `Lasso`."""
+        blank = Lasso() if l1_ratio is None else ElasticNet(l1_ratio=l1_ratio)
+        shared = {name: getattr(self, name) for name in ("fit_intercept", "positive")}
+        return exported(self, blank, alpha=float(alpha), **shared)
 
     def predict(self, X: Any) -> Array:
         """Predict the targets. Under MPI this involves no other rank.

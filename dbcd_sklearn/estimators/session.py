@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..checkpoint import Checkpoints
 from ..distributed import connect, require_same, resolve_partition, thread_budget
@@ -58,6 +59,8 @@ class Session:
     watched: bool
     hooks: Hooks | None
     progress: ProgressLine | None
+    #: Whether this rank's y was passed as a sparse matrix.
+    sparse_y: bool = False
     checkpoints: Checkpoints | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
 
@@ -156,6 +159,7 @@ def _prepare(request: Request, comm: Communicator) -> Session:
         watched=watched,
         hooks=hooks,
         progress=ProgressLine(request.owner, verbose) if verbose else None,
+        sparse_y=sparse.issparse(request.y),
     )
 
 

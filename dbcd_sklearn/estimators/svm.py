@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from sklearn import svm
 
 from ..solver.spec import Array, Problem
 from .arguments import ArgumentError
 from .classifier import TOL_ENTRY, LinearClassifier
 from .docstrings import documented
+from .export import exported, one_against_rest
 from .labels import Labels
 from .session import Session
 
@@ -136,6 +138,18 @@ class LinearSVC(LinearClassifier):
         if self.warm_start:
             fitted["_duals"] = [solution.state.dual for solution in solutions]
         return fitted
+
+    def _export(self) -> Any:
+        names = ("penalty", "loss", "C", "fit_intercept", "intercept_scaling")
+        blank = svm.LinearSVC(**{name: getattr(self, name) for name in names})
+        if self._label_matrix:
+            return one_against_rest(self, blank, self._each_class())
+        estimator = exported(self, blank, (0, 1), class_weight=self.class_weight)
+        if len(self._weightless) and len(self.classes_) > 2:
+            # Only so can scikit-learn be kept from predicting a class that had no weight.
+            estimator.intercept_ = estimator.intercept_ + np.zeros(len(self.classes_))
+            estimator.intercept_[self._weightless] = -1e30
+        return estimator
 
     def _class_factors(self, labels: Labels, positive: int) -> Array | None:
         if labels.weights is None or len(labels.classes) == 2:

@@ -38,8 +38,6 @@ class Task(NamedTuple):
     start: State | None = None
     #: Given each strength's position and solution, returns what to keep of it. None keeps all.
     keep: Callable[[int, Solution], Any] | None = None
-    #: The solution at each strength, where it is known without the solver.
-    known: Sequence[Solution] | None = None
     #: Stands in for the solver's `solve_path` on the session's data.
     solver: Callable[..., Iterator[Solution]] | None = None
 
@@ -102,7 +100,7 @@ def _solve(
     observed = line is not None or should_stop is not None or session.data.comm.size > 1
     store = session.checkpoints
     solve = partial(solve_path, session.data) if store is None else store.solve_path
-    for solution in task.known or (task.solver or solve)(
+    for solution in (task.solver or solve)(
         task.problem(), task.strengths, settings, task.start, observe if observed else None
     ):
         status, threshold = solution.status, solution.threshold

@@ -16,6 +16,7 @@ from .formulations.primal import Primal
 from .formulations.protocol import Formulation
 from .meter import Meter
 from .objectives.checks import Check
+from .outputs import ManyOutputs
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 
@@ -27,9 +28,8 @@ def new_meter(data: Dataset, settings: Settings) -> Meter:
 def largest_strength(data: Dataset, problem: Problem, settings: Settings) -> float:
     """The least `alpha` at which all penalised coefficients are zero, for an averaged loss."""
     with one_blas_thread, np.errstate(all="ignore"):
-        strength = Primal(
-            data, problem, settings, new_meter(data, settings), None
-        ).largest_strength()
+        kind = ManyOutputs if problem.has_many_outputs else Primal
+        strength = kind(data, problem, settings, new_meter(data, settings), None).largest_strength()
     require_finite(strength)
     return strength
 

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: The score at which a logistic probability rounds to 1.
+CERTAIN = 37.0
 #: The losses that the SVM's formulations take, and whether each is squared.
 MARGIN_LOSSES = {"hinge": False, "squared_hinge": True, "tube": False, "squared_tube": True}
 
@@ -62,6 +64,13 @@ class Problem:
     penalty: str | None = None
     #: For a loss that has one, such as a power or a width.
     loss_parameter: float | None = None
+    #: For the loss "multinomial", whose `y` numbers the classes from 0.
+    n_classes: int | None = None
+
+    @property
+    def has_many_outputs(self) -> bool:
+        """Whether several classes, or the columns of `y`, are fitted as one model."""
+        return self.n_classes is not None or self.y.ndim == 2
 
 
 @dataclass(frozen=True)
@@ -86,8 +95,9 @@ class Settings:
 class State(NamedTuple):
     """A point from which a fit can start, in the user's units."""
 
+    #: With many outputs, a row of coefficients and an intercept for each.
     coef: Array
-    intercept: float
+    intercept: Any
     #: The SVM's dual variables, for the rows that this rank passed, if the method had them.
     dual: Array | None = None
 

@@ -34,7 +34,8 @@ def block_seconds(
     meter, best = new_meter(data, settings), np.full(2, math.inf)
     with one_blas_thread, np.errstate(all="ignore"):
         formulation = formulate(data, problem, settings, meter, None)
-        assert isinstance(formulation, Primal | SvmDual)
+        if not isinstance(formulation, Primal | SvmDual):
+            raise ValueError("Rounds can be timed only for one output whose fit has an optimum.")
         formulation.check(strength)
         workers = Rounds(settings, meter, data.comm.rank).workers(formulation.subproblem())
         rule, sweeper = workers.rule, workers.team

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sharing import make_data, own, share
 from sklearn.base import clone
 
-from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend
+from dbcd_sklearn import Lasso, LassoCV, LinearSVC, LogisticRegression, MPIBackend, MultiTaskLasso
 from dbcd_sklearn.checkpoint import deferred_removal, fingerprint, store
 from dbcd_sklearn.checkpoint.archive import Archive
 from dbcd_sklearn.checkpoint.fingerprint import matrix_fingerprint
@@ -290,3 +290,20 @@ def test_sigterm_saves_and_then_goes_to_the_programs_handler(tmp_path, n_jobs):
         assert any(start is not None for _, start in calls)
     finally:
         assert signal.signal(signal.SIGTERM, previous) is handler
+
+
+@pytest.mark.parametrize(
+    "model", [LogisticRegression(l1_ratio=0.9), MultiTaskLasso(0.05)], ids=["classes", "targets"]
+)
+def test_many_outputs_resume(model, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 150))
+    y = X[:, :3] if isinstance(model, MultiTaskLasso) else X[:, :3].argmax(axis=1)
+    model = clone(model).set_params(**SLOW)
+    whole = clone(model).fit(X, y)
+    crash(model.set_params(checkpoint_dir=tmp_path), X, y)
+    model.fit(X, y)
+    assert_allclose(model.history_["objective"][0], whole.history_["objective"][2], rtol=1e-12)
+    assert_allclose(model.coef_, whole.coef_, atol=1e-5)
+    assert_allclose(model.intercept_, whole.intercept_, atol=1e-5)
+    assert not list(tmp_path.iterdir())

@@ -89,6 +89,19 @@ def test_labels_are_written_as_the_files_have_them(dbcd):
         ),
         ("lasso-cv --cv 2", ours.LassoCV(cv=2)),
         ("elastic-net-cv --cv 2 --l1-ratio 0.9", ours.ElasticNetCV(cv=2, l1_ratio=0.9)),
+        ("group-lasso --alpha 0.01 --l1-ratio 0.5", ours.GroupLasso(alpha=0.01, l1_ratio=0.5)),
+        (
+            "logistic-regression --l1-ratio 1 --group-size 2",
+            ours.LogisticRegression(l1_ratio=1.0, groups=2),
+        ),
+        (
+            "logistic-regression-cv --cv 2 --l1-ratios 0,1",
+            ours.LogisticRegressionCV(cv=2, l1_ratios=[0.0, 1.0]),
+        ),
+        (
+            "svr --epsilon 0.1 --loss squared_epsilon_insensitive",
+            ours.LinearSVR(epsilon=0.1, loss="squared_epsilon_insensitive"),
+        ),
         ("svc --loss hinge --C 2", ours.LinearSVC(loss="hinge", C=2.0)),
         ("svc --penalty l1 --tau auto", ours.LinearSVC(penalty="l1")),
         (
@@ -103,6 +116,22 @@ def test_options_reach_the_estimator(dbcd, arguments, expected):
     model = joblib.load("model")
     assert repr(model) == repr(expected)
     assert_allclose(model.coef_, expected.fit(X, CLASSES).coef_, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("poisson", ours.PoissonRegressor()),
+        ("gamma", ours.GammaRegressor()),
+        ("tweedie --power 1.5", ours.TweedieRegressor(power=1.5)),
+    ],
+)
+def test_models_of_positive_targets(dbcd, arguments, expected):
+    counts = np.arange(120) % 3 + 1
+    dump_svmlight_file(X, counts, "counts.svm")
+    dbcd(f"fit counts.svm -o model --alpha 0.01 --model {arguments}")
+    means = expected.set_params(alpha=0.01).fit(X, counts).predict(X)
+    assert_allclose(numbers(dbcd("predict model counts.svm").out), means, rtol=1e-3)
 
 
 def test_reading_options(dbcd):
@@ -240,7 +269,9 @@ def test_help_and_version(dbcd, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert "mpirun -n 4 dbcd fit" in dbcd("--help").out
-    assert "for svc, logistic; default: 1.0" in " ".join(dbcd("fit --help").out.split())
+    assert "for svc, logistic, logistic-regression, svr; default: 1.0" in " ".join(
+        dbcd("fit --help").out.split()
+    )
     assert "runs code" in dbcd("predict --help").out
     assert dbcd("--version").out == f"dbcd {ours.__version__}\n"
 

@@ -206,3 +206,17 @@ def test_ranks_fit_and_predict_as_one_process_does(expected):
     assert_allclose(numbers(run.stdout), expected.predict(FRAME), atol=1e-3)
     alone = subprocess.check_output([sys.executable, "-c", WITHOUT_MPI], text=True, timeout=60)
     assert_allclose(numbers(alone), expected.predict(FRAME), atol=1e-3)
+
+
+def test_several_targets(dbcd):
+    table = pd.DataFrame({"a": PRICE, "x": FRAME["zip"], "b": FRAME["zip"] / 100 + PRICE})
+    table.to_csv("tasks.csv", index=False)
+    fit = "fit tasks.csv --model multi-task-lasso --tol 1e-12 -o model --target"
+    dbcd(f"{fit} b,a")
+    scaled = StandardScaler().fit_transform(table[["x"]])
+    expected = linear_model.MultiTaskLasso(tol=1e-12).fit(scaled, table[["b", "a"]])
+    assert_allclose(
+        numbers(dbcd("predict model tasks.csv").out), expected.predict(scaled), rtol=1e-6
+    )
+    assert "no column 'c'" in dbcd(f"{fit} a,c", code=1).err
+    assert "two of --target" in dbcd(f"{fit} a,a", code=2).err

@@ -32,26 +32,101 @@ def hinge(y, z):
     return np.maximum(1 - y * z, 0)
 
 
+def counts(rng, scores):
+    return rng.poisson(np.exp(np.clip(scores / 2, -3, 3))).astype(float)
+
+
+def amounts(rng, scores):
+    return 1000 * rng.gamma(2, np.exp(np.clip(scores / 2, -3, 3)))
+
+
+def tweedie(power):
+    """Half the deviance as textbooks write it. Exponents are cut where even these floats end."""
+
+    def loss(y, z):
+        y, mu = y.astype(WIDE), np.exp(np.clip(z, -5000, 5000))
+        if power == 1:
+            values = y * (np.log(np.where(y > 0, y, 1)) - z) - y + mu
+        elif power == 2:
+            values = z - np.log(y) + y / mu - 1
+        else:
+            a, b = 2 - WIDE(power), 1 - WIDE(power)
+            values = y**a / (a * b) - y * mu**b / b + mu**a / a
+        return values, (mu - y) * mu ** (1 - WIDE(power))
+
+    return loss
+
+
+def tube(squared):
+    def loss(y, z):
+        excess = np.maximum(np.abs(z - y) - 0.2, 0)
+        rate = 2 * excess if squared else excess > 0
+        return excess ** (1 + squared), rate * np.sign(z - y)
+
+    return loss
+
+
+def three_targets(rng, scores):
+    return np.outer(scores, [1, -0.5, 0]) + rng.normal(1, 0.5, (len(scores), 3))
+
+
+def three_classes(rng, scores):
+    noisy = scores + rng.normal(0, 1.5, len(scores))
+    return np.digitize(noisy, np.quantile(noisy, [0.3, 0.7]))
+
+
+def softmax(y, z):
+    z, marks = z - z.max(axis=1, keepdims=True), np.eye(3)[y]
+    totals = np.exp(z).sum(axis=1)
+    return np.log(totals) - (z * marks).sum(axis=1), np.exp(z) / totals[:, None] - marks
+
+
 #: How to draw targets; and one sample's loss, with its slope in the prediction.
 LOSSES = {
     "squared": (real_targets, lambda y, z: ((z - y) ** 2 / 2, z - y)),
     "logistic": (labels, lambda y, z: (np.logaddexp(0, -y * z), -y * (1 - np.tanh(y * z / 2)) / 2)),
     "hinge": (labels, lambda y, z: (hinge(y, z), -y * (y * z < 1))),
     "squared_hinge": (labels, lambda y, z: (hinge(y, z) ** 2, -2 * y * hinge(y, z))),
+    "poisson": (counts, tweedie(1)),
+    "tweedie-1.3": (counts, tweedie(1.3)),
+    "tweedie-1.7": (counts, tweedie(1.7)),
+    "gamma": (amounts, tweedie(2)),
+    "tube": (real_targets, tube(False)),
+    "squared_tube": (real_targets, tube(True)),
+    "squares": (three_targets, lambda y, z: (((z - y) ** 2).sum(axis=1) / 2, z - y)),
+    "multinomial": (three_classes, softmax),
 }
 
 
 def net(ratio):
     """A penalty maps coefficients and the blocks' weights to its value and its slope."""
     return lambda w, v: (
-        v @ (ratio * np.abs(w) + (1 - ratio) * w * w / 2),
-        v * (ratio * np.sign(w) + (1 - ratio) * w),
+        np.sum(v @ (ratio * np.abs(w) + (1 - ratio) * w * w / 2)),
+        (v * (ratio * np.sign(w) + (1 - ratio) * w).T).T,
     )
 
 
 def pairs(w, v):
     norms = np.hypot(w[::2], w[1::2])
     return v @ norms, w * np.repeat(v / np.where(norms > 0, norms, 1), 2)
+
+
+def blocks(ratio):
+    """The net of each block's norm, over all outputs."""
+
+    def penalty(w, v):
+        rows = w.reshape(len(v), -1)
+        norms = np.sqrt((rows * rows).sum(axis=1))
+        rates = v * (ratio / np.where(norms > 0, norms, 1) + 1 - ratio)
+        value = v @ (ratio * norms + (1 - ratio) * norms**2 / 2)
+        return value, (rows * rates[:, None]).reshape(w.shape)
+
+    return penalty
+
+
+def sparse_pairs(w, v):
+    value, slope = pairs(w, v)
+    return 0.6 * value + 0.4 * np.abs(w).sum(), 0.6 * slope + 0.4 * np.sign(w)
 
 
 class Model(NamedTuple):
@@ -76,6 +151,33 @@ MODELS = {
     "hinge": Model(dbcd.LinearSVC(loss="hinge"), "hinge", net(0), 0, None, True),
     "squared-hinge": Model(dbcd.LinearSVC(), "squared_hinge", net(0), 0, None, True),
     "l1-svc": Model(dbcd.LinearSVC("l1"), "squared_hinge", net(1), 1, None, True),
+    "sparse-group": Model(dbcd.GroupLasso(2, l1_ratio=0.4), "squared", sparse_pairs, block=2),
+    "poisson": Model(dbcd.PoissonRegressor(), "poisson", net(0), off=0.0),
+    "gamma": Model(dbcd.GammaRegressor(l1_ratio=1), "gamma", net(1), off=0.0),
+    "tweedie-1.3": Model(dbcd.TweedieRegressor(power=1.3, l1_ratio=0.5), "tweedie-1.3", net(0.5)),
+    "tweedie-1.7": Model(dbcd.TweedieRegressor(power=1.7, l1_ratio=1), "tweedie-1.7", net(1)),
+    "svr": Model(dbcd.LinearSVR(epsilon=0.2), "tube", net(0), 0, None, True),
+    "squared-svr": Model(
+        dbcd.LinearSVR(epsilon=0.2, loss="squared_epsilon_insensitive"),
+        "squared_tube",
+        net(0),
+        0,
+        None,
+        True,
+    ),
+    "multi-task": Model(dbcd.MultiTaskLasso(), "squares", blocks(1), off=0.0),
+    "multi-task-net": Model(dbcd.MultiTaskElasticNet(), "squares", blocks(0.5)),
+    "multinomial": Model(dbcd.LogisticRegression(), "multinomial", net(0), off=np.inf),
+    "l1-multinomial": Model(dbcd.LogisticRegression(l1_ratio=1), "multinomial", net(1)),
+    "group-multinomial": Model(
+        dbcd.LogisticRegression(l1_ratio=0.8, groups=2), "multinomial", blocks(0.8), block=2
+    ),
+    "group-logistic": Model(
+        dbcd.LogisticRegression(l1_ratio=0.8, groups=2), "logistic", blocks(0.8), block=2
+    ),
+    "liblinear": Model(
+        dbcd.LogisticRegression(solver="liblinear"), "logistic", net(0), 1, None, True
+    ),
 }
 
 
@@ -156,8 +258,8 @@ class Draw:
             self._cost, self._price = weight, 0.0
 
     def point(self, fitted):
-        coef = np.ravel(fitted.coef_).astype(WIDE)
-        return np.r_[coef * self._scale, np.ravel(fitted.intercept_) + self._mean @ coef]
+        coef = np.atleast_2d(fitted.coef_).astype(WIDE)
+        return np.c_[coef * self._scale, fitted.intercept_ + coef @ self._mean].T.squeeze()
 
     def objective(self, point):
         """Its value and its slope."""
@@ -166,9 +268,9 @@ class Draw:
             penalty, pull = self.model.penalty(point, np.r_[self.factors, 1])
         else:
             penalty, pull = self.model.penalty(point[:-1], self.factors)
-            pull = np.r_[pull, 0]
+            pull = np.r_[pull, 0 * pull[:1]]
         value = self._cost @ losses + self._price * penalty
-        return value, (self._cost * slopes) @ self._A + self._price * pull
+        return value, self._A.T @ (self._cost * slopes.T).T + self._price * pull
 
     def fit(self, **options):
         with warnings.catch_warnings(record=True) as caught:
@@ -178,7 +280,7 @@ class Draw:
         assert fitted.converged_ == (not caught)
         return fitted
 
-    def independent_rival(self):
+    def independent_rival(self, shape):
         """BFGS, in a basis that makes the columns and their penalties orthonormal."""
         n = self._A.shape[1]
         stiffness = np.diag(np.r_[np.full(n - 1, np.sqrt(self._price)), 1e-3])
@@ -194,13 +296,16 @@ class Draw:
             basis[j + 1 :] -= overlap * basis[j]
 
         def in_basis(u):
-            value, slope = self.objective(u @ basis)
-            return float(value), (basis @ slope).astype(float)
+            value, slope = self.objective(basis.T @ u.reshape(shape))
+            return float(min(value, 1e300)), (basis @ slope).clip(-1e150, 1e150).astype(
+                float
+            ).ravel()
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            u = optimize.minimize(in_basis, np.zeros(n), jac=True, options={"maxiter": 30}).x
-        point = u @ basis
+            start = np.zeros(shape).ravel()
+            u = optimize.minimize(in_basis, start, jac=True, options={"maxiter": 30}).x
+        point = basis.T @ u.reshape(shape)
         if getattr(self.estimator, "positive", False):
             point[:-1] = np.maximum(point[:-1], 0)
         return point
@@ -211,7 +316,8 @@ class Draw:
         value, at_zero = self.objective(point)[0], self.objective(0 * point)[0]
         if not value <= at_zero * (1 + 1e-12):
             return "diverged"
-        rivals = self.independent_rival(), self.point(self.fit(tol=1e-11, max_iter=300, **PLAIN))
+        tight = self.fit(tol=1e-11, max_iter=300, **PLAIN)
+        rivals = self.independent_rival(point.shape), self.point(tight)
         best = min(
             self.objective(point + share * (rival - point))[0]
             for rival in rivals

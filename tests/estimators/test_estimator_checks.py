@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pickle
 import pickletools
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -34,9 +35,34 @@ CHECKED = [
     dbcd.SparseLogisticRegression(),
     dbcd.LassoCV(alphas=5, cv=3),
     dbcd.ElasticNetCV(alphas=5, cv=3),
+    dbcd.GroupLasso(2, l1_ratio=0.5),
+    dbcd.LinearSVR(),
+    dbcd.LogisticRegression(),
+    dbcd.LogisticRegression(solver="liblinear", l1_ratio=1),
+    dbcd.LogisticRegressionCV(Cs=2, cv=3),
+    dbcd.MultiTaskLasso(),
+    dbcd.MultiTaskElasticNet(),
+    dbcd.PoissonRegressor(),
+    dbcd.GammaRegressor(),
+    dbcd.TweedieRegressor(),
+    dbcd.TweedieRegressor(power=1.5),
 ]
-SHARED_NAMES = ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "lasso_path", "enet_path"]
-PUBLIC = [*SHARED_NAMES, "LinearSVC", "GroupLasso", "SparseLogisticRegression"]
+SHARED_NAMES = [
+    "Lasso",
+    "ElasticNet",
+    "LassoCV",
+    "ElasticNetCV",
+    "lasso_path",
+    "enet_path",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "MultiTaskLasso",
+    "MultiTaskElasticNet",
+    "PoissonRegressor",
+    "GammaRegressor",
+    "TweedieRegressor",
+]
+PUBLIC = [*SHARED_NAMES, "LinearSVC", "LinearSVR", "GroupLasso", "SparseLogisticRegression"]
 
 
 @pytest.mark.parametrize("estimator", CHECKED, ids=repr)
@@ -47,14 +73,17 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
         names.append(check.func.__name__)
         if "sample_weight_equivalence" in names[-1]:  # These compare to 1e-7.
             instance = clone(instance).set_params(tol=1e-14)
-        check(instance)
+        try:
+            check(instance)
+        except SkipTest as skipped:  # It would hide the checks that follow.
+            assert "does not have a predict_proba" in str(skipped)
     assert "check_sample_weight_equivalence_on_sparse_data" in names
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
-@pytest.mark.parametrize("name", [*SHARED_NAMES, "LinearSVC"])
+@pytest.mark.parametrize("name", [*SHARED_NAMES, "LinearSVC", "LinearSVR"])
 def test_takes_every_argument_of_scikit_learn_in_its_position(name):
-    theirs = inspect.signature(getattr(svm if name == "LinearSVC" else linear_model, name))
+    theirs = inspect.signature(getattr(svm if "SV" in name else linear_model, name))
     ours = inspect.signature(getattr(dbcd, name))
     assert set(theirs.parameters) <= set(ours.parameters)
 

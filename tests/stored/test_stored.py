@@ -42,7 +42,9 @@ def test_a_stored_model_predicts_as_it_did_and_can_be_refitted(path):
             assert_array_equal(result, values[key])
     # Starting MPI here would leave it running in the process of every later test.
     again = clone(model).set_params(backend=None)
-    again.fit(X, values["labels" if is_classifier(model) else "y"])
+    again.fit(
+        X, values.get(f"target of {path.stem}", values["labels" if is_classifier(model) else "y"])
+    )
     assert_allclose(again.coef_, model.coef_, atol=0.05)
 
 
@@ -59,3 +61,12 @@ def test_a_stored_checkpoint_resumes(release, tmp_path):
     assert_allclose(model.history_[1]["objective"][0], values["resumed.start"], rtol=1e-9)
     assert_allclose(model.coef_, values["resumed.coef"], atol=1e-4)
     assert_allclose(model.intercept_, values["resumed.intercept"], atol=1e-4)
+
+
+@pytest.mark.parametrize("stored", HERE.glob("*/multinomial"), ids=lambda path: path.parent.name)
+def test_a_stored_checkpoint_of_many_outputs_resumes(stored, tmp_path):
+    values, folder = recorded(stored.parent), shutil.copytree(stored, tmp_path / "checkpoint")
+    model = pickle.loads((stored.parent / "interrupted-multinomial.pkl").read_bytes())
+    model.set_params(checkpoint_dir=folder).fit(values["X"], values["labels"])
+    assert list(folder.iterdir()) == []
+    assert_allclose(model.history_["objective"][0], values["multinomial.start"], rtol=1e-9)

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from .. import policy
 from ..data.dataset import Dataset
 from ..meter import Meter
+from ..outputs import ManyOutputs
 from ..spec import Problem, Settings, State
+from .one_sided import OneSided
 from .primal import Primal
 from .protocol import Formulation
 from .svm_dual import SvmDual
@@ -23,5 +25,9 @@ FORMULATIONS: dict[str, Callable[..., Formulation]] = {
 def formulate(
     data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
 ) -> Formulation:
+    if problem.has_many_outputs:
+        return ManyOutputs(data, problem, settings, meter, start)
+    if one_sided := OneSided.find(data, problem):
+        return one_sided
     name = policy.formulation(data.size, problem, settings, data.comm.stale)
     return FORMULATIONS[name](data, problem, settings, meter, start)

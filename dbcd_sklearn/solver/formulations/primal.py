@@ -56,10 +56,10 @@ class Primal:
         self._total_weight = layout.mass(loss.weight)
         #: Taken off the targets, so that a large mean costs no digits.
         self._level = 0.0
-        if loss.of_residuals and units.intercept.free:
-            self._level = units.statistics.typical(y)
-            self._level += layout.entry_sum(loss.y - self._level, loss.weight) / self._total_weight
-            loss.y = loss.y - self._level
+        if (loss.of_residuals or loss.of_ratios) and units.intercept.free:
+            mean = units.statistics.typical(y) if loss.of_residuals else 0.0
+            mean += layout.entry_sum(loss.y - mean, loss.weight) / self._total_weight
+            self._level = loss.absorb(mean)
         self._penalty = penalty_of(problem, shard.features, layout.design.n_coordinates)
         self._methods = InnerMethods(data.size, layout, settings, meter)
         self._certifier = Certifier(layout, loss, self._penalty, settings.tol, meter)

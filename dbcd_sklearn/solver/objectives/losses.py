@@ -10,10 +10,10 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy.special import expit, xlog1py, xlogy
 
-from ..spec import Array
+from ..spec import CERTAIN, Array
 
 #: How far a dual point on the edge of its domain may come out beyond it.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 LOSSES: dict[str, type[Loss]] = {}
 
 
@@ -35,6 +35,8 @@ class Loss(ABC):
     quadratic = False
     #: Whether it depends on `z - y` alone, so that a free intercept can take the targets' mean.
     of_residuals = False
+    #: Whether a free intercept can take it in another way, which `absorb` knows.
+    of_ratios = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -58,6 +60,15 @@ class Loss(ABC):
     def errors(self, z: Array) -> Array:
         """What cross-validation averages over held-out samples."""
         return self.values(z)
+
+    def absorb(self, mean: float) -> float:
+        """Restate the loss so that a prediction of zero is `mean`. Returns the offset."""
+        self.y = self.y - mean
+        return mean
+
+    def far_ends(self) -> Array | None:
+        """If a sample's loss can fall for ever: a prediction where it has vanished; else 0."""
+        return None
 
     def scale(self, strength: float, total_weight: float) -> tuple[float, float]:
         """`(price, unit)`: the user's objective is `unit * (summed loss + price * penalty)`."""
@@ -128,7 +139,10 @@ class Logistic(Loss):
         wrong = np.clip(multiplier, 0, 1)
         entropy = xlogy(wrong, wrong) + xlog1py(1 - wrong, -wrong)
         gaps = self.values(z) + entropy - theta * z
-        return np.where(np.abs(multiplier - wrong) <= _ROUNDING, gaps, np.inf)
+        return np.where(np.abs(multiplier - wrong) <= ROUNDING, gaps, np.inf)
+
+    def far_ends(self) -> Array:
+        return CERTAIN * self.y
 
 
 class SquaredTube(Loss):
@@ -171,4 +185,4 @@ class SquaredHinge(Loss):
         multiplier, shortfall = -self.y * theta, 1 - self.y * z
         gaps = (np.maximum(shortfall, 0) - multiplier / 2) ** 2
         gaps -= multiplier * np.minimum(shortfall, 0)
-        return np.where(multiplier >= -_ROUNDING, gaps, np.inf)
+        return np.where(multiplier >= -ROUNDING, gaps, np.inf)

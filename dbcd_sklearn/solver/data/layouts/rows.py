@@ -23,7 +23,7 @@ class Rows(Layout):
         super().__init__(design, comm)
         heights = comm.collect(design.n_entries)
         self.height, self.first_row = sum(heights), sum(heights[: comm.rank])
-        self._mover: _Mover | None = None
+        self._mover: Mover | None = None
 
     def coordinate_total(self, *values: SupportsFloat) -> list[float]:
         return self.comm.broadcast(np.array(values, float)).tolist()
@@ -44,7 +44,7 @@ class Rows(Layout):
     def local_columns(
         self, ids: Array, starts: Array, sizes: Array, all_entries: bool
     ) -> LocalColumns:
-        self._mover = self._mover or _Mover(self.design, self.comm, self.comm.size)
+        self._mover = self._mover or Mover(self.design, self.comm, self.comm.size)
         return _MovedColumns(self, self._mover, ids, starts, sizes, all_entries)
 
     def with_design(self, design: Design) -> Layout:
@@ -60,7 +60,7 @@ class _OnFirstRank(Rows):
     def local_columns(
         self, ids: Array, starts: Array, sizes: Array, all_entries: bool
     ) -> LocalColumns:
-        self._mover = self._mover or _Mover(self.design, self.comm, n_owners=1)
+        self._mover = self._mover or Mover(self.design, self.comm, n_owners=1)
         return _GatheredColumns(self, self._mover, ids, starts, sizes, True)
 
 
@@ -68,7 +68,7 @@ def _places(starts: Array, blocks: Array) -> Array:
     return ranges(starts[blocks], starts[blocks + 1] - starts[blocks])
 
 
-class _Mover:
+class Mover:
     """Sends each column to one rank when it first joins a working set, and keeps it there."""
 
     def __init__(self, design: Design, comm: Communicator, n_owners: int) -> None:
@@ -118,7 +118,7 @@ class _Mover:
 
 class _MovedColumns(LocalColumns):
     def __init__(
-        self, rows: Rows, mover: _Mover, ids: Array, starts: Array, sizes: Array, all_entries: bool
+        self, rows: Rows, mover: Mover, ids: Array, starts: Array, sizes: Array, all_entries: bool
     ) -> None:
         self._rows, self._mover, self._n_coordinates = rows, mover, len(ids)
         self.blocks = mover.own_blocks(ids, starts, sizes)

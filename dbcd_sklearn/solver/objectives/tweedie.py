@@ -1,0 +1,117 @@
+"""Half the deviance of the Poisson, Gamma and compound distributions, under the log link."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..spec import CERTAIN, Array
+from .losses import ROUNDING, Loss
+
+#: Exponents are cut here, so that a sample of no weight cannot make a sum NaN.
+_LARGEST = 600.0
+
+
+def _growth(rate: float, distance: Array) -> Array:
+    """`(exp(rate * distance) - 1) / rate`, which is the distance itself at a rate of zero."""
+    return np.expm1(np.minimum(rate * distance, _LARGEST)) / rate if rate else distance
+
+
+def _exp(exponent: Array) -> Array:
+    return np.exp(np.minimum(exponent, _LARGEST))
+
+
+class Tweedie(Loss):
+    """The loss whose slope is `exp(a z) - y exp(-b z)`, with `a = 2 - power` and `b = power - 1`.
+
+    The power, from 1 to 2, is the parameter. At 2 every `y` is positive.
+    """
+
+    name = "tweedie"
+    averaged = of_ratios = True
+    parameter: float
+
+    @property
+    def _rates(self) -> tuple[float, float]:
+        return 2 - self.parameter, self.parameter - 1
+
+    @cached_property
+    def _log_y(self) -> Array:
+        return np.log(np.where(self.y > 0, self.y, 1.0))
+
+    @cached_property
+    def _y_to_the_a(self) -> Array:
+        return np.exp(self._rates[0] * self._log_y)
+
+    def values(self, z: Array) -> Array:
+        (a, b), distance = self._rates, z - self._log_y
+        # Written around the best prediction, so that large targets cost no digits.
+        values = self._y_to_the_a * (_growth(a, distance) + _growth(b, -distance))
+        return np.where(self.y > 0, values, _exp(a * z) / a) if a else values
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        a, b = self._rates
+        up, down = _exp(a * z), self.y * _exp(-b * z) if b else self.y
+        # The floor bounds the Newton step of a sample that is far out on a straight flank.
+        return up - down, np.maximum(a * up + b * down, 1e-3 * (up + down))
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        """The Bregman divergence from the prediction `u` at which the slope is `theta`."""
+        (a, b), y = self._rates, self.y
+        if b == 0:
+            up, down = y + theta, y
+        elif a == 0:
+            up, down = np.ones(len(y)), 1 - theta
+        else:
+            up, down = self._flanks(z, theta)
+        inside = np.minimum(up, down) >= -ROUNDING * (1 + y)
+        up, down = np.maximum(up, 0), np.maximum(down, 0)
+        # `up` is `exp(a u)` and `down` is `y exp(-b u)`. Where one is zero, `u` is infinite.
+        rising, finite = a >= b, (up if a >= b else down) > 0
+        logs = np.log(np.where(finite, up if rising else down, 1.0))
+        if rising:
+            distance, limit = z - logs / a, _exp(a * z) / a
+        else:
+            finite &= y > 0
+            distance, limit = z - (self._log_y - logs) / b, y * _exp(-b * z) / b
+        if a and not rising:  # A target of zero has only the rising flank.
+            only = (y == 0) & (up > 0)
+            distance = np.where(only, z - np.log(np.where(only, up, 1.0)) / a, distance)
+            finite, limit = finite | only, limit + _exp(a * z) / a
+        gaps = up * (_growth(a, distance) - distance) + down * (_growth(b, -distance) + distance)
+        return np.where(inside, np.where(finite, gaps, limit), np.inf)
+
+    def _flanks(self, z: Array, theta: Array) -> tuple[Array, Array]:
+        """The slope's two terms where they differ by `theta`.
+
+        In logarithms the equation is convex or concave with a bounded slope, so Newton's method
+        converges from anywhere.
+        """
+        (a, b), positive = self._rates, self.y > 0
+        log_y, size = self._log_y[positive], np.log(np.abs(theta[positive]) + 1e-300)
+        rising, u = theta[positive] >= 0, np.clip(z[positive], -_LARGEST, _LARGEST)
+        for _ in range(100):
+            up, down = a * u, log_y - b * u
+            small = np.where(rising, down, up)
+            total = np.logaddexp(small, size)
+            share = np.exp(small - total)
+            step = np.where(
+                rising, (up - total) / (a + b * share), (total - down) / (b + a * share)
+            )
+            u -= step
+            if not (np.abs(step) > 1e-11 * (1 + np.abs(u))).any():
+                break
+        up, down = theta.copy(), np.zeros(len(z))
+        up[positive], down[positive] = _exp(a * u), _exp(log_y - b * u)
+        return up, down
+
+    def absorb(self, mean: float) -> float:
+        """Targets `mean` times smaller have a loss that is smaller by a power of that."""
+        factor = mean ** self._rates[0]
+        self.y = self.y / mean
+        self.weight = np.full(len(self.y), factor) if self.weight is None else self.weight * factor
+        return float(np.log(mean))
+
+    def far_ends(self) -> Array:
+        return np.where(self.y == 0, -CERTAIN / max(self._rates[0], 1e-3), 0.0)

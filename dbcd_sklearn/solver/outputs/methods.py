@@ -1,0 +1,57 @@
+"""Choose, for each working set, how to minimise the quadratic model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..data.dataset import Dataset
+from ..policy import BLAS_SPEED, Goal, may_choose
+from ..spec import Array, Settings
+from .conjugate import ConjugateGradients
+from .gram import JointGram, SharedGram
+from .model import Model
+from .rounds import Rounds
+
+#: What Python adds to a sweep or to a Gram matrix, in values of a one-output sweep.
+_OVERHEAD = 100_000
+#: Sweeps that an ordinary step takes. A matrix that costs less is built at once.
+_TYPICAL_SWEEPS = 10
+
+
+class Methods:
+    """A Gram matrix if it pays; else conjugate gradients or the rounds.
+
+    How long those will take is not known beforehand. So they get the benefit of the doubt until
+    one step has spent what the matrix would have cost.
+    """
+
+    def __init__(self, data: Dataset, settings: Settings) -> None:
+        self._data, self._settings = data, settings
+        self._rounds, self._conjugate = Rounds(settings, data.comm), ConjugateGradients(data)
+        self._shared, self._joint = SharedGram(settings), JointGram()
+        self._spent = 0.0
+
+    def solve(self, model: Model, goal: Goal) -> Array:
+        data, meter = self._data, model.columns.meter
+        if not may_choose(self._settings, data.comm.stale):
+            return self._rounds.solve(model, goal)
+        gram = self._shared if model.loss.quadratic else self._joint
+        side, cost = gram.plan(model)
+        # Four outputs take about as long as one, in a sweep that is bound by memory.
+        per_pass = meter.pass_size * model.x.shape[1] / 3
+        asked = not isinstance(self._settings.precompute, str)
+        if self._settings.precompute is not False and (asked or side <= data.size.widest_gram):
+            sweep = per_pass * model.columns.nnz / meter.pass_size + _OVERHEAD
+            asked |= data.size.tall and data.comm.size > 1 and model.loss.quadratic
+            cost += side**3 / 6 / BLAS_SPEED
+            if asked or cost <= max(_TYPICAL_SWEEPS * sweep, self._spent):
+                return gram.solve(model, goal)
+            goal = goal._replace(budget=min(goal.budget, 1.1 * cost / (per_pass + _OVERHEAD)))
+        # Conjugate gradients keep several vectors as long as the coefficients, and send one.
+        long = len(model.x) > data.n_samples
+        smooth = not np.any(model.terms.l1) and not long
+        before = meter.passes
+        x = (self._conjugate if smooth else self._rounds).solve(model, goal)
+        spent = (meter.passes - before) * (per_pass + _OVERHEAD)
+        self._spent = spent + self._spent * model.loss.quadratic
+        return x
