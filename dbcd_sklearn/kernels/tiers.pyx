@@ -325,11 +325,13 @@ cdef class Workers:
 
     cdef void _shorten(self, int64_t i, double length, int w) noexcept nogil:
         cdef Line row = line_at(self.rows, i)
+        cdef Cell* last = self.views + (w + 1) * self.length - 1
         cdef double back = (length - 1) * self.steps[i]
         if back != 0:
             self.x[i] += back
             self.steps[i] += back
             _add(self.rows, &row, back, self.views + w * self.length)
+            last.weight += back * self.constant * last.gain
             self.workers[w].work += row.size
 
     def retreat(self, active, double length):

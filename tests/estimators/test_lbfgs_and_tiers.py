@@ -12,7 +12,7 @@ from solving import STORAGES, draw_data, store
 from spoiled import verdicts
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.kernels import packing, row_products
+from dbcd_sklearn.kernels import packing, row_products, tiers
 from dbcd_sklearn.kernels.matrix import Matrix
 from dbcd_sklearn.solver import policy
 
@@ -66,6 +66,30 @@ def test_neither_lies_about_spoiled_columns():
         found = [verdict for _, _, verdict in verdicts(range(300, 380), max_iter=300)]
     assert set(found) <= {"good", "unconverged"}
     assert found.count("good") >= 60
+
+
+def test_a_warm_start_lets_go_of_columns_that_have_emptied():
+    X, y = click_log()
+    model = dbcd.Lasso(4e-5, warm_start=True, max_iter=100).fit(X, y)
+    rare = (model.coef_ != 0) & (X.sum(axis=0) < 100)
+    assert rare.sum() > 100
+    model.fit(X.multiply(~rare).tocsr(), y)
+    assert model.converged_
+    assert not model.coef_[rare].any()
+
+
+def test_a_shortened_round_leaves_the_image_exact():
+    A, _, signs = draw_data(40, 12)
+    x, image, order = np.zeros(40), np.zeros(13), np.arange(40)
+    table = np.array([0 * x, 0 * x + 1, -signs, x - np.inf, x + np.inf])
+    workers = tiers.Workers(Matrix.of(sparse.csr_array(A)).lines, 0.5, x, table, image, 3)
+    workers.divide(np.arange(0), np.arange(13), np.full(13, 1.5, np.float32))
+    workers.sweep(order, 0.0)
+    workers.shorten(order, 0.3)
+    change = np.empty(13)
+    workers.collect(change, 1.0)
+    assert x.all()
+    assert change == pytest.approx([*(x @ A), 0.5 * x.sum()])
 
 
 def test_the_gap_keeps_up_with_the_answer_on_a_click_log():

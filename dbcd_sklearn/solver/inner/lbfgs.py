@@ -62,7 +62,7 @@ class Lbfgs:
         meter, layout = self._meter, subproblem.layout
         ids, sizes, start = subproblem.ids, subproblem.sizes, meter.passes
         if self._rows is None or not self._rows.serves(ids, sizes):
-            self.forget()
+            self._rows = None
             self._rows = WorkingRows(layout.design, ids, sizes)
         hessian = RowHessian(subproblem, self._rows)
         meter.add(hessian.setup)
@@ -95,7 +95,9 @@ class _Descent:
         self._table = l1, l2, linear, _, _ = subproblem.penalty.table
         self._smooth = not l1.any() and bool(np.isinf(self._table[3:]).all())
         self._metric = Preconditioner(subproblem, hessian.diagonal, l2, self._smooth, meter)
-        self.x = subproblem.x.copy()
+        # Steps pass over a column without curvature, which only its penalty still cares about.
+        idle = (hessian.diagonal + l2 <= 1e-300) & (np.abs(subproblem.gradient + linear) < l1)
+        self.x = np.where(idle, 0.0, subproblem.x)
         #: Of all but the L1 term.
         self._gradient = subproblem.gradient + linear + l2 * self.x
         # With exact line searches and nothing in the way, one pair gives conjugate gradients.

@@ -136,6 +136,7 @@ class Tiers:
         if self._n_workers == 1:
             workers.collect(self._light_change, 1.0)
             workers.spread(self._light_change, 1.0)
+        meter.tau = max(self._comm.collect(meter.tau))
         weights, self._centre = self._image.copy(), centre
         weights[heavy] = centre
         return self._image[: len(image)], weights[: len(image)]
