@@ -140,8 +140,18 @@ FIRST_SPARSE_SET, FIRST_SPARSE_PART = 50_000, 10  # On sparse data, this part of
 CANDIDATE, URGENT = 0.7, 0.97  # Scores, over the penalty, that admit a block and pack new columns.
 WEAK_PENALTY = 100  # The top score, over the penalty, at which tall data takes all blocks at once.
 FULL_SET, GROWTH = 0.8, 3  # If this fraction of a set was used, the next adds so many supports.
+SIZEABLE_SET, WANTED_BLOCKS = 1 / 8, 0.75  # Fractions of all blocks; see `takes_all`.
 HELD_MARGIN = 0.2  # The slope, over the steepest, that leaves a sample on its bound in the dual.
 FARTHEST_GUESS = 1.5  # Steps of the last length by which a path is extended in a straight line.
+
+
+def takes_all(n_blocks: int, n_support: int, n_violating: int, growth: int) -> bool:
+    """Whether a set that keeps outgrowing itself had better jump to all blocks.
+
+    Each set on the way would be solved only for the next one to undo that.
+    """
+    sizeable = growth > 1 and growth * n_support >= SIZEABLE_SET * n_blocks
+    return sizeable and n_support + n_violating >= WANTED_BLOCKS * n_blocks
 
 
 def first_working_set(height: int, n_coordinates: int, sparse: bool) -> float:
@@ -356,6 +366,8 @@ HOT = 2  # Times the mean move for its size that gets a block swept again.
 LONG_STEP, SETTLING_SHARE = 10, 0.2  # Passes of a step that ends on its heavy blocks; their share.
 SWEEPING_PASSES, SWEEPING_VALUES = 30, 1e8  # Passes, and values, after which sweeps try a check.
 HEAVY_CURVATURE, SETTLED = 20, 0.03  # Median curvatures of such a block; the progress to make.
+DENSE_KEPT = 0.75  # The most blocks, as a fraction, that shrinking may leave of a dense set.
+DENSE_HOT = 0.75  # The least share of the moves in a dense set's hot blocks; chance gives 0.57.
 EXTRAPOLATED_STEPS = 5  # Steps whose span is searched.
 NOTING_COST = 8  # Values to sweep for each entry that noting a point copies.
 STALE_ROUNDS = 4  # Rounds between two drains, for each round of delay.

@@ -272,3 +272,12 @@ def test_defaults_converge_on_unscaled_data(name, dataset):
     options = {key: value for key, value in kind.get_params().items() if key in ("loss", "penalty")}
     y = y > 140 if dataset == "diabetes" and is_classifier(kind) else y
     assert type(kind)(random_state=0, **options).fit(X, y).converged_
+
+
+def test_a_working_set_that_keeps_filling_up_takes_all_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 600))
+    y = X @ rng.normal(size=600)
+    ours = dbcd.Lasso(0.01, precompute=False, tol=1e-9, n_jobs=1).fit(X, y)
+    assert ours.history_["objective"][2] < 1.01 * ours.history_["objective"][-1]
+    assert_allclose(ours.coef_, linear_model.Lasso(0.01, tol=1e-10).fit(X, y).coef_, atol=1e-4)

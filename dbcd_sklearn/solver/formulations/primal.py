@@ -63,7 +63,9 @@ class Primal:
         self._penalty = penalty_of(problem, shard.features, layout.design.n_coordinates)
         self._methods = InnerMethods(data.size, layout, settings, meter)
         self._certifier = Certifier(layout, loss, self._penalty, settings.tol, meter)
-        self._working_sets = WorkingSets(layout, self._penalty, settings.working_set)
+        self._working_sets = WorkingSets(
+            layout, self._penalty, settings.working_set, loss.quadratic
+        )
         self._slope: Slope | None = None
         self._last_point: PathPoint | None = None
         self._strength = math.nan

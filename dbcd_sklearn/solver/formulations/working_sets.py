@@ -18,12 +18,14 @@ class WorkingSets:
     No block is ever ruled out: every check scores them all.
     """
 
-    def __init__(self, layout: Layout, penalty: Penalty, enabled: bool) -> None:
+    def __init__(self, layout: Layout, penalty: Penalty, enabled: bool, quadratic: bool) -> None:
         self._layout, self._penalty, design = layout, penalty, layout.design
         n, sparse = design.n_coordinates, design.matrix.sparse
         self._enabled = enabled and layout.coordinate_total(n)[0] > policy.FEW_COORDINATES
         self._used, self._last_size = np.zeros(penalty.n_blocks, dtype=bool), math.inf
         self._tall = layout.sums_gram and not sparse and policy.is_tall(layout.height, n)
+        #: Whether the solution could use every block, and one step on them all could end the fit.
+        self._may_fill = quadratic and layout.sums_gram and not sparse and layout.height >= n
         first = policy.first_working_set(layout.height, n, sparse)
         self._least = int(first * penalty.n_blocks / max(n, 1)) + 1
         #: Zero blocks that should not be, over the size of the last set.
@@ -41,10 +43,13 @@ class WorkingSets:
         chosen[support] = chosen[unpenalised] = False
         others = chosen.nonzero()[0]
         scores = scores[others]
-        n_violating = np.count_nonzero(scores > level)
+        n_violating = int(np.count_nonzero(scores > level))
         # A set that was nearly all used was far too small.
         growth = policy.GROWTH if len(support) > policy.FULL_SET * self._last_size else 1
         room = max(growth * len(support), self._least)
+        if self._may_fill and policy.takes_all(penalty.n_blocks, len(support), n_violating, growth):
+            self._used[:], self._last_size, self.unsettled = True, penalty.n_blocks, 0.0
+            return np.arange(penalty.n_blocks)
         if len(others) > room and not weak:
             best = scores >= np.partition(scores, -room)[-room]
             others, scores = others[best], scores[best]

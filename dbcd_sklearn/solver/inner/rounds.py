@@ -26,7 +26,7 @@ class Rounds:
 
     def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
         workers, working_set = self.workers(subproblem), self._settings.working_set
-        active = _ActiveBlocks(workers, shrinks=working_set and not workers.rule.frozen)
+        active = _ActiveBlocks(workers, subproblem, shrinks=working_set and not workers.rule.frozen)
         # Without a working set, the paper's rule runs just as the paper has it.
         extrapolation = Extrapolation(workers, enabled=working_set or not workers.rule.frozen)
         stopping = _Stopping(goal, self._meter)
@@ -69,9 +69,13 @@ class _Stopping:
 class _ActiveBlocks:
     """This rank's blocks that are still worth sweeping."""
 
-    def __init__(self, workers: Workers, shrinks: bool) -> None:
+    def __init__(self, workers: Workers, subproblem: Subproblem, shrinks: bool) -> None:
         self._workers, self._shrinks = workers, shrinks
         self._blocks, self._last_move = np.arange(workers.penalty.n_blocks), math.inf
+        #: Whether this is dense least squares. There every step disturbs all other blocks, and the
+        #: sweeps can end the fit if they leave none behind.
+        self._dense = not workers.layout.design.matrix.sparse
+        self._dense &= subproblem.true_loss is not None and subproblem.true_loss[0].quadratic
 
     def sweep(self) -> Swept:
         workers, rule, meter = self._workers, self._workers.rule, self._workers.meter
@@ -85,7 +89,10 @@ class _ActiveBlocks:
         if not self._shrinks or swept.undone:
             return
         slack = workers.iterate.slack[self._blocks]
-        self._blocks = self._blocks[slack <= swept.longest / policy.SHRINK]
+        kept = self._blocks[slack <= swept.longest / policy.SHRINK]
+        # Dropping a few saves little, and one that is needed after all costs another step.
+        if not self._dense or len(kept) <= policy.DENSE_KEPT * workers.penalty.n_blocks:
+            self._blocks = kept
         slow = swept.moved > policy.SLOW * self._last_move
         if workers.rule.searches and (workers.rule.alone or slow):
             self._sweep_the_hottest(swept)
@@ -118,6 +125,9 @@ class _ActiveBlocks:
         workers, blocks, rate = self._workers, self._blocks, swept.moved / max(swept.work, 1)
         costs = workers.sizes[blocks] + policy.BLOCK_OVERHEAD
         hot = blocks[workers.iterate.moved[blocks] > policy.HOT * rate * costs]
+        moved = workers.iterate.moved
+        if self._dense and moved[hot].sum() < policy.DENSE_HOT * moved[blocks].sum():
+            hot = hot[:0]
         work, spent = workers.plan(hot), 0.0
         assert isinstance(workers.rule, Search)
         for _ in range(policy.MOST_SWEEPS if work and workers.rule.worth_a_sweep(work) else 0):
