@@ -2,15 +2,16 @@
 
     python tools/sklearn_suite.py [pytest options]
 
-Only tests that call one of the replaced names are counted, and multi-task and Crammer-Singer tests
-are left out. The exit code is 1 if fewer than nine in ten pass, or if a test fails that
-`DIFFERENCES` does not explain.
+Only tests that call one of the replaced names are counted. Those of Crammer-Singer and of the
+multi-task models' cross-validation are left out. The exit code is 1 if fewer than nine in ten pass,
+or if a test fails that `DIFFERENCES` does not explain.
 """
 
 import functools
 import importlib
 import inspect
 import os
+import re
 import sys
 import tempfile
 from collections import Counter
@@ -24,13 +25,31 @@ import dbcd_sklearn
 MODULES = {
     "sklearn.linear_model.tests.test_coordinate_descent": "",
     "sklearn.linear_model.tests.test_sparse_coordinate_descent": "",
-    "sklearn.svm.tests.test_svm": "LinearSVC",
+    "sklearn.linear_model.tests.test_logistic": "",
+    "sklearn.linear_model._glm.tests.test_glm": "",
+    "sklearn.svm.tests.test_svm": "LinearSV",
 }
-LINEAR_MODELS = ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "lasso_path", "enet_path"]
+LINEAR_MODELS = [
+    "Lasso",
+    "ElasticNet",
+    "LassoCV",
+    "ElasticNetCV",
+    "lasso_path",
+    "enet_path",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "MultiTaskLasso",
+    "MultiTaskElasticNet",
+    "PoissonRegressor",
+    "GammaRegressor",
+    "TweedieRegressor",
+]
 
 #: Why a test may fail. All but "internals" are headings of docs/migrating.md.
 DIFFERENCES = {
     "test_check_input_false": "Input is never overwritten",
+    "test_check_solver_option": "Messages",
+    "test_consistency_path": "Stopping",
     "test_elasticnet_precompute_gram_weighted_samples": "Stopping",
     "test_enet_alpha_max_sample_weight": "Stopping",
     "test_enet_coordinate_descent": "Iterations",
@@ -41,16 +60,55 @@ DIFFERENCES = {
     "test_enet_nonfinite_params": "Messages",
     "test_enet_ols_consistency": "Stopping",
     "test_enet_ridge_consistency": "Stopping",
+    "test_get_default_scorer": "internals",
+    "test_glm_log_regression": "Not supported",
+    "test_glm_regression": "Stopping",
+    "test_glm_regression_hstacked_X": "Stopping",
+    "test_glm_regression_unpenalized": "Stopping",
+    "test_glm_regression_unpenalized_hstacked_X": "Stopping",
+    "test_glm_regression_unpenalized_vstacked_X": "Stopping",
+    "test_glm_regression_vstacked_X": "Stopping",
+    "test_glm_wrong_y_range": "Not supported",
+    "test_inconsistent_input": "Messages",
+    "test_l1_ratio_non_elasticnet": "Messages",
+    "test_l1_ratio_None_deprecated": "Messages",
+    "test_large_sparse_matrix": "Other arguments",
     "test_lasso_alpha_warning": "Messages",
     "test_lassoCV_does_not_set_precompute": "internals",
+    "test_liblinear_dual_random_state": "Other arguments",
+    "test_liblinear_multiclass_raises": "Messages",
+    "test_liblinear_with_large_values": "Other arguments",
+    "test_linalg_warning_with_newton_solver": "internals",
     "test_linear_svm_convergence_warnings": "Messages",
-    "test_overrided_gram_matrix": "Messages",
+    "test_logistic_cv": "Stopping",
+    "test_logistic_cv_multinomial_score": "internals",
+    "test_logistic_glmnet": "Stopping",
+    "test_logistic_regression_callback_support": "Iterations",
+    "test_logistic_regression_callback_support_warning": "Messages",
+    "test_logisticregression_warns_with_n_jobs": "Messages",
+    "test_LogisticRegressionCV_on_folds": "Stopping",
+    "test_logisticregressioncv_warns_with_use_legacy_attributes": "Messages",
+    "test_logreg_predict_proba_multinomial": "internals",
+    "test_lr_cv_scores_differ_when_sample_weight_is_requested": "Other arguments",
+    "test_lr_penalty_l1ratio_incompatible": "Messages",
+    "test_lr_scoring_warns": "Messages",
+    "test_max_iter": "Messages",
+    "test_multi_task_lasso_and_enet": "Stopping",
+    "test_newton_cholesky_fallback_to_lbfgs": "internals",
     "test_overridden_gram_matrix": "Messages",
+    "test_overrided_gram_matrix": "Messages",
     "test_path_function_deprecated_n_alphas": "Messages",
+    "test_penalty_deprecated": "Messages",
+    "test_penalty_none": "Messages",
+    "test_poisson_glmnet": "Stopping",
     "test_sparse_enet_coordinate_descent": "Messages",
+    "test_tweedie_link_argument": "Not supported",
+    "test_tweedie_link_auto": "internals",
+    "test_tweedie_score": "Not supported",
     "test_warm_start": "Iterations",
     "test_warm_start_convergence": "Iterations",
     "test_warm_start_convergence_with_regularizer_decrement": "Iterations",
+    "test_warm_start_newton_solver": "Iterations",
 }
 
 
@@ -62,9 +120,12 @@ class Tally:
         self.outcomes = []
 
     def swap(self):
-        for module, names in ((linear_model, LINEAR_MODELS), (svm, ["LinearSVC"])):
+        for module, names in ((linear_model, LINEAR_MODELS), (svm, ["LinearSVC", "LinearSVR"])):
             for name in names:
                 ours = getattr(dbcd_sklearn, name)
+                if "Regressor" in name:
+                    # The tests of these make their data with the loss of scikit-learn's own class.
+                    ours._get_loss = _loss_of(getattr(module, name))
                 if inspect.isclass(ours):
                     ours.__init__ = self._noting(ours.__init__)
                     ours.fit = self._noting(ours.fit)
@@ -96,15 +157,23 @@ class Tally:
         return report
 
 
+def _loss_of(theirs):
+    def get_loss(model):
+        family = {
+            name: getattr(model, name) for name in model.get_params().keys() & {"power", "link"}
+        }
+        return theirs(**family)._get_loss()
+
+    return get_loss
+
+
 def _is_in_scope(item):
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
     words = f"{item.originalname} {parameters}".lower().replace("_", "")
-    several_path_targets = "path" in parameters and parameters.get("n_targets", 1) > 1
     word = next(w for name, w in MODULES.items() if name.endswith(item.path.stem))
     return (
         word in inspect.getsource(item.function)
-        and not several_path_targets
-        and "multitask" not in words
+        and not re.search("multitask[a-z]*cv", words)
         and "crammersinger" not in words
     )
 

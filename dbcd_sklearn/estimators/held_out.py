@@ -2,14 +2,37 @@
 
 from __future__ import annotations
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
+from sklearn import metrics
 
 from ..solver.spec import Array, State
 from .labels import Labels
 from .products import multiply
 from .session import Session
+
+#: Scorers of probabilities: each one's metric, and whether more of that is better.
+_OF_PROBABILITIES = {
+    "neg_log_loss": ("log_loss", False),
+    "neg_brier_score": ("brier_score_loss", False),
+    "d2_log_loss_score": ("d2_log_loss_score", True),
+    "d2_brier_score": ("d2_brier_score", True),
+}
+
+
+def knowing_classes(scoring: Any, classes: Array) -> Any:
+    """Return a scorer that is told the classes, which a fold may lack; None if it need not be."""
+    if not isinstance(scoring, str) or scoring not in _OF_PROBABILITIES:
+        return None
+    name, greater_is_better = _OF_PROBABILITIES[scoring]
+    metric = getattr(metrics, name)
+    told = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
+    told = {key: told[key] for key in told.keys() & signature(metric).parameters.keys()}
+    return metrics.make_scorer(
+        metric, greater_is_better=greater_is_better, response_method="predict_proba", **told
+    )
 
 
 class HeldOut:

@@ -30,7 +30,7 @@ from .base import fit_models, with_inputs
 from .docstrings import documented
 from .export import exported, logistic_counterpart
 from .folds import Fold, make_folds
-from .held_out import HeldOut
+from .held_out import HeldOut, knowing_classes
 from .labels import Labels
 from .multinomial import ENTRIES, LogisticRegression, SoftmaxClassifier
 from .session import Session
@@ -231,6 +231,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
         folds = make_folds(counted, cv, for_splitter)
         paths, n_iter = _fit_paths(session, whole, folds, ratios, Cs)
         scores = np.empty(n_iter.shape)
+        scorer = knowing_classes(self.scoring, labels.classes) or scorer
         for k, fold in enumerate(folds):
             held_out = HeldOut(session, labels, fold()[1], for_scorer)
             for place in np.ndindex(scores.shape[1:]):

@@ -204,7 +204,7 @@ class LogisticRegression(SoftmaxClassifier):
     classes_ : ndarray of shape (n_classes,)
         The sorted labels, over all ranks.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        The coefficients `W`; float32 if X was.
+        The coefficients `W`; float32 if X was, but for `solver="liblinear"`.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         The intercepts.
     n_iter_ : ndarray of shape (1,)
@@ -287,7 +287,8 @@ class LogisticRegression(SoftmaxClassifier):
         else:
             (start,) = self._warm_starts(session, 1)
         task = Task("", lambda: problem, [self._strength], start)
-        describe = partial(self._describe, labels, session.dtype)
+        dtype = np.float64 if self.solver == "liblinear" else session.dtype
+        describe = partial(self._describe, labels, dtype)
         fitted, (solution,) = fit_models(session, [task], session.settings, describe)
         return {**fitted, "n_iter_": np.array([solution.n_iter], dtype=np.int32)}
 

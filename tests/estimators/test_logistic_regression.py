@@ -10,7 +10,6 @@ from sklearn import linear_model
 from sklearn.datasets import load_wine
 from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectFromModel
-from sklearn.metrics import log_loss, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 
@@ -218,11 +217,7 @@ def test_folds_by_group_that_miss_a_class(n_classes):
     X, y = data_for("logistic", 90, 6, n_classes)
     groups = np.where(y == 0, 0, np.arange(90) % 3)
     with sklearn.config_context(enable_metadata_routing=True):
-        labels = list(range(n_classes))
-        scorer = make_scorer(
-            log_loss, greater_is_better=False, response_method="predict_proba", labels=labels
-        )
-        model = LogisticRegressionCV(Cs=2, cv=GroupKFold(3), scoring=scorer)
+        model = LogisticRegressionCV(Cs=2, cv=GroupKFold(3), scoring="neg_log_loss")
         scores = model.set_params(use_legacy_attributes=False).fit(X, y, groups=groups).scores_
     assert model.converged_
     assert np.sort(scores[:, 0, 0])[0] < -5 < np.sort(scores[:, 0, 0])[1]
