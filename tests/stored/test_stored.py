@@ -63,7 +63,9 @@ def test_a_stored_checkpoint_resumes(release, tmp_path):
     assert_allclose(model.intercept_, values["resumed.intercept"], atol=1e-4)
 
 
-@pytest.mark.parametrize("stored", HERE.glob("*/multinomial"), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(
+    "stored", sorted(HERE.glob("*/multinomial")), ids=lambda path: path.parent.name
+)
 def test_a_stored_checkpoint_of_many_outputs_resumes(stored, tmp_path):
     values, folder = recorded(stored.parent), shutil.copytree(stored, tmp_path / "checkpoint")
     model = pickle.loads((stored.parent / "interrupted-multinomial.pkl").read_bytes())
