@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
 
 import dbcd_sklearn
+from dbcd_sklearn.cli import main
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent for path in HERE.glob("*/recorded.npz"))
@@ -72,3 +73,15 @@ def test_a_stored_checkpoint_of_many_outputs_resumes(stored, tmp_path):
     model.set_params(checkpoint_dir=folder).fit(values["X"], values["labels"])
     assert list(folder.iterdir()) == []
     assert_allclose(model.history_["objective"][0], values["multinomial.start"], rtol=1e-9)
+
+
+# The file holds scikit-learn's own steps, which warn under another version of it.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_stored_model_of_a_table_predicts_as_it_did(tmp_path):
+    """Made by `dbcd fit reviews.csv --target stars --text review --model lasso --alpha 0.01`."""
+    if np.lib.NumpyVersion(np.__version__) < "1.26.1":
+        pytest.skip("This NumPy cannot read the pickles of NumPy 2.")
+    stored, result = HERE / "tables", tmp_path / "predictions.txt"
+    files = [str(stored / name) for name in ("model.joblib", "reviews.csv")]
+    assert not main(["predict", *files, "-o", str(result)])
+    assert_allclose(np.loadtxt(result), np.loadtxt(stored / "predictions.txt"), rtol=1e-9)
