@@ -34,6 +34,9 @@ class Fitted:
         if model.penalty_weights is not None:
             factors = np.array(model.penalty_weights, float)
         ratio = getattr(model, "l1_ratio_", options.get("l1_ratio", options.get("penalty") != "l2"))
+        if "groups" in options and not is_classifier(model):
+            assert not ratio, "Only plain group norms are restated here."
+            ratio = 1.0
         self.positive = np.full(len(coef), options.get("positive", False))
 
         if is_classifier(model):

@@ -126,8 +126,9 @@ def test_path_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             dbcd.enet_path(X, y, **options)
-    with pytest.raises(ValueError, match="Multi-task"):
-        dbcd.lasso_path(X, np.c_[y, y])
+    # Two equal targets make each row's norm the root of two times a coefficient.
+    twice = dbcd.lasso_path(X, np.c_[y, y], alphas=alphas * 2**0.5, **TIGHT)[1]
+    assert_allclose(twice, [coefs, coefs], atol=2e-5)
 
 
 def test_a_wide_path_is_an_ordinary_array():
