@@ -138,8 +138,8 @@ cdef class Sweeper:
         """Share `blocks` among the workers, who propose a step for each.
 
         A worker steps from its own view, in which its changes count `stiffness` times; or, if
-        `frozen`, always from `r` itself. Curvatures count `stiffness` times. Ids past the last block
-        are padding.
+        `frozen`, always from `r` itself. Curvatures count `stiffness` times. Ids past the last
+        block are padding.
         """
         cdef int64_t n = len(blocks)
         cdef const int64_t* order = integers(blocks, n)
