@@ -43,12 +43,14 @@ def training_features(
             if frame[name].dtype.kind not in "biuf" or frame[name].isna().any():
                 raise ValueError(f"The target {name!r} must hold a number in every row.")
         y, frame = np.column_stack([y, frame[others].to_numpy(float)]), frame.drop(columns=others)
+    units = table.units
     del table, features
 
     encoder.set_params(backend=MPIBackend(partition="samples") if comm.size > 1 else None)
     X = encoder.fit_transform(frame)
     encoder.set_params(backend=None)
     encoder.target_ = options.target
+    encoder.units_ = {name: units[name] for name in encoder.numbers if name in units}
     del frame
     pa.default_memory_pool().release_unused()
 
@@ -103,6 +105,11 @@ def features_for(encoder: TableEncoder, options: Namespace, comm: Communicator) 
     request = Request(target, columns, types, _spelling(options), loose_target=True)
     table = _read(options, request, comm)
     _refuse_infinity(table, [*encoder.numbers])
+    for name, unit in getattr(encoder, "units_", {}).items():
+        if (found_unit := table.units.get(name, unit)) != unit:
+            raise ValueError(f"Column {name!r} is in {found_unit!r}, but was fitted in {unit!r}.")
+        if unit == "%" and name not in table.units and any(comm.collect(table.X[name].count())):
+            note(f"column {name!r} was fitted in '%', so 0.5 without that sign is read as 50%.")
     X, unseen = encoder.encode(table.X)
     counts = zip(encoder.categories, comm.sum(unseen).tolist(), strict=True)
     if found := [f"{count:,} in {name!r}" for name, count in counts if count]:

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..distributed import MPIBackend, connect
 from .merging import sum_by_key
-from .scalers import StandardScaler
+from .moments import mean_and_scale
 from .text import TfidfVectorizer
 
 #: The category of missing values.
@@ -26,7 +26,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     The features are, in order: `numbers` and `times`, standardised, with zero for a missing value;
     a flag for each of those that had missing values in training; a flag for each value of the
     `categories`; and the tf-idf of each of the `texts`. Unlike a `ColumnTransformer`, it makes no
-    Python object for a field and no second copy of the result.
+    Python object for a field and no second copy of the result. The features are the same to the
+    last bit on any number of ranks, each of which passes its own rows.
     """
 
     def __init__(
@@ -57,11 +58,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             self.mean_ = self.scale_ = np.empty(0)
             self.had_missing_ = np.any(comm.collect(np.isnan(numbers).any(axis=0)), axis=0)
             if numbers.shape[1]:
-                with np.errstate(invalid="ignore"):
-                    scaler = StandardScaler(backend=self.backend).fit(numbers)
-                # A column without any value gets a scale that makes later values count for nothing.
-                self.mean_ = np.nan_to_num(scaler.mean_)
-                self.scale_ = np.where(np.isnan(scaler.mean_), np.inf, scaler.scale_)
+                self.mean_, self.scale_ = mean_and_scale(numbers, comm)
 
             coded = [_factorize(X[name]) for name in self.categories]
             self.categories_ = [
@@ -73,7 +70,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             for name in self.texts:
                 vectorizer = TfidfVectorizer(dtype=self.dtype, backend=self.backend)
                 try:
-                    texts.append(vectorizer.fit_transform(_documents(X[name])))
+                    texts.append(vectorizer._learn(_documents(X[name])))
                 except ValueError as error:
                     raise ValueError(f"Column {name!r} cannot be used as text: {error}") from error
                 self.vectorizers_.append(vectorizer.set_params(backend=None))

@@ -100,6 +100,10 @@ class TfidfVectorizer(text.TfidfVectorizer):
         """Learn, and return the matrix of this rank's documents, reading each only once."""
         if self.backend is None:
             return super().fit_transform(raw_documents, y)
+        return self._learn(raw_documents, y)
+
+    def _learn(self, raw_documents: Any, y: Any = None) -> Any:
+        """Give the same bits however the documents are split, also without a backend."""
         with joined(self) as comm:
             _refuse_split_columns(self, comm)
             terms, counts = self._count(raw_documents)
@@ -192,7 +196,10 @@ def _in_vocabulary(vocabulary: list[Any], terms: list[Any], counts: Any) -> tupl
     kept = np.flatnonzero(targets >= 0)
     counts = counts[:, kept]
     parts = (counts.data, targets[kept][counts.indices], counts.indptr)
-    return vocabulary, type(counts)(parts, shape=(counts.shape[0], len(vocabulary)))
+    counts = type(counts)(parts, shape=(counts.shape[0], len(vocabulary)))
+    # Or the order in which a row's norm is summed would depend on the rank's other rows.
+    counts.sort_indices()
+    return vocabulary, counts
 
 
 def _weighting(options: dict[str, Any], counts: Any, comm: Communicator) -> Any:
@@ -203,7 +210,7 @@ def _weighting(options: dict[str, Any], counts: Any, comm: Communicator) -> Any:
         with np.errstate(divide="ignore"):  # A term that is absent here may be on another rank.
             local = text.TfidfTransformer(**options).fit(counts)
     merged = agree_on_columns(comm, local)
-    if merged.use_idf and comm.size > 1:
+    if merged.use_idf:
         found = np.zeros(merged.n_features_in_) if local is None else _n_documents_with(counts)
         extra = int(merged.smooth_idf)
         idf = np.log((sum(comm.collect(n_rows or 0)) + extra) / (comm.sum(found) + extra)) + 1

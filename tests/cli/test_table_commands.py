@@ -149,6 +149,26 @@ def test_the_same_table_finds_its_checkpoint(dbcd, monkeypatch):
     assert not list(Path("saved").iterdir())
 
 
+def test_ranks_find_the_checkpoint_of_one_process(dbcd, monkeypatch):
+    monkeypatch.setattr(joblib, "dump", None)
+    dbcd(f"fit train.csv {FIT} --checkpoint saved -o model", 1)
+    assert list(Path("saved").iterdir())
+    arguments = f"fit train.parquet {FIT} --checkpoint saved -o model".split()
+    assert mpirun(3, ["-m", "dbcd_sklearn", *arguments]).returncode == 0
+    # A fit removes only the file with its own key.
+    assert not list(Path("saved").iterdir())
+
+
+def test_predict_refuses_another_unit(dbcd):
+    Path("data.csv").write_text("mass,y\n1 kg,1\n2 kg,2\n3 kg,3\n")
+    dbcd("fit data.csv --target y --model lasso --alpha 1e-9 -o model")
+    for mass in ("4 kg", "4"):
+        Path("new.csv").write_text(f"mass\n{mass}\n")
+        assert float(dbcd("predict model new.csv").out) == pytest.approx(4)
+    Path("new.csv").write_text("mass\n4000 g\n")
+    assert "is in 'g', but was fitted in 'kg'" in dbcd("predict model new.csv", 1).err
+
+
 def test_names_are_not_silently_taken_for_categories(dbcd):
     FRAME.assign(name=[f"n{i}" for i in range(N)], price=PRICE).to_csv("named.csv", index=False)
     assert "'name' was taken for categories" in dbcd(f"fit named.csv {FIT} -o model").err

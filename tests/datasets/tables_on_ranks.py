@@ -95,6 +95,20 @@ def check_only_the_share_is_decoded():
     assert [call.args[2] for call in spy.call_args_list] == [[2 * WORLD.rank + i] for i in (0, 1)]
 
 
+def check_totals_and_units_go_by_all_rows():
+    rows = "".join(f"x,{'$' * (i > 80)}{i},{i}%\n" for i in range(100))
+    for case, padding in enumerate(["", "\n" * 3000]):
+        name = save(f"totals{case}.csv", f"s,n,p\n,USD,\n{rows}Total,$4950,\n{padding}")
+        for comm in GROUPS:
+            with pytest.warns(UserWarning, match="left out|skipped"):
+                X, _ = joined([name, name], comm)
+            assert X["n"].tolist() == [*range(100)] * 2
+            assert X["p"].tolist() == [i / 100 for i in range(100)] * 2
+    name = save("units.csv", "n,s\n" + "1 kg,x\n" * 50 + "1 g,x\n" * 50)
+    with pytest.warns(UserWarning, match="such as 'kg' and 'g'"):
+        assert joined(name, WORLD)[0]["n"][0] == "1 kg"
+
+
 def check_errors_reach_every_rank():
     good = [f'{i},"a\nb"\n' for i in range(100)]
     for case, (line, cause) in enumerate(
@@ -114,7 +128,7 @@ def check_errors_reach_every_rank():
     with pytest.raises(ValueError, match=r"cut\.parquet: the file is damaged"):
         load_table([name, save("cut.parquet", b"PAR1\x15\x04")], "n", backend="mpi")
     with pytest.warns(UserWarning, match="row of totals"):
-        load_table(save("sum.csv", "s,n\n" + "x,1\n" * 50 + "Total,50\n"), "n", backend="mpi")
+        load_table(save("sum.csv", "s,n\n" + "x,1\n" * 50 + "Total,60\n"), "n", backend="mpi")
 
 
 for name, check in list(globals().items()):

@@ -92,6 +92,16 @@ VARIANTS = {
     "thousands spaces": written(ROWS, COMMAS | {"12000": "12\u202f000"}, delimiter=";"),
     "thousands commas": written(changes={"12000": "12,000", "1234.5": "1,234.5"}),
     "signs and exponents": written(changes={"3": "+3", "71.5": "7.15E1", "-0.125": "\u2212.125"}),
+    "brackets for negatives": written(changes={"-0.125": "(0.125)"}),
+    "minus last": written(changes={"-0.125": "0.125-"}),
+    "full-width digits": written(changes={"71.5": "\uff17\uff11\uff0e\uff15", "3": "\uff13"}),
+    "dollars": written(changes={"1234.5": "$1,234.50", "310": "$ 310", "-0.125": "($0.125)"}),
+    "euros": written(ROWS, COMMAS | {"1234.5": "1.234,50\u00a0€", "310": "310€"}, delimiter=";"),
+    "a unit": written(changes={"71.5": "71.5 m²", "-0.125": "-0.125 m²"}),
+    "percent": written(changes={"71.5": "7150%", "-0.125": "-12.5 %"}),
+    "code fence": f"```csv\n{CLEAN}```\n\n",
+    "count of rows": CLEAN + "\n(3 rows affected)\n",
+    "month named first": dated("%B %d, %Y"),
     "NA for a number": CLEAN.replace("4,,", "4,NA,"),
     "capitals": written(changes={"True": "TRUE", "False": "false", "price": "Price"}),
     "day first": dated("%d/%m/%Y"),
@@ -178,7 +188,9 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, cause, opti
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("x,y\n3 kg,1\n4 kg,2\n", "its numbers have units, as in '3 kg'"),
+        ("x,y\n3 kg,1\n400 g,2\n", "different units, such as 'kg' and 'g'"),
+        ("x,y\n$3,1\n€4,2\n", r"different units, such as '\$' and '€'"),
+        ("x,y\n1/31/24,1\n2/1/24,2\n", "its dates have no century"),
         ("x,y\na,1\nTotal,1\n", "line 3: the last row looks like a row of totals"),
         ("a,b\nx,y\n1,2\n", "line 2 was taken for the header"),
     ],
@@ -186,6 +198,43 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, cause, opti
 def test_what_is_doubtful_is_warned_of(content, cause):
     with pytest.warns(UserWarning, match=cause):
         load_table(save(content), "y")
+
+
+@pytest.mark.parametrize(
+    ("fields", "values"),
+    [
+        (["-$5", "$-6", "$ (7.5)", "$ -", "8"], [-5, -6, -7.5, 0, 8]),
+        (["5 EUR", "6,5- EUR", "NA", "EUR 7"], [5, -6.5, np.nan, 7]),
+        (["1,23,456.5", "12,34,567"], [123456.5, 1234567]),
+        (["SKU 1", "SKU 2"], ["SKU 1", "SKU 2"]),
+        (["4G", "5G"], ["4G", "5G"]),
+        (["(555) 123", "(556) 124"], ["(555) 123", "(556) 124"]),
+    ],
+)
+def test_amounts_become_numbers_and_codes_do_not(fields, values):
+    X, _ = load_table(save(written([["x", "y"], *([field, 1] for field in fields)])), "y")
+    np.testing.assert_equal(X["x"].tolist(), values)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (written([ROWS[0], ["", "", "-", "m²", "", "", "", "$"], *ROWS[1:]]), "line 2 .* units"),
+        (written([ROWS[0], ["[-]"] * 3 + ["[m2]"] + [""] * 4, *ROWS[1:]]), "line 2 .* units"),
+        (written([ROWS[0], ["----"] * 8, *ROWS[1:]]), "line 2 .* units"),
+        (CLEAN + "Total,,12007,71.38,,,,1965.25\n", "line 6: .* totals .* left out"),
+        (CLEAN + ',,Total:,35.7,,,,"$1,965.25"\n,,,,,,,\n', "line 6: .* totals .* left out"),
+        (CLEAN + ",,12007,,,,,1965.25\n", "line 6: .* totals .* left out"),
+    ],
+)
+def test_rows_of_units_and_totals_are_left_out_with_a_warning(content, cause):
+    with pytest.warns(UserWarning, match=cause):
+        assert_clean(*load_table(save(content), "price"))
+
+
+@pytest.mark.parametrize("last", [",3,5", ",3,0", "c,3,7"])
+def test_a_last_row_is_not_taken_for_totals_by_chance(last):
+    assert len(load_table(save(f"s,x,y\na,1,3\nb,2,4\n{last}\n"), "y")[1]) == 3
 
 
 @pytest.mark.parametrize("block_bytes", [4, 1000])
@@ -199,6 +248,9 @@ def test_what_is_doubtful_is_warned_of(content, cause):
         (b"1,a\0,2\n", "NUL byte"),
         (b"1,\xff,2\n", "0xFF is not utf-8"),
         (b"0x10,a,2\n", "'0x10' in column 'x' is not a number"),
+        (b"3 k,a,2\n", "'3 k' in column 'x' has the unit 'k', which not all"),
+        (b"(-3),a,2\n", "in column 'x' is not a number"),
+        (b"```\n", "the row has 1 field"),
         (b"#DIV/0!,a,2\n", "'#DIV/0!' in column 'x' is not a number"),
         (b'"1,5",a,2\n', "does not have the file's decimal mark"),
     ],
@@ -220,6 +272,12 @@ def test_a_broken_row_is_named_with_its_cause(monkeypatch, block_bytes, line, ca
         ("x,y\n2024-01-01,1\n2024-13-45,1\n", {}, "line 3: '2024-13-45' in .* is not a date"),
         ("x,y\na,1\n", {"types": {"x": "number"}}, "line 2: 'a' in column 'x' is not a number"),
         ("x,y\n1,2\n3,4".encode("utf-16")[:-1], {}, "line 3: the file is cut short"),
+        ("x,y\n5%,1\n6%,1\n7,1\n", {}, "line 4: '7' in column 'x' lacks the unit .* '%'"),
+        ("x,y\n$5,1\n€6,1\n", {"types": {"x": "number"}}, "line 2: .* has the unit"),
+        ('x,y\n"$1,234",1\n', {}, "line 2: .*Give --decimal"),
+        ("x,y\n45322,1\n", {"types": {"x": "time"}}, "spreadsheet's count of days"),
+        ("x,y\n1/31/24,1\n", {"types": {"x": "time"}}, "has no century"),
+        ("s,y\nParis,unknown\nRome,1\nOslo,2\n", {}, "line 2: 'unknown' in column 'y'"),
         ("x,y\n1,2\n", {"types": {"x": "float"}}, "must be one of"),
         ("x,y\n1,2\n", {"types": {"z": "text"}}, "no column 'z'"),
         ("x,y\n1,2\n", {"separator": "ab"}, "one ASCII character"),

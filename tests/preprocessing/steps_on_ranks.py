@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 
 from dbcd_sklearn import Lasso, LinearSVC, MPIBackend, tuning
 from dbcd_sklearn import preprocessing as ours
+from dbcd_sklearn.preprocessing.table import TableEncoder
 
 WORLD = MPI.COMM_WORLD
 N = 60
@@ -159,6 +160,18 @@ def check_rows_that_all_ranks_hold_count_once():
     own = NUMBERS[:, [WORLD.rank]]
     found = ours.StandardScaler(backend=MPIBackend(partition="features")).fit(own)
     assert_allclose(found.mean_, own.mean())
+
+
+def check_a_tables_features_have_the_same_bits_on_any_ranks():
+    frame = pd.DataFrame(NUMBERS, columns=list("abcdef")).assign(s=CATEGORIES["gaps"], t=DOCUMENTS)
+    for dtype in (np.float64, np.float32):
+        encoder = TableEncoder(tuple("abcdef"), (), ("s",), ("t",), dtype)
+        whole = encoder.fit_transform(frame).toarray()
+        expected = preprocessing.StandardScaler().fit_transform(NUMBERS)
+        assert_allclose(whole[:, :6], np.nan_to_num(expected), atol=1e-6)
+        for backend, rows in shares():
+            found = clone(encoder).set_params(backend=backend).fit_transform(frame[rows])
+            assert_array_equal(found.toarray(), whole[rows])
 
 
 def check_searches():

@@ -10,9 +10,19 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .amounts import is_currency, split_amounts
 from .names import shown
 from .parts import Part
-from .values import READERS, TIME, count, explain, plain_numbers, read_booleans, with_units
+from .values import (
+    READERS,
+    TIME,
+    count,
+    explain,
+    plain_numbers,
+    read_booleans,
+    read_numbers,
+    with_short_years,
+)
 from .values import without_missing as trimmed
 
 #: What the user can ask for.
@@ -36,12 +46,20 @@ class Evidence:
     stored: dict[Any, str] = field(default_factory=dict)
     #: Untyped fields that are "filled", that are "present" and not NA, and that are like each kind.
     counts: Counter[str] = field(default_factory=Counter)
-    #: A field that is a number with a unit.
-    example: str | None = None
+    #: The first two units, in the order of the rows.
+    units: list[str] = field(default_factory=list)
 
     def __add__(self, other: Evidence) -> Evidence:
-        example = self.example or other.example
-        return Evidence(other.stored | self.stored, self.counts + other.counts, example)
+        units = list(dict.fromkeys(self.units + other.units))[:2]
+        return Evidence(other.stored | self.stored, self.counts + other.counts, units)
+
+    @property
+    def unit(self) -> str | None:
+        """The only unit, if it is a currency or most of the values have it."""
+        if len(self.units) != 1:
+            return None
+        usual = 2 * self.counts["amount"] > self.counts["present"]
+        return self.units[0] if usual or is_currency(self.units[0]) else None
 
 
 class Column:
@@ -51,6 +69,8 @@ class Column:
         self.name, self._parts, self._wanted, self._lenient = name, parts, wanted, lenient
         self._arrays = [part.columns.pop(name) for part in parts]
         self._read: list[dict[str, Any]] = [{} for _ in parts]
+        #: What `convert` has taken off the numbers.
+        self.unit: str | None = None
 
     def examine(self) -> Evidence:
         """Try the untyped fields as each kind."""
@@ -65,6 +85,8 @@ class Column:
             elif self._wanted is None:
                 evidence += _examine(array, part, self._read[place])
                 evidence.counts["filled"] += len(array) - array.null_count
+            elif self._wanted == "number":
+                evidence += _examine(array, part, self._read[place])
             else:
                 evidence.counts["present"] += len(array) - array.null_count
         return evidence
@@ -72,6 +94,7 @@ class Column:
     def convert(self, evidence: Evidence) -> tuple[set[Any], bool]:
         """Read all as the kind that the evidence shows. Return the types, and if any is null."""
         kind = self._kind(evidence)
+        self.unit = evidence.unit if kind == "number" else None
         for place, part in enumerate(self._parts):
             self._arrays[place] = self._as(kind, self._arrays[place], part, self._read[place])
         self._read.clear()
@@ -87,11 +110,14 @@ class Column:
 
     def note(self, evidence: Evidence) -> str | None:
         """Warn of a column of text that was probably meant as numbers."""
-        if self._wanted is None and 2 * evidence.counts["unit"] > evidence.counts["present"]:
-            return (
-                f"Column {self.name!r} was read as text, because its numbers have units, as in "
-                f"{shown(evidence.example or '')}. To use it as numbers, remove them."
-            )
+        counts, start = evidence.counts, f"Column {self.name!r} was read as text, because"
+        if self._wanted is not None or self._kind(evidence) != "text":
+            return None
+        if 2 * counts["amount"] > counts["present"]:
+            units = " and ".join(map(repr, evidence.units))
+            return f"{start} its numbers have different units, such as {units}. Give them all one."
+        if 2 * counts["short year"] > counts["present"]:
+            return f"{start} its dates have no century. Write years with four digits."
         return None
 
     def _kind(self, evidence: Evidence) -> str:
@@ -118,7 +144,8 @@ class Column:
             return "boolean"
         if 2 * evidence.counts["time"] > present:
             return "time"
-        return "number" if 2 * evidence.counts["number"] > present else "text"
+        n_numbers = evidence.counts["number"] + (evidence.counts["amount"] if evidence.unit else 0)
+        return "number" if 2 * n_numbers > present else "text"
 
     def _as(self, kind: str, array: Any, part: Part, read: dict[str, Any]) -> Any:
         own = _kind_of(array.type)
@@ -135,22 +162,45 @@ class Column:
 
         if kind == "number" and "plain" not in read:
             read["plain"] = plain_numbers(array, part.marks)
-        if kind == "number" and read.get("plain") is not None:
+        needs_unit = self.unit is not None and not is_currency(self.unit)
+        if kind == "number" and read.get("plain") is not None and not needs_unit:
             return read["plain"]
         texts = trimmed(array)
         values = read[kind] if kind in read else READERS[kind](texts, part.marks)[0]
-        if kind == "number" and self._wanted:
-            truths = read_booleans(texts, part.marks)[0].cast(values.type)
-            values = pc.coalesce(values, truths)
+        if kind == "number" and (needs_unit or values.null_count > texts.null_count):
+            values = self._amounts(texts, part)
         if values.null_count > texts.null_count and not self._lenient:
             row = pc.index(pc.and_(pc.is_null(values), pc.is_valid(texts)), True).as_py()
             value = texts[row].as_py()
             hint = "" if self._wanted else " If the column is text, give --category (types=)."
             raise ValueError(
                 f"{part.locate(row)}: {shown(value)} in column {self.name!r} "
-                f"{explain(value, kind, part.marks)}.{hint}"
+                f"{self._explain(value, kind, part)}.{hint}"
             )
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+
+    def _amounts(self, texts: Any, part: Part) -> Any:
+        """Read numbers in all their spellings. One whose unit is not the column's is null."""
+        numbers, units = split_amounts(texts)
+        bare_fits = self.unit is None or is_currency(self.unit)
+        fits = pc.fill_null(pc.equal(units, self.unit or ""), bare_fits)
+        values = read_numbers(pc.if_else(fits, numbers, None), part.marks)[0]
+        if self.unit == "%":
+            values = pc.divide(values.cast(pa.float64(), safe=False), 100)
+        if self._wanted:
+            values = pc.coalesce(values, read_booleans(texts, part.marks)[0].cast(values.type))
+        return values
+
+    def _explain(self, value: str, kind: str, part: Part) -> str:
+        if kind != "number":
+            return explain(value, kind, part.marks)
+        numbers, units = split_amounts(pa.array([value]))
+        unit = units[0].as_py()
+        if read_numbers(numbers, part.marks)[0].null_count:
+            return explain(numbers[0].as_py(), kind, part.marks)
+        if unit is None:
+            return f"lacks the unit of the others, {self.unit!r}"
+        return f"has the unit {unit!r}, which not all of the others have"
 
 
 def _plain(array: Any) -> Any:
@@ -179,12 +229,20 @@ def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
     for kind, reader in READERS.items():
         values, resembling = reader(texts, part.marks)
         evidence.counts[kind] = count(resembling)
+        if kind == "number":
+            resembles_number = resembling
         if evidence.counts[kind]:
             read[kind] = values
         if evidence.counts[kind] == evidence.counts["present"]:
             return evidence
-    units = texts.filter(with_units(texts))
-    evidence.counts["unit"], evidence.example = len(units), units[0].as_py() if len(units) else None
+    others = texts.filter(pc.invert(resembles_number))
+    amounts, units = split_amounts(others)
+    if amounts is not others:
+        is_number = read_numbers(amounts, part.marks)[1]
+        units = units.filter(is_number).drop_null()
+        evidence.counts["number"] += count(is_number) - len(units)
+        evidence.counts["amount"], evidence.units = len(units), units.unique()[:2].tolist()
+    evidence.counts["short year"] = count(with_short_years(others))
     return evidence
 
 

@@ -22,8 +22,10 @@ from ..text import END, LineTooLong, open_text
 from .dialect import MAX_RECORD_BYTES, BadBytes, Dialect, decode, ended
 from .files import File
 from .parts import Part, Progress
+from .totals import label_of_last
 
-_TOTAL = re.compile(rb'(?i)[,;\t|]*"?((?:grand )?totals?|sum):?"?[,;\t|]')
+#: What may follow a table: the end of a Markdown code block, or a database client's count.
+_CLOSING = re.compile(rb"\s*(```|\(\d+ rows?( affected)?\))\s*")
 
 
 def align(pieces: list[Piece], dialects: Mapping[str, Dialect], comm: Communicator) -> list[Piece]:
@@ -88,7 +90,6 @@ def read_delimited(
     places: dict[str, int],
     piece: Piece,
     progress: Progress,
-    notes: list[str | None],
 ) -> Part:
     """Read the columns at `places`, or raise a ValueError with file, line and cause."""
     chunks: dict[str, list[Any]] = {name: [] for name in places}
@@ -104,15 +105,17 @@ def read_delimited(
     def locate(row: int) -> str:
         return _where(file, piece, int(line_of[row]))
 
-    start = last.rfind(b"\n", 0, -1) + 1
-    total = _TOTAL.match(last, start)
-    if total and piece.stop == END and total[1] not in last[:start]:
-        notes.append(
-            f"{locate(-1)}: the last row looks like a row of totals, and was read as data. "
-            "If it is one, delete it."
-        )
     columns = {name: pa.chunked_array(found, pa.string()) for name, found in chunks.items()}
-    return Part(len(line_of), columns, frozenset(columns), dialect.marks, file.name, locate)
+    return Part(
+        len(line_of),
+        columns,
+        frozenset(columns),
+        dialect.marks,
+        file.name,
+        locate,
+        opens_file=piece.start == dialect.start,
+        last_label=label_of_last(last, dialect.separator),
+    )
 
 
 def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes, NDArray[Any]]]:
@@ -135,6 +138,9 @@ def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes
                 if len(starts):
                     yield tidied.text, starts + n_lines
                 n_lines, rest = n_lines + tidied.n_lines, block[tidied.n_bytes :]
+                if FAULTS.get(tidied.fault) == "few" and _CLOSING.fullmatch(rest):
+                    n_lines, rest = n_lines + count_lines(rest), b""
+                    continue
                 unclosed = FAULTS.get(tidied.fault) == "unclosed"
                 if tidied.fault and not (unclosed and len(rest) <= MAX_RECORD_BYTES):
                     raise fault(0, _explain(tidied, dialect))

@@ -17,7 +17,7 @@ from ..faults import count_lines
 from ..text import LineTooLong, open_text
 from .files import File
 from .names import MAX_COLUMNS, folded
-from .values import Marks, find_marks
+from .values import MISSING, Marks, find_marks, is_value
 
 MAX_RECORD_BYTES = 2**26
 #: The top of a file is this much text, or its first few lines if they are longer.
@@ -27,6 +27,9 @@ _TOP_LINES = 8
 _TOP_RECORDS = 100
 _SEPARATORS = ",;\t|"
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
+_UNIT = re.compile(r"[^\d#].{0,15}")
+#: What a row of units may hold above a column of text.
+_NO_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
 
 
 class Spelling(NamedTuple):
@@ -64,7 +67,7 @@ class Dialect(NamedTuple):
     encoding: str
     marks: Marks
     names: list[str]
-    #: The header as it stands, its line from 1, and the offset of what follows it.
+    #: The header as it stands, its line from 1, and the offset of the rows below it.
     header: str
     header_line: int
     start: int
@@ -113,13 +116,15 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         raise ValueError(f"{file.name}, line 1: the file is empty; a table needs a header.")
     _, header, records, separator, quotes = best
 
-    below = _field_pattern(separator, quotes).findall(text, header.stop)
+    units = _find_units([record for record in records if record.start > header.start])
+    stop = (units or header).stop
+    below = _field_pattern(separator, quotes).findall(text, stop)
     marks = find_marks([(quoted or bare).strip() for quoted, bare, _ in below], separator)
     marks = marks._replace(
         decimal=spelling.decimal or marks.decimal,
         day_first=marks.day_first if spelling.day_first is None else spelling.day_first,
     )
-    above, through = (count_lines(text[:end].encode()) for end in (header.start, header.stop))
+    above, through = (count_lines(text[:end].encode()) for end in (header.start, stop))
     notes = [f"{file.name} {note}"] if note else []
     if any(r.start < header.start and r.n_filled >= header.n_filled for r in records):
         notes.append(
@@ -128,6 +133,8 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         )
     if not keys and all(map(_NUMBER.fullmatch, header.fields)):
         notes.append(f"{file.name}: line {above + 1} was taken for the header, but holds numbers.")
+    if units:
+        notes.append(f"{file.name}: line {through} was taken for a row of units, and was skipped.")
     return Dialect(
         separator,
         quotes,
@@ -245,3 +252,23 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
     tabular = n_columns > 1 and 2 * fitting >= len(below)
     split = min(n_columns, width) > 1
     return (bool(named), tabular, split, fitting == len(below), fitting, n_columns), header
+
+
+def _find_units(below: list[_Record]) -> _Record | None:
+    """Give the first row if it has only words above numbers and dates, and nothing above text."""
+    if len(below) < 3 or any(map(_NUMBER.fullmatch, set(below[0].fields) - {"."})):
+        return None
+    first, n_units = below[0], 0
+    for place, field in enumerate(first.fields):
+        if field.lower() in MISSING:
+            continue
+        column = [r.fields[place] for r in below[1:] if place < len(r.fields)]
+        column = [value for value in column if value.lower() not in MISSING]
+        own, *others = is_value([field, *column])
+        if 2 * sum(others) > len(others) and not own and field not in column:
+            if not (_UNIT.fullmatch(field) or _NO_UNIT.fullmatch(field)):
+                return None
+            n_units += 1
+        elif own or not _NO_UNIT.fullmatch(field):
+            return None
+    return first if n_units else None

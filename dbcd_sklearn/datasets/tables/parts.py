@@ -20,6 +20,10 @@ class Part(NamedTuple):
     file: str
     #: Names the file and the line or row of one of these rows.
     locate: Callable[[int], str]
+    #: Whether no other part holds earlier rows of a text file.
+    opens_file: bool = True
+    #: What marks the last row as perhaps one of totals; see `totals.label_of_last`.
+    last_label: str | None = None
 
 
 #: Is told of each batch of rows that has been read.

@@ -23,6 +23,7 @@ from .files import File, list_files
 from .names import Names
 from .parquet import Footer, is_parquet, read_footer, read_parquet
 from .parts import Part, Progress
+from .totals import without_totals
 
 #: Beside text files, a value in a Parquet file is shared out as if it were this much text.
 _BYTES_PER_VALUE = 8
@@ -48,6 +49,8 @@ class Table(NamedTuple):
     y: Any
     #: Names the file and the line or row of one of them.
     locate: Callable[[int], str]
+    #: The unit that was taken off a column's numbers, by the column's name.
+    units: dict[str, str]
 
 
 def read_table(
@@ -71,7 +74,7 @@ def read_table(
         dialects = (layout for layout in layouts.values() if isinstance(layout, Dialect))
         notes: list[str | None] = [note for dialect in dialects for note in dialect.notes]
         parts = _read(files, layouts, names, wanted, comm, n_threads, progress, notes)
-        columns = _agree(parts, wanted, request, comm, n_threads, notes)
+        columns, units = _agree(parts, wanted, request, comm, n_threads, notes)
         # `locate` reads files again, so the copy of a pipe must last as long as it does.
         copies = stack.pop_all()
 
@@ -87,7 +90,7 @@ def read_table(
     table = pa.table(columns, names=wanted)
     del columns
     X = table.to_pandas(split_blocks=True, self_destruct=True, use_threads=False)
-    return Table(X, None if request.target is None else X.pop(request.target), locate)
+    return Table(X, None if request.target is None else X.pop(request.target), locate, units)
 
 
 def _check(request: Request) -> None:
@@ -177,14 +180,14 @@ def _read(
             rows = range(piece.start // row_bytes, min(piece.stop // row_bytes, layout.n_rows))
             part = read_parquet(file, layout, stored, rows, n_threads, progress)
         else:
-            part = read_delimited(file, layout, stored, piece, progress, notes)
+            part = read_delimited(file, layout, stored, piece, progress)
         for name in places.keys() - stored.keys():
             value = pa.scalar(file.keys[found.names[places[name]]], pa.string())
             part.columns[name] = pa.chunked_array([pa.repeat(value, part.n_rows)])
             part = part._replace(untyped=part.untyped | {name})
         return part
 
-    return [part for part in map(read, pieces) if part.n_rows]
+    return [part for part in without_totals(list(map(read, pieces)), comm, notes) if part.n_rows]
 
 
 def _agree(
@@ -194,8 +197,8 @@ def _agree(
     comm: Communicator,
     n_threads: int,
     notes: list[str | None],
-) -> list[Any]:
-    """Return the columns, each in the type that one process would have found."""
+) -> tuple[list[Any], dict[str, str]]:
+    """Return the columns, each in the type that one process would have found, and their units."""
     columns = [
         Column(
             name, parts, request.types.get(name), request.loose_target and name == request.target
@@ -211,4 +214,5 @@ def _agree(
         )
         types = [set().union(*(types for types, _ in shares)) for shares in found]
         nulls = [any(has_nulls for _, has_nulls in shares) for shares in found]
-        return list(pool.map(Column.finish, columns, types, nulls))
+        units = {column.name: column.unit for column in columns if column.unit}
+        return list(pool.map(Column.finish, columns, types, nulls)), units

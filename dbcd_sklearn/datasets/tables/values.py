@@ -14,20 +14,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .amounts import GAP, split_amounts
+
 #: What stands for a missing value, in any case of letters, outside columns of text.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "\\n", *"?-.")
 TIME = pa.timestamp("us")
 
-#: Blanks and apostrophes between thousands.
-_GAP = "[ \u00a0\u202f\u2009'\u2019]"
 _SIGN = "[-+\u2212]?"
-_WITH_UNIT = r"^\(?[-+]?([$€£¥] ?[\d.,]*\d|\d[\d.,]*\s?[%$€£¥]|\d[\d.,]*\s[^\d\s]{1,5})\)?$"
 _CLOCK = r"([T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 _YEAR_FIRST = rf"^(\d{{4}})[-/](\d\d?)[-/](\d\d?){_CLOCK}$"
 _DOTTED = rf"^(\d\d?)\.(\d\d?)\.(\d{{4}}){_CLOCK}$"
 _SLASHED = rf"^(\d\d?)[-/](\d\d?)[-/](\d{{4}}){_CLOCK}$"
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAMED = rf"(?i)^(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}}){_CLOCK}$"
+_MONTH_FIRST = rf"(?i)^({'|'.join(_MONTHS)})[a-z]*\.? (\d\d?),? (\d{{4}}){_CLOCK}$"
+_SHORT_YEAR = rf"(?i)^\d\d?(/\d\d?/|-({'|'.join(_MONTHS)})-)\d\d{_CLOCK}$|^\d\d\.\d\d\.\d\d$"
 #: So many values are tried before all, since a failing cast is slow.
 _TRIED = 64
 
@@ -47,14 +48,16 @@ class Marks(NamedTuple):
 
 def _grammar(decimal: str) -> str:
     mark, other = ("\\.", ",") if decimal == "." else (",", "\\.")
-    whole = rf"(\d+|[1-9]\d{{0,2}}(({other}|{_GAP})\d{{3}})+)"
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if decimal == "." else ""
+    whole = rf"(\d+|[1-9]\d{{0,2}}(({other}|{GAP})\d{{3}})+{lakhs})"
     return rf"(?i)^{_SIGN}(({whole}({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
 def find_marks(fields: Sequence[str], separator: str) -> Marks:
     """Go by the fields that can be read in one way only."""
     texts = pa.array(fields, pa.string())
-    point, comma = (_matching(texts, _grammar(mark)) for mark in ".,")
+    numbers = split_amounts(texts)[0]
+    point, comma = (_matching(numbers, _grammar(mark)) for mark in ".,")
     n_points, n_commas = count(pc.and_not(point, comma)), count(pc.and_not(comma, point))
     decimal = None if n_commas == n_points else "," if n_commas > n_points else "."
     dates = [re.match(_SLASHED, text) for text in texts.filter(_matching(texts, _SLASHED)).tolist()]
@@ -113,7 +116,7 @@ def read_numbers(texts: Any, marks: Marks) -> tuple[Any, Any]:
 def _numbers(texts: Any, decimal: str) -> Any:
     texts = pc.if_else(_matching(texts, _grammar(decimal)), texts, None)
     other = "," if decimal == "." else "."
-    texts = pc.replace_substring_regex(texts, rf"^\+|[{other}]|{_GAP}", "")
+    texts = pc.replace_substring_regex(texts, rf"^\+|[{other}]|{GAP}", "")
     texts = pc.replace_substring(pc.replace_substring(texts, "\u2212", "-"), ",", ".")
     whole = _cast(texts, pa.int64())
     return texts.cast(pa.float64()) if whole is None else whole
@@ -121,7 +124,7 @@ def _numbers(texts: Any, decimal: str) -> Any:
 
 def read_times(texts: Any, marks: Marks) -> tuple[Any, Any]:
     """Read dates with four digits of year, and times of day after them. Zones become UTC."""
-    patterns = (_YEAR_FIRST, _DOTTED, _SLASHED, _NAMED)
+    patterns = (_YEAR_FIRST, _DOTTED, _SLASHED, _NAMED, _MONTH_FIRST)
     resembling = _matching(texts, "|".join(f"(?:{pattern})" for pattern in patterns))
     if not count(resembling):
         return pa.nulls(len(texts), TIME), resembling
@@ -131,6 +134,7 @@ def read_times(texts: Any, marks: Marks) -> tuple[Any, Any]:
 
     day_month, month_day = r"\3-\2-\1\4", r"\3-\1-\2\4"
     rewritings = [(_YEAR_FIRST, r"\1-\2-\3\4"), (_DOTTED, day_month), (_NAMED, day_month)]
+    rewritings.append((_MONTH_FIRST, month_day))
     if marks.day_first is not None:
         rewritings.append((_SLASHED, day_month if marks.day_first else month_day))
     rewritings += [(f"(?i)-{name}-", f"-{number}-") for number, name in enumerate(_MONTHS, 1)]
@@ -150,9 +154,15 @@ def read_booleans(texts: Any, marks: Marks) -> tuple[Any, Any]:
     return pc.if_else(resembling, pc.equal(lower, "true"), None), resembling
 
 
-def with_units(texts: Any) -> Any:
-    """Find the fields that are a number with a unit or a currency."""
-    return _matching(texts, _WITH_UNIT)
+def is_value(fields: Sequence[str]) -> list[bool]:
+    """Tell which fields resemble a number, an amount or a date."""
+    texts = split_amounts(pa.array(fields, pa.string()))[0]
+    return list(pc.or_(read_numbers(texts, Marks())[1], read_times(texts, Marks())[1]).tolist())
+
+
+def with_short_years(texts: Any) -> Any:
+    """Find the fields that are a date without its century."""
+    return _matching(texts, _SHORT_YEAR)
 
 
 def _matching(texts: Any, pattern: str) -> Any:
@@ -164,6 +174,10 @@ def explain(value: str, kind: str, marks: Marks) -> str:
     if kind == "time":
         if marks.day_first is None and re.match(_SLASHED, value):
             return "may start with the day or the month. Give --day-first yes or no (day_first=)"
+        if re.fullmatch(r"\d{5}([.,]\d+)?", value):
+            return "is not a date. If it is a spreadsheet's count of days, format it as a date"
+        if count(with_short_years(pa.array([value]))):
+            return "has no century. Write years with four digits"
         return "is not a date"
     if re.match(_grammar("."), value) or re.match(_grammar(","), value):
         if not marks.decimal:

@@ -1,0 +1,67 @@
+"""Means and deviations that are the same to the last bit however the rows are split.
+
+A checkpoint is found by a hash of the features, so it needs them to be.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..distributed import Communicator
+
+#: A value is cut into three integers of this many bits, so int64 holds the sums of 2^40 rows.
+_BITS = 21
+_VALUES_AT_ONCE = 2**16
+#: Values that differ by no more than this, relative to their size, are one constant.
+_ROUNDING = 8 * np.finfo(np.float64).eps
+
+
+def mean_and_scale(X: NDArray[np.float64], comm: Communicator) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Give each column's mean and standard deviation, passing over NaN. Collective.
+
+    A constant column has the scale 1. One without any value has the mean 0 and an infinite scale,
+    so that later values count for nothing.
+    """
+    highest = comm.max(np.fmax.reduce(X, axis=0, initial=-np.inf))
+    lowest = -comm.max(-np.fmin.reduce(X, axis=0, initial=np.inf))
+    counts = comm.sum(len(X) - np.isnan(X).sum(axis=0, dtype=np.int64))
+    empty = counts == 0
+    highest[empty] = lowest[empty] = 0
+    if not (np.isfinite(highest) & np.isfinite(lowest)).all():
+        raise ValueError("A column of numbers holds an infinite one.")
+
+    # From the middle and in units of half the range, all values lie between -1 and 1.
+    middle, half_range = highest / 2 + lowest / 2, highest / 2 - lowest / 2
+    constant = half_range <= _ROUNDING * np.abs(middle)
+    half_range[half_range == 0] = 1
+
+    def average(function: Callable[[NDArray[Any]], NDArray[Any]]) -> NDArray[Any]:
+        terms = (function((rows - middle) / half_range) for rows in _batches(X))
+        return np.asarray(_sum(terms, X.shape[1], comm) / np.maximum(counts, 1))
+
+    mean = average(lambda values: values)
+    scale = half_range * np.sqrt(average(lambda values: (values - mean) ** 2))
+    return middle + half_range * mean, np.where(empty, np.inf, np.where(constant, 1.0, scale))
+
+
+def _batches(X: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    n_rows = max(_VALUES_AT_ONCE // X.shape[1], 64)
+    return (X[start : start + n_rows] for start in range(0, len(X), n_rows))
+
+
+def _sum(batches: Iterator[NDArray[Any]], width: int, comm: Communicator) -> NDArray[Any]:
+    """Sum columns of values up to 4 as integers, whose sum has no order. They are overwritten."""
+    sums = np.zeros((3, width), np.int64)
+    for rest in batches:
+        rest[np.isnan(rest)] = 0
+        for total in sums:
+            rest *= 2.0**_BITS
+            whole = np.rint(rest)
+            rest -= whole
+            total += whole.sum(axis=0).astype(np.int64)
+    first, second, third = comm.sum(sums)
+    return np.asarray((first + (second + third / 2.0**_BITS) / 2.0**_BITS) / 2.0**_BITS)
