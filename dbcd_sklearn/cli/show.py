@@ -14,6 +14,8 @@ from .files import encoder_of, load_model
 
 #: These say where a fit ran, and are reset in a model file.
 _NOT_SETTINGS = ("backend", "checkpoint_dir", "n_jobs", "verbose")
+#: The defaults by which an estimator tells, as scikit-learn's do, that an argument was not given.
+_NOT_GIVEN = ("'warn'", "'deprecated'")
 
 
 def show(options: Namespace) -> int:
@@ -28,13 +30,15 @@ def show(options: Namespace) -> int:
 
 def _summary(model: Any, final: Any) -> Iterator[str]:
     yield f"Model: {type(final).__name__}"
-    settings = final.get_params(deep=False).items()
+    settings = {k: _short(v) for k, v in final.get_params(deep=False).items()}
     yield "Settings: " + ", ".join(
-        f"{k}={_short(v)}" for k, v in settings if k not in _NOT_SETTINGS
+        f"{k}={v}" for k, v in settings.items() if k not in _NOT_SETTINGS and v not in _NOT_GIVEN
     )
     chosen = [name for name in ("alpha_", "C_", "l1_ratio_") if hasattr(final, name)]
     if chosen:
-        yield "Chosen: " + ", ".join(f"{k[:-1]}={_short(getattr(final, k))}" for k in chosen)
+        # A classifier repeats its choice for each class.
+        values = {k[:-1]: dict.fromkeys(np.ravel(getattr(final, k)).tolist()) for k in chosen}
+        yield "Chosen: " + ", ".join(f"{k}={' '.join(map(_short, v))}" for k, v in values.items())
     if (encoder := encoder_of(model)) is not None:
         from .tables import describe
 
@@ -55,10 +59,12 @@ def _coefficients(model: Any, final: Any, top: int) -> Iterator[str]:
     names = _feature_names(model)
     first = int(not getattr(model, "zero_based_", True))
     labels = list(map(_label, np.asarray(getattr(final, "classes_", [])).tolist()))[-len(coef) :]
+    targets = getattr(encoder_of(model), "target_", "").split(",")
     for k, (row, intercept) in enumerate(
         zip(coef, np.broadcast_to(final.intercept_, len(coef)), strict=True)
     ):
-        whose = f" for class {labels[k]}" if labels else f" for target {k}" * (len(coef) > 1)
+        target = repr(targets[k]) if len(targets) == len(coef) else k
+        whose = f" for class {labels[k]}" if labels else f" for target {target}" * (len(coef) > 1)
         used = np.flatnonzero(row)
         yield ""
         yield f"Coefficients{whose}: {len(used):,} of {len(row):,} are non-zero"

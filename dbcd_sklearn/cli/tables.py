@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ..datasets.tables.columns import AS_STORED
 from ..datasets.tables.dialect import Spelling
-from ..datasets.tables.names import folded, listed, shown
+from ..datasets.tables.names import Names, folded, listed, shown
 from ..datasets.tables.reading import Request, Table, read_table
 from ..distributed import Communicator, MPIBackend
 from ..preprocessing.table import TableEncoder
@@ -32,19 +32,19 @@ def training_features(
     target, *others = targets_of(options)
     request = Request(target, None, types, _spelling(options), tuple(options.ignore))
     table = _read(options, request, comm)
-    if unknown := [name for name in others if name not in table.X]:
-        raise ValueError(f"The files have no column {unknown[0]!r} for --target.")
+    names = Names(table.X.columns.tolist(), "--target")
+    others = [names.names[names.require(name)] for name in others]
     features = table.X.drop(columns=others) if others else table.X
     encoder = _plan(_without_empty_columns(features, comm), options)
-    _refuse_infinity(table, [*encoder.numbers])
-    frame, y = _with_target(table, target, classes, comm)
+    _refuse_infinity(table, [*encoder.numbers, *others])
+    targets = [table.y, *(table.X[name] for name in others)]
+    known = _with_targets(table, targets, classes, comm)
+    frame, y = (features, table.y) if known.all() else (features[known], table.y[known])
+    y = y.to_numpy()
     if options.model.startswith("multi-task"):
-        for name in others:
-            if frame[name].dtype.kind not in "biuf" or frame[name].isna().any():
-                raise ValueError(f"The target {name!r} must hold a number in every row.")
-        y, frame = np.column_stack([y, frame[others].to_numpy(float)]), frame.drop(columns=others)
+        y = np.column_stack([column[known].to_numpy(float) for column in targets])
     units = table.units
-    del table, features
+    del table, features, targets
 
     encoder.set_params(backend=MPIBackend(partition="samples") if comm.size > 1 else None)
     X = encoder.fit_transform(frame)
@@ -183,25 +183,28 @@ def _refuse_infinity(table: Table, names: list[str]) -> None:
             raise ValueError(f"{where}: column {column.name!r} holds an infinite number.")
 
 
-def _with_target(table: Table, name: str, classes: bool, comm: Communicator) -> tuple[Any, Any]:
-    """Keep the rows that have a target."""
-    frame, y = table.X, table.y
-    known = y.notna().to_numpy()
-    if known.any() and y.dtype.kind not in ("biufO" if classes else "biuf"):
-        row = int(known.argmax())
-        raise ValueError(
-            f"{table.locate(row)}: the target {name!r} holds {str(y.iloc[row])!r}, but this model "
-            + ("needs labels." if classes else "needs numbers. For classes, choose a classifier.")
-        )
+def _with_targets(table: Table, targets: list[Any], classes: bool, comm: Communicator) -> Any:
+    """Mark the rows that have all their targets."""
+    known = np.ones(len(table.X), bool)
+    for y in targets:
+        present = y.notna().to_numpy()
+        if present.any() and y.dtype.kind not in ("biufO" if classes else "biuf"):
+            row = int(present.argmax())
+            needs = "labels." if classes else "numbers. For classes, choose a classifier."
+            raise ValueError(
+                f"{table.locate(row)}: the target {y.name!r} holds {str(y.iloc[row])!r}, but this "
+                f"model needs {needs}"
+            )
+        known &= present
+    name = " and ".join(repr(y.name) for y in targets)
     first = None if known.all() else table.locate(int(known.argmin()))
-    firsts, n_known, n_rows = zip(*comm.collect((first, int(known.sum()), len(y))), strict=True)
+    firsts, n_known, n_rows = zip(*comm.collect((first, int(known.sum()), len(known))), strict=True)
     if not sum(n_known):
-        raise ValueError(f"The target {name!r} has no value in any row.")
+        raise ValueError(f"No row has a value of the target {name}.")
     if any(firsts):
         warnings.warn(
-            f"Rows without a value of {name!r} are left out: {sum(n_rows) - sum(n_known):,} of "
+            f"Rows without a value of {name} are left out: {sum(n_rows) - sum(n_known):,} of "
             f"them, from {next(filter(None, firsts))}.",
             stacklevel=1,
         )
-        frame, y = frame[known], y[known]
-    return frame, y.to_numpy()
+    return known

@@ -90,6 +90,13 @@ def test_show_names_the_largest_coefficients(dbcd, expected):
     assert float(listed[1][0]) == pytest.approx(expected[-1].coef_.max(), abs=1e-3)
 
 
+def test_show_gives_a_chosen_strength_once_and_no_placeholders(dbcd):
+    dbcd("fit train.csv --target zip --text note --model logistic-regression-cv --cv 2 -o model")
+    out = dbcd("show model").out
+    assert f"Chosen: C={joblib.load('model')[-1].C_[0]:.6g}, l1_ratio=0\n" in out
+    assert "'warn'" not in out
+
+
 def test_show_gives_an_svmlight_model_the_files_indices(dbcd):
     Path("data.svm").write_text("1 1:1\n2 2:1\n3 3:1\n" * 5)
     dbcd("fit data.svm --model svc -o model")
@@ -231,12 +238,14 @@ def test_ranks_fit_and_predict_as_one_process_does(expected):
 def test_several_targets(dbcd):
     table = pd.DataFrame({"a": PRICE, "x": FRAME["zip"], "b": FRAME["zip"] / 100 + PRICE})
     table.to_csv("tasks.csv", index=False)
+    Path("gaps.csv").write_text(Path("tasks.csv").read_text() + ",5,6\n")
     fit = "fit tasks.csv --model multi-task-lasso --tol 1e-12 -o model --target"
-    dbcd(f"{fit} b,a")
+    assert "left out: 1 of them" in dbcd(f"{fit.replace('tasks.csv', 'gaps.csv')} b,A").err
     scaled = StandardScaler().fit_transform(table[["x"]])
     expected = linear_model.MultiTaskLasso(tol=1e-12).fit(scaled, table[["b", "a"]])
     assert_allclose(
         numbers(dbcd("predict model tasks.csv").out), expected.predict(scaled), rtol=1e-6
     )
+    assert "Coefficients for target 'b'" in dbcd("show model").out
     assert "no column 'c'" in dbcd(f"{fit} a,c", code=1).err
     assert "two of --target" in dbcd(f"{fit} a,a", code=2).err

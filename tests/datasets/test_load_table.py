@@ -190,6 +190,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, cause, opti
     [
         ("x,y\n3 kg,1\n400 g,2\n", "different units, such as 'kg' and 'g'"),
         ("x,y\n$3,1\n€4,2\n", r"different units, such as '\$' and '€'"),
+        ("x,y\n90210,1\n01234,2\n", "some have leading zeros"),
         ("x,y\n1/31/24,1\n2/1/24,2\n", "its dates have no century"),
         ("x,y\na,1\nTotal,1\n", "line 3: the last row looks like a row of totals"),
         ("a,b\nx,y\n1,2\n", "line 2 was taken for the header"),
@@ -250,7 +251,6 @@ def test_a_last_row_is_not_taken_for_totals_by_chance(last):
         (b"0x10,a,2\n", "'0x10' in column 'x' is not a number"),
         (b"3 k,a,2\n", "'3 k' in column 'x' has the unit 'k', which not all"),
         (b"(-3),a,2\n", "in column 'x' is not a number"),
-        (b"```\n", "the row has 1 field"),
         (b"#DIV/0!,a,2\n", "'#DIV/0!' in column 'x' is not a number"),
         (b'"1,5",a,2\n', "does not have the file's decimal mark"),
     ],

@@ -16,12 +16,13 @@ _DIGIT = "[0-9\uff10-\uff19]"
 _MARK = "[.,\uff0e\uff0c]"
 # Only well-known codes, since any three capitals would take in identifiers such as "SKU 12".
 _CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪\uffe5]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR)"
+_LETTER = "[A-Za-z°\u00b5\u03bc\u03a9]"
 _OPENING = f"(?:[(+\uff0b]|{_MINUS})?"
 _AMOUNT = (
     rf"^(?P<outer>{_OPENING})(?:(?P<before>{_CURRENCY}){_BLANK}*(?P<inner>{_OPENING}))?"
     rf"(?P<digits>{_MARK}?{_DIGIT}(?:(?:{_DIGIT}|{_MARK}|{GAP})*{_DIGIT})?)"
     rf"(?P<closing>(?:\)|{_MINUS})?)"
-    rf"(?P<after>{_BLANK}?(?:%|{_CURRENCY})|{_BLANK}[\pL°][\pL°/²³]{{0,5}})?"
+    rf"(?P<after>{_BLANK}?(?:%|{_CURRENCY})|{_BLANK}{_LETTER}(?:{_LETTER}|[/²³]){{0,5}})?"
     rf"(?P<last>(?:\)|{_MINUS})?)$"
 )
 #: The signs that make a number negative, once all else is taken from it.

@@ -36,6 +36,10 @@ _KIND_OF_TYPE = {
     pa.large_string(): "text",
 }
 _EMPTY = {"time": TIME, "text": pa.string()}
+#: Postal codes and the like, which are sought only in the first rows. Shorter ones may be months.
+_PADDED, _SAMPLED = r"^0\d{3,}$", 10_000
+#: How every amount and short date starts. This quick test spares plain text the slow ones.
+_NUMERAL = "^[^a-z]*[-0-9\uff10-\uff19][^a-z]*(?:$|[- \u00a0\u202f\u2009])"
 
 
 @dataclass
@@ -109,9 +113,17 @@ class Column:
         return pa.chunked_array(chunks, common)
 
     def note(self, evidence: Evidence) -> str | None:
-        """Warn of a column of text that was probably meant as numbers."""
+        """Warn of a column that was probably meant as another kind."""
         counts, start = evidence.counts, f"Column {self.name!r} was read as text, because"
-        if self._wanted is not None or self._kind(evidence) != "text":
+        if self._wanted is not None:
+            return None
+        kind = self._kind(evidence)
+        if kind == "number" and counts["padded"]:
+            return (
+                f"Column {self.name!r} was read as numbers, but some have leading zeros. If they "
+                "are codes, give --category (types=)."
+            )
+        if kind != "text":
             return None
         if 2 * counts["amount"] > counts["present"]:
             units = " and ".join(map(repr, evidence.units))
@@ -223,7 +235,8 @@ def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
     read["plain"] = numbers = plain_numbers(array, part.marks)
     if numbers is not None:
         n_numbers = len(numbers) - numbers.null_count
-        return Evidence(counts=Counter(present=n_numbers, number=n_numbers))
+        n_padded = count(pc.match_substring_regex(array[:_SAMPLED], _PADDED))
+        return Evidence(counts=Counter(present=n_numbers, number=n_numbers, padded=n_padded))
     texts = trimmed(array)
     evidence = Evidence(counts=Counter(present=len(texts) - texts.null_count))
     for kind, reader in READERS.items():
@@ -235,7 +248,9 @@ def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
             read[kind] = values
         if evidence.counts[kind] == evidence.counts["present"]:
             return evidence
-    others = texts.filter(pc.invert(resembles_number))
+    others = texts.filter(pc.and_not(pc.match_substring_regex(texts, _NUMERAL), resembles_number))
+    if not len(others):
+        return evidence
     amounts, units = split_amounts(others)
     if amounts is not others:
         is_number = read_numbers(amounts, part.marks)[1]

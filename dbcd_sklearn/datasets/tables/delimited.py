@@ -25,7 +25,7 @@ from .parts import Part, Progress
 from .totals import label_of_last
 
 #: What may follow a table: the end of a Markdown code block, or a database client's count.
-_CLOSING = re.compile(rb"\s*(```|\(\d+ rows?( affected)?\))\s*")
+_CLOSING = re.compile(rb" *(```|\(\d+ rows?( affected)?\)) *(\r\n?|\n)")
 
 
 def align(pieces: list[Piece], dialects: Mapping[str, Dialect], comm: Communicator) -> list[Piece]:
@@ -134,13 +134,16 @@ def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes
                 block = rest + ended(block if dialect.encoding == "utf-8" else decoded.encode())
                 if text.recoded and decoded.endswith("\ufffd"):
                     raise fault(count_lines(block) - 1, "the file is cut short inside a character")
-                tidied, starts = _tidy(block, dialect, header)
-                if len(starts):
-                    yield tidied.text, starts + n_lines
-                n_lines, rest = n_lines + tidied.n_lines, block[tidied.n_bytes :]
-                if FAULTS.get(tidied.fault) == "few" and _CLOSING.fullmatch(rest):
-                    n_lines, rest = n_lines + count_lines(rest), b""
-                    continue
+                while True:
+                    tidied, starts = _tidy(block, dialect, header)
+                    if len(starts):
+                        yield tidied.text, starts + n_lines
+                    n_lines, rest = n_lines + tidied.n_lines, block[tidied.n_bytes :]
+                    closing = _CLOSING.match(rest)
+                    if closing is None:
+                        break
+                    # Its line end stays, as an empty row.
+                    block = rest[closing.start(3) :]
                 unclosed = FAULTS.get(tidied.fault) == "unclosed"
                 if tidied.fault and not (unclosed and len(rest) <= MAX_RECORD_BYTES):
                     raise fault(0, _explain(tidied, dialect))
