@@ -1,4 +1,4 @@
-"""The checkpoint file: an uncompressed `.npz` of plain arrays, described in docs/cluster.md."""
+"""The checkpoint file: an uncompressed `.npz` of plain arrays, described in docs/checkpoints.md."""
 
 from __future__ import annotations
 
