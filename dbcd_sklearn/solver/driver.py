@@ -17,6 +17,7 @@ from .formulations.protocol import Formulation
 from .meter import Meter
 from .objectives.checks import Check
 from .outputs import ManyOutputs
+from .polish import Polish
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 
@@ -49,7 +50,8 @@ def solve_path(
         with one_blas_thread, np.errstate(all="ignore"):
             run = _Run(data, settings, meter, observer)
             formulation = formulation or formulate(data, problem, settings, meter, start)
-            formulation, solution = run.solve(formulation, float(strength))
+            polish = Polish(data, problem, settings, float(strength)) if settings.polish else None
+            formulation, solution = run.solve(formulation, float(strength), polish)
         yield solution
 
 
@@ -91,9 +93,12 @@ class _Run:
             elapsed, check.objective, gap, self._meter.passes, self._meter.exchanges, sent
         )
 
-    def solve(self, formulation: Formulation, strength: float) -> tuple[Formulation, Solution]:
+    def solve(
+        self, formulation: Formulation, strength: float, polish: Polish | None
+    ) -> tuple[Formulation, Solution]:
         meter, max_iter, stalled = self._meter, self._settings.max_iter, _Stall()
         history: list[Record] = []
+        converged: Solution | None = None
         while True:
             check = formulation.check(strength)
             require_finite(check.objective + check.error)
@@ -101,8 +106,11 @@ class _Run:
             spent = meter.passes - history[0].passes
             progress = Progress(history[-1], check.threshold, formulation.state)
             stopped = self._observer is not None and self._observer(progress)
+            budget = min(max_iter - spent, policy.LONGEST_STEP)
             if check.error <= check.threshold and not check.provisional:
                 status = "converged"
+            elif converged is not None:  # A polishing step has lost what was reached.
+                return formulation, converged
             elif stopped:
                 status = "stopped"
             elif spent >= max_iter:
@@ -110,11 +118,11 @@ class _Run:
             elif stalled(check):
                 status = "stalled"
             else:
-                successor = formulation.improve(check, min(max_iter - spent, policy.LONGEST_STEP))
+                successor = formulation.improve(check, budget)
                 if successor is not formulation:
                     formulation, stalled = successor, _Stall()
                 continue
-            return formulation, Solution(
+            solution = Solution(
                 formulation.state(),
                 history[-1].gap,
                 check.threshold,
@@ -123,6 +131,12 @@ class _Run:
                 meter.method,
                 meter.tau,
                 meter.beta,
-                history,
+                history.copy(),
                 formulation.holdout_error(),
             )
+            if polish is None or status != "converged" or stopped or budget <= 0:
+                return formulation, solution
+            further = polish.next_check(check, solution.state.coef)
+            if further is None:
+                return formulation, solution
+            formulation, converged = formulation.improve(further, budget), solution

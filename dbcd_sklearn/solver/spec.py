@@ -90,6 +90,8 @@ class Settings:
     precompute: str | bool | Array = "auto"
     #: For the L2-penalised SVM: "auto", or whether to work on the dual.
     dual: str | bool = "auto"
+    #: Whether to go on beyond the gap's threshold until the gradient meets `tol` too.
+    polish: bool | None = None
 
 
 class State(NamedTuple):
