@@ -48,60 +48,39 @@ LINEAR_MODELS = [
 #: Why a test may fail. All but "internals" are headings of docs/migrating.md.
 DIFFERENCES = {
     "test_check_input_false": "Input is never overwritten",
-    "test_check_solver_option": "Messages",
+    "test_check_solver_option": "Other arguments",
     "test_consistency_path": "Stopping",
     "test_elasticnet_precompute_gram_weighted_samples": "Stopping",
     "test_enet_alpha_max_sample_weight": "Stopping",
     "test_enet_coordinate_descent": "Iterations",
-    "test_enet_coordinate_descent_raises_convergence": "Messages",
+    "test_enet_coordinate_descent_raises_convergence": "Iterations",
     "test_enet_copy_X_False_check_input_False": "Input is never overwritten",
     "test_enet_float_precision": "Stopping",
     "test_enet_l1_ratio": "Messages",
     "test_enet_nonfinite_params": "Messages",
-    "test_enet_ols_consistency": "Stopping",
-    "test_enet_ridge_consistency": "Stopping",
     "test_get_default_scorer": "internals",
     "test_glm_log_regression": "Not supported",
-    "test_glm_regression": "Stopping",
-    "test_glm_regression_hstacked_X": "Stopping",
-    "test_glm_regression_unpenalized": "Stopping",
-    "test_glm_regression_unpenalized_hstacked_X": "Stopping",
-    "test_glm_regression_unpenalized_vstacked_X": "Stopping",
-    "test_glm_regression_vstacked_X": "Stopping",
-    "test_glm_wrong_y_range": "Not supported",
-    "test_inconsistent_input": "Messages",
-    "test_l1_ratio_non_elasticnet": "Messages",
     "test_l1_ratio_None_deprecated": "Messages",
     "test_large_sparse_matrix": "Other arguments",
     "test_lasso_alpha_warning": "Messages",
     "test_lassoCV_does_not_set_precompute": "internals",
     "test_liblinear_dual_random_state": "Other arguments",
-    "test_liblinear_multiclass_raises": "Messages",
     "test_liblinear_with_large_values": "Other arguments",
     "test_linalg_warning_with_newton_solver": "internals",
     "test_linear_svm_convergence_warnings": "Messages",
     "test_logistic_cv": "Stopping",
     "test_logistic_cv_multinomial_score": "internals",
-    "test_logistic_glmnet": "Stopping",
     "test_logistic_regression_callback_support": "Iterations",
     "test_logistic_regression_callback_support_warning": "Messages",
     "test_logisticregression_warns_with_n_jobs": "Messages",
-    "test_LogisticRegressionCV_on_folds": "Stopping",
     "test_logisticregressioncv_warns_with_use_legacy_attributes": "Messages",
     "test_logreg_predict_proba_multinomial": "internals",
-    "test_lr_cv_scores_differ_when_sample_weight_is_requested": "Other arguments",
-    "test_lr_penalty_l1ratio_incompatible": "Messages",
     "test_lr_scoring_warns": "Messages",
-    "test_max_iter": "Messages",
     "test_multi_task_lasso_and_enet": "Stopping",
     "test_newton_cholesky_fallback_to_lbfgs": "internals",
-    "test_overridden_gram_matrix": "Messages",
     "test_overrided_gram_matrix": "Messages",
     "test_path_function_deprecated_n_alphas": "Messages",
-    "test_penalty_deprecated": "Messages",
-    "test_penalty_none": "Messages",
-    "test_poisson_glmnet": "Stopping",
-    "test_sparse_enet_coordinate_descent": "Messages",
+    "test_sparse_enet_coordinate_descent": "Iterations",
     "test_tweedie_link_argument": "Not supported",
     "test_tweedie_link_auto": "internals",
     "test_tweedie_score": "Not supported",
@@ -153,7 +132,7 @@ class Tally:
     def pytest_runtest_makereport(self, item):
         report = yield
         if report.failed or (report.when == "call" and report.passed and self.reached):
-            self.outcomes.append((item.originalname, report.passed))
+            self.outcomes.append((item.path.stem, item.originalname, report.passed))
         return report
 
 
@@ -189,9 +168,12 @@ def main():
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED) or not tally.outcomes:
         return 1
 
-    failures = Counter(name for name, passed in tally.outcomes if not passed)
+    failures = Counter(name for _, name, passed in tally.outcomes if not passed)
     for name, count in failures.items():
         print(f"{count:3} x {name}: {DIFFERENCES.get(name, 'UNEXPLAINED')}")
+    for module, count in Counter(module for module, _, _ in tally.outcomes).items():
+        n_passed = sum(passed for each, _, passed in tally.outcomes if each == module)
+        print(f"{module}: {n_passed} of {count}")
     total = len(tally.outcomes)
     passed = total - failures.total()
     print(f"{passed} of {total} passed ({passed / total:.1%})")

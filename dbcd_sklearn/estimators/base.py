@@ -95,7 +95,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         else:
             fit(None)
         if shortfalls:
-            warn_of(request.owner, shortfalls, stacklevel=3)
+            warn_of(request.owner, shortfalls, stacklevel=3, solver=getattr(self, "solver", None))
 
     def _warm_starts(self, session: Session, n_models: int) -> Sequence[State | None]:
         """Return the previous fit as one starting point per model, if it is to be used."""

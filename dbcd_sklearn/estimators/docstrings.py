@@ -139,6 +139,12 @@ n_features_in_ : int
 feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had string column names."""
 
+GRADIENT_TOL_ENTRY = (
+    "float",
+    "Stop when the duality gap is at most `tol` times the objective. At 1e-7 or less, a few more "
+    "steps bring the gradient of the mean objective within `tol` too.",
+)
+
 
 def documented(**own: tuple[str, str]) -> Callable[[T], T]:
     """Fill `{parameters}` and `{attributes}` in a docstring. `own` adds or replaces entries."""

@@ -11,7 +11,7 @@ from .arguments import RULES, check_arguments
 from .docstrings import documented
 from .paths import enet_path
 from .regressor import LinearRegressor, squared_settings
-from .session import Session
+from .session import Session, polishing
 
 
 @documented()
@@ -125,6 +125,8 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         check_arguments("fit", options, RULES)
         problem, alpha = self._first_problem(session)
         settings = squared_settings(session, problem, options["check_input"])
+        if alpha == 0 or problem.l1_ratio == 0:
+            settings = polishing(settings)
         return self._fit_targets(session, problem, alpha, settings)
 
 

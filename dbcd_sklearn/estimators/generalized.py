@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from ..solver.spec import Array, Problem
 from .arguments import RULES, ArgumentError, Rule, is_real, one_of
 from .base import NamedPenalty
-from .docstrings import documented
+from .docstrings import GRADIENT_TOL_ENTRY, documented
 from .export import exported
 from .inputs import read_one_target, read_sample_weight
 from .regressor import LinearRegressor
@@ -26,7 +26,7 @@ _ENTRIES = {
         "scikit-learn's names, which both state this objective. The method is set by `tau` and "
         "`step`.",
     ),
-    "tol": ("float", "Stop when the duality gap is at most `tol` times the objective."),
+    "tol": GRADIENT_TOL_ENTRY,
 }
 
 
@@ -40,6 +40,7 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         "solver": one_of("lbfgs", "newton-cholesky"),
     }
     _read_y = staticmethod(read_one_target)
+    _least_norm = True
 
     power: float
     link = "log"
@@ -102,16 +103,16 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
 
     def _check_range(self, y: Array) -> None:
         lowest = y.min(initial=np.inf)
-        if self.power and (lowest < 0 or (lowest == 0 and self.power == 2)):
+        if self.power >= 1 and (lowest < 0 or (lowest == 0 and self.power >= 2)):
             name = {1.0: "Poisson", 2.0: "Gamma"}.get(self.power, "Tweedie")
             raise ValueError(
                 f"Some value(s) of y are out of the valid range of the loss: the {name} deviance "
-                f"needs y {'>' if self.power == 2 else '>='} 0, but y holds {lowest:g}."
+                f"needs y {'>' if self.power >= 2 else '>='} 0, but y holds {lowest:g}."
             )
 
     def _problem(self, session: Session) -> Problem:
-        self._check_family()
         self._check_range(session.y)
+        self._check_family()
         if self._log_link:
             return session.problem("tweedie", loss_parameter=float(self.power))
         return session.problem("squared")
@@ -264,7 +265,7 @@ class TweedieRegressor(_GeneralizedRegressor):
 
         mean(d(y, mu)) / 2 + alpha * (l1_ratio * ||w||_1 + (1 - l1_ratio) * ||w||^2 / 2)
 
-    With `power=0` this is `ElasticNet`, and `tol` means what it does there.
+    With `power=0` this is `ElasticNet`, and the gap has the threshold that it has there.
 
     Parameters
     ----------

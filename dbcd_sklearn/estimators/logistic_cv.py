@@ -32,6 +32,7 @@ from .export import exported, logistic_counterpart
 from .folds import Fold, make_folds
 from .held_out import HeldOut, knowing_classes
 from .labels import Labels
+from .least_norm import with_least_norm
 from .multinomial import ENTRIES, LogisticRegression, SoftmaxClassifier
 from .session import Session
 from .tasks import Task, solve_tasks
@@ -255,7 +256,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
             column, row = divmod(int(by_strength.sum(axis=0).argmax()), len(ratios))
             start = _unpack(whole, paths[:, row, column].mean(axis=0))
             problem = replace(whole, l1_ratio=ratios[row])
-            task = Task("", lambda: problem, [float(Cs[column])], start)
+            task = with_least_norm(session, Task("", lambda: problem, [float(Cs[column])], start))
             fitted, _ = fit_models(session, [task], session.settings, describe)
             return {**fitted, "C_": float(Cs[column]), "l1_ratio_": ratios[row]}
         columns, rows = np.divmod(by_strength.reshape(len(scores), -1).argmax(axis=1), len(ratios))
@@ -293,6 +294,11 @@ class LogisticRegressionCV(SoftmaxClassifier):
         weight = {} if sample_weight is None else {"sample_weight": sample_weight}
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, method, **weight, **params)
+            if method == "score" and weight and "sample_weight" not in routed.scorer.score:
+                raise TypeError(
+                    f"{type(self).__name__}.score got unexpected argument(s) {set(weight)}, which "
+                    "are not routed to any object. The scorer has declined them."
+                )
             return dict(routed.splitter.get("split", {})), dict(routed.scorer.score)
         if params:
             raise ValueError(

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import log_expit, log_softmax
+from sklearn import linear_model
 from sklearn.utils import Tags
 
 from ..solver.spec import Array, Problem, State
@@ -25,20 +26,25 @@ from .arguments import (
     optional,
 )
 from .base import fit_models
-from .classifier import TOL_ENTRY, LinearClassifier
-from .docstrings import documented
+from .classifier import LinearClassifier
+from .docstrings import GRADIENT_TOL_ENTRY, documented
 from .export import exported, logistic_counterpart
 from .group_lasso import number_groups
 from .labels import Labels, find_classes, read_labels
+from .least_norm import with_least_norm
 from .regressor import narrow
 from .session import Session
 from .tasks import Task
+
+#: Whether the installed scikit-learn has given up `penalty`. Before that, programs needed it.
+_PENALTY_IS_DEPRECATED = linear_model.LogisticRegression().get_params().get("penalty") != "l2"
 
 ENTRIES = {
     "penalty": (
         '{"l1", "l2", "elasticnet"} or None',
         "The older way to state the penalty, which overrides the share of L1. None means no "
-        "penalty. The default leaves it to the other arguments.",
+        "penalty. The default leaves it to the other arguments. With scikit-learn 1.8 or later, "
+        "any other value gives a FutureWarning.",
     ),
     "dual": (
         "bool",
@@ -66,7 +72,7 @@ ENTRIES = {
         "array-like of shape (n_features,) or (n_groups,), or None",
         "A non-negative factor on each feature's or group's penalty. Zero leaves it free.",
     ),
-    "tol": TOL_ENTRY,
+    "tol": GRADIENT_TOL_ENTRY,
 }
 
 
@@ -94,25 +100,44 @@ class SoftmaxClassifier(LinearClassifier):
             raise ArgumentError("l1_ratio must be specified when penalty is elasticnet.")
         ratio = float(stated or 0)
         if self.penalty in ("l1", "l2"):
-            if ratio not in (0, self.penalty == "l1"):
-                message = f"penalty={self.penalty!r} overrides l1_ratio={stated}; state only one."
-                warnings.warn(message, UserWarning, stacklevel=2)
+            # While `penalty` was the way to ask for L1, the default share contradicted nothing.
+            given = stated is not None and (ratio > 0 or _PENALTY_IS_DEPRECATED)
+            if given and ratio != (self.penalty == "l1"):
+                warnings.warn(
+                    f"Inconsistent values: penalty={self.penalty} with l1_ratio={stated}. The "
+                    "l1_ratio parameter is only used when penalty is 'elasticnet'. Got "
+                    f"(penalty={self.penalty}), which overrides it.",
+                    UserWarning,
+                    stacklevel=2,
+                )
             ratio = float(self.penalty == "l1")
         return ratio
 
     def _state(self, session: Session, l1_ratio: float) -> tuple[Labels, Problem]:
         """Return the classes, and the problem on all rows."""
+        if _PENALTY_IS_DEPRECATED and self.penalty != "deprecated":
+            warnings.warn(
+                "'penalty' was deprecated by scikit-learn 1.8, whose arguments "
+                f"{type(self).__name__} follows. State the share of L1 instead, from 0 for 'l2' to "
+                "1 for 'l1', or an infinite C for no penalty.",
+                FutureWarning,
+                stacklevel=2,
+            )
         arguments, weight = session.arguments, session.sample_weight
         labels = find_classes(
             session.y, weight, arguments["class_weight"], session.data.sample_comm
         )
         n_classes, liblinear = len(labels.classes), self.solver == "liblinear"
         if arguments["dual"] and not (liblinear and l1_ratio == 0):
-            raise ArgumentError("dual=True needs solver='liblinear' and the L2 penalty.")
+            refuser = "An L1 term" if liblinear else f"Solver {self.solver}"
+            raise ArgumentError(
+                f"{refuser} supports only dual=False, got dual=True. That needs "
+                "solver='liblinear' and the L2 penalty."
+            )
         if liblinear and n_classes > 2:
             raise ValueError(
-                "Only binary classification is supported by solver='liblinear', which does not "
-                "support multiclass classification. Use another solver, or OneVsRestClassifier."
+                "Only binary classification is supported. The 'liblinear' solver does not support "
+                "multiclass classification. Use another solver, or OneVsRestClassifier."
             )
         groups = arguments["groups"]
         if groups is not None:
@@ -280,13 +305,14 @@ class LogisticRegression(SoftmaxClassifier):
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         if self.penalty is None and self.C not in (1, math.inf):
-            warnings.warn("penalty=None overrides C; state only one.", UserWarning, stacklevel=2)
+            message = "Setting penalty=None will ignore the C that was given; state only one."
+            warnings.warn(message, UserWarning, stacklevel=2)
         labels, problem = self._state(session, self._ratio(self.l1_ratio))
         if problem.n_classes:
             start = self._joint_warm_start(session, problem.n_classes)
         else:
             (start,) = self._warm_starts(session, 1)
-        task = Task("", lambda: problem, [self._strength], start)
+        task = with_least_norm(session, Task("", lambda: problem, [self._strength], start))
         dtype = np.float64 if self.solver == "liblinear" else session.dtype
         describe = partial(self._describe, labels, dtype)
         fitted, (solution,) = fit_models(session, [task], session.settings, describe)

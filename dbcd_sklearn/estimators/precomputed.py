@@ -61,8 +61,8 @@ def read_gram(session: Session, fit_intercept: bool, verify: bool) -> str | bool
     centred, matches = data.comm.collect((centred, matches))[0]
     if not centred:
         warnings.warn(
-            "The Gram matrix in precompute is set aside and computed afresh: an intercept needs "
-            "that of the centred columns, and X is not centred.",
+            "Gram matrix was provided but X was centered to fit intercept: recomputing Gram "
+            "matrix. To have precompute used, centre the columns of X before forming it.",
             UserWarning,
             stacklevel=2,
         )

@@ -58,7 +58,22 @@ class Shortfall(NamedTuple):
     n_iter: int
 
 
-def warn_of(owner: str, shortfalls: Sequence[Shortfall], stacklevel: int) -> None:
+#: How the warning about `max_iter` begins, for each value of `solver`. Programs filter warnings by
+#: their first words, so these are the ones that scikit-learn has for that value.
+_OUT_OF_WORK: dict[str | None, str] = {
+    None: "Objective did not converge. You might want to increase the number of iterations.",
+    "lbfgs": "lbfgs failed to converge.",
+    "liblinear": "Liblinear failed to converge, increase the number of iterations.",
+    "newton-cg": "newton-cg failed to converge. Increase the number of iterations.",
+    "newton-cholesky": "Newton solver did not converge after {n_iter} iterations.",
+    "sag": "The max_iter was reached which means the coef_ did not converge.",
+    "saga": "The max_iter was reached which means the coef_ did not converge.",
+}
+
+
+def warn_of(
+    owner: str, shortfalls: Sequence[Shortfall], stacklevel: int, solver: str | None = None
+) -> None:
     """Issue one warning for the stalls of a fit, and one for the problems that ran out of work."""
     for stalled in (False, True):
         alike = [shortfall for shortfall in shortfalls if shortfall.stalled == stalled]
@@ -72,17 +87,16 @@ def warn_of(owner: str, shortfalls: Sequence[Shortfall], stacklevel: int) -> Non
             state = f"a duality gap of {worst.gap:.3e} against a threshold of {worst.threshold:.3e}"
         if stalled:
             message = (
-                f"{where} stalled after {worst.n_iter} passes with {state}. Rounding stops further "
-                "progress: loosen tol, strengthen the penalty, drop nearly dependent columns or "
-                "try standardize=True."
+                f"Objective did not converge: {where} stalled after {worst.n_iter} passes with "
+                f"{state}. Rounding stops further progress: loosen tol, strengthen the penalty, "
+                "drop nearly dependent columns or try standardize=True."
             )
         else:
             message = (
-                f"{where} reached max_iter={worst.n_iter} with {state}. Raise max_iter, loosen tol "
-                "or try standardize=True."
+                f"{_OUT_OF_WORK[solver].format(n_iter=worst.n_iter)} {where} reached "
+                f"max_iter={worst.n_iter} with {state}. A looser tol or standardize=True needs "
+                "less work."
             )
         if len(alike) > 1:
             message += f" This is the worst of {len(alike)} such problems in the fit."
-        warnings.warn(
-            f"Objective did not converge: {message}", ConvergenceWarning, stacklevel=stacklevel + 1
-        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

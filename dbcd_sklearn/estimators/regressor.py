@@ -15,6 +15,7 @@ from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel, fit_models
 from .export import exported
 from .inputs import read_targets
+from .least_norm import with_least_norm
 from .precomputed import read_gram
 from .products import as_csr
 from .session import Session
@@ -44,6 +45,8 @@ class LinearRegressor(RegressorMixin, LinearModel):
 
     _loss = "squared"
     _read_y = staticmethod(read_targets)
+    #: Whether a fit with no penalty returns the optimum of least norm.
+    _least_norm = False
 
     def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. Under MPI every rank calls this, and ends with the whole model.
@@ -95,6 +98,8 @@ class LinearRegressor(RegressorMixin, LinearModel):
             Task(f"target {k}" if n_targets > 1 else "", partial(for_target, k), strengths, start)
             for k, start in enumerate(starts)
         ]
+        if self._least_norm:
+            tasks = [with_least_norm(session, task) for task in tasks]
         # Callbacks may stop a target at any check, which only the solver's own loop allows.
         if n_targets > 1 and not session.watched:
             solvers = shared_solvers(session, problem, settings)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from .inputs import read_feature_names, read_matrix, read_sample_weight, read_we
 from .progress import ProgressLine, Shortfall
 
 _NO_LIMIT = 2**31 - 1
+#: A `tol` this small asks for digits of the coefficients, and not only of the objective.
+_TIGHT = 1e-7
 #: These do not change the model, so ranks may differ in them.
 _LOCAL_ARGUMENTS = ("n_jobs", "verbose")
 
@@ -115,7 +117,8 @@ def _prepare(request: Request, comm: Communicator) -> Session:
     y = request.read_y(request.y)
     if len(y) != X.shape[0]:
         raise ValueError(
-            f"X and y have inconsistent numbers of samples: {X.shape[0]} and {len(y)}."
+            "Found input variables with inconsistent numbers of samples: "
+            f"X has {X.shape[0]} and y has {len(y)}."
         )
     sample_weight = read_sample_weight(request.sample_weight, len(y))
     seed, single, watched = _draw_seed(arguments), X.dtype == np.float32, hooks is not None
@@ -179,7 +182,7 @@ def _settings(arguments: Mapping[str, Any], seed: int, n_threads: int) -> Settin
     tau, max_iter, dual = arguments["tau"], arguments["max_iter"], arguments.get("dual", "auto")
     if not isinstance(tau, str):
         tau = min(int(tau), _NO_LIMIT) if is_integer(tau) or tau > 1 else float(tau)
-    return Settings(
+    settings = Settings(
         tol=float(arguments["tol"]),
         max_iter=_NO_LIMIT if max_iter is None else min(int(max_iter), _NO_LIMIT),
         tau=tau,
@@ -190,6 +193,13 @@ def _settings(arguments: Mapping[str, Any], seed: int, n_threads: int) -> Settin
         selection=arguments.get("selection", "cyclic"),
         dual=dual if isinstance(dual, str) else bool(dual),
     )
+    # The models that take `solver` are those in which scikit-learn's `tol` tests the gradient.
+    return polishing(settings) if "solver" in arguments else settings
+
+
+def polishing(settings: Settings) -> Settings:
+    """Return the settings under which a tight `tol` bounds the gradient as well as the gap."""
+    return replace(settings, polish=True) if settings.tol <= _TIGHT else settings
 
 
 def _comparable(arguments: Mapping[str, Any]) -> dict[str, Any]:

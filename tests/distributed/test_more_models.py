@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 import dbcd_sklearn as dbcd
 
-pytestmark = pytest.mark.filterwarnings("error:Objective did not converge")
+pytestmark = pytest.mark.filterwarnings("error:.* (a|no) duality gap")
 
 #: Each model, and how its target follows from the classes and the scores behind them.
 CASES = {
@@ -18,15 +18,22 @@ CASES = {
         lambda y, z: y,
     ),
     "group multinomial": (dbcd.LogisticRegression(l1_ratio=0.9, groups=3), lambda y, z: y),
+    "logistic": (dbcd.LogisticRegression(solver="liblinear"), lambda y, z: y > 0),
     "group logistic": (dbcd.LogisticRegression(l1_ratio=0.9, groups=3), lambda y, z: y > 0),
     "cv": (dbcd.LogisticRegressionCV(Cs=[0.1, 1], cv=2, scoring="neg_log_loss"), lambda y, z: y),
     "labels": (dbcd.SparseLogisticRegression(), lambda y, z: np.eye(3, dtype=int)[y]),
+    "svc labels": (dbcd.LinearSVC(C=0.1), lambda y, z: np.eye(3, dtype=int)[y]),
+    "multi-task lasso": (dbcd.MultiTaskLasso(0.1), lambda y, z: z),
     "multi-task": (dbcd.MultiTaskElasticNet(0.1, l1_ratio=0.9), lambda y, z: z),
     "poisson": (dbcd.PoissonRegressor(alpha=0.03, l1_ratio=0.9), lambda y, z: y),
     "gamma": (dbcd.GammaRegressor(alpha=0.1), lambda y, z: y + 1),
     "tweedie": (dbcd.TweedieRegressor(power=1.5, alpha=0.1), lambda y, z: y),
     "sparse group": (dbcd.GroupLasso(3, 0.05, l1_ratio=0.5), lambda y, z: z[:, 0]),
     "svr": (dbcd.LinearSVR(epsilon=0.2, C=0.05), lambda y, z: z[:, 0]),
+    "squared svr": (
+        dbcd.LinearSVR(epsilon=0.2, C=0.05, loss="squared_epsilon_insensitive"),
+        lambda y, z: z[:, 0],
+    ),
 }
 
 
@@ -48,26 +55,58 @@ def assert_same(model, expected):
     assert model.converged_
 
 
-@pytest.mark.parametrize("split", ["a class each", "one has none", "columns"])
+def share(world, split, classes, X, *over_rows):
+    """The backend, and this rank's part of X and of the other arrays."""
+    if split == "columns":
+        X = sparse.csr_array(np.array_split(X, 3, axis=1)[world.rank])
+        return dbcd.MPIBackend(world, "features"), (X, *over_rows)
+    own = (classes if split == "a class each" else classes // 2 * 2) == world.rank
+    X = X[own] if split == "one has none" else sparse.csr_array(X[own])
+    return dbcd.MPIBackend(world, "samples"), (X, *(values[own] for values in over_rows))
+
+
+splits = pytest.mark.parametrize("split", ["a class each", "one has none", "columns"])
+
+
+@splits
 @pytest.mark.parametrize("name", CASES)
 def test_the_one_process_optimum(world, name, split):
     model, X, y, classes = problem(name)
     weight = 1.0 + np.arange(90) % 2
     expected = clone(model).fit(X, y, weight)
-    rows = {"a class each": classes == world.rank, "one has none": classes // 2 * 2 == world.rank}
-    if split == "columns":
-        X, partition = np.array_split(X, 3, axis=1)[world.rank], "features"
-    else:
-        own, partition = rows[split], "samples"
-        X, y, weight = X[own], y[own], weight[own]
-    X = X if split == "one has none" else sparse.csr_array(X)
-    model.set_params(backend=dbcd.MPIBackend(world, partition)).fit(X, y, weight)
+    backend, own = share(world, split, classes, X, y, weight)
+    model.set_params(backend=backend).fit(*own)
     assert_same(model, expected)
     assert (
         len(set(world.allgather(model.coef_.tobytes() + np.array(model.intercept_).tobytes()))) == 1
     )
     if name == "cv":
         assert_allclose(model.scores_[0], expected.scores_[0], atol=1e-4)
+
+
+@splits
+@pytest.mark.parametrize("path", ["lasso_path", "enet_path"])
+def test_paths_of_several_targets(world, path, split):
+    _, X, Y, classes = problem("multi-task")
+    options = {"alphas": 3, "eps": 0.3, "tol": 1e-10, "n_jobs": 1}
+    expected = getattr(dbcd, path)(X, Y, **options)
+    backend, own = share(world, split, classes, X, Y)
+    alphas, coefs, _ = getattr(dbcd, path)(*own, backend=backend, **options)
+    assert_allclose(alphas, expected[0])
+    assert_allclose(coefs, expected[1], atol=3e-4)
+
+
+@splits
+@pytest.mark.parametrize(
+    ("name", "options"), [("multinomial", {"C": np.inf}), ("gamma", {"alpha": 0})], ids=str
+)
+def test_no_penalty_and_a_repeated_column(world, name, options, split):
+    model, X, y, classes = problem(name, 9)
+    X = X[:, [6, 7, 8, 6]]  # These do not separate the classes, so there is an optimum.
+    expected = clone(model.set_params(**options)).fit(X, y)
+    backend, own = share(world, split, classes, X, y)
+    assert_same(model.set_params(backend=backend).fit(*own), expected)
+    assert_allclose(model.coef_[..., 0], model.coef_[..., 3])
 
 
 @pytest.mark.parametrize(

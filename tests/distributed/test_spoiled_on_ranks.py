@@ -22,7 +22,7 @@ def test_spoiled_columns(world, partition, tau):
             backend=MPIBackend(comm=world, partition=partition)
         )
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Objective did not converge")
+            warnings.filterwarnings("ignore", ".* (a|no) duality gap")
             weight = None if draw.weight is None else draw.weight[rows]
             fitted.fit(draw.store(draw.X.take(own, int(axis))), draw.y[rows], weight)
         if seed % world.size == world.rank:

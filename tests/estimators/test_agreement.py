@@ -253,7 +253,7 @@ def test_precomputed_gram_matrix(weight):
     tuned = make("lasso-cv", precompute=gram).fit(centred, y, weight)
     assert_same_model(tuned, make("lasso-cv").fit(centred, y, weight))
 
-    with pytest.warns(UserWarning, match="X is not centred"):
+    with pytest.warns(UserWarning, match="recomputing Gram matrix"):
         assert_same_model(make("lasso", precompute=X.T @ X).fit(X, y, weight), expected)
     wrong = gram.copy()
     wrong[0, 7] += 1

@@ -75,7 +75,7 @@ EXPORTED = [
     dbcd.LinearSVC(fit_intercept=False),
     dbcd.LinearSVR(),
     dbcd.LogisticRegression(l1_ratio=0.5, groups=2),
-    dbcd.LogisticRegression(None),
+    dbcd.LogisticRegression(C=np.inf),
     dbcd.LogisticRegressionCV(Cs=2, cv=2),
     dbcd.MultiTaskLasso(0.1),
     dbcd.MultiTaskElasticNet(0.1, fit_intercept=False),

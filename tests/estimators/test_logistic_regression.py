@@ -17,7 +17,7 @@ from dbcd_sklearn import LogisticRegression, LogisticRegressionCV
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::FutureWarning"),
-    pytest.mark.filterwarnings("error:Objective did not converge"),
+    pytest.mark.filterwarnings("error:.* (a|no) duality gap"),
 ]
 storages = pytest.mark.parametrize("store", [np.asarray, np.asfortranarray, sparse.csr_array])
 class_counts = pytest.mark.parametrize("n_classes", [2, 3, 5])
@@ -60,9 +60,9 @@ def test_agrees_with_scikit_learn(options, n_classes, store):
 def test_liblinear_penalises_the_intercept(penalty):
     X, y = data_for("logistic")
     options = {"solver": "liblinear", "penalty": penalty, "intercept_scaling": 0.7}
-    expected = linear_model.LogisticRegression(tol=1e-10, max_iter=10**4, **options)
     if MODERN:
-        expected.set_params(l1_ratio=float(penalty == "l1"))
+        options["l1_ratio"] = float(penalty == "l1")
+    expected = linear_model.LogisticRegression(tol=1e-10, max_iter=10**4, **options)
     assert_same_model(LogisticRegression(**options, **TIGHT).fit(X, y), expected.fit(X, y))
 
 
@@ -142,7 +142,7 @@ def test_classes_of_no_weight_and_wrappers():
     y[y == 0], y[:2] = 1, 0
     bags = BaggingClassifier(LogisticRegression(), max_samples=0.2, random_state=0).fit(X, y)
     assert bags.decision_function(X).shape == (200, 4)
-    selector = SelectFromModel(LogisticRegression("l1", C=0.1)).fit(X, y)
+    selector = SelectFromModel(LogisticRegression("l1", C=0.1, l1_ratio=1)).fit(X, y)
     assert_array_equal(selector.get_support(), selector.estimator_.coef_.any(axis=0))
 
 
@@ -150,7 +150,7 @@ def test_classes_of_no_weight_and_wrappers():
     ("model", "message"),
     [
         (LogisticRegression(solver="liblinear"), "multiclass"),
-        (LogisticRegression(dual=True), "dual=True needs"),
+        (LogisticRegression(dual=True), "lbfgs supports only dual=False"),
         (LogisticRegression("elasticnet", l1_ratio=None), "l1_ratio must be specified"),
         (LogisticRegression(groups=[0, 1]), "one label for each"),
         (LogisticRegressionCV(Cs=[1, -1]), "Cs must be above 0"),

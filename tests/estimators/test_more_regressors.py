@@ -11,7 +11,7 @@ from sklearn.base import clone
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.objectives.tweedie import Tweedie
 
-pytestmark = pytest.mark.filterwarnings("error:Objective did not converge")
+pytestmark = pytest.mark.filterwarnings("error:.* (a|no) duality gap")
 storages = pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, sparse.csc_array])
 methods = pytest.mark.parametrize(
     "method", [{}, {"tau": 0.5, "n_jobs": 2}, {"step": "eso"}], ids=str
