@@ -18,6 +18,7 @@ from .values import (
     TIME,
     count,
     explain,
+    numerals,
     plain_numbers,
     read_booleans,
     read_numbers,
@@ -38,8 +39,6 @@ _KIND_OF_TYPE = {
 _EMPTY = {"time": TIME, "text": pa.string()}
 #: Postal codes and the like, which are sought only in the first rows. Shorter ones may be months.
 _PADDED, _SAMPLED = r"^0\d{3,}$", 10_000
-#: How every amount and short date starts. This quick test spares plain text the slow ones.
-_NUMERAL = "^[^a-z]*[-0-9\uff10-\uff19][^a-z]*(?:$|[- \u00a0\u202f\u2009])"
 
 
 @dataclass
@@ -248,7 +247,7 @@ def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
             read[kind] = values
         if evidence.counts[kind] == evidence.counts["present"]:
             return evidence
-    others = texts.filter(pc.and_not(pc.match_substring_regex(texts, _NUMERAL), resembles_number))
+    others = texts.filter(pc.and_not(numerals(texts), resembles_number))
     if not len(others):
         return evidence
     amounts, units = split_amounts(others)

@@ -29,6 +29,7 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM
 _NAMED = rf"(?i)^(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}}){_CLOCK}$"
 _MONTH_FIRST = rf"(?i)^({'|'.join(_MONTHS)})[a-z]*\.? (\d\d?),? (\d{{4}}){_CLOCK}$"
 _SHORT_YEAR = rf"(?i)^\d\d?(/\d\d?/|-({'|'.join(_MONTHS)})-)\d\d{_CLOCK}$|^\d\d\.\d\d\.\d\d$"
+_NUMERAL = "^[^a-z]*[-0-9\uff10-\uff19][^a-z]*(?:$|[- \u00a0\u202f\u2009])"
 #: So many values are tried before all, since a failing cast is slow.
 _TRIED = 64
 
@@ -56,7 +57,9 @@ def _grammar(decimal: str) -> str:
 def find_marks(fields: Sequence[str], separator: str) -> Marks:
     """Go by the fields that can be read in one way only."""
     texts = pa.array(fields, pa.string())
-    numbers = split_amounts(texts)[0]
+    plain = _matching(texts, r"^[-+]?[\d.,]+(?:[eE][-+]?\d+)?$")
+    amounts = split_amounts(texts.filter(pc.and_not(numerals(texts), plain)))[0]
+    numbers = pa.concat_arrays([texts.filter(plain), amounts])
     point, comma = (_matching(numbers, _grammar(mark)) for mark in ".,")
     n_points, n_commas = count(pc.and_not(point, comma)), count(pc.and_not(comma, point))
     decimal = None if n_commas == n_points else "," if n_commas > n_points else "."
@@ -158,6 +161,11 @@ def is_value(fields: Sequence[str]) -> list[bool]:
     """Tell which fields resemble a number, an amount or a date."""
     texts = split_amounts(pa.array(fields, pa.string()))[0]
     return list(pc.or_(read_numbers(texts, Marks())[1], read_times(texts, Marks())[1]).tolist())
+
+
+def numerals(texts: Any) -> Any:
+    """Find the fields that start as amounts and dates do. It spares plain text the slow tests."""
+    return _matching(texts, _NUMERAL)
 
 
 def with_short_years(texts: Any) -> Any:
