@@ -19,6 +19,7 @@ from .base import LinearModel, fit_models, strength_of
 from .labels import Labels, find_classes, read_labels_or_matrix, weigh_classes
 from .products import as_csr
 from .session import Session
+from .sharing import class_solvers
 from .tasks import Task
 
 Self = TypeVar("Self", bound="LinearClassifier")
@@ -119,9 +120,10 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         strengths = [strength_of(session)]
         labels = [f"class {name}" for name in classes.tolist()] if len(problems) > 1 else [""]
         starts = self._warm_starts(session, len(problems))
+        solvers = class_solvers(session, problems, strengths[0], cold=starts[0] is None)
         tasks = [
-            Task(label, problem, strengths, start)
-            for label, problem, start in zip(labels, problems, starts, strict=True)
+            Task(labels[k], problem, strengths, starts[k], solver=solvers(k))
+            for k, problem in enumerate(problems)
         ]
         return fit_models(session, tasks, session.settings, describe)
 

@@ -1,4 +1,4 @@
-"""Let the folds, targets or strengths of a fit share one read of X."""
+"""Let the folds, targets, classes or strengths of a fit share one read of X."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from ..solver.shared_gram import Fold, share_gram
+from ..solver.shared_sweeps import share_sweeps
 from ..solver.spec import Problem, Settings, Solution
 from .session import Session
 
-#: Gives the `Task.solver` of a fold or a target, by its index.
+#: Gives the `Task.solver` of a fold, a target or a class, by its index.
 Solvers = Callable[[int], Callable[..., Iterator[Solution]] | None]
 
 
@@ -26,3 +27,14 @@ def shared_solvers(
     if session.checkpoints is None:
         shared = share_gram(session.data, problem, settings, n_strengths, session.y, folds)
     return lambda index: None if shared is None else partial(shared.solve_path, index)
+
+
+def class_solvers(
+    session: Session, problems: Sequence[Callable[[], Problem]], strength: float, cold: bool
+) -> Solvers:
+    """Solvers of each class against the rest. `cold` says that no class has a start."""
+    starts = None
+    # Checkpoints and callbacks follow the solver's own loop.
+    if cold and session.checkpoints is None and not session.watched:
+        starts = share_sweeps(session.data, problems, strength, session.settings)
+    return lambda index: None if starts is None else starts[index].solve_path

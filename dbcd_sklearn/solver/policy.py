@@ -347,6 +347,23 @@ def keeps_folds(size: Size, n_folds: int) -> bool:
     return 0 < 8 * n_folds * size.n_features**2 <= min(room, 8 * size.widest_gram**2)
 
 
+# Sweeps that an SVM's classes share. All are tuned.
+
+FEW_CLASSES, WIDEST_BATCH = 3, 16  # Classes for each thread that repay them; that fill a cache line.
+SHARED_SWEEPS = 30  # Sweeps after which each class does better alone, on its own few rows.
+SHARED_AIM, LEAST_SHARED_GAP = 0.2, 1e-6  # The gap at which they stop, over `tol`; and in float32.
+EXACT_SWEEPS, STRETCH = 2, 1.3  # Sweeps before steps are lengthened, and by how much.
+
+
+def classes_per_batch(size: Size, n_classes: int, settings: Settings) -> int:
+    """For one thread, or 0 to solve each class alone. Dense rows fill the vector units already."""
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES and settings.max_iter > SHARED_SWEEPS
+    n_batches = settings.n_threads * math.ceil(n_classes / (WIDEST_BATCH * settings.n_threads))
+    count = math.ceil(n_classes / n_batches)
+    return count if allowed and large and count >= FEW_CLASSES else 0
+
+
 # The rounds: threads and `tau`. All are tuned.
 
 THREAD_LATENCY = 10_000  # Values to start and join a team of threads.

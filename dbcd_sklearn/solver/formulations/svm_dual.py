@@ -117,7 +117,7 @@ class SvmDual:
         self._best = BestPoint(
             self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
         )
-        if self._start is not None:
+        if self._start is not None and (self._start.intercept or self._start.coef.any()):
             r = self._shared_vector(self._start)
             self._best.offer(
                 self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r
