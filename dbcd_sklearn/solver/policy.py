@@ -167,6 +167,8 @@ AIM = 0.5  # Thresholds of the gap at which a step aims; tuned.
 NEWTON_PROGRESS = 0.1  # The loosest final goal on the model of a loss that is not quadratic; tuned.
 PRIMAL_ENOUGH, PRIMAL_EFFORT = 0.3, 1.0  # Progress that will do after so many passes; tuned.
 HINGE_ENOUGH, SQUARED_HINGE_ENOUGH, DUAL_EFFORT = 0.05, 0.005, 3.0  # The same in the dual; tuned.
+LARGE_FALL = 0.9  # The loss after a step, over that before, at which multiples are tried; tuned.
+MULTIPLE_STEPS, LEAST_MULTIPLE_STEP = 4, 0.03  # Newton steps on the multiple, and the least; tuned.
 
 
 class Goal(NamedTuple):
@@ -208,7 +210,7 @@ def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goa
 
 TINY_GRAM = 32  # Coordinates up to which the Gram method always wins.
 DENSE_SWEEPS, OTHER_SWEEPS = 60, 8  # Sweeps that rounds are expected to need; the first if dense.
-SPARSE_PRODUCT = 4  # Values for one product in a sparse Gram matrix.
+SPARSE_PRODUCT, CACHED_GRAM = 4, 256  # Values for a product in a sparse Gram matrix that is wider.
 GRAM_SWEEPS = 30  # Sweeps over a Gram matrix in a typical step.
 GRAM_CYCLES = 50  # The most exact solves in a step.
 SWEEPS_PER_SOLVE, COORDINATES_PER_SWEEP = 6, 25  # So many sweeps, and one more for each so many.
@@ -261,7 +263,7 @@ def inner_method(
     if work.gram_cost is not None:
         if asked or n <= TINY_GRAM or (size.n_ranks > 1 and size.tall and not by_rows):
             return "gram"
-        solve = (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
+        solve = _gram_solve_cost(n)
         n_sweeps = DENSE_SWEEPS if work.constant_curvature and not size.sparse else OTHER_SWEEPS
         expected = work.gram_cost + solve <= n_sweeps * (work.stored + 2 * SWEEP_OVERHEAD)
         overdue = work.gram_cost + solve <= work.spent and solve <= work.last_spent
@@ -273,6 +275,18 @@ def inner_method(
         return "first_rank"
     # What crosses the network is as long as the shorter side of the working problem.
     return "lbfgs" if work.may_use_rows and work.may_gather and n <= size.n_samples else "rounds"
+
+
+def sweeping_allowance(size: Size, work: Candidate) -> float:
+    """The passes after which rounds had better stop, since the Gram method will be overdue."""
+    if work.gram_cost is None or work.n_coordinates > size.widest_gram:
+        return math.inf
+    solve = _gram_solve_cost(work.n_coordinates)
+    return max(work.gram_cost + solve - work.spent * work.constant_curvature, solve) / size.pass_size
+
+
+def _gram_solve_cost(n: int) -> float:
+    return (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
 
 
 def worth_gathering(link: Link, stored: float) -> bool:
@@ -306,12 +320,13 @@ def heavy_block(
     return count, stride, cost
 
 
-def gram_cost(size: Size, height: int, n_new: int, new: float, stored: float) -> float:
-    """The work to add `n_new` columns, which store `new` of a working set's `stored` values."""
+def gram_cost(size: Size, height: int, n: int, n_new: int, new: float, stored: float) -> float:
+    """The work to add `n_new` of `n` columns, which store `new` of their `stored` values."""
     if not n_new:
         return 0.0
     if size.sparse:
-        return size.pass_size + SPARSE_PRODUCT * new * (stored - new / 2) / max(height, 1)
+        product = SPARSE_PRODUCT if n > CACHED_GRAM else 1
+        return size.pass_size + product * new * (stored - new / 2) / max(height, 1)
     return stored + n_new * (stored - new / 2) / BLAS_SPEED
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+from .. import policy
 from ..data.layouts import Layout
 from ..objectives.certificate import Slope
 from ..objectives.losses import Loss
@@ -44,8 +46,8 @@ class Line(NamedTuple):
             return 1.0
         return -predicted / curvature if -curvature < predicted < 0 else 0.0
 
-    def by_halving(self, any_descent: bool) -> float:
-        """The first of 1, 1/2, 1/4 ... that lowers the true objective enough."""
+    def by_halving(self, any_descent: bool) -> tuple[float, float]:
+        """The first of 1, 1/2, 1/4 ... that lowers the true objective enough, and the loss there."""
         layout, loss, slope, change = self.layout, self.loss, self.slope, self.change
         predicted = layout.entry_sum(slope.r, change)
         if slope.intercept_step:
@@ -58,6 +60,29 @@ class Line(NamedTuple):
                 self.penalty.change(self.x, length * self.direction)
             )
             if value - slope.value + growth <= length * required + _ROUNDING * slope.value:
-                return length
+                return length, value
             length /= 2
-        return 0.0
+        return 0.0, slope.value
+
+
+def best_multiple(
+    layout: Layout, loss: Loss, penalty: Penalty, x: Array, z: Array, value: float
+) -> float:
+    """Nearly the best factor on the whole model, whose predictions are `z` and loss `value`.
+
+    A loss that flattens as samples are fitted makes every Newton step from far away too short.
+    A multiple makes up for that without a read of X, and keeps the zeros.
+    """
+    once, twice = layout.coordinate_total(penalty.value(x), penalty.value(2 * x))
+    ridge, squares, factor = max(twice - 2 * once, 0.0), z * z, 1.0
+    for _ in range(policy.MULTIPLE_STEPS):
+        r, weights = loss.weighted_derivatives(factor * z)
+        slope = layout.entry_sum(r, z) + once + (factor - 0.5) * ridge
+        step = -slope / (layout.entry_sum(squares, weights) + ridge or math.inf)
+        if not policy.LEAST_MULTIPLE_STEP < step / factor < math.inf:
+            break
+        factor += min(step, factor)
+    if factor == 1:
+        return factor
+    rise = layout.entry_sum(loss.values(factor * z), loss.weight) - value
+    return factor if rise + (factor - 1) * (once + factor * ridge / 2) < 0 else 1.0

@@ -18,7 +18,7 @@ from ..objectives.checks import Check
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import penalty_of
 from ..spec import Array, Problem, Settings, State, pick
-from .line_search import Line
+from .line_search import Line, best_multiple
 from .working_sets import WorkingSets
 
 
@@ -40,6 +40,7 @@ class Primal:
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._settings, self._meter = settings, meter
+        self._may_choose = policy.may_choose(settings, data.comm.stale)
         by_features = data.has_columns and policy.keeps_columns(
             data.size, settings, data.comm.stale
         )
@@ -200,12 +201,12 @@ class Primal:
         self._meter.add(*layout.coordinate_total(subproblem.sizes @ (direction != 0)))
         line = Line(layout, loss, slope, penalty, subproblem.x, direction, self._z, change)
         if loss.quadratic:
-            length = line.on_a_quadratic(self._total_weight)
+            length, value = line.on_a_quadratic(self._total_weight), slope.value
         else:
             intercept = slope.intercept_step if step.intercept is None else step.intercept
             intercept += layout.intercept_for(change, subproblem.weights)
             change += intercept
-            length = line.by_halving(any_descent=step.intercept is not None)
+            length, value = line.by_halving(any_descent=step.intercept is not None)
         if length == 0:
             return
         if length < 1:
@@ -214,6 +215,11 @@ class Primal:
         self._z += change
         self._intercept += length * intercept
         self._support = subproblem.blocks[penalty.support(x)]
+        if self._may_choose and value < policy.LARGE_FALL * slope.value:
+            factor = best_multiple(layout, loss, penalty, x, self._z, value)
+            self._x[subproblem.ids] *= factor
+            self._z *= factor
+            self._intercept *= factor
         if self._certifier.drifted:
             self._z = layout.apply(self._x) + self._intercept
             self._meter.passes += 1

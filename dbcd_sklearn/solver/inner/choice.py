@@ -31,10 +31,10 @@ class InnerMethods:
         """The working set to solve, which holds these blocks, in the order to solve it in."""
         return self._gram.arrange(self._lbfgs.arrange(blocks), n_blocks)
 
-    def _choose(self, subproblem: Subproblem) -> str:
+    def _candidate(self, subproblem: Subproblem) -> policy.Candidate:
         penalty = subproblem.penalty
         by_rows = isinstance(penalty, Separable) and subproblem.true_loss is not None
-        candidate = policy.Candidate(
+        return policy.Candidate(
             len(subproblem.ids),
             subproblem.sizes.sum(),
             self._gram.build_cost(subproblem) if self._may_use_gram else None,
@@ -45,22 +45,24 @@ class InnerMethods:
             may_gather=self._on_first_rank is not None,
             smooth=penalty.level == 0 and not penalty.positive,
         )
-        return policy.inner_method(self._size, self._settings, candidate)
 
     def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
-        method, before = self._choose(subproblem), self._meter.passes
+        candidate, before = self._candidate(subproblem), self._meter.passes
+        method = policy.inner_method(self._size, self._settings, candidate)
         if method != "lbfgs":
             self._lbfgs.forget()
         if method == "gram":
             return self._gram.solve(subproblem, goal)
         self._gram.forget()
         step: Step | None
+        allowance = policy.sweeping_allowance(self._size, candidate)
+        brief = goal._replace(budget=min(goal.budget, allowance))
         if method == "lbfgs":
             step = self._lbfgs.solve(subproblem, goal)
         elif method == "first_rank":
-            step = self._solve_on_first_rank(subproblem, goal)
+            step = self._solve_on_first_rank(subproblem, brief)
         else:
-            step = self._rounds.solve(subproblem, goal)
+            step = self._rounds.solve(subproblem, brief)
         if step is None:
             self._may_use_rows = False
             return self.solve(subproblem, goal)

@@ -76,8 +76,8 @@ class GramMethod:
         """The work to complete the matrix, in stored values."""
         sizes = subproblem.sizes
         new = sizes[len(self._known(subproblem)) :]
-        height = subproblem.layout.height
-        return policy.gram_cost(self._size, height, len(new), float(new.sum()), float(sizes.sum()))
+        counts = subproblem.layout.height, len(sizes), len(new)
+        return policy.gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
 
     def _build_single(self, subproblem: Subproblem) -> Array | None:
         """A fit's first matrix in float32, if it is large.

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.special import expit, xlog1py, xlogy
 
+from ...kernels import logistic
 from ..spec import CERTAIN, Array
 
 #: How far a dual point on the edge of its domain may come out beyond it.
@@ -127,19 +127,14 @@ class Logistic(Loss):
     smoothness = 0.25
 
     def values(self, z: Array) -> Array:
-        return np.log1p(np.exp(-np.abs(z))) + np.maximum(-self.y * z, 0)
+        return logistic.values(self.y, z)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
-        wrong = expit(-self.y * z)
         # The floor bounds the Newton step of a sample that is far on the wrong side.
-        return -self.y * wrong, wrong * np.maximum(1 - wrong, 1e-3)
+        return logistic.derivatives(self.y, z, floor=1e-3)
 
     def gaps(self, z: Array, theta: Array) -> Array:
-        multiplier = -self.y * theta
-        wrong = np.clip(multiplier, 0, 1)
-        entropy = xlogy(wrong, wrong) + xlog1py(1 - wrong, -wrong)
-        gaps = self.values(z) + entropy - theta * z
-        return np.where(np.abs(multiplier - wrong) <= ROUNDING, gaps, np.inf)
+        return logistic.gaps(self.y, z, theta, ROUNDING)
 
     def far_ends(self) -> Array:
         return CERTAIN * self.y

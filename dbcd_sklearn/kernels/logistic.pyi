@@ -1,0 +1,9 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+def values(y: NDArray[Any], z: NDArray[Any]) -> NDArray[Any]: ...
+def derivatives(
+    y: NDArray[Any], z: NDArray[Any], floor: float
+) -> tuple[NDArray[Any], NDArray[Any]]: ...
+def gaps(y: NDArray[Any], z: NDArray[Any], theta: NDArray[Any], slack: float) -> NDArray[Any]: ...
