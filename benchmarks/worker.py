@@ -24,6 +24,8 @@ from benchmarks.processes import ROOT, plain_environment
 from benchmarks.solvers import OURS, SOLVERS
 
 SET_UP_SECONDS = 300
+#: BLAS threads spin for a while after judging a fit, and would run beside the next one.
+SETTLING_SECONDS = 0.15
 
 
 def interpreter(solver: str) -> str:
@@ -120,6 +122,7 @@ def serve(name: str) -> None:
             coef = coef.toarray() if sp.issparse(coef) else coef
             reply = {"error": problem.error(coef, intercept)}
             gc.collect()
+            time.sleep(SETTLING_SECONDS)
         print(json.dumps(reply), file=replies, flush=True)
 
 

@@ -8,6 +8,8 @@ from dbcd_sklearn.kernels.runtime cimport Line, Primitives
 cdef class Lines:
     cdef readonly int64_t n_lines, length, nnz
     cdef readonly int value_bytes, index_bytes
+    #: Whether each line's indices are known to increase.
+    cdef public bint increasing
     cdef const Primitives* ops
     # Either a whole matrix ...
     cdef const char* values

@@ -8,6 +8,7 @@ class Lines:
     nnz: int
     value_bytes: int
     index_bytes: int
+    increasing: bool
     @staticmethod
     def dense(array: NDArray[Any]) -> Lines: ...
     @staticmethod

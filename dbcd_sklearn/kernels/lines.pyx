@@ -71,7 +71,7 @@ cdef class Lines:
         cdef Lines lines = Lines.__new__(Lines)
         lines.n_lines, lines.length = array.shape
         lines.nnz = lines.n_lines * lines.length
-        lines.value_bytes = array.itemsize
+        lines.value_bytes, lines.increasing = array.itemsize, True
         lines.values = address(array)
         lines.owners = (array,)
         lines.ops = primitives_for(lines.value_bytes == 4, 0)
@@ -101,7 +101,7 @@ cdef class Lines:
         lines.length = self.length
         lines.value_bytes = self.value_bytes
         lines.index_bytes = self.index_bytes
-        lines.ops = self.ops
+        lines.ops, lines.increasing = self.ops, self.increasing
         lines.table = <const Line*> address(table)
         lines.table_array = table
         lines.owners = owners
@@ -131,6 +131,7 @@ cdef class Lines:
             listed = part.take(np.arange(part.n_lines))
             tables.append(listed.table_array)
             owners.extend(listed.owners)
+        listed.increasing = all([part.increasing for part in parts])
         return listed.listed(np.concatenate(tables), tuple(owners))
 
     def sizes(self):

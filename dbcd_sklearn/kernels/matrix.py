@@ -126,7 +126,9 @@ class Matrix:
             return self.lines.take(ids)
         if not self.sparse:
             return Lines.dense(packing.pack_dense(self.lines, ids, n_threads))
-        return Lines.sparse(*self.pack_arrays(ids, n_threads), self.n_rows)
+        lines = Lines.sparse(*self.pack_arrays(ids, n_threads), self.n_rows)
+        lines.increasing = True
+        return lines
 
     def pack_arrays(self, ids: Array, n_threads: int) -> tuple[Array, Array, Array]:
         """New `(values, indices, indptr)` of these columns. Dense ones have no indices."""

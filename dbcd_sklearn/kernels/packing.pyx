@@ -179,6 +179,6 @@ def renumber(Lines lines, new_index, int64_t length):
                 set_index(to, k, size, renamed[index_at(&table[i], k, size)])
             table[i].indices = to
             to += table[i].size * size
-    result.length = length
+    result.length, result.increasing = length, False
     result.owners += (indices,)
     return result

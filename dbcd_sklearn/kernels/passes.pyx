@@ -121,18 +121,14 @@ cdef void _across_part(
     double* out,
 ) noexcept nogil:
     cdef Line line
-    cdef int64_t i, j, k
-    cdef double value
+    cdef int64_t i
     memset(out, 0, lines.length * sizeof(double))
     for i in range(start, stop):
         if c[i] == 0:
             continue
         line = line_at(lines, i)
         if power == 2:
-            for k in range(line.size):
-                j = index_at(&line, k, lines.index_bytes)
-                value = value_at(&line, k, lines.value_bytes) - or_default(shifts, j, 0)
-                out[j] += c[i] * value * value
+            lines.ops.add_squares(&line, shifts, c[i], out)
         elif power and shifts != NULL:
             lines.ops.add_less(&line, shifts, c[i], out)
         else:

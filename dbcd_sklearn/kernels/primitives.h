@@ -24,6 +24,8 @@ enum { SPARSE_AHEAD = 96 };
 typedef struct {
     /* line @ v */
     double (*dot)(const Line *line, double shift, const double *v);
+    /* The same for a short sparse line, which fetches the `next` one in step with itself. */
+    double (*dot_before)(const Line *line, double shift, const double *v, const Line *next);
     /* v += a * line */
     void (*add)(const Line *line, double shift, double a, double *v);
     /* As `dot` and `add`, with a shift for each index. */
@@ -31,6 +33,8 @@ typedef struct {
     void (*add_less)(const Line *line, const double *shifts, double a, double *v);
     /* v += a * w * line */
     void (*add_weighted)(const Line *line, double shift, double a, const double *w, double *v);
+    /* v += a * (line - shifts)**2, where null shifts are zeros */
+    void (*add_squares)(const Line *line, const double *shifts, double a, double *v);
     /* line**2 @ w, where a null w is all ones */
     double (*square)(const Line *line, double shift, const double *w);
     /* The flags above that apply to the line. */

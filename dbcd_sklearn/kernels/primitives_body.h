@@ -26,7 +26,8 @@
 
 /* TERM(value, get, k) is written once, for quads and for the scalars that are left over. */
 #define ONE(v, k) v[AT(k)]
-#define RETURN_SUM(TERM) \
+#define RETURN_SUM(TERM) RETURN_SUM_AS(TERM, FETCH)
+#define RETURN_SUM_AS(TERM, FETCH) \
     Quad low = {0}, high = {0}; \
     double rest = 0; \
     for (; k + 8 <= n; k += 8) { \
@@ -63,12 +64,26 @@
 #define LESS(value, get, k) (value - get(shifts, k))
 #define WEIGHTED_LESS(value, get, k) ((value - get(shifts, k)) * get(w, k))
 #define SQUARED(value, get, k) (value * value)
+#define SQUARED_LESS(value, get, k) (LESS(value, get, k) * LESS(value, get, k))
 #define WEIGHTED_SQUARED(value, get, k) (value * get(w, k) * value)
 #define ZEROED(value, get, k) (value * 0.0)
 
 TARGET static double NAME(dot)(const Line *line, double shift, const double *restrict w) {
     OPEN
     RETURN_SUM(WEIGHTED)
+}
+
+#define FETCH_NEXT(k) \
+    if (k < next->size) { \
+        dbcd_prefetch((const VALUE *)next->values + k); \
+        dbcd_prefetch(next->indices + k * sizeof(AT(0))); \
+    }
+
+TARGET static double NAME(dot_before)(
+    const Line *line, double shift, const double *restrict w, const Line *next
+) {
+    OPEN
+    RETURN_SUM_AS(WEIGHTED, FETCH_NEXT)
 }
 
 TARGET static void NAME(add)(const Line *line, double shift, double a, double *restrict v) {
@@ -97,6 +112,18 @@ TARGET static void NAME(add_weighted)(
 ) {
     OPEN
     ADD_TO_V(WEIGHTED)
+}
+
+TARGET static void NAME(add_squares)(
+    const Line *line, const double *restrict shifts, double a, double *restrict v
+) {
+    const double shift = 0;
+    OPEN
+    if (shifts) {
+        ADD_TO_V(SQUARED_LESS)
+    } else {
+        ADD_TO_V(SQUARED)
+    }
 }
 
 TARGET static double NAME(square)(const Line *line, double shift, const double *restrict w) {
@@ -166,8 +193,8 @@ TARGET static int64_t NAME(select)(
 }
 
 static const Primitives NAME(primitives) = {
-    NAME(dot), NAME(add), NAME(dot_less), NAME(add_less), NAME(add_weighted), NAME(square),
-    NAME(inspect), NAME(count), NAME(select),
+    NAME(dot), NAME(dot_before), NAME(add), NAME(dot_less), NAME(add_less), NAME(add_weighted),
+    NAME(add_squares), NAME(square), NAME(inspect), NAME(count), NAME(select),
 };
 
 #undef OPEN_INDEX

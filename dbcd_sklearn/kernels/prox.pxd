@@ -19,6 +19,7 @@ cdef class Prox:
         self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,
         Tally* tally,
     ) noexcept nogil
+    cdef void announce(self, int64_t block) noexcept nogil
 
 
 cdef class SeparableProx(Prox):

@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from dbcd_sklearn.kernels.lines cimport doubles, integers
+from dbcd_sklearn.kernels.runtime cimport prefetch
 
 
 cdef class Prox:
@@ -21,6 +22,9 @@ cdef class Prox:
         it, over the curvature; otherwise zero.
         """
         return 0
+
+    cdef void announce(self, int64_t block) noexcept nogil:
+        """Fetch what a step in this block will read."""
 
 
 cdef inline void record(Tally* tally, double decrease, double moved) noexcept nogil:
@@ -45,6 +49,12 @@ cdef class SeparableProx(Prox):
         self.l1 = doubles(table, 5 * n)
         self.l2, self.linear = self.l1 + n, self.l1 + 2 * n
         self.lower, self.upper = self.l1 + 3 * n, self.l1 + 4 * n
+
+    cdef void announce(self, int64_t block) noexcept nogil:
+        cdef int row
+        prefetch(self.curvature + block)
+        for row in range(5):
+            prefetch(self.l1 + row * self.n_blocks + block)
 
     cdef double step(
         self, int64_t block, const double* x, double* gradient, double stiffness, double* proposal,

@@ -15,10 +15,12 @@ cdef extern from "primitives.h" nogil:
 
     ctypedef struct Primitives:
         double (*dot)(const Line*, double, const double*) noexcept nogil
+        double (*dot_before)(const Line*, double, const double*, const Line*) noexcept nogil
         void (*add)(const Line*, double, double, double*) noexcept nogil
         double (*dot_less)(const Line*, const double*, const double*) noexcept nogil
         void (*add_less)(const Line*, const double*, double, double*) noexcept nogil
         void (*add_weighted)(const Line*, double, double, const double*, double*) noexcept nogil
+        void (*add_squares)(const Line*, const double*, double, double*) noexcept nogil
         double (*square)(const Line*, double, const double*) noexcept nogil
         int (*inspect)(const Line*, int64_t) noexcept nogil
         void (*count)(const Line*, uint32_t*) noexcept nogil

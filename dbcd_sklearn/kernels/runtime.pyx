@@ -14,6 +14,10 @@ cdef extern from "runtime.h" nogil:
     void portable_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
 
 
+cdef extern from "crowding.h" nogil:
+    int dbcd_uncrowded(int)
+
+
 cdef bint use_avx2 = dbcd_has_avx2() and os.environ.get("DBCD_VECTOR_LEVEL") != "portable"
 cdef bint threads_allowed = DBCD_OPENMP
 
@@ -35,7 +39,7 @@ def enter_openmp():
 
 cdef int team(int n_parts) noexcept nogil:
     """Threads to run `n_parts` on. Results depend on the parts, never on the threads."""
-    return n_parts if threads_allowed and n_parts > 1 else 1
+    return dbcd_uncrowded(n_parts) if threads_allowed and n_parts > 1 else 1
 
 
 cdef const Primitives* primitives_for(bint single, int index_bytes) noexcept nogil:
@@ -53,7 +57,7 @@ cdef void small_gram(
 
 def team_size(int n_threads):
     """`n_threads`, or 1 in a forked child or a build without OpenMP."""
-    return team(n_threads)
+    return n_threads if threads_allowed else 1
 
 
 def has_openmp():

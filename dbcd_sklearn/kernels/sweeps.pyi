@@ -2,6 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from dbcd_sklearn.kernels.bands import Bands
 from dbcd_sklearn.kernels.prox import Prox
 
 HEADER: int
@@ -9,13 +10,7 @@ HEADER: int
 class Sweeper:
     change: NDArray[Any]
     def __init__(
-        self,
-        iterate: Any,
-        curvature: Any,
-        view_curvature: Any,
-        prox: Prox,
-        n_workers: int,
-        in_place: bool,
+        self, iterate: Any, curvature: Any, view_curvature: Any, prox: Prox, workers: int | Bands
     ) -> None: ...
     def take_tally(self) -> tuple[float, float, float]: ...
     def sweep(self, blocks: NDArray[Any], stiffness: float, frozen: bool) -> None: ...

@@ -14,10 +14,11 @@ a round.
 import numpy as np
 
 cimport cython
-from cython.parallel cimport prange
+from cython.parallel cimport parallel, prange, threadid
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from dbcd_sklearn.kernels.bands cimport Bands, Seat, team_size
 from dbcd_sklearn.kernels.lines cimport (
     Lines,
     doubles,
@@ -27,7 +28,7 @@ from dbcd_sklearn.kernels.lines cimport (
     parts_for,
 )
 from dbcd_sklearn.kernels.prox cimport Prox, Tally, block_start
-from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
+from dbcd_sklearn.kernels.runtime cimport prefetch, team
 
 
 # A change is these sums, and then the change of `r` without its part along `H @ direction`.
@@ -58,6 +59,7 @@ cdef class Sweeper:
     """The workers of one rank, their views of the shared vector, and their latest change."""
 
     cdef Lines lines
+    cdef Bands bands
     cdef Prox prox
     cdef int n_workers, n_threads
     cdef int64_t length, n_shared, stride
@@ -87,26 +89,29 @@ cdef class Sweeper:
     cdef list owners
     cdef readonly object change
 
-    def __init__(
-        self, iterate, curvature, view_curvature, Prox prox, int n_workers, bint in_place
-    ):
+    def __init__(self, iterate, curvature, view_curvature, Prox prox, workers):
         """The arrays of `iterate` are updated where they are.
 
-        Workers count their own changes by `view_curvature`, which may overstate `curvature`. A lone
-        worker can sweep `in_place`, with no `merge` or `apply`.
+        Workers count their own changes by `view_curvature`, which may overstate `curvature`. `workers`
+        is their number; or the columns' `Bands`, to sweep in place with no `merge` or `apply`.
         """
         cdef int64_t n = prox.n_coordinates, length = len(iterate.r)
+        cdef bint in_place = isinstance(workers, Bands)
+        cdef int n_workers = workers.n_bands if in_place else workers
         design = curvature.design
+        self.bands = workers if in_place else Bands(design.lines, 1)
         self.lines, self.prox, self.length = design.lines, prox, length
-        if self.lines.n_lines != n or self.lines.length > length:
+        fits = self.lines.n_lines == n and self.lines.length <= length
+        if not fits or self.bands.lines is not self.lines:
             raise ValueError("The columns do not match the penalty or the shared vector.")
         self.n_workers, self.in_place = n_workers, in_place
         self.n_shared = curvature.layout.n_shared
-        self.n_threads = team(parts_for(4.0 * length, n_workers))
+        self.n_threads = parts_for(4.0 * length, n_workers)
         self.stride = 3 * prox.widest + 32
         self.change = np.empty(0 if in_place else N_SUMS + length)
         self.owners = [
-            np.empty(n), np.empty(0 if in_place else n_workers * length),
+            np.empty(n_workers * n if in_place else n),
+            np.empty(0 if in_place else n_workers * length),
             np.empty(n_workers * self.stride), np.empty(n_workers + 1, dtype=np.int64),
             np.zeros(n_workers * sizeof(Worker) // 8), iterate, curvature, view_curvature,
         ]
@@ -144,20 +149,44 @@ cdef class Sweeper:
         cdef int64_t n = len(blocks)
         cdef const int64_t* order = integers(blocks, n)
         cdef int w, n_team
-        cdef Worker* worker
+        cdef Worker* worker = self.workers
         with nogil:
-            n_team = team(parts_for(8 * self._share_out(order, n) + self.length, self.n_workers))
-            for w in prange(self.n_workers, num_threads=n_team, schedule="static"):
-                self._work(w, order, stiffness, frozen)
-            for w in range(self.n_workers):
+            memset(self.workers, 0, self.n_workers * sizeof(Worker))
+            if self.in_place:
+                self._sweep_in_place(order, n, stiffness, frozen)
+                self.projected[0] += worker.projected + worker.along * self.mass
+                self._add(NULL, 0, 0, worker.along, 0, self.length if worker.along else 0)
+            else:
+                n_team = parts_for(8 * self._share_out(order, n) + self.length, self.n_workers)
+                for w in prange(self.n_workers, num_threads=team(n_team), schedule="static"):
+                    # Only its own worker writes a view, so it stays in that core's cache.
+                    memcpy(self.views + w * self.length, self.r, self.length * sizeof(double))
+                    self._work(
+                        w, self.bands.seat(0, 1), order, self.bounds[w], self.bounds[w + 1],
+                        stiffness, frozen,
+                    )
+            for w in range(1 if self.in_place else self.n_workers):
                 worker = &self.workers[w]
                 self.total.moved += worker.tally.moved
                 self.total.work += worker.tally.work
                 self.total.largest = max(self.total.largest, worker.tally.largest)
-            if self.in_place:
-                worker = self.workers
-                self.projected[0] += worker.projected + worker.along * self.mass
-                self._add(NULL, 0, 0, worker.along, 0, self.length if worker.along else 0)
+
+    cdef void _sweep_in_place(
+        self, const int64_t* order, int64_t n, double stiffness, bint frozen
+    ) noexcept nogil:
+        """Every worker takes every step, on its own band of `r`."""
+        cdef int n_team = team(self.n_workers)
+        self.bounds[0] = 0
+        if n_team > 1:
+            self.bands.clear()
+            with parallel(num_threads=n_team):
+                self.bounds[threadid()] = self._work(
+                    threadid(), self.bands.seat(threadid(), team_size()), order, 0, n, stiffness,
+                    frozen,
+                )
+        self.bands.clear()
+        self._work(0, self.bands.seat(0, 1), order, self.bounds[0], n, stiffness, frozen)
+        self._accept(order, n, 1)
 
     cdef double _share_out(self, const int64_t* order, int64_t n) noexcept nogil:
         """Give each worker a run of the blocks, with equal work. Returns the work in all."""
@@ -185,31 +214,33 @@ cdef class Sweeper:
                 size += line_at(self.lines, j).size + 16
         return size
 
-    cdef void _work(
-        self, int w, const int64_t* order, double stiffness, bint frozen
+    cdef int64_t _work(
+        self, int w, Seat seat, const int64_t* order, int64_t start, int64_t stop, double stiffness,
+        bint frozen,
     ) noexcept nogil:
+        """Returns where it stopped, which is early only if the seat's team has parted."""
         cdef double* view = self.r if self.in_place else self.views + w * self.length
         cdef const double* seen = self.r if frozen else view
         cdef double* gradient = self.scratch + w * self.stride
-        cdef double along = 0, projected = 0, value, own = 1 if frozen else stiffness
-        cdef int64_t i, j, block, first, last, stop = self.bounds[w + 1]
-        cdef Line line
-        cdef Tally tally
-        memset(&tally, 0, sizeof(Tally))
-        # A view is only ever written by its own worker, so it stays in that core's cache.
-        if not self.in_place:
-            memcpy(view, self.r, self.length * sizeof(double))
-        for i in range(self.bounds[w], stop):
-            block = order[i]
+        cdef double* proposal = self.proposal + w * self.in_place * self.prox.n_coordinates
+        cdef double along = self.workers[w].along, projected = self.workers[w].projected
+        cdef double value, slack, own = 1 if frozen else stiffness
+        cdef int64_t j, block, first, last, later, following
+        cdef Tally tally = self.workers[w].tally
+        while start < stop and not seat.parting:
+            block, start = order[start], start + 1
             if block >= self.prox.n_blocks:
                 continue
-            if i + 1 < stop and order[i + 1] < self.prox.n_blocks:
-                self._prefetch(block_start(self.prox, order[i + 1]))
+            later = min(order[min(start + 2, stop - 1)], self.prox.n_blocks - 1)
+            self.bands.announce(block_start(self.prox, later))
+            self.prox.announce(later)
+            prefetch(self.x + block_start(self.prox, later))
+            later = min(order[min(start, stop - 1)], self.prox.n_blocks - 1)
             first, last = block_start(self.prox, block), block_start(self.prox, block + 1)
             for j in range(first, last):
-                line = line_at(self.lines, j)
-                tally.work += line.size
-                value = self.lines.ops.dot(&line, or_default(self.shift, j, 0), seen)
+                tally.work += line_at(self.lines, j).size
+                following = j + 1 if j + 1 < last else block_start(self.prox, later)
+                value = self.bands.dot(&seat, j, or_default(self.shift, j, 0), seen, following)
                 if self.offset != NULL:
                     value += self.offset[j] * self.projected[0]
                     if not frozen:
@@ -217,35 +248,22 @@ cdef class Sweeper:
                         value += self.offset[j] * (projected + along * self.view_mass)
                 gradient[j - first] = value * or_default(self.scale, j, 1)
             value = tally.moved
-            self.slacks[block] = self.prox.step(
-                block, self.x, gradient, stiffness, self.proposal, &tally
-            )
-            self.moves[block] = tally.moved - value
+            slack = self.prox.step(block, self.x, gradient, stiffness, proposal, &tally)
+            if seat.first == 0:
+                self.slacks[block], self.moves[block] = slack, tally.moved - value
             for j in range(first, last):
-                value = own * (self.proposal[j] - self.x[j]) * or_default(self.scale, j, 1)
+                value = own * (proposal[j] - self.x[j]) * or_default(self.scale, j, 1)
                 if value == 0:
                     continue
-                line = line_at(self.lines, j)
-                if self.view_weights == NULL:
-                    self.lines.ops.add(&line, or_default(self.shift, j, 0), value, view)
-                else:
-                    self.lines.ops.add_weighted(
-                        &line, or_default(self.shift, j, 0), value, self.view_weights, view
-                    )
+                self.bands.add(
+                    &seat, j, or_default(self.shift, j, 0), value, self.view_weights, view
+                )
                 if self.offset != NULL:
                     along += value * self.offset[j]
                     projected += value * self.view_sums[j]
-                if self.in_place:
-                    self.x[j] = self.proposal[j]
         self.workers[w].tally = tally
         self.workers[w].along, self.workers[w].projected = along, projected
-
-    cdef inline void _prefetch(self, int64_t j) noexcept nogil:
-        cdef Line line = line_at(self.lines, j)
-        cdef int64_t k
-        for k in range(min(SPARSE_AHEAD, line.size + 7) // 8):
-            prefetch(line.values + 64 * k)
-            prefetch(line.indices + 32 * k)
+        return start
 
     def merge(self, double own):
         """Sum the workers' changes, which their views hold `own` times, into `change`."""
@@ -253,7 +271,7 @@ cdef class Sweeper:
         cdef double* sums = self.delta
         cdef Worker* worker
         with nogil:
-            for w in prange(n, num_threads=self.n_threads, schedule="static"):
+            for w in prange(n, num_threads=team(self.n_threads), schedule="static"):
                 self._merge(
                     self.length * w // n, self.length * (w + 1) // n, 1 / own, self.workers[w].sums
                 )
@@ -331,20 +349,22 @@ cdef class Sweeper:
 
     def apply(self, blocks, double step):
         """Take `step` times the proposals for these blocks, and their `change`."""
-        cdef int64_t i, j, n = len(blocks)
+        cdef int64_t n = len(blocks)
         cdef const int64_t* order = integers(blocks, n)
         with nogil:
-            for i in range(n):
-                if order[i] >= self.prox.n_blocks:
-                    continue
-                for j in range(
-                    block_start(self.prox, order[i]), block_start(self.prox, order[i] + 1)
-                ):
-                    if step == 1:
-                        self.x[j] = self.proposal[j]
-                    else:
-                        self.x[j] += step * (self.proposal[j] - self.x[j])
+            self._accept(order, n, step)
             self._add_change(self.delta, self.length, step)
+
+    cdef void _accept(self, const int64_t* order, int64_t n, double step) noexcept nogil:
+        cdef int64_t i, j
+        for i in range(n):
+            if order[i] >= self.prox.n_blocks:
+                continue
+            for j in range(block_start(self.prox, order[i]), block_start(self.prox, order[i] + 1)):
+                if step == 1:
+                    self.x[j] = self.proposal[j]
+                else:
+                    self.x[j] += step * (self.proposal[j] - self.x[j])
 
     def receive(self, change):
         """Add a change that other ranks made: its sums, then its shared entries."""
@@ -355,7 +375,7 @@ cdef class Sweeper:
     cdef void _add_change(self, const double* change, int64_t size, double step) noexcept nogil:
         cdef int w, n = self.n_workers
         self.projected[0] += step * (change[PROJECTED] + change[ALONG] * self.mass)
-        for w in prange(n, num_threads=self.n_threads, schedule="static"):
+        for w in prange(n, num_threads=team(self.n_threads), schedule="static"):
             self._add(
                 change + N_SUMS, size, step, step * change[ALONG],
                 self.length * w // n, self.length * (w + 1) // n,

@@ -386,6 +386,8 @@ DENSE_SPEED = 10  # Dense values swept for each sparse one.
 MERGE_COST = 1.5  # Values to merge and apply an entry of the shared vector.
 RANK_LATENCY, SEND_COST = 60_000, 3  # Values for a message, and for an entry, at each doubling.
 BLIND_SWEEPS = 1.5  # Sweeps that workers who do not see each other's steps need for each one.
+BAND_LATENCY = 50  # Values for threads to add up their bands of one column.
+LEAST_BANDED, BAND_GAIN = 4000, 0.85  # Such sums that repay cutting; the most work that bands leave.
 LEAST_SAVING = 3  # Rounds' costs that a sweep must save by using threads.
 LEAST_THREADED = 2  # Rounds' costs that a rank's columns must store for it to use threads.
 MOST_ROUNDS = 32  # Rounds of a sweep.
@@ -434,6 +436,22 @@ def n_workers(settings: Settings, n_blocks: int, stored: int, cost: float, n_ran
 def threads_pay(work: float, n_workers: int, cost: float) -> bool:
     """Whether a sweep of so much work repays the `cost` of a round."""
     return work * (1 - BLIND_SWEEPS / n_workers) >= LEAST_SAVING * cost
+
+
+def band_latency(sparse: bool) -> int:
+    return BAND_LATENCY * (1 if sparse else DENSE_SPEED)
+
+
+def bands_might_pay(stored: int, n_columns: int, n_threads: int, sparse: bool) -> bool:
+    least_span = stored / n_threads + n_columns * band_latency(sparse)
+    return stored >= LEAST_BANDED * band_latency(sparse) and least_span < BAND_GAIN * stored
+
+
+def bands_pay(work: float, span: float, n_workers: int, cost: float, alone: bool) -> bool:
+    """Whether a sweep in bands, of which the longest take `span`, beats the other ways."""
+    n_rounds = rounds_per_sweep(work, n_workers, cost, False)
+    other = work if alone else BLIND_SWEEPS * work / n_workers + n_rounds * cost
+    return span + THREAD_LATENCY < min(other, BAND_GAIN * work)
 
 
 def rounds_per_sweep(work: float, n_workers: int, cost: float, crowded_ranks: bool) -> int:

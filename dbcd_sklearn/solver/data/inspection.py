@@ -27,6 +27,7 @@ def inspect(X: Any, n_threads: int) -> tuple[Matrix, bool]:
         if np.isnan(np.min(X if isinstance(X, np.ndarray) else X.data)):
             raise ValueError("Input X contains NaN.")
         raise ValueError(f"Input X contains infinity or a value too large for {X.dtype!r}.")
+    matrix.lines.increasing = increasing
     return matrix, increasing
 
 

@@ -42,7 +42,11 @@ class Preconditioner:
         if stride > 1:
             weights = np.zeros(matrix.n_rows)
             weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
-        block = layout.gram(ids[heavy], weights)
+        block = None
+        if count > policy.SINGLE_GRAM and not matrix.sparse:
+            block = layout.single_gram(ids[heavy], weights)
+        if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
+            block = layout.gram(ids[heavy], weights)
         meter.add(cost)
         meter.exchanges += 1
         sampled = block.diagonal()

@@ -55,14 +55,24 @@ class Search:
         self.all_workers = int(layout.total(self.n_workers))
         self.searches = not self._comm.stale
         self.stiffness = 1.0 if self.searches else float(self.all_workers)
+        #: Whether the threads might do better as one worker, each on a band of every column.
+        self.may_band = settings.tau == "auto" and self._comm.size == 1 and design.lines.increasing
+        self.may_band &= policy.bands_might_pay(
+            design.lines.nnz, design.lines.n_lines, self.n_workers, design.matrix.sparse
+        )
 
-    def plan(self, n_blocks: int, most_blocks: int, work: float) -> None:
-        """Cut a sweep into rounds. `most_blocks` and `work` are over all ranks."""
+    def plan(self, n_blocks: int, most_blocks: int, work: float, span: float) -> None:
+        """Cut a sweep into rounds. `most_blocks` and `work` are over all ranks.
+
+        `span` is the work of the slowest thread, if they sweep in bands.
+        """
         tau, one_rank = self._tau, self._comm.size == 1
         idle = isinstance(tau, str) and not policy.threads_pay(
             work, self.all_workers, self.round_cost
         )
         self.alone = self.searches and (self.all_workers == 1 or (idle and one_rank))
+        self.banded = policy.bands_pay(work, span, self.all_workers, self.round_cost, self.alone)
+        self.alone |= self.banded
         if isinstance(tau, str):
             crowded = self._crowded and not one_rank
             n_rounds = policy.rounds_per_sweep(work, self.all_workers, self.round_cost, crowded)
@@ -128,7 +138,7 @@ class Eso:
 
     name = "eso"
     frozen = True
-    alone = searches = False
+    alone = banded = may_band = searches = False
 
     def __init__(self, settings: Settings, layout: Layout, starts: Array, sampler: Sampler) -> None:
         self._sampler, comm = sampler, layout.comm
@@ -154,7 +164,7 @@ class Eso:
             xi += np.count_nonzero(design.offset)
         return int(min(max(layout.maximum(xi), 1), self.s))
 
-    def plan(self, n_blocks: int, most_blocks: int, work: float) -> None:
+    def plan(self, n_blocks: int, most_blocks: int, work: float, span: float) -> None:
         """Nothing to do: every block stays in the pool."""
 
     def rounds(self, blocks: Array) -> Iterator[Array]:

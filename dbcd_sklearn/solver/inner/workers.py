@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.bands import Bands
 from ...kernels.prox import Prox
 from ...kernels.sweeps import HEADER, Sampler, Sweeper
 from .. import policy
@@ -89,7 +90,10 @@ class Workers:
         x, r = subproblem.x[local.places].copy(), local.spread(subproblem.r).copy()
         self.iterate = Iterate(x, r, np.zeros(1), *np.zeros((2, penalty.n_blocks)))
         self.project()
-        self._true = None
+        self._bands = self._true = None
+        if self.rule.may_band:
+            self._bands = Bands(layout.design.lines, self.rule.n_workers)
+            self._spans = penalty.block_sums(self._bands.spans + policy.band_latency(layout.design.matrix.sparse))
         if subproblem.follows_loss:
             self._true = TrueGradient(subproblem, local, self.curvature, r)
         self.exchange = layout.comm.open_exchange(HEADER + layout.n_shared)
@@ -104,7 +108,15 @@ class Workers:
 
     @cached_property
     def _lone(self) -> Sweeper:
-        return Sweeper(self.iterate, self.curvature, self.curvature, self._prox, 1, True)
+        return self._in_place(Bands(self.layout.design.lines, 1))
+
+    @cached_property
+    def _banded(self) -> Sweeper:
+        assert self._bands is not None
+        return self._in_place(self._bands)
+
+    def _in_place(self, bands: Bands) -> Sweeper:
+        return Sweeper(self.iterate, self.curvature, self.curvature, self._prox, bands)
 
     @cached_property
     def team(self) -> Sweeper:
@@ -117,7 +129,7 @@ class Workers:
         elif rule.searches and design.n_entries > design.lines.length:
             of_views = of_steps = rule.damp_intercept(true)
         prox = self._prox if of_steps is true else self.penalty.prox(of_steps, rule.frozen)
-        return Sweeper(self.iterate, true, of_views, prox, rule.n_workers, False)
+        return Sweeper(self.iterate, true, of_views, prox, rule.n_workers)
 
     def _damped(self, rule: Search) -> ColumnCurvature:
         memory, work = self._memory, 0
@@ -136,7 +148,8 @@ class Workers:
         totals = np.zeros(1 + comm.size)
         totals[0], totals[1 + comm.rank] = work, n_blocks
         work, *counts = comm.sum(totals).tolist()
-        self.rule.plan(n_blocks, int(max(counts)), work)
+        span = math.inf if self._bands is None else float(self._spans[blocks].sum())
+        self.rule.plan(n_blocks, int(max(counts)), work, span)
         return work
 
     def project(self) -> None:
@@ -148,15 +161,16 @@ class Workers:
     def sweep(self, blocks: Array) -> Swept:
         """Run the planned rounds."""
         rule, undone = self.rule, False
+        sweeper = self._banded if rule.banded else self._lone if rule.alone else self.team
         if rule.alone:
             # Nothing happens between the rounds of a lone worker, so they run in one call.
-            self._lone.sweep(next(rule.rounds(blocks)), 1.0, False)
+            sweeper.sweep(next(rule.rounds(blocks)), 1.0, False)
             self.meter.exchanges += rule.n_rounds
         elif self.layout.comm.stale:
             undone = not self._stale_rounds(blocks)
         else:
             self._rounds_in_step(blocks)
-        moved, longest, work = (self._lone if rule.alone else self.team).take_tally()
+        moved, longest, work = sweeper.take_tally()
         moved, work = self.layout.coordinate_total(moved, work)
         self.meter.add(work)
         overhead = 0.0 if rule.alone else rule.n_rounds * rule.round_cost
