@@ -101,7 +101,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
         if self._least_norm:
             tasks = [with_least_norm(session, task) for task in tasks]
         # Callbacks may stop a target at any check, which only the solver's own loop allows.
-        if n_targets > 1 and not session.watched:
+        if not session.watched:
             solvers = shared_solvers(session, problem, settings)
             tasks = [task._replace(solver=solvers(k)) for k, task in enumerate(tasks)]
         fitted, solutions = fit_models(session, tasks, settings, describe)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from ..solver import stretches
 from ..solver.shared_gram import Fold, share_gram
 from ..solver.shared_sweeps import share_sweeps
 from ..solver.spec import Problem, Settings, Solution
@@ -22,11 +23,14 @@ def shared_solvers(
     folds: Sequence[Fold] = (),
 ) -> Solvers:
     """Solvers of `problem` on each fold, or else on each target. Collective."""
-    shared = None
     # Checkpoints follow the solver's own loop.
-    if session.checkpoints is None:
-        shared = share_gram(session.data, problem, settings, n_strengths, session.y, folds)
-    return lambda index: None if shared is None else partial(shared.solve_path, index)
+    if session.checkpoints is not None:
+        return lambda index: None
+    if shared := share_gram(session.data, problem, settings, n_strengths, session.y, folds):
+        return lambda index: partial(shared.solve_path, index)
+    if stretches.takes_stretches(session.data, problem, settings, n_strengths):
+        return lambda index: partial(stretches.solve_path, session.data)
+    return lambda index: None
 
 
 def class_solvers(

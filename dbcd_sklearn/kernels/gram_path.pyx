@@ -111,7 +111,9 @@ cdef class GramPath:
         cdef double swept = 0, before, best = INFINITY, least_gap = INFINITY, k
         cdef int n_solves = 0, n_idle = 0, n_flips, n_unfactored, j
         # The last strength's support is the best guess, and is worth a solve even within `tol`.
-        cdef bint due = self.size > 0, settled = False
+        cdef bint due = False, settled = False
+        for j in range(self.n):
+            due |= self.x[j] != 0
         while due or not self.gap <= threshold:
             if self.work > most_work or n_solves > MOST_SOLVES or n_idle > MOST_IDLE:
                 return False

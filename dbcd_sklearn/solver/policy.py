@@ -343,8 +343,11 @@ def shares_gram(
     """Whether problems with so many strengths each are to be solved from all columns' moments."""
     n, n_solves = size.n_features, n_problems * n_strengths
     allowed = may_use_gram(settings, stale) and settings.selection == "cyclic"
-    if not allowed or not isinstance(settings.precompute, str | bool) or n_solves < 2:
+    if not allowed or not isinstance(settings.precompute, str | bool):
         return False
+    if n_solves < 2:
+        # One fit would build this matrix anyway, and read X twice more to check its step.
+        return not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
     # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
     at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
     if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
@@ -360,6 +363,33 @@ def keeps_folds(size: Size, n_folds: int) -> bool:
     """Whether all folds' held-out matrices fit at once, so that their sum can be the whole."""
     room = max(GRAM_ROOM * size.shard_bytes, 8 * 4 * SMALL_GRAM**2)
     return 0 < 8 * n_folds * size.n_features**2 <= min(room, 8 * size.widest_gram**2)
+
+
+# Stretches of a path on few of the columns. All are tuned.
+
+LEAST_STRENGTHS, LONGEST_STRETCH = 10, 32  # Strengths of a path that repays them; of one stretch.
+DENSE_STRETCH, SPARSE_STRETCH = 100, 10_000  # Columns of a stretch, besides so many supports:
+STRETCH_SUPPORTS, STRETCH_SHARE = 2, 0.2  # and the most, as a fraction of all columns.
+STRETCH_REACH = 0.8  # Its last level, over the top score of the columns that it leaves out.
+STRAY = 0.5  # How far its residuals are expected to leave their plane, over the last ones.
+
+
+def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    allowed = allowed and isinstance(settings.precompute, str | bool)
+    return allowed and n_strengths >= LEAST_STRENGTHS and stretch_columns(size, 0, 0) > 0
+
+
+def stretch_columns(size: Size, n_support: int, n_failures: int) -> int:
+    """None if too many. The count doubles with each stretch in a row that solved nothing."""
+    least = SPARSE_STRETCH if size.sparse else DENSE_STRETCH
+    count = int(least + STRETCH_SUPPORTS * n_support) << n_failures
+    return count if count <= STRETCH_SHARE * size.n_features else 0
+
+
+def longest_stretch(size: Size) -> int:
+    """Its residuals take at most a quarter of the room of X."""
+    return min(LONGEST_STRETCH, size.nnz // (4 * size.n_samples))
 
 
 # Sweeps that an SVM's classes share. All are tuned.

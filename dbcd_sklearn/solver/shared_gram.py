@@ -44,6 +44,14 @@ class _Quadratic(NamedTuple):
     target_means: Array
 
 
+def is_plain(problem: Problem) -> bool:
+    """Whether this is least squares of one target, with the elastic net on every column."""
+    weights = problem.penalty_weights
+    plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
+    # An unpenalised column needs a dual point that is orthogonal to it.
+    return plain and problem.y.ndim == 1 and (weights is None or bool(weights.all()))
+
+
 def share_gram(
     data: Dataset,
     problem: Problem,
@@ -53,10 +61,7 @@ def share_gram(
     folds: Sequence[Fold],
 ) -> SharedGram | None:
     """Read X for `problem` on each fold or column of `targets`, if that pays. Collective."""
-    weights = problem.penalty_weights
-    plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
-    # An unpenalised column needs a dual point that is orthogonal to it.
-    if not plain or problem.y.ndim > 1 or (weights is not None and not weights.all()):
+    if not is_plain(problem):
         return None
     targets = targets[:, None] if targets.ndim == 1 else targets
     size, stale = data.size, data.comm.stale

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from copy import copy
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -104,6 +105,15 @@ class Dataset:
     @staticmethod
     def _by_rows(X: Any) -> bool:
         return bool(X.format == "csr" if sparse.issparse(X) else X.flags.c_contiguous)
+
+    def of_columns(self, ids: Array) -> Dataset:
+        """These columns alone, for one process."""
+        part, lines = copy(self), self._matrix.columns(ids, self._n_threads)
+        part._matrix, part.n_features = Matrix(lines, False), len(ids)
+        n_bytes = self.size.shard_bytes * lines.nnz / max(self.size.nnz, 1)
+        part.size = self.size._replace(n_features=len(ids), nnz=lines.nnz, shard_bytes=n_bytes)
+        part._by_samples = part._sample_lines = None
+        return part
 
     def by_features(self, groups: Array | None = None) -> Shard:
         """All rows of an even share of the columns, with no group split. Needs `has_columns`."""
