@@ -27,7 +27,7 @@ class WorkingSets:
         #: Whether the solution could use every block, and one step on them all could end the fit.
         self._may_fill = quadratic and layout.sums_gram and not sparse and layout.height >= n
         first = policy.first_working_set(layout.height, n, sparse)
-        self._least = int(first * penalty.n_blocks / max(n, 1)) + 1
+        self._least = int(first * math.sqrt(penalty.n_blocks / max(n, 1))) + 1
         #: Zero blocks that should not be, over the size of the last set.
         self.unsettled = 0.0
 

@@ -62,7 +62,8 @@ class Preconditioner:
         chosen = np.arange(len(self._heavy)) if free is None else free[self._heavy].nonzero()[0]
         if self._free is None or not np.array_equal(chosen, self._free):
             self._free, self._places = chosen, self._heavy[chosen]
-            self._factor, failed = dpotrf(self._block[chosen][:, chosen].T, clean=False)
+            block = self._block if free is None else self._block[chosen].take(chosen, axis=1)
+            self._factor, failed = dpotrf(block.T, clean=False)
             if failed:
                 self._factor = np.eye(len(chosen))
 
