@@ -57,6 +57,18 @@ def sweep_dense(hessian, Prox prox, x, gradient, order, int max_sweeps, double e
     return tally.moved, n_rows
 
 
+def cholesky(system):
+    """Overwrite a symmetric matrix so that its transpose holds the lower factor; False if it can't.
+
+    Unlike SciPy's wrapper, this lets other threads run.
+    """
+    cdef int n = len(system), failed
+    cdef double* cells = doubles(system, <int64_t> n * n)
+    with nogil:
+        dpotrf("L", &n, cells, &n, &failed)
+    return not failed
+
+
 def solve_on_support(hessian, SeparableProx prox, x, gradient):
     """Minimise exactly over the coordinates that rest on no kink or bound.
 

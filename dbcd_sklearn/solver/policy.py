@@ -92,6 +92,9 @@ def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
 # The formulation
 
 NEWTON_STEPS, NEWTON_HESSIANS = 25, 4  # Steps, and whole Hessians, of a typical fit; tuned.
+WARM_STEPS, WARM_HESSIANS = 8, 2  # The same after sweeps, with Hessians of the active rows; tuned.
+STIFF, PROBING_PASSES = 30, 4  # The stiffness from which the dual gets so few passes at first; tuned.
+DENSE_STIFF_SWEEPS, SPARSE_STIFF_SWEEPS = 2, 12  # Its sweeps for each unit of stiffness; tuned.
 NEWTON_PASSES = 100  # Passes within which Newton's method goes first; tuned.
 NEGLIGIBLE_WORK = 1e6  # Values that any fit can spare; tuned.
 HESSIAN_UPDATE = 100_000  # Values that updating a Hessian must save over rebuilding it; tuned.
@@ -130,6 +133,25 @@ def newton_cost(size: Size) -> float:
         return math.inf
     step = size.nnz + cholesky_cost(size.n_features)
     return NEWTON_STEPS * step + NEWTON_HESSIANS * hessian_cost(size)
+
+
+def dual_allowance(size: Size, spent: float, stiffness: float, n_active: float) -> float:
+    """The passes left to the dual's sweeps. They lose at most what Newton's method would cost.
+
+    With a squared hinge that can be foreseen. Its `stiffness` is a row's curvature over its
+    ridge, and the sweeps grow with that once the active rows are too many to be independent.
+    """
+    allowance = newton_cost(size) / size.pass_size - spent
+    if stiffness < STIFF:
+        return allowance
+    if not n_active:
+        return min(allowance, PROBING_PASSES)
+    share = n_active / size.n_samples
+    sweeps = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
+    sweeps *= stiffness if 2 * n_active > size.n_features else 0
+    steps = WARM_STEPS * (2 * size.nnz + cholesky_cost(size.n_features))
+    newton = steps + WARM_HESSIANS * share * hessian_cost(size)
+    return 0.0 if newton < sweeps * share * size.nnz else allowance
 
 
 # The working set. All are tuned.

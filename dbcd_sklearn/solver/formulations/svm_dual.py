@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...distributed.communicator import ONE_RANK
-from ...kernels import packing
+from ...kernels import packing, passes
 from ...kernels.lines import Lines
 from ...kernels.matrix import Matrix
 from .. import policy
@@ -254,12 +254,22 @@ class SvmDual:
             crowded=True,
         )
 
+    def _allowance(self) -> float:
+        """The passes that sweeps may still spend before Newton's method takes over."""
+        size, layout, stiffness, n_active = self._data.size, self._layout, 0.0, 0.0
+        if self._hinge.squared and policy.newton_cost(size) < math.inf:
+            stiffness, n_active = layout.coordinate_total(
+                2 * self._hinge.cost @ self._row_norms / size.n_samples, np.count_nonzero(self._x)
+            )
+        return policy.dual_allowance(size, self._meter.passes, stiffness, n_active)
+
+    @cached_property
+    def _row_norms(self) -> Array:
+        return passes.squares(self._layout.design.lines, self._weights, self._settings.n_threads)
+
     def improve(self, check: Check, budget: float) -> Formulation:
         if policy.may_choose(self._settings, self._data.comm.stale):
-            # When the dual crawls, cut the losses at what Newton's method would have cost.
-            allowance = (
-                policy.newton_cost(self._data.size) / self._meter.pass_size - self._meter.passes
-            )
+            allowance = self._allowance()
             if allowance <= 0 and not self._at_zero:
                 return self._newton(self.state())
             budget = min(budget, allowance)

@@ -11,8 +11,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrs
 
+from ...kernels.dense_model import cholesky
 from ...kernels.margins import Margins
 from .. import policy
 from ..data.dataset import Dataset
@@ -179,10 +180,9 @@ class SvmNewton:
             system = self._hessian.copy()
             diagonal = system.reshape(-1)[:: n + 1]
             diagonal += 1 + ridge * diagonal
-            factor, failed = dpotrf(system.T, 1, clean=False, overwrite_a=True)
-            if not failed:
+            if cholesky(system):
                 break
-        return factor
+        return system.T
 
     def _gram(self, weights: Array) -> Array:
         """The Gram matrix of the rows whose weight is positive."""
