@@ -358,13 +358,14 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 def _defaults(parameter: str) -> dict[str, Any]:
     """Map the models that take a parameter to their default for it."""
     taken = {name: inspect.signature(model).parameters for name, model in MODELS.items()}
-    return {name: known[parameter].default for name, known in taken.items() if parameter in known}
+    found = {name: known[parameter].default for name, known in taken.items() if parameter in known}
+    return {name: default for name, default in found.items() if default != "deprecated"}
 
 
 def _scope(parameter: str, takes_value: bool) -> str:
     defaults = _defaults(parameter)
     notes = [] if len(defaults) == len(MODELS) else [f"for {', '.join(defaults)}"]
-    values = [v for v in dict.fromkeys(defaults.values()) if v not in (None, "warn", "deprecated")]
+    values = [v for v in dict.fromkeys(defaults.values()) if v not in (None, "warn")]
     if takes_value and values:
         notes.append(f"default: {' or '.join(map(str, values))}")
     return f" ({'; '.join(notes)})" if notes else ""

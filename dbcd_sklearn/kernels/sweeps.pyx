@@ -92,8 +92,8 @@ cdef class Sweeper:
     def __init__(self, iterate, curvature, view_curvature, Prox prox, workers):
         """The arrays of `iterate` are updated where they are.
 
-        Workers count their own changes by `view_curvature`, which may overstate `curvature`. `workers`
-        is their number; or the columns' `Bands`, to sweep in place with no `merge` or `apply`.
+        Workers count their own changes by `view_curvature`, which may overstate `curvature`.
+        `workers` is their number; or the columns' `Bands`, to sweep in place with no `merge`.
         """
         cdef int64_t n = prox.n_coordinates, length = len(iterate.r)
         cdef bint in_place = isinstance(workers, Bands)

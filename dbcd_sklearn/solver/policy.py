@@ -93,7 +93,10 @@ def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
 
 NEWTON_STEPS, NEWTON_HESSIANS = 25, 4  # Steps, and whole Hessians, of a typical fit; tuned.
 WARM_STEPS, WARM_HESSIANS = 8, 2  # The same after sweeps, with Hessians of the active rows; tuned.
-STIFF, PROBING_PASSES = 30, 4  # The stiffness from which the dual gets so few passes at first; tuned.
+STIFF, PROBING_PASSES = (
+    30,
+    4,
+)  # The stiffness from which the dual gets so few passes at first; tuned.
 DENSE_STIFF_SWEEPS, SPARSE_STIFF_SWEEPS = 2, 12  # Its sweeps for each unit of stiffness; tuned.
 NEWTON_PASSES = 100  # Passes within which Newton's method goes first; tuned.
 NEGLIGIBLE_WORK = 1e6  # Values that any fit can spare; tuned.
@@ -147,8 +150,8 @@ def dual_allowance(size: Size, spent: float, stiffness: float, n_active: float) 
     if not n_active:
         return min(allowance, PROBING_PASSES)
     share = n_active / size.n_samples
-    sweeps = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
-    sweeps *= stiffness if 2 * n_active > size.n_features else 0
+    rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
+    sweeps = rate * stiffness * (2 * n_active > size.n_features)
     steps = WARM_STEPS * (2 * size.nnz + cholesky_cost(size.n_features))
     newton = steps + WARM_HESSIANS * share * hessian_cost(size)
     return 0.0 if newton < sweeps * share * size.nnz else allowance
@@ -304,7 +307,9 @@ def sweeping_allowance(size: Size, work: Candidate) -> float:
     if work.gram_cost is None or work.n_coordinates > size.widest_gram:
         return math.inf
     solve = _gram_solve_cost(work.n_coordinates)
-    return max(work.gram_cost + solve - work.spent * work.constant_curvature, solve) / size.pass_size
+    return (
+        max(work.gram_cost + solve - work.spent * work.constant_curvature, solve) / size.pass_size
+    )
 
 
 def _gram_solve_cost(n: int) -> float:
@@ -416,7 +421,10 @@ def longest_stretch(size: Size) -> int:
 
 # Sweeps that an SVM's classes share. All are tuned.
 
-FEW_CLASSES, WIDEST_BATCH = 3, 16  # Classes for each thread that repay them; that fill a cache line.
+FEW_CLASSES, WIDEST_BATCH = (
+    3,
+    16,
+)  # Classes for each thread that repay them; that fill a cache line.
 SHARED_SWEEPS = 30  # Sweeps after which each class does better alone, on its own few rows.
 SHARED_AIM, LEAST_SHARED_GAP = 0.2, 1e-6  # The gap at which they stop, over `tol`; and in float32.
 EXACT_SWEEPS, STRETCH = 2, 1.3  # Sweeps before steps are lengthened, and by how much.
@@ -439,7 +447,10 @@ MERGE_COST = 1.5  # Values to merge and apply an entry of the shared vector.
 RANK_LATENCY, SEND_COST = 60_000, 3  # Values for a message, and for an entry, at each doubling.
 BLIND_SWEEPS = 1.5  # Sweeps that workers who do not see each other's steps need for each one.
 BAND_LATENCY = 50  # Values for threads to add up their bands of one column.
-LEAST_BANDED, BAND_GAIN = 4000, 0.85  # Such sums that repay cutting; the most work that bands leave.
+LEAST_BANDED, BAND_GAIN = (
+    4000,
+    0.85,
+)  # Such sums that repay cutting; the most work that bands leave.
 LEAST_SAVING = 3  # Rounds' costs that a sweep must save by using threads.
 LEAST_THREADED = 2  # Rounds' costs that a rank's columns must store for it to use threads.
 MOST_ROUNDS = 32  # Rounds of a sweep.

@@ -34,7 +34,7 @@ class _Point(NamedTuple):
     """A model whose gradient has been read from X."""
 
     #: Its strength's place in the path, and the score up to which a column stays at zero there.
-    index: int
+    place: int
     level: float
     coef: Array
     residual: Array
@@ -76,7 +76,12 @@ class _Path:
     """Residuals are multiplied by the roots of the sample weights, so their metric is plain."""
 
     def __init__(
-        self, data: Dataset, problem: Problem, alphas: Array, settings: Settings, start: State | None
+        self,
+        data: Dataset,
+        problem: Problem,
+        alphas: Array,
+        settings: Settings,
+        start: State | None,
     ) -> None:
         self._data, self._problem, self._alphas, self._settings = data, problem, alphas, settings
         units = Units(data, data.by_samples(), problem, settings.n_threads)
@@ -116,13 +121,13 @@ class _Path:
         rows *= self._roots
         return rows, _DOUBT * float(np.sqrt(sizes).sum()), errors
 
-    def _read(self, index: int, ids: Array, coef: Array, residual: Array) -> _Point:
+    def _read(self, place: int, ids: Array, coef: Array, residual: Array) -> _Point:
         scores = self._penalty.scores(self._design.adjoint(residual * self._roots))
         self._passes += 1
         whole = np.zeros(len(scores))
         whole[ids] = coef
-        level = self._levels[index] if index >= 0 else scores.max() or 1.0
-        return _Point(index, float(level), whole, residual, scores)
+        level = self._levels[place] if place >= 0 else scores.max() or 1.0
+        return _Point(place, float(level), whole, residual, scores)
 
     def _choose(self) -> tuple[Array, int] | None:
         """The columns of the next stretch and its length, if they are few enough to pay."""
@@ -141,12 +146,14 @@ class _Path:
     def _solve(self, ids: Array, length: int) -> list[Solution]:
         """The leading solutions that converge on these columns, with work counted as on X."""
         data, problem = self._data.of_columns(ids), self._problem
-        weights, share = pick(problem.penalty_weights, ids), data.size.pass_size
-        share /= self._data.size.pass_size
+        weights = pick(problem.penalty_weights, ids)
+        share = data.size.pass_size / self._data.size.pass_size
         problem = replace(problem, penalty_weights=weights, holdout_weight=None)
         settings = replace(self._settings, max_iter=int(self._settings.max_iter / share))
         shared = share_gram(data, problem, settings, length, problem.y, ())
-        solve = partial(driver.solve_path, data) if shared is None else partial(shared.solve_path, 0)
+        solve = (
+            partial(driver.solve_path, data) if shared is None else partial(shared.solve_path, 0)
+        )
         alphas, solutions = self._alphas[self.n_done : self.n_done + length].tolist(), []
         for solution in solve(problem, alphas, settings, State(self._here.coef[ids], 0.0)):
             if solution.status != "converged" or math.isnan(solution.gap):
@@ -164,7 +171,10 @@ class _Path:
         ids, coefs = chosen[0], [solution.state.coef for solution in solutions]
         residuals, doubt, errors = self._residuals(ids, coefs)
         n_valid = self._verify(ids, coefs, residuals, doubt)
-        self.n_done, self._n_failures = self.n_done + n_valid, 0 if n_valid else self._n_failures + 1
+        self.n_done, self._n_failures = (
+            self.n_done + n_valid,
+            0 if n_valid else self._n_failures + 1,
+        )
         self.over = self.n_done == len(self._levels)
         if n_valid:
             solutions[0], self._passes = _recounted(solutions[0], 1.0, self._passes), 0.0
@@ -173,12 +183,13 @@ class _Path:
 
     def _verify(self, ids: Array, coefs: Sequence[Array], residuals: Array, doubt: float) -> int:
         """Count the leading solutions that hold for all columns, by bisection where bounds fail."""
-        first, n_valid, ahead = self.n_done, 0, []
+        first, n_valid = self.n_done, 0
+        ahead: list[_Point] = []
         while n_valid < len(coefs):
             if not ahead:
                 ahead.append(self._read(first + len(coefs) - 1, ids, coefs[-1], residuals[-1]))
             end = ahead[-1]
-            last = end.index - first
+            last = end.place - first
             if self._holds(ids, end, residuals[n_valid : last + 1], doubt):
                 self._here, n_valid = ahead.pop(), last + 1
             elif last == n_valid:
@@ -191,7 +202,7 @@ class _Path:
 
     def _holds(self, ids: Array, end: _Point, residuals: Array, doubt: float) -> bool:
         """Whether bounds keep all other columns at zero for these residuals, the last `end`'s."""
-        here, levels = self._here, self._levels[end.index + 1 - len(residuals) : end.index + 1]
+        here, levels = self._here, self._levels[end.place + 1 - len(residuals) : end.place + 1]
         scores, stray = end.scores / end.level, doubt / end.level
         if len(residuals) > 1:
             ends = np.array([here.residual / here.level, end.residual / end.level])

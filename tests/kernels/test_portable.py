@@ -21,6 +21,8 @@ def test_portable_kernels_pass_the_same_tests():
     here = Path(__file__).parent
     tests = (
         here / "test_kernels.py",
+        here / "test_logistic.py",
+        here.parent / "estimators/test_shared_sweeps.py::test_agreement_with_liblinear",
         here.parent / "solver/test_methods.py::test_whole_fits_in_each_storage",
     )
     result = subprocess.run(

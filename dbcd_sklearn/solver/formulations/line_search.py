@@ -47,7 +47,7 @@ class Line(NamedTuple):
         return -predicted / curvature if -curvature < predicted < 0 else 0.0
 
     def by_halving(self, any_descent: bool) -> tuple[float, float]:
-        """The first of 1, 1/2, 1/4 ... that lowers the true objective enough, and the loss there."""
+        """The first of 1, 1/2, 1/4 ... that lowers the true objective enough, and its loss."""
         layout, loss, slope, change = self.layout, self.loss, self.slope, self.change
         predicted = layout.entry_sum(slope.r, change)
         if slope.intercept_step:

@@ -93,7 +93,9 @@ class Workers:
         self._bands = self._true = None
         if self.rule.may_band:
             self._bands = Bands(layout.design.lines, self.rule.n_workers)
-            self._spans = penalty.block_sums(self._bands.spans + policy.band_latency(layout.design.matrix.sparse))
+            self._spans = penalty.block_sums(
+                self._bands.spans + policy.band_latency(layout.design.matrix.sparse)
+            )
         if subproblem.follows_loss:
             self._true = TrueGradient(subproblem, local, self.curvature, r)
         self.exchange = layout.comm.open_exchange(HEADER + layout.n_shared)
