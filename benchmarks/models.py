@@ -1,30 +1,32 @@
 """Race the multinomial, multi-task, Poisson and support vector regressions against their peers.
 
-Each solver runs in a process of its own, and tightens its tolerance until it is accurate.
+Each solver runs in a process of its own, at the loosest tolerance that is accurate.
 """
 
 from __future__ import annotations
 
 import json
 import math
-import os
 import signal
 import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import logsumexp, xlogy
 
-from benchmarks import output
+from benchmarks import output, race
 from benchmarks.data import load_data
 from benchmarks.generators import clicks
+from benchmarks.processes import ROOT, plain_environment
+from benchmarks.solvers import OURS
+from benchmarks.worker import interpreter
 
-PEERS = Path(os.environ.get("DBCD_PEERS", Path(__file__).with_name("results") / "peers"))
+LOOSEST = 1.0
 MANY = 10**6
 
 
@@ -35,45 +37,45 @@ class Case(NamedTuple):
     data: str
     #: The least objective, from a fit whose gap was under a hundredth of the accuracy.
     optimum: float
-    #: The peers that could be fastest, each with the first tolerance to try.
+    #: Seconds after which a fit is given up.
+    limit: float
+    #: Where the search for our tolerance starts, and for each peer's. That only saves time.
+    first_tol: float
     peers: dict[str, float]
     accuracy: float = 1e-6
 
 
+_LOGISTIC = partial(Case, "LogisticRegression")
 # The L1 strengths are 100 times weaker than those at which the first coefficient appears.
 CASES = {
-    "multinomial L2, news20": Case(
-        "LogisticRegression", {"C": 1.0}, "news20_bigram", 25081.1676, {"sag": 3e-3, "lbfgs": 1e-5}
+    "multinomial-l2-news20": _LOGISTIC(
+        {"C": 1.0}, "news20_bigram", 25081.1676, 20, 1e-5, {"sag": 1e-2, "glmnet": 1e-4}
     ),
-    "multinomial L2, mnist": Case(
-        "LogisticRegression", {"C": 1.0}, "mnist10k", 485.030527, {"newton-cg": 1e-6, "lbfgs": 1e-6}
+    "multinomial-l2-mnist": _LOGISTIC(
+        {"C": 1.0}, "mnist10k", 485.030527, 35, 1e-5, {"newton-cg": 3e-6, "lbfgs": 1e-5}
     ),
-    "multinomial L1, news20": Case(
-        "LogisticRegression",
+    "multinomial-l1-news20": _LOGISTIC(
         {"C": 2.797803949409331, "l1_ratio": 1.0},
-        "news20_bigram",
-        43756.9738555,
-        {"glmnet": 1e-7, "saga": 1e-3},
+        *("news20_bigram", 43756.9738555, 20, 3e-2, {"glmnet": 1e-5, "saga": 1.0}),
     ),
-    "multinomial L1, mnist": Case(
-        "LogisticRegression",
+    "multinomial-l1-mnist": _LOGISTIC(
         {"C": 0.06099709561909579, "l1_ratio": 1.0},
-        "mnist10k",
-        261.590701763,
-        {"glmnet": 1e-7, "saga": 1e-3},
+        *("mnist10k", 261.590701763, 15, 3e-2, {"glmnet": 1e-6, "saga": 1e-2}),
     ),
-    "multi-task, mnist's halves": Case(
+    "multi-task-mnist": Case(
         "MultiTaskLasso",
         {"alpha": 0.03639367376640799},
-        "halves",
-        128.161652609,
-        {"sklearn": 1e-3, "skglm": 1e-3},
+        *("halves", 128.161652609, 15, 1e-5, {"glmnet": 1e-5, "sklearn": 0.1, "skglm": 0.1}),
     ),
-    "Poisson, click counts": Case(
-        "PoissonRegressor", {"alpha": 1e-5}, "counts", 0.427141364, {"sklearn": 1e-6, "glum": 1e-4}
+    "poisson-clicks": Case(
+        "PoissonRegressor",
+        {"alpha": 1e-5},
+        *("counts", 0.427141364, 15, 1e-5, {"sklearn": 3e-6, "glum": 1e-4, "glmnet": 1e-7}),
     ),
-    "SVR, imdb's stars": Case(
-        "LinearSVR", {"C": 1.0, "epsilon": 0.5}, "imdb_bigram", 27209.5247, {"sklearn": 0.01}, 1e-4
+    "svr-imdb": Case(
+        "LinearSVR",
+        {"C": 1.0, "epsilon": 0.5},
+        *("imdb_bigram", 27209.5247, 10, 3e-4, {"sklearn": 0.03}, 1e-4),
     ),
 }
 
@@ -106,17 +108,21 @@ def objective(case: Case, X: Any, y: np.ndarray, coef: np.ndarray, intercept: An
 
 def estimator(case: Case, solver: str, tol: float, n_samples: int) -> Any:
     given = case.arguments
-    if solver == "ours":
+    if solver == OURS:
         import dbcd_sklearn
 
         return getattr(dbcd_sklearn, case.model)(tol=tol, max_iter=MANY, random_state=0, **given)
     if solver == "glmnet":
-        from glmnet import MultiClassNet
+        import glmnet
         from glmnet.paths.fastnet import FastNetControl
 
         control = FastNetControl(fdev=0, devmax=1, thresh=tol, maxit=MANY)
-        strengths = np.array([1 / (given["C"] * n_samples)])
-        return MultiClassNet(lambda_values=strengths, standardize=False, control=control)
+        strengths = np.array([given.get("alpha") or 1 / (given["C"] * n_samples)])
+        kinds = {"MultiTaskLasso": glmnet.MultiGaussNet, "PoissonRegressor": glmnet.FishNet}
+        ratio = given.get("l1_ratio", float(case.model == "MultiTaskLasso"))
+        return kinds.get(case.model, glmnet.MultiClassNet)(
+            lambda_values=strengths, alpha=ratio, standardize=False, control=control
+        )
     if solver == "glum":
         from glum import GeneralizedLinearRegressor
 
@@ -136,17 +142,22 @@ def estimator(case: Case, solver: str, tol: float, n_samples: int) -> Any:
     )
 
 
-def climb(name: str, solver: str, tol: float, limit: float) -> None:
-    """Print the time of the first accurate fit. One that exceeds the limit ends the process."""
+def climb(name: str, solver: str, tol: float) -> None:
+    """Print the tolerance and time of each fit, until the loosest accurate one is known.
+
+    It starts at `tol`, and goes looser or tighter. A fit over the time limit ends the process.
+    """
     warnings.simplefilter("ignore")
     case = CASES[name]
     X, y = load(case.data)
-    for _ in range(12):
+    outcomes = set()
+    while len(outcomes) < 2 and 1e-13 < tol < 20:
         model = estimator(case, solver, tol, len(y))
-        signal.setitimer(signal.ITIMER_REAL, limit)
+        signal.setitimer(signal.ITIMER_REAL, case.limit)
         started = time.perf_counter()
         if solver == "glmnet":
-            model.fit(X.tocsc() if sp.issparse(X) else X, y.astype(int))
+            target = y.astype(int) if case.model == "LogisticRegression" else y
+            model.fit(X.tocsc() if sp.issparse(X) else X, target)
             model.coef_, model.intercept_ = model.coefs_[-1].T, model.intercepts_[-1]
         else:
             model.fit(X, y)
@@ -156,56 +167,63 @@ def climb(name: str, solver: str, tol: float, limit: float) -> None:
         print(name, solver, f"tol {tol:.0e}: {seconds:.2f} s, error {error:.1e}", file=sys.stderr)
         if error < -case.accuracy / 10:
             raise ValueError(f"{name}: the stored optimum is beaten by {-error:.1e}")
-        if error <= case.accuracy:
-            print(seconds)
-            return
-        tol /= math.sqrt(10)
-    print("nan")
+        accurate = bool(error <= case.accuracy)
+        print(json.dumps({"tol": tol, "seconds": seconds, "accurate": accurate}), flush=True)
+        outcomes.add(accurate)
+        tol *= math.sqrt(10) ** (1 if accurate else -1)
 
 
-def seconds_of(name: str, solver: str, tol: float, limit: float) -> float:
-    """Infinite if a fit took over `limit`, and NaN if none was accurate."""
-    python = sys.executable if solver == "ours" else PEERS / "bin" / "python"
-    command = [python, "-m", "benchmarks.models", "--climb", json.dumps([name, solver, tol, limit])]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
-    if done.returncode == -signal.SIGALRM:
-        return math.inf
-    done.check_returncode()
-    return float(done.stdout.split()[-1])
+def _measure(name: str, solver: str, tol: float) -> race.Result:
+    """The quickest accurate fit. Without one, a looser fit has shown that the limit is at fault."""
+    command = [interpreter(solver), "-m", "benchmarks.models", json.dumps([name, solver, tol])]
+    done = subprocess.run(
+        command, cwd=ROOT, env=plain_environment(), stdout=subprocess.PIPE, text=True
+    )
+    if done.returncode != -signal.SIGALRM:
+        done.check_returncode()
+    fits = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
+    if not fits and tol < LOOSEST:
+        return _measure(name, solver, min(30 * tol, LOOSEST))
+    failure = "never accurate" if done.returncode == 0 else f"over {CASES[name].limit:g} s"
+    accurate = [fit for fit in fits if fit["accurate"]]
+    return min(accurate, key=lambda fit: fit["seconds"], default={"failure": failure})
 
 
-def main() -> None:
-    parser = output.script_parser(__doc__)
-    parser.add_argument("words", nargs="*", help="parts of the problems' names")
-    parser.add_argument("--patience", type=float, default=10, help="a peer's time, over ours")
-    parser.add_argument("--climb", help="for this script's own processes")
-    options = parser.parse_args()
-    if options.climb:
-        return climb(*json.loads(options.climb))
-    rows = []
-    for name in [name for name in CASES if all(word in name for word in options.words)]:
-        first = 1e-2 if "L1" in name else 3 * CASES[name].accuracy
-        ours = seconds_of(name, "ours", first, 600)
-        limit = options.patience * ours
-        times = {
-            peer: seconds_of(name, peer, tol, limit) for peer, tol in CASES[name].peers.items()
-        }
-        done = {peer: seconds for peer, seconds in times.items() if math.isfinite(seconds)}
-        if done:
-            best = min(done, key=done.__getitem__)
-            rows.append([name, ours, f"{best} {done[best]:.3g}", done[best] / ours])
-        else:
-            rows.append(
-                [
-                    name,
-                    ours,
-                    f"none of {', '.join(times)} in {limit:.3g}",
-                    f"over {options.patience:g}",
-                ]
-            )
-    text = output.table(["problem", "ours, seconds", "fastest peer", "lead"], rows)
-    output.publish(text, "benchmarks.md", "models", write=not (options.small or options.words))
+def _read(name: str, solver: str) -> race.Result:
+    return race.read("models", name, solver, 0) or {"failure": "not run"}
+
+
+def measure(names: list[str], run: str, only: str | None = None) -> None:
+    """Time and store the problems that this run has not finished yet."""
+    for name in names:
+        case = CASES[name]
+        sides = {"ours": {OURS: case.first_tol}, "peers": case.peers}
+        solvers = sides[only] if only else sides["ours"] | sides["peers"]
+        if not all(_read(name, solver).get("run") == run for solver in solvers):
+            for solver, tol in solvers.items():
+                race.write("models", name, solver, 0, _measure(name, solver, tol) | {"run": run})
+
+
+def summary(names: list[str]) -> str:
+    """A peer that was stopped counts as if it had finished at the limit."""
+    rows, leads = [], []
+    for name in names:
+        case, ours = CASES[name], _read(name, OURS).get("seconds", math.nan)
+        peers = {peer: _read(name, peer) for peer in case.peers}
+        times = {peer: result.get("seconds", math.inf) for peer, result in peers.items()}
+        cells = [
+            f"{peer} {peers[peer].get('failure') or output.cell(times[peer])}"
+            for peer in sorted(times, key=times.__getitem__)
+        ]
+        best = min(times.values())
+        leads.append(min(best, case.limit) / ours)
+        rows.append(
+            [name, ours, "; ".join(cells), "over " * math.isinf(best) + f"{leads[-1]:.1f}x"]
+        )
+    table = output.table(["problem", "ours", "peers", "lead"], rows)
+    mean = math.exp(np.log(leads).mean())
+    return f"{table}\n\nGeometric mean of the lead: at least **{mean:.1f}x**."
 
 
 if __name__ == "__main__":
-    main()
+    climb(*json.loads(sys.argv[1]))

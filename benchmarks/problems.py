@@ -64,7 +64,8 @@ MAIN = {
     "path-imdb": Case("imdb_bigram", _raw, 100, 45, "adelie glmnet", sklearn=False),
 }
 
-#: Other data and other strengths. Nothing is tuned on these: they show whether a lead carries over.
+#: Other data and other strengths, which show whether a lead carries over. None is used in tuning,
+#: but for logistic-a9a: it set the cost of a small sparse Gram matrix.
 HELD_OUT = {
     "lasso-riboflavin": Case("riboflavin", _raw, 50, 5, "celer skglm adelie glmnet"),
     "lasso-science": Case(
@@ -73,6 +74,9 @@ HELD_OUT = {
     "hinge-imdb": Case("imdb_bigram", lambda y: y > 5, 0.3, 5, "snapml liblinear-dual"),
     "sqhinge-mnist": Case("mnist10k", lambda y: y % 2 == 1, 0.01, 10, "liblinear-primal rehline"),
     "logistic-a9a": Case("a9a", lambda y: y > 0, 1000, 5, "liblinear-primal skglm glmnet glum"),
+    "logistic-mnist": Case(
+        "mnist10k", lambda y: y >= 5, 100, 10, "liblinear-primal skglm glmnet glum"
+    ),
     "path-riboflavin": Case("riboflavin", _raw, 30, 5, "adelie celer glmnet"),
 }
 

@@ -13,6 +13,8 @@ from benchmarks.solvers import OURS, SOLVERS
 
 #: The problems on which error is plotted against time.
 CURVES = ("lasso-imdb", "hinge-news20", "logistic-imdb", "lasso-gordon")
+#: Seconds from which a fit counts towards the gain of threads.
+LONG = 0.3
 HEADER = (
     "problem", "ours, 1 thread", "ours, 2 threads", "1 thread / 2", "fastest peer", "lead",
     "other peers",
@@ -84,6 +86,11 @@ def summary(problems: list[str]) -> str:
         text += (
             f"\n\nGeometric mean of the lead over {len(leads)} of {len(problems)} problems: "
             f"**{geometric_mean(leads):.2f}x**. Smallest: {min(leads):.2f}x."
+        )
+    if gains := [_ratio(each.one, each.two) for each in standings if seconds(each.one) > LONG]:
+        text += (
+            f" Gain of the second thread, on the {len(gains)} that take one thread over {LONG} s: "
+            f"{geometric_mean(gains):.2f}x."
         )
     return text
 

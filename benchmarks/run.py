@@ -1,4 +1,4 @@
-"""Race the peers, then time the everyday fits. With no arguments: all, and rewrite the manual."""
+"""Race the peers and time the everyday fits. With no arguments: all, and rewrite the manual."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from benchmarks import everyday, output, race, report
+from benchmarks import everyday, models, output, race, report
 from benchmarks.problems import CASES, HELD_OUT, MAIN
 from benchmarks.solvers import OURS, SOLVERS
 from benchmarks.worker import Worker
@@ -29,7 +29,7 @@ def parse() -> argparse.Namespace:
         "words",
         nargs="*",
         metavar="problems",
-        help="'main', 'held-out', or parts of names, such as 'imdb'. "
+        help="'main', 'held-out', 'models', or parts of names, such as 'imdb'. "
         "Words after 'everyday' choose among the everyday fits",
     )
     parser.add_argument(
@@ -40,16 +40,19 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--report", action="store_true", help="only rewrite the manual")
     options = parser.parse_args()
     options.everything = not options.words and not options.only
-    words = options.words or ["main", "held-out", "everyday"]
+    words = options.words or ["main", "held-out", "models", "everyday"]
     cut = words.index("everyday") if "everyday" in words else len(words)
     for_race, for_fits = words[:cut], words[cut + 1 :] or words[cut:]
-    choose_problems = partial(_choose, names=CASES, sets={"main": MAIN, "held-out": HELD_OUT})
+    sets = {"main": MAIN, "held-out": HELD_OUT, "models": models.CASES}
+    choose_problems = partial(_choose, names=[*CASES, *models.CASES], sets=sets)
     choose_fits = partial(_choose, names=everyday.FITS, sets={"everyday": everyday.FITS})
     for choose, chosen in ((choose_problems, for_race), (choose_fits, for_fits)):
         for word in chosen:
             if not choose([word]):
                 parser.error(f"nothing matches {word!r}; there are {', '.join(choose(['']))}")
-    options.problems, options.fits = choose_problems(for_race), choose_fits(for_fits)
+    chosen, options.fits = choose_problems(for_race), choose_fits(for_fits)
+    options.problems = [name for name in chosen if name in CASES]
+    options.models = [name for name in chosen if name in models.CASES]
     return options
 
 
@@ -100,14 +103,18 @@ def main() -> None:
     if not options.report:
         run = name_run(options.resume)
         run_race(options, run)
+        models.measure(options.models, run, options.only)
         sides = {"ours": (OURS,), "peers": ("sklearn",)}.get(options.only, everyday.SIDES)
         everyday.measure(options.fits, run, sides)
     if options.everything or options.report:
         report.write_docs()
+        output.publish(models.summary(list(models.CASES)), "benchmarks.md", "models")
         output.publish(everyday.summary(list(everyday.FITS)), "benchmarks.md", "everyday")
         return
     if options.problems:
         print(report.summary(options.problems))
+    if options.models:
+        print(models.summary(options.models))
     if options.fits:
         print(everyday.summary(options.fits))
 

@@ -25,6 +25,8 @@ cdef double PATIENCE = 1e8
 cdef int MOST_SOLVES = 200, MOST_IDLE = 3
 # Sweeps that an exact solve may cost beyond those already spent on finding its support.
 cdef double SOLVE_SWEEPS = 8
+# The gap, over the threshold, up to which a warm start is left as it is.
+cdef double SOLVED = 1e-2
 
 
 @cython.final
@@ -111,8 +113,8 @@ cdef class GramPath:
         cdef double swept = 0, before, best = INFINITY, least_gap = INFINITY, k
         cdef int n_solves = 0, n_idle = 0, n_flips, n_unfactored, j
         # The last strength's support is the best guess, and is worth a solve even within `tol`.
-        cdef bint due = False, settled = False
-        for j in range(self.n):
+        cdef bint due = self.size > 0, settled = False
+        for j in range(0 if self.gap <= SOLVED * threshold else self.n):
             due |= self.x[j] != 0
         while due or not self.gap <= threshold:
             if self.work > most_work or n_solves > MOST_SOLVES or n_idle > MOST_IDLE:

@@ -76,8 +76,8 @@ def test_a_fractional_tau_is_of_the_whole_share(world):
     model = LinearSVC(loss="hinge", tol=1e-8, random_state=0, backend=MPIBackend(world))
     planned, plan = [], Search.plan
 
-    def record(rule, n_blocks, most_blocks, work):
-        plan(rule, n_blocks, most_blocks, work)
+    def record(rule, n_blocks, most_blocks, *work):
+        plan(rule, n_blocks, most_blocks, *work)
         planned.append((most_blocks, rule.n_rounds))
 
     with mock.patch.object(Search, "plan", record):

@@ -84,14 +84,14 @@ class Columns:
     def _row_shift(self) -> Array | None:
         return None if self.shift is None else self._spread(self.shift)
 
-    def apply(self, x: Array) -> Array:
-        """`A @ x`, for this rank's rows."""
+    def apply(self, x: Array, squared: bool = False) -> Array:
+        """`A @ x`, or `A**2 @ x`, for this rank's rows."""
         self.meter.add(self.nnz)
-        x = x if self.scale is None else x * self.scale[:, None]
+        x = x if self.scale is None else x * self.scale[:, None] ** (1 + squared)
         if not self._by_rows:
-            return outputs.combine(self.lines, x, self.n_threads, self.shift)
+            return outputs.combine(self.lines, x, self.n_threads, self.shift, None, squared)
         lines = self.matrix.lines
-        return outputs.dots(lines, self._spread(x), self.n_threads, None, self._row_shift)
+        return outputs.dots(lines, self._spread(x), self.n_threads, None, self._row_shift, squared)
 
     def adjoint(self, vectors: Array, squared: bool = False) -> Array:
         """`A.T @ vectors`, or `(A**2).T @ vectors`, summed over the ranks."""
@@ -104,6 +104,14 @@ class Columns:
         if self.scale is not None:
             result *= self.scale[:, None] ** (1 + squared)
         return self.comm.sum(result)
+
+    @cached_property
+    def leverage(self) -> Array:
+        """For each of this rank's rows, the sum of its shares of the columns' squared norms."""
+        unscaled = replace(self, scale=None)
+        squares = unscaled.adjoint(np.ones((self.matrix.n_rows, 4)), squared=True)
+        shares = 1 / np.where(squares > 0, squares, np.inf)
+        return unscaled.apply(shares, squared=True)[:, 0] + 1 / self.n_samples
 
     def own_gram(self, weights: Array | None, places: Array | slice, rough: bool = False) -> Array:
         """`B.T @ (weights * B)` over this rank's rows, for `B = [A[:, places], 1]`."""

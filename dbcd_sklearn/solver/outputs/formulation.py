@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels.output_sweeps import level_rows
+from .. import policy
 from ..data.dataset import Dataset
 from ..data.units import Units
 from ..meter import Meter
@@ -115,7 +116,10 @@ class ManyOutputs:
             self._targets, np.tile(self._null, (len(self._targets.y), 1))
         )
         self._point: DualPoint | None = None
-        self._steering: RowLoss | None = None
+        # Newton's first step would throw a rare class far too high. At even odds it does not.
+        self._steering: RowLoss | None = self._loss.blended(
+            self._kind(self._targets, 0 * self._loss.z), 1.0
+        )
         self._null_loss, self._start = self._loss, start
 
     def _try_start(self, start: State) -> None:
@@ -138,7 +142,7 @@ class ManyOutputs:
             loss, intercept = self._kind(self._targets, z + step), intercept + step
         if agreed(self._comm, loss.value + terms.take(blocks).value(x))[0] < self._loss.value:
             self._blocks, self._work, self._x = blocks, work, x
-            self._intercept, self._loss = intercept, loss
+            self._intercept, self._loss, self._steering = intercept, loss, None
 
     def _set_strength(self, strength: float) -> None:
         unit = self._unit_terms
@@ -309,8 +313,29 @@ class ManyOutputs:
             level_rows(x, terms)
         self._x, self._point, self._loss = comm.broadcast(x), None, trial
         self._intercept += length * intercept
+        if not loss.quadratic and trial.value < policy.LARGE_FALL * loss.value:
+            self._take_multiple(terms)
         self._settle_intercepts()
         self._steering = self._loss.blended(memory, _KEPT if length == 1 else _KEPT_IF_SHORTENED)
+
+    def _take_multiple(self, terms: RowTerms) -> None:
+        """Lengthen the whole model while that pays, as `line_search.best_multiple` does."""
+        loss, comm, z, best = self._loss, self._comm, self._loss.z, 1.0
+        once, twice = agreed(comm, terms.value(self._x), terms.value(2 * self._x))
+        ridge, least = max(twice - 2 * once, 0.0), loss.value
+        for _ in range(policy.MULTIPLE_STEPS):
+            slope, bend = total(comm, np.vdot(loss.slopes(), z), np.vdot(loss.curve(z), z))
+            step = -(slope + once + (best - 0.5) * ridge) / (bend + ridge or math.inf)
+            if not policy.LEAST_MULTIPLE_STEP < step / best < math.inf:
+                break
+            factor = best + min(step, best)
+            trial = self._kind(self._targets, factor * z)
+            value = trial.value + (factor - 1) * (once + factor * ridge / 2)
+            if not value < least:
+                break
+            loss, least, best = trial, value, factor
+        if best > 1:
+            self._loss, self._x, self._intercept = loss, best * self._x, best * self._intercept
 
     def _settle_intercepts(self) -> None:
         """Near their optimum it does not matter by which curvature they are minimised out."""

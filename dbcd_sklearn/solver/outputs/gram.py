@@ -16,12 +16,14 @@ from ..objectives.separable import Box
 from ..policy import BLAS_SPEED, Goal
 from ..spec import Array, Settings
 from .losses import Multinomial
-from .model import Model, joint_hessian, shared_hessian
+from .model import Model, Sample, joint_hessian, shared_hessian
 
 #: Each cycle is some sweeps and an exact solve.
 _MOST_CYCLES = 50
 #: A sample is left out of a pair of classes' matrix below this share of the mean weight there.
 _SLIGHT = 1e-3
+#: Rows for each column in a sample of the rows, and how many it has besides.
+_SAMPLED_ROWS, _LEAST_SAMPLE = 500, 20_000
 #: What Python adds for each pair of classes, in values of a one-output sweep.
 _PAIR_OVERHEAD = 30_000
 
@@ -127,6 +129,12 @@ def _solve_on_support(
 class JointGram:
     """The multinomial loss, with one Hessian over the coefficients that may move."""
 
+    @staticmethod
+    def _sample_size(model: Model) -> float:
+        """The matrix only steers, so on very tall data some of the rows will do."""
+        size, n_samples = _SAMPLED_ROWS * len(model.x) + _LEAST_SAMPLE, model.columns.n_samples
+        return size if 2 * size < n_samples and model.terms.l2.all() else n_samples
+
     def plan(self, model: Model) -> tuple[int, float]:
         """The side of the matrix, and the work of building it."""
         loss, terms, columns = model.loss, model.terms, model.columns
@@ -143,7 +151,8 @@ class JointGram:
         if side > 10_000:
             return side, np.inf
         typical = np.flatnonzero(self._chosen[:, :2].any(axis=1))
-        each = columns.gram_cost(typical, columns.n_samples / 5) + 3 * columns.n_samples
+        n_rows = self._sample_size(model)
+        each = columns.gram_cost(typical, n_rows / 5) + 3 * n_rows
         return side, n_pairs * (each + 10 * len(typical) ** 2 + _PAIR_OVERHEAD)
 
     def solve(self, model: Model, goal: Goal) -> Array:
@@ -152,7 +161,10 @@ class JointGram:
         columns.meter.method, columns.meter.tau = "gram", len(model.terms.l1)
         x, cells = model.x.copy(), self._chosen.nonzero()
         slight = _SLIGHT if work > 1e7 else 0.0
-        hessian = joint_hessian(columns, loss, self._chosen, slight)
+        sample, size = None, self._sample_size(model)
+        if size < columns.n_samples:
+            sample = Sample.by_curvature(loss, columns.leverage, size)
+        hessian = joint_hessian(columns, loss, self._chosen, slight, sample)
         if side and columns.comm.rank == 0:
             point, ridge = x[cells], model.terms.per_row(model.terms.l2)[cells[0]]
             gradient = model.gradient[cells] * (hessian.diagonal() > 0) + ridge * point

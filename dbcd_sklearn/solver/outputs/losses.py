@@ -174,11 +174,11 @@ class Multinomial(RowLoss):
         np.fill_diagonal(masses, 0)
         return masses
 
-    def pairs(self) -> Iterator[tuple[int, int, Array]]:
-        """Each pair of classes with its rows' weights: `H` sums `weights * (e_k - e_l)^2`."""
-        shares = self.probabilities.T.copy()
+    def pairs(self, rows: Array | slice) -> Iterator[tuple[int, int, Array]]:
+        """Each pair of classes with these rows' weights: `H` sums `weights * (e_k - e_l)^2`."""
+        shares, weight = self.probabilities[rows].T.copy(), self.targets.weight
         for first in range(1, self.targets.n_outputs):
-            own = shares[first] * (1.0 if self.targets.weight is None else self.targets.weight)
+            own = shares[first] * (1.0 if weight is None else weight[rows])
             for second in range(first):
                 yield first, second, own * shares[second]
 

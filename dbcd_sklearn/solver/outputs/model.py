@@ -8,7 +8,7 @@ import numpy as np
 
 from ..rounding import is_flat
 from ..spec import Array
-from .columns import Columns
+from .columns import Columns, total
 from .losses import Multinomial, RowLoss
 from .penalty import RowTerms
 
@@ -42,7 +42,34 @@ def shared_hessian(columns: Columns, loss: RowLoss) -> Array:
     return hessian
 
 
-def joint_hessian(columns: Columns, loss: Multinomial, chosen: Array, slight: float = 0.0) -> Array:
+class Sample(NamedTuple):
+    """Some of this rank's rows, and how many each stands for."""
+
+    rows: Array | slice = slice(None)
+    counts: Array | float = 1.0
+
+    @classmethod
+    def by_curvature(cls, loss: Multinomial, leverage: Array, size: float) -> Sample:
+        """Rows in proportion to their `leverage` and their shares of each class's curvature.
+
+        So the rows that alone have a rare feature, or might be of a rare class, are all kept.
+        """
+        masses, comm = loss.pair_masses.sum(axis=1), loss.targets.comm
+        chances = loss.diagonal() @ (1 / np.where(masses > 0, masses, np.inf)) * leverage
+        chances = np.minimum(chances * (size / (total(comm, chances.sum())[0] or np.inf)), 1)
+        if not total(comm, chances.sum())[0] > 0:
+            return cls()
+        rows = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
+        return cls(rows, 1 / chances[rows])
+
+
+def joint_hessian(
+    columns: Columns,
+    loss: Multinomial,
+    chosen: Array,
+    slight: float = 0.0,
+    sample: Sample | None = None,
+) -> Array:
     """The multinomial Hessian of the coefficients that `chosen` marks, row by row.
 
     A sample is left out for a pair of classes in which it has under `slight` of the mean weight.
@@ -52,8 +79,10 @@ def joint_hessian(columns: Columns, loss: Multinomial, chosen: Array, slight: fl
     marks = np.vstack([chosen[:, :n_classes], np.ones(n_classes, dtype=bool)])
     places = marks.cumsum().reshape(marks.shape) - 1
     hessian = np.zeros((n + n_classes, n + n_classes))
-    for first, second, weights in loss.pairs():
-        weights *= weights > slight * loss.pair_masses[first, second] / columns.n_samples
+    sample, weights = sample or Sample(), np.zeros(len(loss.z))
+    for first, second, own in loss.pairs(sample.rows):
+        own *= own > slight * loss.pair_masses[first, second] / columns.n_samples
+        weights[sample.rows] = own * sample.counts
         rows = np.flatnonzero(marks[:, first] | marks[:, second])
         gram = columns.own_gram(weights, rows[:-1])
         sides = [(marks[rows, k], places[marks[:, k], k]) for k in (first, second)]
