@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memmove, memset
@@ -12,6 +13,9 @@ from dbcd_sklearn.kernels.cholesky cimport drop_from_factor
 from dbcd_sklearn.kernels.lines cimport doubles, integers
 from dbcd_sklearn.kernels.prox cimport Prox, SeparableProx, Tally, block_start
 from dbcd_sklearn.kernels.runtime cimport Line, Primitives, primitives_for
+
+# Coordinates from which a loop over a matrix looks out for Ctrl-C.
+cdef int SLOW_SIZE = 1000
 
 
 cdef inline void _add_row(
@@ -52,6 +56,9 @@ def sweep_dense(hessian, Prox prox, x, gradient, order, int max_sweeps, double e
                         point[j] = proposal[j]
                         n_rows += 1
             n_sweeps += 1
+            if n >= SLOW_SIZE:
+                with gil:
+                    PyErr_CheckSignals()
             if n_sweeps >= max_sweeps or not tally.moved > enough:
                 break
     return tally.moved, n_rows
@@ -130,6 +137,9 @@ def solve_on_support(hessian, SeparableProx prox, x, gradient):
             if blocking < 0:
                 break
             point[ids[blocking]] = stop
+            if size >= SLOW_SIZE:
+                with gil:
+                    PyErr_CheckSignals()
             drop_from_factor(factor, size, stride, blocking, step)
             size -= 1
             memmove(ids + blocking, ids + blocking + 1, (size - blocking) * sizeof(int64_t))

@@ -77,6 +77,16 @@ cdef inline double or_default(const double* values, int64_t i, double default) n
     return default if values == NULL else values[i]
 
 
+cdef inline int slices_for(double work) noexcept nogil:
+    """Slices of a pass that are short enough for Ctrl-C to wait until one ends."""
+    return 1 + <int> (work / 4e7)
+
+
+cdef inline int64_t edge(const int64_t* bounds, int part, int k, int n_slices) noexcept nogil:
+    """Where slice `k` of a part's lines starts."""
+    return bounds[part] + (bounds[part + 1] - bounds[part]) * k // n_slices
+
+
 cdef char* address(array) except? NULL
 cdef double* doubles(array, int64_t size) except? NULL
 cdef int64_t* integers(array, int64_t size) except? NULL

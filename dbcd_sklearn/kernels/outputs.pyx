@@ -7,11 +7,21 @@ squares them. Only dense lines can be shifted by index.
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from scipy.linalg.cython_blas cimport dgemm
 
-from dbcd_sklearn.kernels.lines cimport Lines, doubles, integers, line_at, or_default, parts_for
+from dbcd_sklearn.kernels.lines cimport (
+    Lines,
+    doubles,
+    edge,
+    integers,
+    line_at,
+    or_default,
+    parts_for,
+    slices_for,
+)
 from dbcd_sklearn.kernels.runtime cimport team
 
 from dbcd_sklearn.kernels.runtime import vector_level
@@ -67,8 +77,14 @@ def dots(Lines lines, vectors, int n_threads, line_shift=None, index_shift=None,
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef double* out = doubles(result, 0)
     cdef double* room = doubles(tiles, 0)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _run(lines, &task, bounds[part], bounds[part + 1], room, part, False, out)
+    cdef int k, n = slices_for(lines.nnz * (task.width / 2.0))
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _run(
+                lines, &task, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), room, part,
+                False, out,
+            )
     return result
 
 
@@ -89,8 +105,14 @@ def combine(
     cdef double* out = doubles(results, 0)
     cdef double* room = doubles(tiles, 0)
     cdef int64_t size = lines.length * task.width
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _run(lines, &task, bounds[part], bounds[part + 1], room, part, True, out + part * size)
+    cdef int k, n = slices_for(lines.nnz * (task.width / 2.0))
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _run(
+                lines, &task, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), room, part,
+                True, out + part * size,
+            )
     return results[0] if n_parts == 1 else results.sum(axis=0)
 
 

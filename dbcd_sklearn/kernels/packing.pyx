@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memcpy
@@ -9,12 +10,14 @@ from libc.string cimport memcpy
 from dbcd_sklearn.kernels.lines cimport (
     Lines,
     address,
+    edge,
     index_at,
     integers,
     line_at,
     parts_for,
     set_index,
     set_value,
+    slices_for,
     value_at,
 )
 from dbcd_sklearn.kernels.runtime cimport Line, prefetch, team
@@ -38,8 +41,14 @@ def count_indices(Lines lines, int n_threads):
         raise ValueError("One process can hold fewer than 2**32 sparse rows or columns.")
     result = np.zeros((n_parts, lines.length), dtype=np.uint32)
     cdef uint32_t* counts = <uint32_t*> address(result)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _count_part(lines, bounds[part], bounds[part + 1], counts + part * lines.length)
+    cdef int k, n = slices_for(lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _count_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n),
+                counts + part * lines.length,
+            )
     return result
 
 
@@ -82,11 +91,14 @@ def pack_sparse(Lines lines, ids, counts):
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef int64_t* cursor = integers(cursors, n_parts * n_ids)
     cdef int64_t* hits = integers(scratch, n_parts * room)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _pack_part(
-            lines, bounds[part], bounds[part + 1], packing,
-            cursor + part * n_ids, hits + part * room,
-        )
+    cdef int k, n = slices_for(2.0 * lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _pack_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), packing,
+                cursor + part * n_ids, hits + part * room,
+            )
     return values, indices, indptr
 
 
@@ -122,8 +134,18 @@ def pack_dense(Lines lines, ids, int n_threads):
     result = np.empty((n_ids, lines.n_lines), dtype=value_type(lines))
     cdef char* out = address(result)
     cdef int n_team = team(parts_for(0.25 * n_ids * lines.n_lines, n_threads))
-    for first in prange(0, lines.n_lines, 16, nogil=True, num_threads=n_team, schedule="static"):
-        _pack_strip(lines, first, min(16, lines.n_lines - first), chosen, n_ids, out)
+    # Slices are whole packed lines, so that each touches only its share of the fresh pages.
+    cdef int k, n = slices_for(4.0 * n_ids * lines.n_lines)
+    cdef int64_t start, count, height = lines.n_lines
+    for k in range(n):
+        PyErr_CheckSignals()
+        start = n_ids * k // n
+        count = n_ids * (k + 1) // n - start
+        for first in prange(0, height, 16, nogil=True, num_threads=n_team, schedule="static"):
+            _pack_strip(
+                lines, first, min(16, height - first), chosen + start, count,
+                out + start * height * lines.value_bytes,
+            )
     return result
 
 

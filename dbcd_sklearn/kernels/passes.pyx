@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memset
@@ -10,11 +11,13 @@ from dbcd_sklearn.kernels.lines cimport (
     Lines,
     address,
     doubles,
+    edge,
     index_at,
     integers,
     line_at,
     or_default,
     parts_of,
+    slices_for,
     value_at,
 )
 from dbcd_sklearn.kernels.runtime cimport (
@@ -55,8 +58,13 @@ cdef _per_line(Lines lines, vector, int n_threads, shift, Sum kind):
     cdef int part, n_parts = parts_of(lines, n_threads)
     split = lines.split(n_parts)
     cdef const int64_t* bounds = integers(split, n_parts + 1)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        _per_line_part(lines, bounds[part], bounds[part + 1], v, shifts, kind, out)
+    cdef int k, n = slices_for(lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _per_line_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, shifts, kind, out
+            )
     return result
 
 
@@ -102,11 +110,14 @@ cdef _across_lines(Lines lines, coefficients, int n_threads, shift, int power):
     cdef double* out = doubles(result, length)
     cdef double* others = doubles(scratch, 0)
     cdef int n_team = team(n_threads if n_parts > 1 else 1)
-    for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
-        _across_part(
-            lines, bounds[part], bounds[part + 1], c, shifts, power,
-            out if part == 0 else others + 32 + (part - 1) * stride,
-        )
+    cdef int k, n = slices_for(lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
+            _across_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), c, shifts, power,
+                out if part == 0 else others + 32 + (part - 1) * stride, k == 0,
+            )
     if n_parts > 1:
         for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
             _add_parts(
@@ -118,11 +129,12 @@ cdef _across_lines(Lines lines, coefficients, int n_threads, shift, int power):
 
 cdef void _across_part(
     Lines lines, int64_t start, int64_t stop, const double* c, const double* shifts, int power,
-    double* out,
+    double* out, bint first,
 ) noexcept nogil:
     cdef Line line
     cdef int64_t i
-    memset(out, 0, lines.length * sizeof(double))
+    if first:
+        memset(out, 0, lines.length * sizeof(double))
     for i in range(start, stop):
         if c[i] == 0:
             continue

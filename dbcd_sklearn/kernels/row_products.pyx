@@ -3,6 +3,7 @@
 import numpy as np
 
 cimport cython
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t, uint16_t
 
@@ -10,12 +11,14 @@ from dbcd_sklearn.kernels.lines cimport (
     Lines,
     address,
     doubles,
+    edge,
     index_at,
     integers,
     line_at,
     or_default,
     parts_of,
     set_value,
+    slices_for,
     value_at,
 )
 from dbcd_sklearn.kernels.runtime cimport Line, team
@@ -44,6 +47,12 @@ cdef struct Task:
     int64_t width
 
 
+# Some rows of a part, and where the packed values before them end, which a pass moves on.
+cdef struct Span:
+    int64_t start, stop
+    int64_t* end
+
+
 def bend(Lines rows, vector, weights, int n_threads):
     """`L.T @ (weights * (L @ vector))`, where `L` has these rows. No weights are all ones."""
     cdef const double* v = doubles(vector, rows.length)
@@ -53,9 +62,12 @@ def bend(Lines rows, vector, weights, int n_threads):
     split, sums = rows.split(n_parts), np.zeros((n_parts, stride))
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef double* out = doubles(sums, 0)
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        for i in range(bounds[part], bounds[part + 1]):
-            _bend_row(rows, i, v, or_default(w, i, 1), out + part * stride)
+    cdef int k, n = slices_for(2.0 * rows.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            for i in range(edge(bounds, part, k, n), edge(bounds, part, k + 1, n)):
+                _bend_row(rows, i, v, or_default(w, i, 1), out + part * stride)
     return _total(sums, rows.length)
 
 
@@ -138,7 +150,6 @@ cdef class PackedRows:
     cdef readonly int64_t n_rows, width, nnz
     cdef int n_parts, value_bytes, index_bytes
     cdef const int64_t* bounds
-    cdef const int64_t* firsts
     cdef int32_t* sizes
     cdef char* values
     cdef char* indices
@@ -157,20 +168,30 @@ cdef class PackedRows:
             rows.split(self.n_parts), firsts, np.empty(self.n_rows, np.int32),
             np.empty(room * value_bytes + 1, np.uint8), np.empty(room, index_type),
         )
-        self.bounds, self.firsts = integers(self.owners[0], 0), integers(firsts, 0)
+        self.bounds = integers(self.owners[0], 0)
         self.sizes = <int32_t*> address(self.owners[2])
         self.values, self.indices = address(self.owners[3]), address(self.owners[4])
         places = np.full(rows.length, self.width, index_type)
         places[ids] = np.arange(self.width)
         cdef const char* place = address(places)
-        cdef int part
-        for part in prange(
-            self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
-        ):
-            if self.index_bytes == 2:
-                _pack(self, rows, part, <const uint16_t*> place, <uint16_t*> self.indices)
-            else:
-                _pack(self, rows, part, <const int32_t*> place, <int32_t*> self.indices)
+        cursors = firsts.copy()
+        cdef int64_t* ends = integers(cursors, self.n_parts)
+        cdef int part, k, n = slices_for(3.0 * rows.nnz)
+        cdef Span span
+        for k in range(n):
+            PyErr_CheckSignals()
+            for part in prange(
+                self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
+            ):
+                span = self._span(part, k, n, ends)
+                if self.index_bytes == 2:
+                    _pack(self, rows, span, <const uint16_t*> place, <uint16_t*> self.indices)
+                else:
+                    _pack(self, rows, span, <const int32_t*> place, <int32_t*> self.indices)
+
+    cdef Span _span(self, int part, int k, int n_slices, int64_t* ends) noexcept nogil:
+        cdef int64_t start = edge(self.bounds, part, k, n_slices)
+        return Span(start, edge(self.bounds, part, k + 1, n_slices), ends + part)
 
     def times(self, vector):
         """`B @ vector`."""
@@ -195,26 +216,32 @@ cdef class PackedRows:
             result[1] = result[0]
         return result
 
-    cdef void _run(self, Task task, double* out, int64_t stride) noexcept:
-        cdef int part
-        for part in prange(
-            self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
-        ):
-            if self.index_bytes == 2:
-                _by_values(self, part, task, <const uint16_t*> self.indices, out + part * stride)
-            else:
-                _by_values(self, part, task, <const int32_t*> self.indices, out + part * stride)
+    cdef _run(self, Task task, double* out, int64_t stride):
+        cursors = self.owners[1].copy()
+        cdef int64_t* ends = integers(cursors, self.n_parts)
+        cdef int part, k, n = slices_for(self.nnz)
+        cdef Span span
+        for k in range(n):
+            PyErr_CheckSignals()
+            for part in prange(
+                self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
+            ):
+                span = self._span(part, k, n, ends)
+                if self.index_bytes == 2:
+                    _by_values(self, span, task, <uint16_t*> self.indices, out + part * stride)
+                else:
+                    _by_values(self, span, task, <int32_t*> self.indices, out + part * stride)
 
 
 cdef void _pack(
-    PackedRows packed, Lines rows, int part, const index_t* place, index_t* indices
+    PackedRows packed, Lines rows, Span span, const index_t* place, index_t* indices
 ) noexcept nogil:
     cdef Line row
-    cdef int64_t i, k, start, end = packed.firsts[part]
+    cdef int64_t i, k, start, end = span.end[0]
     cdef int from_size = rows.value_bytes, to_size = packed.value_bytes, wide = rows.index_bytes
     cdef index_t slot, unwanted = <index_t> packed.width
     cdef char* values = packed.values
-    for i in range(packed.bounds[part], packed.bounds[part + 1]):
+    for i in range(span.start, span.stop):
         row, start = line_at(rows, i), end
         for k in range(row.size):
             slot = place[index_at(&row, k, wide)]
@@ -223,17 +250,18 @@ cdef void _pack(
                 set_value(values, end, to_size, value_at(&row, k, from_size))
             end += slot != unwanted
         packed.sizes[i] = <int32_t> (end - start)
+    span.end[0] = end
 
 
 cdef void _by_values(
-    PackedRows packed, int part, Task task, const index_t* indices, double* out
+    PackedRows packed, Span span, Task task, const index_t* indices, double* out
 ) noexcept nogil:
     if packed.value_bytes == 8:
-        _pass(packed, part, task, <const double*> packed.values, indices, out)
+        _pass(packed, span, task, <const double*> packed.values, indices, out)
     elif packed.value_bytes == 4:
-        _pass(packed, part, task, <const float*> packed.values, indices, out)
+        _pass(packed, span, task, <const float*> packed.values, indices, out)
     else:
-        _pass(packed, part, task, <const char*> packed.values, indices, out)
+        _pass(packed, span, task, <const char*> packed.values, indices, out)
 
 
 cdef inline double _value(const value_t* values, int64_t k) noexcept nogil:
@@ -244,13 +272,14 @@ cdef inline double _value(const value_t* values, int64_t k) noexcept nogil:
 
 
 cdef void _pass(
-    PackedRows packed, int part, Task task, const value_t* values, const index_t* index, double* out
+    PackedRows packed, Span span, Task task, const value_t* values, const index_t* index,
+    double* out,
 ) noexcept nogil:
     cdef const double* vector = task.vector
     cdef const int32_t* sizes = packed.sizes
-    cdef int64_t i, k, start, end = packed.firsts[part]
+    cdef int64_t i, k, start, end = span.end[0]
     cdef double weight, even, odd
-    for i in range(packed.bounds[part], packed.bounds[part + 1]):
+    for i in range(span.start, span.stop):
         start, end, weight = end, end + sizes[i], or_default(task.weights, i, 1)
         if weight == 0:
             continue
@@ -277,3 +306,4 @@ cdef void _pass(
         if value_t is not char:
             for k in range(start, end if task.product == MOMENTS else start):
                 out[task.width + index[k]] += weight * values[k] * values[k]
+    span.end[0] = end

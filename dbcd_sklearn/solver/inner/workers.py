@@ -152,6 +152,7 @@ class Workers:
         work, *counts = comm.sum(totals).tolist()
         span = math.inf if self._bands is None else float(self._spans[blocks].sum())
         self.rule.plan(n_blocks, int(max(counts)), work, span)
+        self._work = work
         return work
 
     def project(self) -> None:
@@ -165,8 +166,10 @@ class Workers:
         rule, undone = self.rule, False
         sweeper = self._banded if rule.banded else self._lone if rule.alone else self.team
         if rule.alone:
-            # Nothing happens between the rounds of a lone worker, so they run in one call.
-            sweeper.sweep(next(rule.rounds(blocks)), 1.0, False)
+            # Nothing happens between the rounds of a lone worker, so they run in few calls.
+            order, n_calls = next(rule.rounds(blocks)), int(self._work / policy.LONGEST_ROUND) + 1
+            for part in np.array_split(order, n_calls) if n_calls > 1 else [order]:
+                sweeper.sweep(part, 1.0, False)
             self.meter.exchanges += rule.n_rounds
         elif self.layout.comm.stale:
             undone = not self._stale_rounds(blocks)
