@@ -1,12 +1,16 @@
 """Multinomial, multi-task and other later models reach the one-process optimum on real ranks."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 
 import dbcd_sklearn as dbcd
+from dbcd_sklearn.solver.outputs import gram
 
 pytestmark = pytest.mark.filterwarnings("error:.* (a|no) duality gap")
 
@@ -146,3 +150,20 @@ def test_a_target_out_of_range_on_one_rank(world):
     y = [1.0, -2.0 if world.rank == 1 else world.rank]
     with pytest.raises(ValueError, match=r"On rank 1: .*Poisson deviance .* holds -2"):
         dbcd.PoissonRegressor(backend=dbcd.MPIBackend(world, "samples")).fit([[0.0], [1.0]], y)
+
+
+def test_a_sample_of_rows_steers_a_tall_multinomial(world):
+    """With a rare class, a feature of three rows, and a rank that has none."""
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(6000, 5)), np.arange(6000) % 2000 == 7]
+    y = (X @ rng.normal(size=(6, 4)) + rng.gumbel(size=(6000, 4)) - [0, 0, 0, 5]).argmax(axis=1)
+    own = np.split(np.argsort(y, kind="stable"), [4000, 4000])[world.rank]
+    model = dbcd.LogisticRegression(tol=1e-10, backend=dbcd.MPIBackend(world, partition="samples"))
+    with (
+        mock.patch.multiple(gram, _SAMPLED_ROWS=50, _LEAST_SAMPLE=300),
+        mock.patch.object(gram.Sample, "by_curvature", wraps=gram.Sample.by_curvature) as drawn,
+    ):
+        model.fit(X[own], y[own])
+    expected = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+    assert drawn.called and model.converged_ and len(model.history_["gap"]) < 25
+    assert_allclose(model.coef_, expected.coef_, atol=1e-3)

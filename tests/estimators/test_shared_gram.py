@@ -136,3 +136,11 @@ def test_the_gap_stays_true_on_spoiled_columns(handed_over):
         model.intercept_ = np.ravel(model.intercept_)[-1]
         assert draw.judge(model) == "good", str(draw)
     assert handed_over.count(0) > 50 and handed_over.count(1) > 10
+
+
+def test_one_tall_fit_needs_no_check_on_x(handed_over):
+    X, y, weight = table(n=90_000)
+    ours = dbcd.ElasticNet(0.01, tol=1e-6).fit(X, y, weight)
+    theirs = linear_model.ElasticNet(0.01, precompute=True, **TIGHT).fit(X, y, weight)
+    assert handed_over == [0]
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
