@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,7 +17,13 @@ _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
     """Tell whether `path` is a device, a pipe or an open descriptor, which cannot be replaced."""
-    return _descriptor(path) is not None or (os.path.exists(path) and not os.path.isfile(path))
+    if _descriptor(path) is not None:
+        return True
+    # One look only: a file that is removed between two would pass for a stream.
+    try:
+        return not stat.S_ISREG(os.stat(path).st_mode)
+    except (OSError, ValueError):
+        return False
 
 
 @contextmanager

@@ -78,3 +78,21 @@ def test_errors_name_the_target(tmp_path):
     with pytest.raises(OSError, match="No space") as caught, atomic_write(tmp_path / "model"):
         raise OSError(errno.ENOSPC, "No space left on device")
     assert caught.value.filename == str(tmp_path / "model")
+
+
+def test_a_file_that_vanishes_meanwhile_is_not_written_in_place(tmp_path, monkeypatch):
+    path, look = tmp_path / "model", os.stat
+
+    def look_and_remove(name, **options):
+        found = look(name, **options)
+        if os.fspath(name) == str(path):
+            os.unlink(path)
+        return found
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(os, "stat", look_and_remove)
+    with atomic_write(path) as file:
+        file.write(b"new")
+        assert "model" not in os.listdir(tmp_path)
+    monkeypatch.undo()
+    assert path.read_bytes() == b"new"
