@@ -58,6 +58,11 @@ class Communicator:
         """Replace a contiguous array by its sum over the ranks, and return it."""
         return values
 
+    def sum_both(self, values: NDArray[Any], few: NDArray[Any]) -> None:
+        """`sum` an array, and a few float64 that need no message of their own."""
+        self.sum(values)
+        self.sum(few)
+
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
         """Replace a contiguous array by its maximum over the ranks, and return it."""
         return values

@@ -71,6 +71,12 @@ class MPICommunicator(Communicator):
             self._wire.meter.bytes_sent += values.nbytes
         return values
 
+    def sum_both(self, values: NDArray[Any], few: NDArray[Any]) -> None:
+        flat = _flat(values)
+        with self.lockstep(f"sum {flat.size} {flat.dtype.str} and {few.size} d", _flat(few)):
+            self._wire.meter.bytes_sent += few.nbytes
+            self._wire.reduce_all(flat, self._wire.mpi.SUM)
+
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
         if values.dtype.char not in "efd":
             return self._reduce("max", values, self._wire.mpi.MAX)

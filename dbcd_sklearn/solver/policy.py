@@ -556,6 +556,7 @@ SLOW_TIERS = 0.5  # A sweep's gap, over the one before, when progress is slow.
 HOT_SHARE, HOT_MOVES = 0.025, 0.15  # The hot share of rows; the share of moves they must make.
 HOT_SWEEPS = 10  # Sweeps over them.
 SINGLE_MESSAGE_TOL = 1e-5  # The least `tol` at which changes travel as float32.
+COARSE_ERROR = 0.05  # The share of a round's change that rounding it to 16 bits may be.
 ROUNDED_SHARE = 0.05  # Of the weights' distance that `tol` allows, what 16-bit changes may take.
 HINGE_FALL, SQUARED_HINGE_FALL = 1e3, 1e6  # The gap's fall after which dropped rows are rechecked.
 NEARLY_DONE = 5  # Thresholds within which that waits for the end.
@@ -611,6 +612,13 @@ def tier_rounds(work: float, n_workers: float, n_heavy: int, n_ranks: int, link:
     affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
     wanted = RANK_ROUNDS * math.sqrt(n_workers)
     return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
+
+
+def steers_coarsely(n_heavy: int, n_rounds: int, n_ranks: int, link: Link) -> bool:
+    """Whether rounds send 16 bits for a heavy entry. Their sweep then needs an exact sum."""
+    rounding = n_ranks * math.sqrt(n_ranks * n_heavy / 12) / 2**15
+    saved = wire_cost(link, 0, 2 * n_heavy * n_rounds)
+    return rounding <= COARSE_ERROR and saved > wire_cost(link, 2, 4 * n_heavy)
 
 
 def next_half_load(half_load: float, shortened: float, clash: float) -> float:

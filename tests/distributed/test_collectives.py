@@ -36,6 +36,10 @@ def test_collectives_equal_numpy(world, limit):
             assert received[rank] is table[rank][rank]
             for sender in ranks:
                 assert_array_equal(received[sender], table[sender][rank], strict=True)
+        counts, few = draw(rank, 300, "h"), draw(rank, 5)
+        comm.sum_both(counts, few)
+        assert_array_equal(counts, sum(draw(r, 300, "h") for r in ranks), strict=True)
+        assert_array_equal(few, sum(draw(r, 5) for r in ranks))
         assert comm.collect({"rank": rank}) == [{"rank": r} for r in ranks]
 
 

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
+from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.inner import lbfgs, tiers
 
 #: So narrow a link makes it dear to send rows or columns to rank 0, as large data would.
@@ -188,6 +189,20 @@ def test_a_dear_message_makes_fewer_rounds(world):
         history = model.fit(X[world.rank :: 2], y[world.rank :: 2]).history_
         counts.append(history["exchanges"][-1] / history["passes"][-1])
     assert counts[1] < counts[0] / 2
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
+def test_rounds_in_16_bits_save_bytes_and_cost_no_passes(world, scale):
+    X, y = click_log()
+    shard = X[world.rank :: 3] * scale, y[world.rank :: 3]
+    model = on_ranks("clicks-svm", world, C=0.05 / scale**2, intercept_scaling=scale)
+    with mock.patch.object(policy, "COARSE_ERROR", 0):
+        exact = model.fit(*shard).history_
+    coarse = model.fit(*shard).history_
+    assert coarse["bytes"][-1] < 0.9 * exact["bytes"][-1]
+    assert coarse["passes"][-1] < exact["passes"][-1] + 1.5
+    assert model.converged_
+    assert coarse["objective"][-1] - model.dual_gap_ <= exact["objective"][-1]
 
 
 @pytest.mark.parametrize(

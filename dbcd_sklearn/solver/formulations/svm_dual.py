@@ -175,7 +175,7 @@ class SvmDual:
         check = self._measure()
         doubtful = self._point is not None and self._doubt > check.threshold / 4
         if self._tiers is not None and doubtful:
-            self._tiers.single, self._tiers.drift = False, 0.0
+            self._tiers.messages.short, self._tiers.messages.drift = False, 0.0
         if self._drifted and (doubtful or check.error <= check.threshold < 1e-9 * check.objective):
             # So tight a certificate must not rest on a vector that was only ever updated.
             self._rebuild()
@@ -200,7 +200,7 @@ class SvmDual:
         if self._point is not None:
             lag = self._r - r
             pairing -= layout.entry_sum(r, lag)
-            drift = self._tiers.drift if self._tiers else 0.0
+            drift = self._tiers.messages.drift if self._tiers else 0.0
             gap += (math.sqrt(self._squared_norm(lag)) + drift) ** 2 / 2
         self._doubt = max(abs(pairing - norm) - SUM_ERROR * objective, 0.0)
         gap += self._doubt + (objective - (loss + norm / 2))

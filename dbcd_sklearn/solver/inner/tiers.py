@@ -26,6 +26,7 @@ from .. import policy
 from ..meter import Meter
 from ..spec import Array, Settings
 from .hot_rows import sweep_hot_rows
+from .tier_messages import Messages
 
 
 class _Rounds(NamedTuple):
@@ -70,10 +71,7 @@ class Tiers:
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
         self._centre: Array | None = None
-        #: Whether changes travel as float32.
-        self.single = comm.size > 1 and settings.tol >= policy.SINGLE_MESSAGE_TOL
-        #: A bound on the norm of what rounding to integers has added to the image.
-        self.drift = 0.0
+        self.messages = Messages(comm, settings.tol)
 
     def _divide(self, n_rows: float, n_threads: int) -> None:
         """Find each entry's load, and with it its tier."""
@@ -101,9 +99,10 @@ class Tiers:
         `gap` and `dual` are the present duality gap and dual objective.
         """
         workers, meter, heavy = self._workers, self._meter, self._heavy
-        self._image[: len(image)], self._unit = image, math.sqrt(gap) or 1.0
+        self._image[: len(image)] = image
+        self.messages.begin_step(gap)
         self._centre = centre = weights[heavy] if self._centre is None else self._centre
-        self._light_change = np.empty(len(self._light), np.float32 if self.single else np.float64)
+        self._light_change = np.empty(len(self._light), "f" if self.messages.short else "d")
         workers.divide(heavy, self._light, self._light_gains)
         stopping = policy.TierGoal.after(gap, self._estimate, self._smooth, self._tol)
         end, firm, first, last = meter.passes + budget, math.inf, 0.0, math.inf
@@ -158,10 +157,11 @@ class Tiers:
         n_runs = -(-len(active) // self._run)
         order = tiers.in_runs(active, self._sampler.draw(np.arange(n_runs), n_runs), self._run)
         total, sums, n_shortened, clash = np.zeros(len(start)), np.zeros(3), 0, 0.0
+        self.messages.begin_sweep(follow, n_rounds)
         for k in range(n_rounds):
             part = order[len(order) * k // n_rounds : len(order) * (k + 1) // n_rounds]
             workers.sweep(part, firm)
-            (decrease, bend, own, slope, ridge), change = self._summed(workers.message)
+            (decrease, bend, own, slope, ridge), change = self.messages.sum_round(workers.message)
             moved, length = follow * change, 1.0
             # The curvature that the workers' changes have together, beyond what each allowed for.
             excess, bend = moved @ change - own, max(bend, own)
@@ -170,23 +170,10 @@ class Tiers:
                 workers.shorten(part, length)
             clash = max(clash, excess / (bend or 1.0))
             workers.heavy_weights[:] += length * moved
-            total += length * change
+            total += length * workers.message[tiers.HEADER :]
             sums += decrease, length * slope, length**2 * ridge
         self._half_load = policy.next_half_load(self._half_load, n_shortened / n_rounds, clash)
-        return _Rounds(total, *sums.tolist())
-
-    def _summed(self, message: Array) -> tuple[list[float], Array]:
-        """A round's sums and its change of the heavy entries, over all ranks."""
-        if self.single:
-            # In units of the gap nothing overflows float32.
-            message /= self._unit
-            message[: tiers.HEADER] /= self._unit
-            message[:] = self._comm.sum(message.astype(np.float32))
-            message *= self._unit
-            message[: tiers.HEADER] *= self._unit
-        else:
-            self._comm.sum(message)
-        return message[: tiers.HEADER].tolist(), message[tiers.HEADER :]
+        return _Rounds(self.messages.sum_sweep(total), *sums.tolist())
 
     def _join(
         self, active: Array, rounds: _Rounds, follow: Array, start: Array, threshold: float
@@ -194,9 +181,10 @@ class Tiers:
         """Sum the light entries and scale the sweep. Returns its heavy change and its decrease."""
         if self._n_workers == 1:
             return rounds.change, rounds.decrease
-        workers, comm, light, unit = self._workers, self._comm, self._light_change, self._unit
+        workers, comm = self._workers, self._comm
+        light, unit = self._light_change, self.messages.unit
         workers.collect(light, unit)
-        self._sum_light(light, threshold)
+        self.messages.sum_light(light, threshold)
         self._meter.exchanges += 1
         own = (len(light) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         along, norm = comm.sum(np.array(workers.measure(light, *own))).tolist()
@@ -207,20 +195,6 @@ class Tiers:
             workers.retreat(active, length)
         workers.spread(light, length * unit)
         return length * rounds.change, -length * (slope + length * bend / 2)
-
-    def _sum_light(self, light: Array, threshold: float) -> None:
-        """Over a network, sum 16-bit integers while their rounding is far within the threshold."""
-        comm = self._comm
-        if self.single and comm.link.bandwidth < math.inf:
-            largest = max(light.max(initial=0), -light.min(initial=0))
-            grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
-            error = grain * self._unit * comm.size / 2 * math.sqrt(len(light))
-            if 0 < error + self.drift <= policy.ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
-                light[:] = comm.sum(np.rint(light / np.float32(grain or 1)).astype(np.int16))
-                light *= grain
-                self.drift += error
-                return
-        comm.sum(light)
 
     def _focus(self, active: Array, follow: Array, weights: Array) -> Array:
         """Sweep the rows that moved most again. Returns the change of the heavy entries."""
