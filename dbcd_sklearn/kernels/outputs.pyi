@@ -20,3 +20,10 @@ def combine(
     index_shift: NDArray[Any] | None = None,
     squared: bool = False,
 ) -> NDArray[Any]: ...
+def there_and_back(
+    lines: Lines,
+    vectors: NDArray[Any],
+    factors: NDArray[Any],
+    n_threads: int,
+    line_shift: NDArray[Any] | None = None,
+) -> NDArray[Any]: ...

@@ -10,6 +10,7 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
 
 from dbcd_sklearn.kernels.lines cimport (
@@ -114,6 +115,51 @@ def combine(
                 True, out + part * size,
             )
     return results[0] if n_parts == 1 else results.sum(axis=0)
+
+
+def there_and_back(Lines lines, vectors, factors, int n_threads, line_shift=None):
+    """`L.T @ (factors[:, None] * (L @ vectors))`, with nothing stored for each line."""
+    cdef Product task = _product(lines, vectors, lines.length, line_shift, None, False)
+    cdef int part, n_parts = parts_for(lines.nnz * (task.width / 8.0), n_threads)
+    if 4 * n_parts * lines.length > lines.nnz:
+        n_parts = 1
+    results = np.zeros((n_parts, lines.length, task.width))
+    middles = np.empty((n_parts, TILE_LINES, task.width))
+    split, tiles = lines.split(n_parts), _tiles(lines, n_parts)
+    cdef const int64_t* bounds = integers(split, n_parts + 1)
+    cdef const double* factor = doubles(factors, lines.n_lines)
+    cdef double* out = doubles(results, 0)
+    cdef double* middle = doubles(middles, 0)
+    cdef double* room = doubles(tiles, 0)
+    cdef int k, n = slices_for(lines.nnz * <double> task.width)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _run_both(
+                lines, task, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), room, part,
+                factor, middle + part * TILE_LINES * task.width,
+                out + part * lines.length * task.width,
+            )
+    return results[0] if n_parts == 1 else results.sum(axis=0)
+
+
+cdef void _run_both(
+    Lines lines, Product task, int64_t start, int64_t stop, double* room, int part,
+    const double* factor, double* middle, double* out,
+) noexcept nogil:
+    cdef Product back = task
+    cdef int64_t i, k, end, width = task.width
+    while start < stop:
+        end = min(start + TILE_LINES, stop)
+        # `_run` counts the rows of a product from line zero.
+        back.factor = middle - start * width
+        memset(middle, 0, (end - start) * width * sizeof(double))
+        _run(lines, &task, start, end, room, part, False, middle - start * width)
+        for i in range(end - start):
+            for k in range(width):
+                middle[i * width + k] *= factor[start + i]
+        _run(lines, &back, start, end, room, part, True, out)
+        start = end
 
 
 cdef _tiles(Lines lines, int n_parts):

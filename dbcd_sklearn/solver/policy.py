@@ -248,6 +248,7 @@ GATHERED_BATCH = 2e6  # Values that it may receive at once; a limit of 24 MB.
 LONG_COLUMN = 50_000  # Samples from which a residual leaves the cache, and sweeps slow down.
 ROWS_PER_COORDINATE = 2  # Samples for each coordinate that keep L-BFGS well conditioned.
 LEAST_SMOOTH_VALUES = 200_000  # Values from which conjugate gradients beat sweeps.
+STIFFEST_COLUMN = 1e9  # A squared norm over its ridge, up to which that ridge can precondition.
 LBFGS_PAIRS = 8  # Past steps that L-BFGS keeps.
 FIRST_LBFGS_LENGTH = 0.5  # Preconditioned gradients in its first step.
 WHOLE_STEP = 0.55  # The best length from which a whole step is taken, to land on zeros and bounds.

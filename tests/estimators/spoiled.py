@@ -206,11 +206,12 @@ METHODS = [{"tau": 0.5, "n_jobs": 2}, {"tau": 1.0}, {"step": "eso"}, {"working_s
 class Draw:
     """One spoiled problem, with the objective written out from the documentation."""
 
-    def __init__(self, seed, **options):
+    def __init__(self, seed, shape=None, **options):
         rng = np.random.default_rng(seed)
         self.name = list(MODELS)[seed % len(MODELS)]
         self.model = model = MODELS[self.name]
         n, p = rng.integers(40, 200) * rng.choice([1, 1, 1, 8]), 2 * rng.integers(2, 6)
+        n, p = shape or (n, p)
         X = rng.normal(0.3, 1, (n, p)) * (rng.random((n, p)) < 0.7)
         self.y = LOSSES[model.loss][0](rng, X[:, :3] @ rng.normal(0, 1, 3))
         self.spoiler, j = rng.choice(list(SPOILERS)), rng.integers(p)

@@ -24,6 +24,7 @@ def test_products(storage):
     assert row_products.bend(lines, v, w, 2) == pytest.approx(MASS[0] * (A @ v) @ A)
     assert np.allclose(outputs.dots(lines, V, 2), (A @ V)[ROWS])
     assert np.allclose(outputs.combine(lines, W, 2), (MASS @ A).T)
+    assert np.allclose(outputs.there_and_back(lines, V, w, 2), A.T * MASS[0] @ A @ V)
 
 
 def test_packing():

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..policy import BLAS_SPEED, Goal, may_choose
+from ..policy import BLAS_SPEED, STIFFEST_COLUMN, Goal, may_choose
 from ..spec import Array, Settings
 from .conjugate import ConjugateGradients
 from .gram import JointGram, SharedGram
 from .model import Model
 from .rounds import Rounds
+from .sample_space import SampleSpace
 
 #: What Python adds to a sweep or to a Gram matrix, in values of a one-output sweep.
 _OVERHEAD = 100_000
@@ -30,6 +31,7 @@ class Methods:
         self._rounds, self._conjugate = Rounds(settings, data.comm), ConjugateGradients(data)
         self._shared, self._joint = SharedGram(settings), JointGram()
         self._spent = 0.0
+        self._squares = np.empty(0)
 
     def solve(self, model: Model, goal: Goal) -> Array:
         data, meter = self._data, model.columns.meter
@@ -47,11 +49,23 @@ class Methods:
             if asked or cost <= max(_TYPICAL_SWEEPS * sweep, self._spent):
                 return gram.solve(model, goal)
             goal = goal._replace(budget=min(goal.budget, 1.1 * cost / (per_pass + _OVERHEAD)))
-        # Conjugate gradients keep several vectors as long as the coefficients, and send one.
-        long = len(model.x) > data.n_samples
-        smooth = not np.any(model.terms.l1) and not long
-        before = meter.passes
-        x = (self._conjugate if smooth else self._rounds).solve(model, goal)
+        before, smooth = meter.passes, not np.any(model.terms.l1)
+        # Conjugate gradients keep several vectors and send one, so they take the shorter side.
+        if smooth and len(model.x) <= data.n_samples:
+            x = self._conjugate.solve(model, goal)
+        elif smooth and self._ridge_preconditions(model):
+            x = SampleSpace(model, *self._rounds.share(model)).solve(goal)
+        else:
+            x = self._rounds.solve(model, goal)
         spent = (meter.passes - before) * (per_pass + _OVERHEAD)
         self._spent = spent + self._spent * model.loss.quadratic
         return x
+
+    def _ridge_preconditions(self, model: Model) -> bool:
+        ridge = model.terms.per_row(model.terms.l2)
+        if not ridge.min() > 0:
+            return False
+        if len(self._squares) != len(ridge):
+            weights = model.loss.weighted(np.ones((len(model.loss.z), 4)))
+            self._squares = model.columns.adjoint(weights, squared=True)[:, 0].copy()
+        return bool((self._squares <= STIFFEST_COLUMN * ridge).all())
