@@ -1,11 +1,14 @@
-"""A method that is losing gives way early. Passes do not depend on the machine."""
+"""Work that does not pay is left early. Passes do not depend on the machine."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
-from sklearn import svm
+from sklearn import linear_model, svm
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import policy
+from dbcd_sklearn.solver.data.design import Design
 
 
 def test_a_stiff_dual_goes_to_newtons_method_at_once():
@@ -17,3 +20,16 @@ def test_a_stiff_dual_goes_to_newtons_method_at_once():
     assert ours.solver_ == "newton"
     assert ours.n_iter_ < policy.newton_cost(size) / X.size
     assert ours.coef_ == pytest.approx(svm.LinearSVC(tol=1e-10).fit(X, y).coef_, abs=1e-4)
+
+
+def test_a_dear_preconditioner_outlasts_short_newton_steps():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 400)) / 20
+    y = X @ rng.normal(size=400) + rng.logistic(size=len(X)) > 0
+    spy = mock.patch.object(Design, "gram_sums", autospec=True, side_effect=Design.gram_sums)
+    with spy as built:
+        ours = dbcd.LogisticRegression(tol=1e-6).fit(X, y)
+    n_steps = len(ours.history_["gap"]) - 1
+    assert ours.solver_ == "lbfgs" and 0 < built.call_count < n_steps
+    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+    assert ours.coef_ == pytest.approx(theirs.coef_, abs=0.01)

@@ -17,7 +17,7 @@ from .. import policy
 from ..meter import Meter
 from ..objectives.separable import Separable
 from ..spec import Array
-from .preconditioner import Preconditioner
+from .preconditioner import Preconditioner, SampledBlocks
 from .row_hessian import RowHessian, WorkingRows
 from .subproblem import Step, Subproblem
 
@@ -52,6 +52,7 @@ class Lbfgs:
     def forget(self) -> None:
         self._rows: WorkingRows | None = None
         self._heavy = np.empty(0, dtype=np.int64)
+        self._samples = SampledBlocks(self._meter)
 
     def arrange(self, blocks: Array) -> Array:
         """Keep the heavy blocks of the last working set, whose scores are too noisy to go by."""
@@ -71,7 +72,7 @@ class Lbfgs:
         meter.method, meter.tau, meter.beta = "lbfgs", len(ids), None
         if subproblem.penalty.level:
             self._heavy = subproblem.blocks[sizes > policy.NOISY_COLUMN * np.median(sizes)]
-        descent, first = _Descent(subproblem, hessian, meter), 0.0
+        descent, first = _Descent(subproblem, hessian, self._samples), 0.0
         for n_steps in range(policy.MOST_SWEEPS):
             left, spent = descent.assess(), meter.passes - start
             first = first or left
@@ -81,6 +82,7 @@ class Lbfgs:
                 break
             descent.take(step)
             meter.add(hessian.work)
+            self._samples.credit -= hessian.work
             meter.exchanges += 1
         # Ranks on different processors may differ in the last digits, which only steered.
         return Step(layout.comm.broadcast(descent.x), hessian.image)
@@ -89,12 +91,12 @@ class Lbfgs:
 class _Descent:
     """The steps on one working set."""
 
-    def __init__(self, subproblem: Subproblem, hessian: RowHessian, meter: Meter) -> None:
+    def __init__(self, subproblem: Subproblem, hessian: RowHessian, samples: SampledBlocks) -> None:
         assert isinstance(subproblem.penalty, Separable)
         self._comm, self._hessian = subproblem.layout.comm, hessian
         self._table = l1, l2, linear, _, _ = subproblem.penalty.table
         self._smooth = not l1.any() and bool(np.isinf(self._table[3:]).all())
-        self._metric = Preconditioner(subproblem, hessian.diagonal, l2, self._smooth, meter)
+        self._metric = Preconditioner(subproblem, hessian.diagonal, l2, self._smooth, samples)
         # Steps pass over a column without curvature, which only its penalty still cares about.
         idle = (hessian.diagonal + l2 <= 1e-300) & (np.abs(subproblem.gradient + linear) < l1)
         self.x = np.where(idle, 0.0, subproblem.x)

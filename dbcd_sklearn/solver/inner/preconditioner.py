@@ -18,11 +18,45 @@ from ..spec import Array
 from .subproblem import Subproblem
 
 
+class SampledBlocks:
+    """The Hessian of some columns on a sample of the rows.
+
+    Though the weights change, it is kept until the steps that it steered have cost as much as it.
+    """
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter, self._ids = meter, np.empty(0, dtype=np.int64)
+        #: What it cost, less the work of those steps.
+        self.credit = 0.0
+
+    def block(self, subproblem: Subproblem, ids: Array, stride: int, cost: float) -> Array:
+        if self.credit > 0 and np.array_equal(ids, self._ids):
+            return self._block
+        layout, weights, block = subproblem.layout, subproblem.weights, None
+        if stride > 1:
+            weights = np.zeros(layout.design.matrix.n_rows)
+            weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
+        if len(ids) > policy.SINGLE_GRAM and not layout.design.matrix.sparse:
+            block = layout.single_gram(ids, weights)
+        if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
+            block = layout.gram(ids, weights)
+        self._meter.add(cost)
+        self._meter.exchanges += 1
+        self._ids, self.credit = ids, cost
+        self._block: Array = block
+        return block
+
+
 class Preconditioner:
     """The block is that of a sample of the rows, scaled to the true diagonal."""
 
     def __init__(
-        self, subproblem: Subproblem, diagonal: Array, l2: Array, smooth: bool, meter: Meter
+        self,
+        subproblem: Subproblem,
+        diagonal: Array,
+        l2: Array,
+        smooth: bool,
+        samples: SampledBlocks,
     ) -> None:
         layout, ids = subproblem.layout, subproblem.ids
         matrix, curvature = layout.design.matrix, diagonal + l2
@@ -38,17 +72,7 @@ class Preconditioner:
             sizes[top[:most]].tolist(), float(sizes.sum()), layout.height, matrix.sparse, smooth
         )
         self._heavy = heavy = top[:count][np.argsort(ids[top[:count]])]
-        weights = subproblem.weights
-        if stride > 1:
-            weights = np.zeros(matrix.n_rows)
-            weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
-        block = None
-        if count > policy.SINGLE_GRAM and not matrix.sparse:
-            block = layout.single_gram(ids[heavy], weights)
-        if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
-            block = layout.gram(ids[heavy], weights)
-        meter.add(cost)
-        meter.exchanges += 1
+        block = samples.block(subproblem, ids[heavy], stride, cost)
         sampled = block.diagonal()
         # In units of `roots`, so that the diagonal is 1.
         shares = diagonal[heavy] * self._inverse[heavy] / (1 + policy.HEAVY_RIDGE)
