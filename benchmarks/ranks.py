@@ -17,7 +17,7 @@ from benchmarks.rank_fits import CLICK_FITS, FITS, OTHER_FITS, click_rows, measu
 from benchmarks.synthetic import size_of
 
 TWO_HOSTS = Path(__file__).with_name("two-hosts")
-LAUNCHES, REPEATS = 3, 2
+LAUNCHES, REPEATS = 5, 2
 
 
 def counts(small: bool) -> str:

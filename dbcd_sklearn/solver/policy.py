@@ -31,6 +31,7 @@ LARGEST_GRAM = 3000  # Coordinates of a dense matrix that is built unasked; a li
 SMALL_GRAM = 1000  # Coordinates of one that is always affordable; a limit of 8 MB.
 GRAM_ROOM = 0.75  # Shards that the four matrices of one build may take; a limit.
 PACKING_ROOM = 0.5  # Shards that may be copied for the sake of a Gram matrix; a limit.
+ROW_PACKING_ROOM = 1.25  # Mean shards that a rank may copy for L-BFGS; a limit.
 TALL = 10  # Samples for each feature; tuned.
 TINY = 5000  # Cells of a matrix on which only overhead counts; tuned.
 FEW_FEATURES = 200  # Features for which ranks turn their columns into rows; tuned.
@@ -193,6 +194,7 @@ NEWTON_PROGRESS = 0.1  # The loosest final goal on the model of a loss that is n
 PRIMAL_ENOUGH, PRIMAL_EFFORT = 0.3, 1.0  # Progress that will do after so many passes; tuned.
 HINGE_ENOUGH, SQUARED_HINGE_ENOUGH, DUAL_EFFORT = 0.05, 0.005, 3.0  # The same in the dual; tuned.
 LARGE_FALL = 0.9  # The loss after a step, over that before, at which multiples are tried; tuned.
+KEPT_CURVATURE = 0.3  # The share of a refused step's curvature that outlasts each step; tuned.
 MULTIPLE_STEPS, LEAST_MULTIPLE_STEP = 4, 0.03  # Newton steps on the multiple, and the least; tuned.
 
 
@@ -328,6 +330,11 @@ def rows_pay(size: Size, work: Candidate) -> bool:
         return work.stored >= LEAST_SMOOTH_VALUES
     long_enough = size.n_samples >= max(LONG_COLUMN, ROWS_PER_COORDINATE * work.n_coordinates)
     return size.sparse and long_enough
+
+
+def may_pack_rows(stored: float, room: float) -> bool:
+    """Whether a rank may copy so many values of its rows. `room` is `PACKING_ROOM`, in values."""
+    return stored <= room * ROW_PACKING_ROOM / PACKING_ROOM
 
 
 def heavy_block(

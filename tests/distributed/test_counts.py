@@ -12,6 +12,7 @@ from sklearn.base import clone
 from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
+from dbcd_sklearn.kernels.matrix import Matrix
 from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.inner import lbfgs, tiers
 
@@ -85,6 +86,20 @@ def test_nothing_is_as_long_as_the_rows(world, case):
     with message_lengths() as lengths:
         on_ranks(case, world).fit(X[world.rank :: 3], y[world.rank :: 3])
     assert max(lengths) <= X.shape[1] + 1 < len(y) / 2
+
+
+@pytest.mark.parametrize("case", ["clicks-lasso", "clicks-ridge"])
+def test_a_rank_with_most_rows_makes_no_copy_of_them(world, case):
+    X, y = click_log()
+    rows = np.split(np.arange(len(y)), [len(y) * 18 // 20, len(y) * 19 // 20])[world.rank]
+    with mock.patch.object(
+        Matrix, "packed_rows", autospec=True, side_effect=Matrix.packed_rows
+    ) as pack:
+        model = on_ranks(case, world).fit(X[rows], y[rows])
+    copied = [X[rows][:, call.args[1]].nnz for call in pack.call_args_list]
+    assert max(copied, default=0) <= 1.26 * X.nnz / 3 and (copied or world.rank == 0)
+    assert model.solver_ == "lbfgs"
+    assert_optimal(model, case)
 
 
 def test_a_standardized_svm_takes_as_many_passes_as_in_one_process(world):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .. import policy
 from ..data.layouts import Layout
 from ..objectives.certificate import Slope
@@ -63,6 +65,29 @@ class Line(NamedTuple):
                 return length, value
             length /= 2
         return 0.0, slope.value
+
+
+class Caution:
+    """Curvature that later models keep from a Newton step that was too long.
+
+    A loss is flat where a sample is certain, so a step can throw it far onto the wrong side. That
+    shortens the step for all. Each sample therefore keeps its mean curvature along that step.
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._kept: Array | None = None
+
+    def note(self, line: Line, length: float) -> None:
+        if self._kept is not None:
+            self._kept *= policy.KEPT_CURVATURE
+        if self._enabled and length < 1:
+            start, end = (line.loss.weighted_derivatives(line.z + k * line.change) for k in (0, 1))
+            secants = (end[0] - start[0]) / np.where(line.change != 0, line.change, np.inf)
+            self._kept = self.raised(np.fmin(secants, line.loss.curvature_bound()))
+
+    def raised(self, weights: Array | None) -> Array | None:
+        return weights if weights is None or self._kept is None else np.maximum(weights, self._kept)
 
 
 def best_multiple(

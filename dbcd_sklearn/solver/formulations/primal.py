@@ -18,7 +18,7 @@ from ..objectives.checks import Check
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import penalty_of
 from ..spec import Array, Problem, Settings, State, pick
-from .line_search import Line, best_multiple
+from .line_search import Caution, Line, best_multiple
 from .working_sets import WorkingSets
 
 
@@ -102,6 +102,7 @@ class Primal:
         provisional = self._loss.quadratic and self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
+        self._caution = Caution(self._may_choose and self._loss.smoothness < math.inf)
         if first and self._warm:
             objective = certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
             if not objective <= certifier.loss_at_zero:
@@ -174,7 +175,7 @@ class Primal:
             self._x[ids],
             slope.r,
             slope.gradient[ids],
-            loss.curvature_bound() if self._follows_loss else slope.weights,
+            loss.curvature_bound() if self._follows_loss else self._caution.raised(slope.weights),
             constant_curvature=loss.quadratic or self._follows_loss,
             sizes=self._units.statistics.sizes[ids],
             shuffle=self._settings.selection == "random",
@@ -207,6 +208,7 @@ class Primal:
             intercept += layout.intercept_for(change, subproblem.weights)
             change += intercept
             length, value = line.by_halving(any_descent=step.intercept is not None)
+            self._caution.note(line, length)
         if length == 0:
             return
         if length < 1:

@@ -52,9 +52,14 @@ class WorkingRows:
         self._places[stored] = np.arange(len(stored))
         some = len(stored) < matrix.n_columns
         self.products: row_products.PackedRows | InPlace
-        if matrix.by_rows and matrix.sparse and (some or not matrix.value_bytes()):
+        sparse_rows = matrix.by_rows and matrix.sparse
+        # A rank that passed most of X has no room for a copy.
+        fits = not sparse_rows or policy.may_pack_rows(
+            matrix.column_sizes(n_threads)[stored].sum(), matrix.room
+        )
+        if sparse_rows and fits and (some or not matrix.value_bytes()):
             self.products = matrix.packed_rows(stored, n_threads)
-        elif not matrix.by_rows or matrix.worth_packing(stored):
+        elif not matrix.by_rows or (fits and matrix.worth_packing(stored)):
             self.products = InPlace(Matrix(matrix.pack(stored, n_threads), False), n_threads)
         else:
             self.products = InPlace(matrix, n_threads)
