@@ -98,7 +98,7 @@ def test_groups_are_optimal(l1_ratio, n_classes, method):
     ("shape", "density", "l1_ratio", "method"),
     [
         ((900, 150), 1, 0, "newton"),
-        ((200, 900), 0.02, 0, "search"),
+        ((200, 900), 0.02, 0, "newton"),
         ((300, 900), 0.02, 1, "search"),
     ],
 )
