@@ -1,4 +1,4 @@
-"""Store this release's models and a checkpoint, in a new folder named for its version.
+"""Store this release's models, steps and checkpoints, in a new folder named for its version.
 
 Between releases, give the folder's name as an argument.
 
@@ -10,14 +10,20 @@ import os
 import pickle
 import sys
 from contextlib import suppress
+from datetime import date, datetime, time
+from decimal import Decimal
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy import sparse
 from sklearn.base import is_classifier
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.checkpoint.archive import Archive
+from dbcd_sklearn.cli import main
 
 MODELS = [
     dbcd.Lasso(alpha=0.1),
@@ -54,6 +60,88 @@ def store_models(folder, X, y, labels):
             if hasattr(model, method):
                 outputs[f"{name}.{method}"] = getattr(model, method)(X)
     return outputs
+
+
+def store_steps(folder, X, labels):
+    """Pickle each step of `preprocessing`, and return its input and its output."""
+    (folder / "steps").mkdir()
+    words = np.array(["red", "green", "blue", "dark"])[np.abs(X[:, :4]).astype(int) % 4]
+    inputs = {
+        "MaxAbsScaler": X,
+        "OneHotEncoder": np.c_[labels, words[:, 0]],
+        "StandardScaler": X,
+        "TfidfTransformer": np.abs(X).round(),
+        "TfidfVectorizer": np.array([" ".join(row) for row in words]),
+    }
+    outputs = {}
+    for name in dbcd.preprocessing.__all__:
+        step = getattr(dbcd.preprocessing, name)().fit(inputs[name])
+        result = step.transform(inputs[name])
+        outputs[f"input of {name}"] = inputs[name]
+        outputs[f"output of {name}"] = result.toarray() if sparse.issparse(result) else result
+        step.set_params(backend=dbcd.MPIBackend(partition="samples"))
+        (folder / "steps" / f"{name}.pkl").write_bytes(pickle.dumps(step, protocol=4))
+    return outputs
+
+
+def store_backend(folder):
+    """Pickle a backend none of whose options has its default."""
+    backend = dbcd.MPIBackend(None, "features", "torus", True, 3, 1e-4, 1e8)
+    (folder / "backend.pkl").write_bytes(pickle.dumps(backend, protocol=4))
+
+
+def store_table_models(folder, rng):
+    """Fit the command's models on every type of column, and keep what they predict."""
+
+    def draw(*values, kind=None):
+        return pa.array([values[i] for i in rng.integers(len(values), size=60)], kind)
+
+    days = [date(2017, 12, 2), date(2018, 1, 25), date(2019, 3, 4)]
+    moments = [datetime(2020, 1, 2, 3, 4, 5), datetime(2021, 6, 7, 8, 9, 10, 500000)]
+    typed = {
+        "whole": draw(1, 2, 30),
+        "gappy": draw(1, 2, None),
+        "long": draw(2**60 + 1, 2**61 + 1, None),
+        "real": draw(0.25, 1e-7, 3.0, None),
+        "single": draw(0.1, 2.7, 3.0, kind=pa.float32()),
+        "decimal": draw(Decimal("1.50"), Decimal("0.10"), Decimal("2.00")),
+        "flag": draw(True, False),
+        "maybe": draw(True, False, None),
+        "day": draw(*days, None),
+        "moment": draw(*moments),
+        "zoned": draw(*moments, kind=pa.timestamp("us", "Europe/Paris")),
+    }
+    codes = {f"{name} code": column.take(rng.permutation(60)) for name, column in typed.items()}
+    codes["padded code"] = draw("007", "7", "1.10", "1.1", "true", "TRUE", "2.0")
+    others = {
+        "city": draw("Zürich", "NA", "Paris", None),
+        "kind": draw("a", "b").dictionary_encode(),
+        "clock": draw(time(18), time(6, 30)),
+        "review": draw("good, and cheap", "bad", "not good", None),
+        "y": pa.array(rng.standard_normal(60)),
+        "label": draw("yes", "no", "perhaps"),
+    }
+    table = pa.table(typed | codes | others)
+    (folder := folder / "tables").mkdir()
+    pq.write_table(table, folder / "rows.parquet")
+    table.to_pandas().assign(
+        share=draw("5%", "12.5%").tolist(),
+        price=draw("$1,200.50", "$3").tolist(),
+        mass=draw("2 kg", "3.5 kg").tolist(),
+        slashed=draw(*(f"{day:%d/%m/%Y}" for day in days)).tolist(),
+    ).to_csv(folder / "rows.csv", index=False)
+
+    columns = ["--text=review", *(f"--category={name}" for name in codes)]
+    fits = {
+        "regressor": "--target y --ignore label --model elastic-net --alpha 0.01 --l1-ratio 0.01",
+        "classifier": "--target label --ignore y --model logistic-regression",
+    }
+    for ending in ("csv", "parquet"):
+        rows = str(folder / f"rows.{ending}")
+        for name, options in fits.items():
+            model = str(folder / f"{name}-{ending}")
+            assert not main(["fit", rows, *columns, *options.split(), "-o", f"{model}.joblib"])
+            assert not main(["predict", f"{model}.joblib", rows, "-o", f"{model}.txt"])
 
 
 def interrupt(model, X, y, folder, enough):
@@ -110,4 +198,7 @@ if __name__ == "__main__":
     labels = np.array(["a", "b", "c"])[X[:, :3].argmax(axis=1)]
     outputs = store_models(folder, X, y, labels) | store_checkpoint(folder, X, labels)
     outputs |= store_multinomial_checkpoint(folder, X, labels)
+    outputs |= store_steps(folder, X, labels)
+    store_backend(folder)
+    store_table_models(folder, rng)
     np.savez_compressed(folder / "recorded.npz", X=X, y=y, labels=labels, **outputs)

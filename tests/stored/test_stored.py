@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone, is_classifier
 
 import dbcd_sklearn
@@ -15,8 +16,13 @@ from dbcd_sklearn.cli import main
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent for path in HERE.glob("*/recorded.npz"))
 MODELS = sorted(HERE.glob("*/[A-Z]*.pkl"))
+STEPS = sorted(HERE.glob("*/steps/*.pkl"))
+TABLE_MODELS = sorted(HERE.glob("*/tables/*.joblib"))
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Some files hold scikit-learn's own steps, which warn under another version of it.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+)
 
 
 def recorded(release):
@@ -75,8 +81,42 @@ def test_a_stored_checkpoint_of_many_outputs_resumes(stored, tmp_path):
     assert_allclose(model.history_["objective"][0], values["multinomial.start"], rtol=1e-9)
 
 
-# The file holds scikit-learn's own steps, which warn under another version of it.
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_every_step_is_stored():
+    assert {path.stem for path in STEPS} == set(dbcd_sklearn.preprocessing.__all__)
+
+
+@pytest.mark.parametrize("path", STEPS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_stored_step_transforms_as_it_did_and_can_be_refitted(path):
+    step, values = pickle.loads(path.read_bytes()), recorded(path.parents[1])
+    assert type(step) is getattr(dbcd_sklearn.preprocessing, path.stem)
+    assert step.backend.partition == "samples"
+    X = values[f"input of {path.stem}"]
+    for result in (step.transform(X), clone(step).set_params(backend=None).fit_transform(X)):
+        dense = result.toarray() if sparse.issparse(result) else result
+        assert_allclose(dense, values[f"output of {path.stem}"], rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/backend.pkl")), ids=lambda p: p.parent.name)
+def test_a_stored_backend_keeps_its_options(path):
+    expected = dbcd_sklearn.MPIBackend(None, "features", "torus", True, 3, 1e-4, 1e8)
+    assert pickle.loads(path.read_bytes()).get_params() == expected.get_params()
+
+
+@pytest.mark.parametrize("path", TABLE_MODELS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_stored_model_of_every_type_of_column_predicts_as_it_did(path, capsys):
+    kind, ending = path.stem.split("-")
+    assert not main(["predict", str(path), str(path.with_name(f"rows.{ending}"))])
+    out, err = capsys.readouterr()
+    found, expected = out.split(), path.with_suffix(".txt").read_text().split()
+    if kind == "classifier":
+        assert found == expected
+    else:
+        assert_allclose(np.array(found, float), np.array(expected, float), rtol=1e-9)
+    assert not err
+    assert not main(["show", str(path)])
+    assert "Texts: 'review'" in capsys.readouterr().out
+
+
 def test_a_stored_model_of_a_table_predicts_as_it_did(tmp_path):
     """Made by `dbcd fit reviews.csv --target stars --text review --model lasso --alpha 0.01`."""
     if np.lib.NumpyVersion(np.__version__) < "1.26.1":
