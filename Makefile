@@ -7,7 +7,7 @@ PYTEST_ARGS ?=
 
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
-KERNELS := $(wildcard $(addprefix dbcd_sklearn/kernels/*.,pyx pxd pxi h))
+KERNELS := $(wildcard $(foreach end,pyx pxd pxi h,$(addprefix dbcd_sklearn/kernels/,*.$(end) */*.$(end))))
 # The environment's own mpirun must come before any other.
 RUN := PATH="$(BIN):$$PATH"
 
@@ -53,7 +53,7 @@ fuzz: build ## Fuzz the svmlight reader under AddressSanitizer
 	$(RUN) tools/test_build.sh asan tools/fuzz_svmlight.py
 
 clean: ## Remove what was built, but keep the virtual environment
-	rm -rf build dist docs/_build dbcd_sklearn/kernels/*.so $(VENV)/.kernels
+	rm -rf build dist docs/_build dbcd_sklearn/kernels/*.so dbcd_sklearn/kernels/*/*.so $(VENV)/.kernels
 
 $(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)

@@ -77,15 +77,16 @@ class BuildKernels(build_ext):
 
 # Cython's worker processes may import this file.
 if __name__ == "__main__":
+    folders = sorted({header.parent.as_posix() for header in KERNELS.glob("*/*.h")})
     setup(
         cmdclass={"build_ext": BuildKernels},
         ext_modules=[
             Extension(
-                f"dbcd_sklearn.kernels.{source.stem}",
+                ".".join(source.with_suffix("").parts),
                 [source.as_posix()],
-                include_dirs=[KERNELS.as_posix()],
-                depends=[header.as_posix() for header in sorted(KERNELS.glob("*.h"))],
+                include_dirs=[KERNELS.as_posix(), *folders],
+                depends=[header.as_posix() for header in sorted(KERNELS.rglob("*.h"))],
             )
-            for source in sorted(KERNELS.glob("*.pyx"))
+            for source in sorted(KERNELS.rglob("*.pyx"))
         ],
     )

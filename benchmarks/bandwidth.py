@@ -13,8 +13,8 @@ from benchmarks import output
 from benchmarks.data import load_data
 from benchmarks.processes import timed
 from benchmarks.synthetic import Rows, size_of
-from dbcd_sklearn.kernels.matrix import Matrix
 from dbcd_sklearn.kernels.runtime import vector_level
+from dbcd_sklearn.kernels.storage.matrix import Matrix
 
 THREADS = 2
 REPEATS = 7

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
-from ..kernels.svmlight import Block, Memory
+from ..kernels.parsing.svmlight import Block, Memory
 from .faults import count_lines, explain
 from .matrices import as_matrix
 from .shares import Piece

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import packing
-from ..kernels.lines import Lines
-from ..kernels.matrix import Matrix
+from ..kernels.storage import packing
+from ..kernels.storage.lines import Lines
+from ..kernels.storage.matrix import Matrix
 from .communicator import Communicator
 from .placement import split_evenly
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import packing
-from ..kernels.lines import Lines
+from ..kernels.storage import packing
+from ..kernels.storage.lines import Lines
 from .communicator import Communicator
 
 Array = NDArray[Any]

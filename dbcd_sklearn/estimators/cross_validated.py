@@ -12,7 +12,7 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..solver.shared_gram import Fold
+from ..solver.paths.shared_gram import Fold
 from ..solver.spec import Array, Problem, Solution
 from .arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
 from .docstrings import documented

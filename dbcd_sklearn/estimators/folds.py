@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
 from ..distributed import require_same
-from ..solver.shared_gram import Fold
+from ..solver.paths.shared_gram import Fold
 from ..solver.spec import Array
 from .arguments import is_integer
 from .session import Session

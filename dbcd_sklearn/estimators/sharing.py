@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from ..solver import stretches
-from ..solver.shared_gram import Fold, share_gram
-from ..solver.shared_sweeps import share_sweeps
+from ..solver.paths import stretches
+from ..solver.paths.shared_gram import Fold, share_gram
+from ..solver.paths.shared_sweeps import share_sweeps
 from ..solver.spec import Problem, Settings, Solution
 from .session import Session
 

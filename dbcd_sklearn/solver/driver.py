@@ -11,13 +11,13 @@ import numpy as np
 from . import policy
 from .blas import one_blas_thread
 from .data.dataset import Dataset
-from .formulations.choice import formulate
-from .formulations.primal import Primal
-from .formulations.protocol import Formulation
+from .formulation import Formulation
 from .meter import Meter
 from .objectives.checks import Check
 from .outputs import ManyOutputs
+from .plan import formulate
 from .polish import Polish
+from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..kernels.sweeps import HEADER
+from ..kernels.descent.sweeps import HEADER
 from .blas import one_blas_thread
 from .data.dataset import Dataset
 from .driver import new_meter
-from .formulations.choice import formulate
-from .formulations.primal import Primal
-from .formulations.svm_dual import SvmDual
-from .inner.rounds import Rounds
-from .inner.step_rules import Eso
+from .methods.rounds.coordinate_descent import Rounds
+from .methods.rounds.step_rules import Eso
+from .plan import formulate
+from .primal.proximal_newton import Primal
 from .spec import Problem, Settings
+from .svm.dual import SvmDual
 
 _REPEATS = 5
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from dbcd_sklearn.datasets import load_svmlight, make_block_angular_lasso
-from dbcd_sklearn.kernels.svmlight import Memory
+from dbcd_sklearn.kernels.parsing.svmlight import Memory
 
 
 @pytest.fixture

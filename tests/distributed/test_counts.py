@@ -12,9 +12,10 @@ from sklearn.base import clone
 from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
-from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.solver import policy
-from dbcd_sklearn.solver.inner import lbfgs, tiers
+from dbcd_sklearn.solver.methods import lbfgs
+from dbcd_sklearn.solver.svm import tiers
 
 #: So narrow a link makes it dear to send rows or columns to rank 0, as large data would.
 NARROW = {"bandwidth": 9e7}

@@ -17,9 +17,9 @@ from dbcd_sklearn import ElasticNet, ElasticNetCV, GroupLasso, Lasso, LinearSVC,
 from dbcd_sklearn.distributed import connect
 from dbcd_sklearn.distributed.moving import Handover, deal_columns
 from dbcd_sklearn.distributed.placement import level_columns, level_rows
-from dbcd_sklearn.kernels import passes
-from dbcd_sklearn.kernels.matrix import Matrix
-from dbcd_sklearn.solver.inner.workers import Workers
+from dbcd_sklearn.kernels.storage import passes
+from dbcd_sklearn.kernels.storage.matrix import Matrix
+from dbcd_sklearn.solver.methods.rounds.workers import Workers
 
 
 def lopsided(world, partition, X, y):

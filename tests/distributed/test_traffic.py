@@ -11,7 +11,7 @@ from sharing import make_data, share, strategy_backend
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.distributed.wire import Wire
-from dbcd_sklearn.solver.inner.step_rules import Search
+from dbcd_sklearn.solver.methods.rounds.step_rules import Search
 
 
 @contextmanager

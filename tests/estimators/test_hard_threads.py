@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dbcd_sklearn import Lasso
 from dbcd_sklearn.estimators import tasks
 from dbcd_sklearn.kernels import runtime
-from dbcd_sklearn.kernels.gram_path import GramPath
-from dbcd_sklearn.solver import shared_gram
+from dbcd_sklearn.kernels.descent.gram_path import GramPath
+from dbcd_sklearn.solver.paths import shared_gram
 
 #: Large enough for the solver to use its threads, and for classes and folds to share them.
 LARGE = {"n_samples": 2500, "n_features": 150, "n_classes": 3}

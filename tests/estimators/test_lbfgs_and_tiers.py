@@ -12,8 +12,9 @@ from solving import STORAGES, draw_data, store
 from spoiled import verdicts
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.kernels import packing, row_products, tiers
-from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.kernels.storage import packing, row_products
+from dbcd_sklearn.kernels.storage.matrix import Matrix
+from dbcd_sklearn.kernels.svm import tiers
 from dbcd_sklearn.solver import policy
 
 

@@ -9,7 +9,7 @@ from sklearn import svm
 from sklearn.exceptions import ConvergenceWarning
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver import shared_sweeps
+from dbcd_sklearn.solver.paths import shared_sweeps
 
 X = documents(2000)[0]
 X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)

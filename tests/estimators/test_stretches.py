@@ -11,7 +11,8 @@ from solving import STORAGES, draw_matrix, store
 from spoiled import SPOILERS
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver import policy, stretches
+from dbcd_sklearn.solver import policy
+from dbcd_sklearn.solver.paths import stretches
 
 
 @contextmanager

@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from solving import STORAGES, draw_matrix, store
 
-from dbcd_sklearn.kernels import gram, packing, passes
-from dbcd_sklearn.kernels.dense_model import solve_on_support, sweep_dense
-from dbcd_sklearn.kernels.margins import Margins
-from dbcd_sklearn.kernels.matrix import Matrix
-from dbcd_sklearn.kernels.prox import SeparableProx
+from dbcd_sklearn.kernels.descent.dense_model import solve_on_support, sweep_dense
+from dbcd_sklearn.kernels.descent.prox import SeparableProx
+from dbcd_sklearn.kernels.storage import gram, packing, passes
+from dbcd_sklearn.kernels.storage.matrix import Matrix
+from dbcd_sklearn.kernels.svm.margins import Margins
 
 BY_ROWS = [storage for storage in STORAGES if storage.startswith(("C", "csr"))]
 CSR = [storage for storage in STORAGES if storage.startswith("csr")]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import xlog1py, xlogy
 
-from dbcd_sklearn.kernels import logistic
+from dbcd_sklearn.kernels.losses import logistic
 
 RNG = np.random.default_rng(0)
 Y = RNG.choice([-1.0, 1.0], 20_003)

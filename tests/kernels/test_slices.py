@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from solving import draw_matrix, store
 
-from dbcd_sklearn.kernels import outputs, packing, passes, row_products
-from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.kernels.storage import outputs, packing, passes, row_products
+from dbcd_sklearn.kernels.storage.matrix import Matrix
 
 RNG = np.random.default_rng(0)
 A = draw_matrix(RNG, 7, 1500, 0.9)

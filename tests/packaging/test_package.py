@@ -67,7 +67,7 @@ def test_the_version_is_the_same_everywhere():
 
 def test_every_kernel_has_a_stub():
     kernels = ROOT / "dbcd_sklearn" / "kernels"
-    assert {p.stem for p in kernels.glob("*.pyx")} == {p.stem for p in kernels.glob("*.pyi")}
+    assert {p.stem for p in kernels.rglob("*.pyx")} == {p.stem for p in kernels.rglob("*.pyi")}
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")

@@ -10,9 +10,9 @@ import pytest
 from solving import STORAGES, draw_data, store
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.kernels import passes
-from dbcd_sklearn.kernels.bands import Bands
-from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.kernels.descent.bands import Bands
+from dbcd_sklearn.kernels.storage import passes
+from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.solver import policy
 
 FORCED = {

@@ -10,7 +10,7 @@ from sklearn import linear_model, svm
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.data.design import Design
-from dbcd_sklearn.solver.formulations.line_search import Caution
+from dbcd_sklearn.solver.primal.line_search import Caution
 
 
 def test_a_stiff_dual_goes_to_newtons_method_at_once():

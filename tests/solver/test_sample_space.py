@@ -11,8 +11,8 @@ from sharing import own
 from sklearn import linear_model
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.kernels import outputs
-from dbcd_sklearn.kernels.matrix import Matrix
+from dbcd_sklearn.kernels.storage import outputs
+from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.outputs.sample_space import SampleSpace
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from solving import draw_data, solve, store
 
-from dbcd_sklearn.kernels.sweeps import Sampler
+from dbcd_sklearn.kernels.descent.sweeps import Sampler
 from dbcd_sklearn.solver import Problem
 
 SEED, TAU = 7, 4

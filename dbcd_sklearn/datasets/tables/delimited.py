@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from ...distributed import Communicator
-from ...kernels.records import FAULTS, Tidied, follow_quotes
+from ...kernels.parsing.records import FAULTS, Tidied, follow_quotes
 from ..faults import count_lines
 from ..shares import Piece
 from ..text import END, LineTooLong, open_text

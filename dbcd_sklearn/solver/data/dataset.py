@@ -21,9 +21,9 @@ from ...distributed.placement import (
     owners_of_runs,
     split_evenly,
 )
-from ...kernels import passes
-from ...kernels.lines import Lines
-from ...kernels.matrix import Matrix
+from ...kernels.storage import passes
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
 from .. import policy
 from ..spec import Array
 from .inspection import inspect

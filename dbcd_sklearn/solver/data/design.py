@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ...kernels import passes
-from ...kernels.lines import Lines
-from ...kernels.matrix import Matrix
+from ...kernels.storage import passes
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
 from ..rounding import is_flat, require_finite
 from ..spec import Array, pick
 

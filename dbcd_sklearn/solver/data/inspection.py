@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import passes
-from ...kernels.matrix import Matrix
+from ...kernels.storage import passes
+from ...kernels.storage.matrix import Matrix
 
 
 def check_matrix(X: Any, n_threads: int = 1) -> None:

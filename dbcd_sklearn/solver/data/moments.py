@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels import packing
-from ...kernels.matrix import Matrix
+from ...kernels.storage import packing
+from ...kernels.storage.matrix import Matrix
 from ..rounding import EPSILON
 from ..spec import Array
 from .dataset import Shard

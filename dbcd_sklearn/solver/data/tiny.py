@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...kernels import packing
+from ...kernels.storage import packing
 from ..rounding import is_flat, require_finite
 from ..spec import Array
 from .design import Design, centring

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...distributed.placement import localize
-from ...kernels.matrix import Matrix
+from ...kernels.storage.matrix import Matrix
 from .. import policy
 from ..spec import Array, Problem, State, pick
 from .dataset import Dataset, Shard

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...kernels.prox import GroupProx, Prox
+from ...kernels.descent.prox import GroupProx, Prox
 from ..spec import Array, ranges
 from .penalty import Curvature, Penalty
 

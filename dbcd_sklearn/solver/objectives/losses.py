@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from ...kernels import logistic
+from ...kernels.losses import logistic
 from ..spec import CERTAIN, Array
 
 #: How far a dual point on the edge of its domain may come out beyond it.

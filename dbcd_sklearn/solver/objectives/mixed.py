@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...kernels.mixed_prox import MixedProx
-from ...kernels.prox import Prox
+from ...kernels.descent.mixed_prox import MixedProx
+from ...kernels.descent.prox import Prox
 from ..spec import Array
 from .group import WIDEST_EXACT_BLOCK
 from .penalty import Curvature, Penalty

@@ -9,7 +9,7 @@ from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
-from ...kernels.prox import Prox
+from ...kernels.descent.prox import Prox
 from ..spec import Array, Problem, pick, ranges
 
 PENALTIES: dict[str, type[Penalty]] = {}

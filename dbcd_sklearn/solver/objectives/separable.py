@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.dense_model import solve_on_support
-from ...kernels.prox import Prox, SeparableProx
+from ...kernels.descent.dense_model import solve_on_support
+from ...kernels.descent.prox import Prox, SeparableProx
 from ..spec import Array
 from .penalty import Curvature, Penalty
 

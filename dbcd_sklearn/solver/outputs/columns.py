@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...distributed.communicator import Communicator
-from ...kernels import outputs
-from ...kernels.lines import Lines
-from ...kernels.matrix import Matrix
+from ...kernels.storage import outputs
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
 from ..meter import Meter
 from ..policy import BLAS_SPEED
 from ..spec import Array, pick

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...kernels.output_sweeps import level_rows
+from ...kernels.descent.output_sweeps import level_rows
 from .. import policy
 from ..data.dataset import Dataset
 from ..data.units import Units

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...kernels.dense_model import sweep_dense
-from ...kernels.lines import Lines
-from ...kernels.output_sweeps import OutputSweeper, level_rows
-from ...kernels.sweeps import Sampler
-from ..inner.gram import DenseCurvature
+from ...kernels.descent.dense_model import sweep_dense
+from ...kernels.descent.output_sweeps import OutputSweeper, level_rows
+from ...kernels.descent.sweeps import Sampler
+from ...kernels.storage.lines import Lines
+from ..methods.gram import DenseCurvature
 from ..objectives.group import Group
 from ..objectives.penalty import Penalty
 from ..objectives.separable import Box

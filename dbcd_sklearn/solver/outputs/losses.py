@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...distributed.communicator import Communicator
-from ...kernels import output_rows
+from ...kernels.losses import output_rows
 from ..spec import Array
 from .columns import total
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kernels import output_rows
+from ...kernels.losses import output_rows
 from ..spec import Array, ranges
 
 

@@ -16,10 +16,11 @@ import numpy as np
 from ... import theory
 from ...distributed.communicator import Communicator
 from ...distributed.placement import split_evenly
-from ...kernels import output_rows, outputs, passes
-from ...kernels.lines import Lines
-from ...kernels.output_sweeps import OutputSweeper, crowded_squares
-from ...kernels.sweeps import Sampler
+from ...kernels.descent.output_sweeps import OutputSweeper, crowded_squares
+from ...kernels.descent.sweeps import Sampler
+from ...kernels.losses import output_rows
+from ...kernels.storage import outputs, passes
+from ...kernels.storage.lines import Lines
 from ..data.design import Design
 from ..data.layouts.rows import Mover
 from ..policy import (

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels import outputs
-from ...kernels.lines import Lines
+from ...kernels.storage import outputs
+from ...kernels.storage.lines import Lines
 from ..policy import Goal
 from ..spec import Array, pick
 from .columns import agreed, total

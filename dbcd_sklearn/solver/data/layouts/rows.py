@@ -9,7 +9,7 @@ import numpy as np
 from ....distributed.communicator import ONE_RANK, Communicator
 from ....distributed.moving import gather_columns
 from ....distributed.placement import Localized, localize, split_evenly
-from ....kernels.lines import Lines
+from ....kernels.storage.lines import Lines
 from ... import policy
 from ...spec import Array, ranges
 from ..design import Design

@@ -1,0 +1,1 @@
+"""Block coordinate descent on a quadratic model: block steps, sweeps and exact solves."""

@@ -1,0 +1,131 @@
+"""The block step of a penalty that mixes a group's norm, the L1 norm and a ridge."""
+
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport int64_t
+
+from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
+from dbcd_sklearn.kernels.descent.prox cimport Prox, Tally
+
+
+cdef enum:
+    MOST_STEPS = 12
+
+
+cdef class MixedProx(Prox):
+    """`group ||x|| + l1 ||x||_1 + l2 ||x||^2 / 2` on each block, by proximal gradient steps."""
+
+    cdef const double* strengths
+    cdef const double* bounds
+    cdef const double* hessians
+    cdef const int64_t* hessian_starts
+
+    def __init__(self, starts, strengths, bounds, hessians, hessian_starts):
+        """`strengths` has a row `(group, l1, l2)` for each block.
+
+        The diagonal `bounds` lies above each block's Hessian, which starts at its entry of
+        `hessian_starts`. Where that is -1, the diagonal stands in for it.
+        """
+        cdef int64_t block
+        self.n_blocks = len(starts) - 1
+        self.owners = (starts, strengths, bounds, hessians, hessian_starts)
+        self.starts = integers(starts, self.n_blocks + 1)
+        self.n_coordinates = self.starts[self.n_blocks]
+        self.strengths = doubles(strengths, 3 * self.n_blocks)
+        self.bounds, self.hessians = doubles(bounds, self.n_coordinates), doubles(hessians, 0)
+        self.hessian_starts = integers(hessian_starts, self.n_blocks)
+        for block in range(self.n_blocks):
+            self.widest = max(self.widest, self.starts[block + 1] - self.starts[block])
+
+    cdef double step(
+        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        Tally* tally,
+    ) noexcept nogil:
+        cdef int64_t first = self.starts[block], n = self.starts[block + 1] - first, a, b
+        cdef const double* strengths = self.strengths + 3 * block
+        cdef const double* bounds = self.bounds + first
+        cdef const double* hessian = self.hessians + max(self.hessian_starts[block], 0)
+        cdef bint exact = self.hessian_starts[block] >= 0
+        cdef double* bent = gradient + n  # The Hessian times the change so far.
+        cdef double* new = gradient + 2 * n
+        cdef double slack = 0, change, moved, first_moved = 0, top = 0
+        x += first
+        proposal += first
+        for a in range(n):
+            proposal[a], bent[a] = x[a], 0
+            top = max(top, boost * bounds[a])
+        for _ in range(MOST_STEPS if exact else 1):
+            for a in range(n):
+                # Along a flat coordinate the gradient is only rounding error.
+                new[a] = gradient[a] + bent[a] if bounds[a] > 0 else 0
+            slack, moved = _shrink(proposal, bounds, n, boost, strengths, new), 0
+            for a in range(n):
+                change, proposal[a] = boost * (new[a] - proposal[a]), new[a]
+                moved += bounds[a] * change * change
+                if not exact:
+                    bent[a] = bounds[a] * change
+                for b in range(n if exact and change != 0 else 0):
+                    bent[b] += hessian[a * n + b] * change
+            first_moved = first_moved or moved
+            if moved <= 1e-3 * first_moved:
+                break
+        _record(x, proposal, gradient, bent, n, strengths, tally)
+        return slack * slack / top if top > 0 else INFINITY
+
+
+cdef double _shrink(
+    const double* x, const double* bounds, int64_t n, double boost, const double* strengths,
+    double* slope,
+) noexcept nogil:
+    """Replace the slopes by the minimiser. Returns by how much zero wins, if it does."""
+    cdef double group = strengths[0], l1 = strengths[1], l2 = strengths[2]
+    cdef double norm = 0, total = 0, rate, bend, unit, term, step, pull, top = 0
+    cdef int64_t a
+    for a in range(n):
+        pull = fabs(boost * bounds[a] * x[a] - slope[a])
+        top = max(top, pull)
+        total += max(0.0, pull - l1) ** 2
+    if sqrt(total) <= group:
+        for a in range(n):
+            slope[a] = 0
+        return group - sqrt(total) + max(0.0, l1 - top)
+    # The new norm is found as in `prox._solve_norm`.
+    for _ in range(100 if group > 0 else 0):
+        total = rate = 0
+        for a in range(n):
+            bend = boost * bounds[a] + l2
+            unit = 1 / (bend * norm + group)
+            term = max(0.0, fabs(boost * bounds[a] * x[a] - slope[a]) - l1) * unit
+            total += term * term
+            rate += term * term * bend * unit
+        step = total * (sqrt(total) - 1) / rate
+        if not step > 1e-16 * norm:
+            break
+        norm += step
+    l2 += group / max(1e-300, norm)
+    for a in range(n):
+        pull = boost * bounds[a] * x[a] - slope[a]
+        term = slope[a] + l2 * x[a] + (l1 if pull > 0 else -l1)
+        slope[a] = x[a] - term / (boost * bounds[a] + l2) if fabs(pull) > l1 else 0
+    return 0
+
+
+cdef void _record(
+    const double* x, const double* new, const double* gradient, const double* bent, int64_t n,
+    const double* strengths, Tally* tally,
+) noexcept nogil:
+    cdef double change, growth = 0, squares = 0, old_norm = 0, new_norm = 0, bend = 0, length = 0
+    cdef int64_t a
+    for a in range(n):
+        change = new[a] - x[a]
+        growth += gradient[a] * change + strengths[1] * (fabs(new[a]) - fabs(x[a]))
+        squares += change * (new[a] + x[a])
+        old_norm += x[a] * x[a]
+        new_norm += new[a] * new[a]
+        bend += change * bent[a]
+        length += change * change
+    if length > 0:
+        growth += squares * (strengths[0] / (sqrt(old_norm) + sqrt(new_norm)) + strengths[2] / 2)
+        tally.decrease -= growth + bend / 2
+        tally.ridge += strengths[2] * length
+        tally.moved += bend + strengths[2] * length
+        tally.largest = max(tally.largest, bend + strengths[2] * length)

@@ -1,0 +1,206 @@
+"""Copies that change how lines are laid out: across the grain, end to end, or renumbered."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.string cimport memcpy
+
+from dbcd_sklearn.kernels.storage.lines cimport (
+    Lines,
+    address,
+    edge,
+    index_at,
+    integers,
+    line_at,
+    parts_for,
+    set_index,
+    set_value,
+    slices_for,
+    value_at,
+)
+from dbcd_sklearn.kernels.runtime cimport Line, prefetch, team
+
+
+def index_type(int64_t length):
+    return np.int32 if length < 2**31 else np.int64
+
+
+cdef value_type(Lines lines):
+    return np.float64 if lines.value_bytes == 8 else np.float32
+
+
+def count_indices(Lines lines, int n_threads):
+    """How often each index is stored in each part of `lines.split`, for `pack_sparse`."""
+    cdef int part, n_parts = parts_for(lines.nnz, n_threads)
+    n_parts = min(n_parts, max(1, lines.nnz // (lines.length + 1)))
+    split = lines.split(n_parts)
+    cdef const int64_t* bounds = integers(split, n_parts + 1)
+    if lines.n_lines >= 2**32:
+        raise ValueError("One process can hold fewer than 2**32 sparse rows or columns.")
+    result = np.zeros((n_parts, lines.length), dtype=np.uint32)
+    cdef uint32_t* counts = <uint32_t*> address(result)
+    cdef int k, n = slices_for(lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _count_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n),
+                counts + part * lines.length,
+            )
+    return result
+
+
+cdef void _count_part(Lines lines, int64_t start, int64_t stop, uint32_t* counts) noexcept nogil:
+    cdef Line line
+    cdef int64_t i
+    for i in range(start, stop):
+        line = line_at(lines, i)
+        lines.ops.count(&line, counts)
+
+
+cdef struct Packing:
+    const uint8_t* wanted
+    const int32_t* slot
+    char* values
+    char* indices
+    int index_bytes
+    int64_t room
+
+
+def pack_sparse(Lines lines, ids, counts):
+    """`(values, indices, indptr)` of `L[:, ids].T`, from one scan of the indices."""
+    cdef int part, n_parts = len(counts)
+    cdef int64_t n_ids = len(ids)
+    sizes = counts[:, ids].astype(np.int64)
+    indptr = np.zeros(n_ids + 1, dtype=np.int64)
+    np.cumsum(sizes.sum(axis=0), out=indptr[1:])
+    # Where each part writes next in each packed line.
+    cursors = np.ascontiguousarray(np.cumsum(sizes, axis=0) - sizes + indptr[:n_ids])
+    values = np.empty(indptr[n_ids], dtype=value_type(lines))
+    indices = np.empty(indptr[n_ids], dtype=index_type(lines.n_lines))
+    wanted, slot = np.zeros(lines.length, np.uint8), np.empty(lines.length, np.int32)
+    wanted[ids], slot[ids] = 1, np.arange(n_ids)
+    cdef int64_t room = 2 * min(lines.length, n_ids) + 32
+    cdef Packing packing = Packing(
+        <uint8_t*> address(wanted), <int32_t*> address(slot),
+        address(values), address(indices), indices.itemsize, room // 2,
+    )
+    split, scratch = lines.split(n_parts), np.empty((n_parts, room), dtype=np.int64)
+    cdef const int64_t* bounds = integers(split, n_parts + 1)
+    cdef int64_t* cursor = integers(cursors, n_parts * n_ids)
+    cdef int64_t* hits = integers(scratch, n_parts * room)
+    cdef int k, n = slices_for(2.0 * lines.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            _pack_part(
+                lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), packing,
+                cursor + part * n_ids, hits + part * room,
+            )
+    return values, indices, indptr
+
+
+cdef void _pack_part(
+    Lines lines, int64_t start, int64_t stop, Packing to, int64_t* cursor, int64_t* hits
+) noexcept nogil:
+    cdef Line line
+    cdef int64_t i, hit, n_hits, place
+    cdef int64_t* places = hits + to.room
+    cdef int index_bytes = lines.index_bytes, value_bytes = lines.value_bytes
+    for i in range(start, stop):
+        line = line_at(lines, i)
+        n_hits = lines.ops.select(&line, to.wanted, hits)
+        # One loop for each level of look-up, so that their cache misses overlap.
+        for hit in range(n_hits):
+            places[hit] = to.slot[index_at(&line, hits[hit], index_bytes)]
+        for hit in range(n_hits):
+            place = cursor[places[hit]]
+            cursor[places[hit]] = place + 1
+            places[hit] = place
+            prefetch(to.values + place * value_bytes + 32)
+            prefetch(to.indices + place * to.index_bytes + 16)
+        for hit in range(n_hits):
+            place = places[hit]
+            set_value(to.values, place, value_bytes, value_at(&line, hits[hit], value_bytes))
+            set_index(to.indices, place, to.index_bytes, i)
+
+
+def pack_dense(Lines lines, ids, int n_threads):
+    """`L[:, ids].T` as a new C-contiguous array."""
+    cdef int64_t n_ids = len(ids), first
+    cdef const int64_t* chosen = integers(ids, n_ids)
+    result = np.empty((n_ids, lines.n_lines), dtype=value_type(lines))
+    cdef char* out = address(result)
+    cdef int n_team = team(parts_for(0.25 * n_ids * lines.n_lines, n_threads))
+    # Slices are whole packed lines, so that each touches only its share of the fresh pages.
+    cdef int k, n = slices_for(4.0 * n_ids * lines.n_lines)
+    cdef int64_t start, count, height = lines.n_lines
+    for k in range(n):
+        PyErr_CheckSignals()
+        start = n_ids * k // n
+        count = n_ids * (k + 1) // n - start
+        for first in prange(0, height, 16, nogil=True, num_threads=n_team, schedule="static"):
+            _pack_strip(
+                lines, first, min(16, height - first), chosen + start, count,
+                out + start * height * lines.value_bytes,
+            )
+    return result
+
+
+cdef void _pack_strip(
+    Lines lines, int64_t first, int64_t n, const int64_t* ids, int64_t n_ids, char* out
+) noexcept nogil:
+    # Sixteen lines at a time, so that whole cache lines are written.
+    cdef Line strip[16]
+    cdef int64_t i, slot
+    cdef int size = lines.value_bytes
+    for i in range(n):
+        strip[i] = line_at(lines, first + i)
+    for slot in range(n_ids):
+        for i in range(n):
+            prefetch(strip[i].values + ids[min(slot + 3, n_ids - 1)] * size)
+            set_value(
+                out, slot * lines.n_lines + first + i, size, value_at(&strip[i], ids[slot], size)
+            )
+
+
+def flatten(Lines lines, index_dtype):
+    """The values and the indices (none if dense) of all lines, end to end."""
+    values = np.empty(lines.nnz, dtype=value_type(lines))
+    indices = np.empty(lines.nnz if lines.index_bytes else 0, dtype=index_dtype)
+    cdef char* to_values = address(values)
+    cdef char* to_indices = address(indices)
+    cdef int64_t i, k, place = 0
+    cdef int index_bytes = indices.itemsize, size = lines.value_bytes
+    cdef Line line
+    with nogil:
+        for i in range(lines.n_lines):
+            line = line_at(lines, i)
+            if line.size:
+                memcpy(to_values + place * size, line.values, line.size * size)
+            for k in range(line.size if lines.index_bytes else 0):
+                set_index(to_indices, place + k, index_bytes, index_at(&line, k, lines.index_bytes))
+            place += line.size
+    return values, indices
+
+
+def renumber(Lines lines, new_index, int64_t length):
+    """Sparse lines in which index `j` has become `new_index[j]`. The values are not copied."""
+    cdef Lines result = lines.take(np.arange(lines.n_lines))
+    cdef int size = lines.index_bytes
+    indices = np.empty(lines.nnz, dtype=np.int32 if size == 4 else np.int64)
+    cdef char* to = address(indices)
+    cdef const int32_t[::1] renamed = new_index
+    cdef Line* table = <Line*> result.table
+    cdef int64_t i, k
+    with nogil:
+        for i in range(result.n_lines):
+            for k in range(table[i].size):
+                set_index(to, k, size, renamed[index_at(&table[i], k, size)])
+            table[i].indices = to
+            to += table[i].size * size
+    result.length, result.increasing = length, False
+    result.owners += (indices,)
+    return result

@@ -1,0 +1,309 @@
+"""Products with a matrix that is stored by rows, or with some of its columns, in one read."""
+
+import numpy as np
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange
+from libc.stdint cimport int32_t, int64_t, uint16_t
+
+from dbcd_sklearn.kernels.storage.lines cimport (
+    Lines,
+    address,
+    doubles,
+    edge,
+    index_at,
+    integers,
+    line_at,
+    or_default,
+    parts_of,
+    set_value,
+    slices_for,
+    value_at,
+)
+from dbcd_sklearn.kernels.runtime cimport Line, team
+
+# Values of type `char` are not stored: they are all 1.
+ctypedef fused value_t:
+    char
+    float
+    double
+
+ctypedef fused index_t:
+    uint16_t
+    int32_t
+
+
+cdef enum Product:
+    IMAGE    # out = B @ vector
+    BENT     # out = B.T @ (weights * (B @ vector))
+    MOMENTS  # out = [weights @ B, weights @ B**2]
+
+
+cdef struct Task:
+    Product product
+    const double* vector
+    const double* weights
+    int64_t width
+
+
+# Some rows of a part, and where the packed values before them end, which a pass moves on.
+cdef struct Span:
+    int64_t start, stop
+    int64_t* end
+
+
+def bend(Lines rows, vector, weights, int n_threads):
+    """`L.T @ (weights * (L @ vector))`, where `L` has these rows. No weights are all ones."""
+    cdef const double* v = doubles(vector, rows.length)
+    cdef const double* w = doubles(weights, rows.n_lines)
+    cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // (rows.length + 1))
+    cdef int64_t i, stride = rows.length + 16
+    split, sums = rows.split(n_parts), np.zeros((n_parts, stride))
+    cdef const int64_t* bounds = integers(split, n_parts + 1)
+    cdef double* out = doubles(sums, 0)
+    cdef int k, n = slices_for(2.0 * rows.nnz)
+    for k in range(n):
+        PyErr_CheckSignals()
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            for i in range(edge(bounds, part, k, n), edge(bounds, part, k + 1, n)):
+                _bend_row(rows, i, v, or_default(w, i, 1), out + part * stride)
+    return _total(sums, rows.length)
+
+
+cdef inline void _bend_row(
+    Lines rows, int64_t i, const double* vector, double weight, double* out
+) noexcept nogil:
+    cdef Line row = line_at(rows, i)
+    if weight != 0:
+        rows.ops.add(&row, 0, weight * rows.ops.dot(&row, 0, vector), out)
+
+
+cdef _total(sums, int64_t length):
+    for other in sums[1:]:
+        sums[0] += other
+    return sums[0, :length]
+
+
+def loads(Lines rows, ids, double constant, softness, int n_threads):
+    """For each entry, the constant last, the sum over rows `ids` of its share of their curvature.
+
+    A row's curvature is its squared norm plus its `softness`. The result is float32, and zero
+    only for entries that none of the rows stores.
+    """
+    cdef int64_t length = rows.length + 1, n = len(ids)
+    cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // length)
+    cdef const double* soft = doubles(softness, rows.n_lines)
+    cdef const int64_t* chosen = integers(ids, n)
+    result = np.zeros((n_parts, length), dtype=np.float32)
+    cdef float* out = <float*> address(result)
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        _loads_part(
+            rows, chosen, n * part // n_parts, n * (part + 1) // n_parts, constant, soft,
+            out + part * length,
+        )
+    return result.sum(axis=0) if n_parts > 1 else result[0]
+
+
+cdef void _loads_part(
+    Lines rows, const int64_t* ids, int64_t start, int64_t stop, double constant,
+    const double* softness, float* out,
+) noexcept nogil:
+    cdef Line row
+    cdef int64_t i, k
+    cdef int value_bytes = rows.value_bytes, index_bytes = rows.index_bytes
+    cdef double share, value, total = 0
+    for i in range(start, stop):
+        row = line_at(rows, ids[i])
+        share = rows.ops.square(&row, 0, NULL) + constant * constant + softness[ids[i]]
+        share = 1 / max(share, 1e-300)
+        total += constant * constant * share
+        for k in range(row.size):
+            value = value_at(&row, k, value_bytes)
+            out[index_at(&row, k, index_bytes)] += <float> (value * value * share + 1e-30)
+    out[rows.length] = <float> (total + 1e-30 * (constant != 0))
+
+
+def narrowest_values(Lines rows):
+    """The bytes that hold each stored value exactly: 8, 4, or 0 if all are 1."""
+    cdef Line row
+    cdef int64_t i, k
+    cdef int size = rows.value_bytes
+    cdef bint ones = True, single = True
+    cdef double value
+    with nogil:
+        for i in range(rows.n_lines):
+            row = line_at(rows, i)
+            for k in range(row.size):
+                value = value_at(&row, k, size)
+                ones &= value == 1
+                single &= <float> value == value
+            if not (ones or (single and size == 8)):
+                break
+    return 0 if ones else 4 if single else 8
+
+
+@cython.final
+cdef class PackedRows:
+    """A copy `B` of some columns of sparse rows, in as few bytes as hold it exactly."""
+
+    cdef readonly int64_t n_rows, width, nnz
+    cdef int n_parts, value_bytes, index_bytes
+    cdef const int64_t* bounds
+    cdef int32_t* sizes
+    cdef char* values
+    cdef char* indices
+    cdef tuple owners
+
+    def __init__(self, Lines rows, ids, counts, int value_bytes):
+        """`counts` is from `packing.count_indices`, and `value_bytes` from `narrowest_values`."""
+        self.n_rows, self.width, self.n_parts = rows.n_lines, len(ids), len(counts)
+        self.value_bytes, self.index_bytes = value_bytes, 2 if self.width < 2**16 else 4
+        index_type = np.uint16 if self.index_bytes == 2 else np.int32
+        # Each part ends with a spare place, which takes the writes of unwanted values.
+        totals = counts[:, ids].sum(axis=1, dtype=np.int64)
+        firsts, self.nnz = np.cumsum(totals + 1) - totals - 1, totals.sum()
+        room = self.nnz + self.n_parts
+        self.owners = (
+            rows.split(self.n_parts), firsts, np.empty(self.n_rows, np.int32),
+            np.empty(room * value_bytes + 1, np.uint8), np.empty(room, index_type),
+        )
+        self.bounds = integers(self.owners[0], 0)
+        self.sizes = <int32_t*> address(self.owners[2])
+        self.values, self.indices = address(self.owners[3]), address(self.owners[4])
+        places = np.full(rows.length, self.width, index_type)
+        places[ids] = np.arange(self.width)
+        cdef const char* place = address(places)
+        cursors = firsts.copy()
+        cdef int64_t* ends = integers(cursors, self.n_parts)
+        cdef int part, k, n = slices_for(3.0 * rows.nnz)
+        cdef Span span
+        for k in range(n):
+            PyErr_CheckSignals()
+            for part in prange(
+                self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
+            ):
+                span = self._span(part, k, n, ends)
+                if self.index_bytes == 2:
+                    _pack(self, rows, span, <const uint16_t*> place, <uint16_t*> self.indices)
+                else:
+                    _pack(self, rows, span, <const int32_t*> place, <int32_t*> self.indices)
+
+    cdef Span _span(self, int part, int k, int n_slices, int64_t* ends) noexcept nogil:
+        cdef int64_t start = edge(self.bounds, part, k, n_slices)
+        return Span(start, edge(self.bounds, part, k + 1, n_slices), ends + part)
+
+    def times(self, vector):
+        """`B @ vector`."""
+        result = np.empty(self.n_rows)
+        self._run(Task(IMAGE, doubles(vector, self.width), NULL, 0), doubles(result, 0), 0)
+        return result
+
+    def bend(self, vector, weights):
+        """`B.T @ (weights * (B @ vector))`. No weights are all ones."""
+        cdef Task task = Task(BENT, doubles(vector, self.width), doubles(weights, self.n_rows), 0)
+        sums = np.zeros((self.n_parts, self.width + 16))
+        self._run(task, doubles(sums, 0), self.width + 16)
+        return _total(sums, self.width)
+
+    def moments(self, weights):
+        """The weighted sums of the columns, and of their squares."""
+        cdef Task task = Task(MOMENTS, NULL, doubles(weights, self.n_rows), self.width)
+        sums = np.zeros((self.n_parts, 2 * self.width + 16))
+        self._run(task, doubles(sums, 0), 2 * self.width + 16)
+        result = _total(sums, 2 * self.width).reshape(2, -1)
+        if not self.value_bytes:
+            result[1] = result[0]
+        return result
+
+    cdef _run(self, Task task, double* out, int64_t stride):
+        cursors = self.owners[1].copy()
+        cdef int64_t* ends = integers(cursors, self.n_parts)
+        cdef int part, k, n = slices_for(self.nnz)
+        cdef Span span
+        for k in range(n):
+            PyErr_CheckSignals()
+            for part in prange(
+                self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
+            ):
+                span = self._span(part, k, n, ends)
+                if self.index_bytes == 2:
+                    _by_values(self, span, task, <uint16_t*> self.indices, out + part * stride)
+                else:
+                    _by_values(self, span, task, <int32_t*> self.indices, out + part * stride)
+
+
+cdef void _pack(
+    PackedRows packed, Lines rows, Span span, const index_t* place, index_t* indices
+) noexcept nogil:
+    cdef Line row
+    cdef int64_t i, k, start, end = span.end[0]
+    cdef int from_size = rows.value_bytes, to_size = packed.value_bytes, wide = rows.index_bytes
+    cdef index_t slot, unwanted = <index_t> packed.width
+    cdef char* values = packed.values
+    for i in range(span.start, span.stop):
+        row, start = line_at(rows, i), end
+        for k in range(row.size):
+            slot = place[index_at(&row, k, wide)]
+            indices[end] = slot
+            if to_size:
+                set_value(values, end, to_size, value_at(&row, k, from_size))
+            end += slot != unwanted
+        packed.sizes[i] = <int32_t> (end - start)
+    span.end[0] = end
+
+
+cdef void _by_values(
+    PackedRows packed, Span span, Task task, const index_t* indices, double* out
+) noexcept nogil:
+    if packed.value_bytes == 8:
+        _pass(packed, span, task, <const double*> packed.values, indices, out)
+    elif packed.value_bytes == 4:
+        _pass(packed, span, task, <const float*> packed.values, indices, out)
+    else:
+        _pass(packed, span, task, <const char*> packed.values, indices, out)
+
+
+cdef inline double _value(const value_t* values, int64_t k) noexcept nogil:
+    if value_t is char:
+        return 1
+    else:
+        return values[k]
+
+
+cdef void _pass(
+    PackedRows packed, Span span, Task task, const value_t* values, const index_t* index,
+    double* out,
+) noexcept nogil:
+    cdef const double* vector = task.vector
+    cdef const int32_t* sizes = packed.sizes
+    cdef int64_t i, k, start, end = span.end[0]
+    cdef double weight, even, odd
+    for i in range(span.start, span.stop):
+        start, end, weight = end, end + sizes[i], or_default(task.weights, i, 1)
+        if weight == 0:
+            continue
+        if task.product != MOMENTS:
+            k, even, odd = start, 0, 0
+            while k + 4 <= end:
+                even += (
+                    _value(values, k) * vector[index[k]]
+                    + _value(values, k + 1) * vector[index[k + 1]]
+                )
+                odd += (
+                    _value(values, k + 2) * vector[index[k + 2]]
+                    + _value(values, k + 3) * vector[index[k + 3]]
+                )
+                k += 4
+            for k in range(k, end):
+                even += _value(values, k) * vector[index[k]]
+            weight *= even + odd
+        if task.product == IMAGE:
+            out[i] = weight
+            continue
+        for k in range(start, end):
+            out[index[k]] += weight * _value(values, k)
+        if value_t is not char:
+            for k in range(start, end if task.product == MOMENTS else start):
+                out[task.width + index[k]] += weight * values[k] * values[k]
+    span.end[0] = end

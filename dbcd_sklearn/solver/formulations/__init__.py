@@ -1,1 +1,0 @@
-"""The ways of posing a problem. `choice.py` picks among them."""

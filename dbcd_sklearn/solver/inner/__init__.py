@@ -1,1 +1,0 @@
-"""The methods that solve a working set. `choice.py` picks among them."""

@@ -1,0 +1,168 @@
+"""Solve a working set through its Gram matrix: cheap sweeps, then exact solves on the support.
+
+It wins on tall, dense or ill-conditioned data. Ranks keep their rows and sum the matrix.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from ...kernels.descent.dense_model import sweep_dense
+from ...kernels.descent.sweeps import Sampler
+from .. import policy
+from ..meter import Meter
+from ..policy import Goal
+from ..spec import Array, Settings
+from .rounds.curvature import block_cells
+from .subproblem import Step, Subproblem
+
+
+class DenseCurvature:
+    def __init__(self, hessian: Array) -> None:
+        self._hessian = hessian
+
+    def diagonal(self) -> Array:
+        return self._hessian.diagonal().copy()
+
+    def blocks(self, starts: Array, offsets: Array) -> Array:
+        return self._hessian[block_cells(starts, offsets)]
+
+    def largest_eigenvalue(self, start: int, stop: int) -> float:
+        return float(eigvalsh(self._hessian[start:stop, start:stop])[-1])
+
+
+class GramMethod:
+    def __init__(self, size: policy.Size, settings: Settings, meter: Meter) -> None:
+        self._size, self._meter = size, meter
+        self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
+        self._first, self._single_uses = True, 0
+        self._sampler = Sampler(settings.seed, 0)
+        self._blocks = self._ids = np.empty(0, dtype=np.int64)
+        self._hessian = np.empty((0, 0))
+
+    def arrange(self, blocks: Array, n_blocks: int) -> Array:
+        """Order a working set so that the kept matrix is its top left corner.
+
+        A few blocks that have left the set come back, since dropping them costs a copy.
+        """
+        if not len(self._blocks):
+            return blocks
+        marks = np.zeros(n_blocks, dtype=bool)
+        marks[blocks] = True
+        wanted = marks[self._blocks]
+        marks[self._blocks] = False
+        dead = len(wanted) - np.count_nonzero(wanted)
+        kept = self._blocks if dead <= len(blocks) else self._blocks[wanted]
+        return np.concatenate([kept, blocks[marks[blocks]]])
+
+    def forget(self) -> None:
+        self._blocks = self._ids = self._blocks[:0]
+        self._single_uses = 0
+        self._hessian = np.empty((0, 0))
+
+    def _known(self, subproblem: Subproblem) -> Array:
+        """The places in the kept matrix of the leading coordinates, after `arrange`."""
+        n = len(self._ids)
+        if n == 0 or np.array_equal(self._ids, subproblem.ids[:n]):
+            return np.arange(n)
+        marks = np.zeros(subproblem.layout.design.n_coordinates, dtype=bool)
+        marks[subproblem.ids] = True
+        return marks[self._ids].nonzero()[0]
+
+    def build_cost(self, subproblem: Subproblem) -> float:
+        """The work to complete the matrix, in stored values."""
+        sizes = subproblem.sizes
+        new = sizes[len(self._known(subproblem)) :]
+        counts = subproblem.layout.height, len(sizes), len(new)
+        return policy.gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
+
+    def _build_single(self, subproblem: Subproblem) -> Array | None:
+        """A fit's first matrix in float32, if it is large.
+
+        It only steers the steps: every check takes the true gradient, so the next step corrects
+        the error of the last. If a few steps do not finish the fit, it is built again exactly.
+        """
+        first, self._first = self._first, False
+        large = len(subproblem.ids) > policy.SINGLE_GRAM and not self._size.sparse
+        if not (first and subproblem.constant_curvature and large):
+            return None
+        hessian = subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
+        self._meter.exchanges += 1
+        diagonal = hessian.diagonal()
+        if not (diagonal.min() > 1e-20 and diagonal.max() < 1e30):
+            return None
+        self._single_uses = 1
+        return hessian
+
+    def _build(self, subproblem: Subproblem) -> Array:
+        ids, design = subproblem.ids, subproblem.layout.design
+        if self._given is not None:
+            scale = np.ones(len(ids)) if design.scale is None else design.scale[ids]
+            return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
+        if self._single_uses >= policy.SINGLE_GRAM_USES:
+            self.forget()
+        self._meter.add(self.build_cost(subproblem))
+        known, hessian = self._known(subproblem), self._hessian
+        n, n_known = len(ids), len(known)
+        if n_known < len(hessian):
+            hessian = hessian[known].take(known, axis=1)
+        if n_known == 0 and (single := self._build_single(subproblem)) is not None:
+            hessian = single
+        elif n_known < n:
+            corner = hessian
+            hessian = panel = subproblem.layout.gram(ids, subproblem.weights, n_known)
+            self._meter.exchanges += 1
+            if n_known:
+                hessian = np.empty((n, n))
+                hessian[:n_known, :n_known], hessian[n_known:] = corner, panel
+                hessian[:n_known, n_known:] = panel[:, :n_known].T
+        self._single_uses += bool(self._single_uses)
+        if subproblem.constant_curvature:
+            self._blocks, self._ids, self._hessian = subproblem.blocks, ids, hessian
+        return hessian
+
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
+        meter, layout, penalty = self._meter, subproblem.layout, subproblem.penalty
+        meter.method, meter.tau = "gram", penalty.n_blocks
+        before = meter.passes
+        hessian = self._build(subproblem)
+        x, work, built = subproblem.x.copy(), 0.0, meter.passes - before
+        if layout.comm.rank == 0:
+            work = self._descend(subproblem, hessian, x, goal._replace(budget=goal.budget - built))
+        # One rank decides, so that ranks on different processors cannot drift apart.
+        layout.comm.broadcast(x)
+        # One exact solve can overshoot the budget of a tiny problem many times. That must not end
+        # a fit that it has all but finished.
+        meter.add(min(*layout.coordinate_total(work), goal.budget * meter.pass_size))
+        return Step(x, partial(layout.apply, ids=subproblem.ids))
+
+    def _descend(self, subproblem: Subproblem, hessian: Array, x: Array, goal: Goal) -> float:
+        penalty, n, pass_size = subproblem.penalty, len(x), self._meter.pass_size
+        prox, gradient = penalty.prox(DenseCurvature(hessian)), subproblem.gradient.copy()
+        order = np.arange(penalty.n_blocks)
+
+        def sweep(n_sweeps: int, enough: float) -> tuple[float, float]:
+            if subproblem.shuffle:
+                self._sampler.draw(order, len(order))
+            moved, n_rows = sweep_dense(hessian, prox, x, gradient, order, n_sweeps, enough)
+            return moved, policy.GRAM_ROW * n_rows * n / policy.BLAS_SPEED
+
+        first, work = sweep(1, 0)
+        # Between two exact solves, sweeps get about as long as one of them takes.
+        n_sweeps = policy.SWEEPS_PER_SOLVE + n // policy.COORDINATES_PER_SWEEP
+        for cycle in range(policy.GRAM_CYCLES):
+            if work / pass_size >= goal.budget:
+                break
+            spent = work / pass_size
+            # While it costs far less than the next check, going on may save that check.
+            cheap = spent <= policy.CHEAP_SOLVE
+            target = first * (policy.LEAST_PROGRESS if cheap else goal.progress(spent)) ** 2
+            moved, spent = sweep(n_sweeps, target)
+            work += spent
+            if cycle and not moved > target:
+                break
+            work += penalty.solve_on_support(hessian, prox, x, gradient) / policy.BLAS_SPEED
+        return work

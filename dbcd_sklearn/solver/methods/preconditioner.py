@@ -1,0 +1,114 @@
+"""A cheap stand-in for a working set's Hessian: its diagonal, and a block for the heavy columns.
+
+Columns with many values are nearly dependent, as the levels of a small one-hot field are, and a
+tiny error in them breaks their bound in the dual. Solving for them together lets the gap keep up
+with the objective.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from ...kernels.descent.dense_model import solve_on_support, sweep_dense
+from ...kernels.descent.prox import SeparableProx
+from .. import policy
+from ..meter import Meter
+from ..spec import Array
+from .subproblem import Subproblem
+
+
+class SampledBlocks:
+    """The Hessian of some columns on a sample of the rows.
+
+    Though the weights change, it is kept until the steps that it steered have cost as much as it.
+    """
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter, self._ids = meter, np.empty(0, dtype=np.int64)
+        #: What it cost, less the work of those steps.
+        self.credit = 0.0
+
+    def block(self, subproblem: Subproblem, ids: Array, stride: int, cost: float) -> Array:
+        if self.credit > 0 and np.array_equal(ids, self._ids):
+            return self._block
+        layout, weights, block = subproblem.layout, subproblem.weights, None
+        if stride > 1:
+            weights = np.zeros(layout.design.matrix.n_rows)
+            weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
+        if len(ids) > policy.SINGLE_GRAM and not layout.design.matrix.sparse:
+            block = layout.single_gram(ids, weights)
+        if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
+            block = layout.gram(ids, weights)
+        self._meter.add(cost)
+        self._meter.exchanges += 1
+        self._ids, self.credit = ids, cost
+        self._block: Array = block
+        return block
+
+
+class Preconditioner:
+    """The block is that of a sample of the rows, scaled to the true diagonal."""
+
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        diagonal: Array,
+        l2: Array,
+        smooth: bool,
+        samples: SampledBlocks,
+    ) -> None:
+        layout, ids = subproblem.layout, subproblem.ids
+        matrix, curvature = layout.design.matrix, diagonal + l2
+        self._inverse = 1 / np.where(curvature > 1e-300, curvature, np.inf)
+        #: The norm of each column, or 1 where that is zero.
+        self.roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
+        # A constant feature stores nothing, but is as heavy as any.
+        sizes = np.where(ids < matrix.n_columns, subproblem.sizes, layout.height)
+        most = min(policy.HEAVY_COUNTS[0], len(ids))
+        top = np.flatnonzero(sizes >= np.partition(sizes, -most)[-most])
+        top = top[np.argsort(-sizes[top], kind="stable")]
+        count, stride, cost = policy.heavy_block(
+            sizes[top[:most]].tolist(), float(sizes.sum()), layout.height, matrix.sparse, smooth
+        )
+        self._heavy = heavy = top[:count][np.argsort(ids[top[:count]])]
+        block = samples.block(subproblem, ids[heavy], stride, cost)
+        sampled = block.diagonal()
+        # In units of `roots`, so that the diagonal is 1.
+        shares = diagonal[heavy] * self._inverse[heavy] / (1 + policy.HEAVY_RIDGE)
+        unit = np.sqrt(shares / np.where(sampled > 1e-300, sampled, np.inf))
+        self._block = np.ascontiguousarray(block * unit * unit[:, None])
+        np.fill_diagonal(self._block, 1)
+        self._free: Array | None = None
+
+    def restrict(self, free: Array | None) -> None:
+        """Make `solve` hold all but these coordinates still. None is all of them."""
+        chosen = np.arange(len(self._heavy)) if free is None else free[self._heavy].nonzero()[0]
+        if self._free is None or not np.array_equal(chosen, self._free):
+            self._free, self._places = chosen, self._heavy[chosen]
+            block = self._block if free is None else self._block[chosen].take(chosen, axis=1)
+            self._factor, failed = dpotrf(block.T, clean=False)
+            if failed:
+                self._factor = np.eye(len(chosen))
+
+    def solve(self, vector: Array) -> Array:
+        """The inverse times a vector that is zero where coordinates are held."""
+        result, places = vector * self._inverse, self._places
+        if len(places):
+            roots = self.roots[places]
+            result[places] = dpotrs(self._factor, vector[places] / roots)[0] / roots
+        return result
+
+    def project(self, point: Array, lower: Array, upper: Array) -> Array:
+        """The point of the box that is nearest by this matrix."""
+        result, heavy = np.minimum(np.maximum(point, lower), upper), self._heavy
+        if (result[heavy] == point[heavy]).all():
+            return result
+        roots, table = self.roots[heavy], np.zeros((5, len(heavy)))
+        table[3], table[4] = lower[heavy] * roots, upper[heavy] * roots
+        prox, x = SeparableProx(np.ones(len(heavy)), table), result[heavy] * roots
+        gradient = self._block @ (x - point[heavy] * roots)
+        sweep_dense(self._block, prox, x, gradient, np.arange(len(heavy)), 2, 0.0)
+        solve_on_support(self._block, prox, x, gradient)
+        result[heavy] = x / roots
+        return result

@@ -1,0 +1,1 @@
+"""Parallel block coordinate descent, in rounds on threads and ranks."""

@@ -1,0 +1,137 @@
+"""Solve a working set by sweeps of block updates, on threads and ranks. This is the main loop."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ....kernels.descent.sweeps import Sampler
+from ... import policy
+from ...meter import Meter
+from ...spec import Settings
+from ..subproblem import Step, Subproblem
+from .extrapolation import Extrapolation
+from .step_rules import Search
+from .workers import Memory, Swept, Workers
+
+
+class Rounds:
+    def __init__(self, settings: Settings, meter: Meter, rank: int) -> None:
+        self._settings, self._meter = settings, meter
+        self._memory = Memory(Sampler(settings.seed, rank))
+
+    def workers(self, subproblem: Subproblem) -> Workers:
+        return Workers(subproblem, self._settings, self._meter, self._memory)
+
+    def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
+        workers, working_set = self.workers(subproblem), self._settings.working_set
+        active = _ActiveBlocks(workers, subproblem, shrinks=working_set and not workers.rule.frozen)
+        # Without a working set, the paper's rule runs just as the paper has it.
+        extrapolation = Extrapolation(workers, enabled=working_set or not workers.rule.frozen)
+        stopping = _Stopping(goal, self._meter)
+        while True:
+            swept = active.sweep()
+            if stopping.is_due(swept):
+                if working_set and not subproblem.crowded:
+                    active.settle_the_heaviest(stopping.work)
+                return workers.result()
+            active.shrink(swept)
+            extrapolation.follow(swept)
+
+
+class _Stopping:
+    """Ends the sweeps when they have met their goal or spent their budget."""
+
+    def __init__(self, goal: policy.Goal, meter: Meter) -> None:
+        self._goal, self._meter, self._start = goal, meter, meter.passes
+        self._first_move, self._n_sweeps = 0.0, 0
+        # Short rounds are slow, and observers and checkpoints wait for the next check.
+        self._effort_left = max(goal.budget * meter.pass_size, policy.LONGEST_EFFORT)
+
+    @property
+    def work(self) -> float:
+        return (self._meter.passes - self._start) * self._meter.pass_size
+
+    def is_due(self, swept: Swept) -> bool:
+        spent = self._meter.passes - self._start
+        self._n_sweeps += 1
+        self._effort_left -= swept.work + swept.overhead
+        long = spent >= policy.SWEEPING_PASSES and self.work >= policy.SWEEPING_VALUES
+        if spent >= self._goal.budget or self._effort_left <= 0 or long:
+            return True
+        if self._n_sweeps == policy.MOST_SWEEPS or swept.undone:
+            return self._n_sweeps == policy.MOST_SWEEPS
+        self._first_move = self._first_move or swept.moved
+        return not swept.moved > self._first_move * self._goal.progress(spent) ** 2
+
+
+class _ActiveBlocks:
+    """This rank's blocks that are still worth sweeping."""
+
+    def __init__(self, workers: Workers, subproblem: Subproblem, shrinks: bool) -> None:
+        self._workers, self._shrinks = workers, shrinks
+        self._blocks, self._last_move = np.arange(workers.penalty.n_blocks), math.inf
+        #: Whether this is dense least squares. There every step disturbs all other blocks, and the
+        #: sweeps can end the fit if they leave none behind.
+        self._dense = not workers.layout.design.matrix.sparse
+        self._dense &= subproblem.true_loss is not None and subproblem.true_loss[0].quadratic
+
+    def sweep(self) -> Swept:
+        workers, rule, meter = self._workers, self._workers.rule, self._workers.meter
+        workers.plan(self._blocks)
+        meter.method, meter.tau, meter.beta = rule.name, rule.tau, rule.beta
+        return workers.sweep(self._blocks)
+
+    def shrink(self, swept: Swept) -> None:
+        """Drop the blocks that rest firmly on a kink or a bound."""
+        workers = self._workers
+        if not self._shrinks or swept.undone:
+            return
+        slack = workers.iterate.slack[self._blocks]
+        kept = self._blocks[slack <= swept.longest / policy.SHRINK]
+        # Dropping a few saves little, and one that is needed after all costs another step.
+        if not self._dense or len(kept) <= policy.DENSE_KEPT * workers.penalty.n_blocks:
+            self._blocks = kept
+        slow = swept.moved > policy.SLOW * self._last_move
+        if workers.rule.searches and (workers.rule.alone or slow):
+            self._sweep_the_hottest(swept)
+        self._last_move = swept.moved
+
+    def settle_the_heaviest(self, spent: float) -> None:
+        """End a long step on the blocks of far the greatest curvature.
+
+        Every other step disturbs their gradient. That costs the objective nothing, but it breaks
+        their bound in the dual many times over, and the gap is only as good as the worst.
+        """
+        workers, allowance = self._workers, policy.SETTLING_SHARE * spent
+        if not workers.rule.searches or spent < policy.LONG_STEP * workers.meter.pass_size:
+            return
+        curvatures = workers.penalty.block_sums(workers.curvature.diagonal())[self._blocks]
+        typical = np.median(curvatures) if len(curvatures) else 0.0
+        heavy = self._blocks[curvatures > policy.HEAVY_CURVATURE * typical]
+        first = 0.0
+        for _ in range(policy.MOST_SWEEPS if workers.plan(heavy) else 0):
+            swept = workers.sweep(heavy)
+            first, allowance = first or swept.moved, allowance - swept.work - policy.SWEEP_OVERHEAD
+            if allowance <= 0 or not swept.moved > first * policy.SETTLED**2:
+                break
+
+    def _sweep_the_hottest(self, swept: Swept) -> None:
+        """Sweep again the blocks that moved most for their size, for as long as that pays.
+
+        Late in a fit most of the error sits in a few nearly parallel columns.
+        """
+        workers, blocks, rate = self._workers, self._blocks, swept.moved / max(swept.work, 1)
+        costs = workers.sizes[blocks] + policy.BLOCK_OVERHEAD
+        hot = blocks[workers.iterate.moved[blocks] > policy.HOT * rate * costs]
+        moved = workers.iterate.moved
+        if self._dense and moved[hot].sum() < policy.DENSE_HOT * moved[blocks].sum():
+            hot = hot[:0]
+        work, spent = workers.plan(hot), 0.0
+        assert isinstance(workers.rule, Search)
+        for _ in range(policy.MOST_SWEEPS if work and workers.rule.worth_a_sweep(work) else 0):
+            again = workers.sweep(hot)
+            spent += again.work + policy.SWEEP_OVERHEAD
+            if not again.moved > rate * again.work / policy.HOT or spent > swept.work / 2:
+                break

@@ -1,0 +1,242 @@
+"""One sweep over a working set: its rounds, on this rank's threads and between the ranks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels.descent.bands import Bands
+from ....kernels.descent.prox import Prox
+from ....kernels.descent.sweeps import HEADER, Sampler, Sweeper
+from ... import policy
+from ...meter import Meter
+from ...rounding import SUM_ERROR
+from ...spec import Array, Settings
+from ..subproblem import Step, Subproblem
+from .curvature import ColumnCurvature, Moments
+from .step_rules import Eso, Search
+from .true_gradient import TrueGradient
+
+
+@dataclass
+class Memory:
+    """What lasts from one working set to the next."""
+
+    sampler: Sampler
+    #: How much shorter than the rule says steps have to be, under a stale exchange.
+    damping: float = 1.0
+    moments: Moments | None = None
+    #: The weights by which workers count their own changes, as the first working set chose them.
+    damped: tuple[Array, Moments] | None = None
+
+
+class Iterate(NamedTuple):
+    """What the sweeps update."""
+
+    x: Array
+    r: Array
+    #: `direction @ r` over all ranks, as an array of one number.
+    projected: Array
+    #: For each block at its last step: its slack (see `Prox.step`), and how far it moved.
+    slack: Array
+    moved: Array
+
+
+class Swept(NamedTuple):
+    """How far a sweep moved and what it took, over all ranks."""
+
+    moved: float
+    work: float
+    #: What its rounds cost besides.
+    overhead: float
+    #: How far this rank's longest step moved.
+    longest: float
+    #: Whether it raised the objective, and was taken back.
+    undone: bool
+
+
+class Workers:
+    """This rank's blocks of a working set, and the threads that update them."""
+
+    def __init__(
+        self, subproblem: Subproblem, settings: Settings, meter: Meter, memory: Memory
+    ) -> None:
+        self._subproblem, self.meter, self._memory = subproblem, meter, memory
+        design, penalty = subproblem.layout.design, subproblem.penalty
+        # Following the true gradient, an intercept needs all of it.
+        all_entries = subproblem.follows_loss and (design.centred or design.offset is not None)
+        self._local = local = subproblem.layout.local_columns(
+            subproblem.ids, penalty.starts, subproblem.sizes, all_entries
+        )
+        self.penalty = penalty = penalty if local.blocks is None else penalty.take(local.blocks)
+        if memory.moments is None or not subproblem.constant_curvature:
+            memory.moments = Moments(design.n_coordinates)
+        weights = None if subproblem.weights is None else local.spread(subproblem.weights)
+        self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
+        self.layout = layout = self.curvature.layout
+        meter.add(layout.total(work))
+        self.rule: Search | Eso
+        if settings.step == "eso":
+            self.rule = Eso(settings, layout, penalty.starts, memory.sampler)
+        else:
+            self.rule = Search(settings, layout, penalty.n_blocks, memory.sampler, subproblem)
+        #: The values that each block stores.
+        self.sizes = penalty.block_sums(layout.design.lines.sizes())
+        x, r = subproblem.x[local.places].copy(), local.spread(subproblem.r).copy()
+        self.iterate = Iterate(x, r, np.zeros(1), *np.zeros((2, penalty.n_blocks)))
+        self.project()
+        self._bands = self._true = None
+        if self.rule.may_band:
+            self._bands = Bands(layout.design.lines, self.rule.n_workers)
+            self._spans = penalty.block_sums(
+                self._bands.spans + policy.band_latency(layout.design.matrix.sparse)
+            )
+        if subproblem.follows_loss:
+            self._true = TrueGradient(subproblem, local, self.curvature, r)
+        self.exchange = layout.comm.open_exchange(HEADER + layout.n_shared)
+
+    def result(self) -> Step:
+        local, intercept = self._local, self._true.intercept if self._true else None
+        return Step(local.gather(self.iterate.x), local.image, self.iterate.r, intercept)
+
+    @cached_property
+    def _prox(self) -> Prox:
+        return self.penalty.prox(self.curvature, isotropic=self.rule.frozen)
+
+    @cached_property
+    def _lone(self) -> Sweeper:
+        return self._in_place(Bands(self.layout.design.lines, 1))
+
+    @cached_property
+    def _banded(self) -> Sweeper:
+        assert self._bands is not None
+        return self._in_place(self._bands)
+
+    def _in_place(self, bands: Bands) -> Sweeper:
+        return Sweeper(self.iterate, self.curvature, self.curvature, self._prox, bands)
+
+    @cached_property
+    def team(self) -> Sweeper:
+        rule, true, design = self.rule, self.curvature, self.layout.design
+        of_views = of_steps = true
+        if isinstance(rule, Eso):
+            of_steps = rule.curvature(true)
+        elif self._subproblem.crowded and rule.searches and rule.all_workers > 2:
+            of_views = of_steps = self._damped(rule)
+        elif rule.searches and design.n_entries > design.lines.length:
+            of_views = of_steps = rule.damp_intercept(true)
+        prox = self._prox if of_steps is true else self.penalty.prox(of_steps, rule.frozen)
+        return Sweeper(self.iterate, true, of_views, prox, rule.n_workers)
+
+    def _damped(self, rule: Search) -> ColumnCurvature:
+        memory, work = self._memory, 0
+        if memory.damped is None:
+            moments = Moments(self._subproblem.layout.design.n_coordinates)
+            memory.damped = rule.damped_weights(self.curvature), moments
+            work = self.layout.design.lines.nnz
+        weights, moments = memory.damped
+        curvature, more = moments.curvature(self.layout, self._local.ids, weights)
+        self.meter.add(self.layout.total(work + more))
+        return curvature
+
+    def plan(self, blocks: Array) -> float:
+        """Agree on the rounds of a sweep over these blocks, and return its work."""
+        comm, n_blocks, work = self.layout.comm, len(blocks), float(self.sizes[blocks].sum())
+        totals = np.zeros(1 + comm.size)
+        totals[0], totals[1 + comm.rank] = work, n_blocks
+        work, *counts = comm.sum(totals).tolist()
+        span = math.inf if self._bands is None else float(self._spans[blocks].sum())
+        self.rule.plan(n_blocks, int(max(counts)), work, span)
+        self._work = work
+        return work
+
+    def project(self) -> None:
+        """Bring `projected` up to date, after `r` has been changed from outside."""
+        design, iterate = self.layout.design, self.iterate
+        if design.offset is not None:
+            iterate.projected[0] = self.layout.entry_sum(iterate.r, design.direction)
+
+    def sweep(self, blocks: Array) -> Swept:
+        """Run the planned rounds."""
+        rule, undone = self.rule, False
+        sweeper = self._banded if rule.banded else self._lone if rule.alone else self.team
+        if rule.alone:
+            # Nothing happens between the rounds of a lone worker, so they run in few calls.
+            order, n_calls = next(rule.rounds(blocks)), int(self._work / policy.LONGEST_ROUND) + 1
+            for part in np.array_split(order, n_calls) if n_calls > 1 else [order]:
+                sweeper.sweep(part, 1.0, False)
+            self.meter.exchanges += rule.n_rounds
+        elif self.layout.comm.stale:
+            undone = not self._stale_rounds(blocks)
+        else:
+            self._rounds_in_step(blocks)
+        moved, longest, work = sweeper.take_tally()
+        moved, work = self.layout.coordinate_total(moved, work)
+        self.meter.add(work)
+        overhead = 0.0 if rule.alone else rule.n_rounds * rule.round_cost
+        return Swept(moved, work, overhead, longest, undone)
+
+    def _propose(self, blocks: Array) -> Array:
+        """Compute this rank's steps, and return the part of their change that is sent."""
+        rule, team, stiffness = self.rule, self.team, self.rule.stiffness * self._memory.damping
+        if self._true:
+            self.iterate.projected[0] = self._true.refresh()
+        team.sweep(blocks, stiffness, rule.frozen)
+        team.merge(1.0 if rule.frozen else stiffness)
+        return team.change[: HEADER + self.layout.n_shared]
+
+    def _rounds_in_step(self, blocks: Array) -> None:
+        rule, team = self.rule, self.team
+        rounds, part = rule.rounds(blocks), blocks
+
+        def compute() -> Array:
+            nonlocal part
+            part = next(rounds)
+            return self._propose(part)
+
+        def receive(_: Array) -> None:
+            team.apply(part, team.line_search() if rule.searches else 1.0)
+
+        self.exchange.run(rule.n_rounds, compute, receive)
+        self.meter.exchanges += rule.n_rounds
+
+    def _stale_rounds(self, blocks: Array) -> bool:
+        """Run rounds without waiting for each other, then drain. False if they were undone.
+
+        No theorem covers stale data, so if the objective rose, go back and take shorter steps.
+        """
+        rule, team, exchange = self.rule, self.team, self.exchange
+        n_sweeps = math.ceil(policy.STALE_ROUNDS * exchange.delay / rule.n_rounds) or 1
+        rounds = chain.from_iterable(rule.rounds(blocks) for _ in range(n_sweeps))
+
+        def compute() -> Array:
+            part = next(rounds)
+            change = self._propose(part)
+            team.apply(part, 1.0)
+            return change
+
+        objective, size = self._objective()
+        state = [*self.iterate[:3], *(self._true.state if self._true else ())]
+        saved = [array.copy() for array in state]
+        exchange.run(n_sweeps * rule.n_rounds, compute, team.receive)
+        self.meter.exchanges += n_sweeps * rule.n_rounds
+        if self._objective()[0] <= objective + SUM_ERROR * size or not exchange.delay:
+            return True
+        for array, values in zip(state, saved, strict=True):
+            array[:] = values
+        self._memory.damping *= 2
+        return False
+
+    def _objective(self) -> tuple[float, float]:
+        """The subproblem's objective, up to a constant, and the size of its terms."""
+        if self._true:
+            smooth = self._true.value()
+        else:
+            smooth = self.layout.entry_sum(self.iterate.r**2, self.curvature.inverse) / 2
+        (penalty,) = self.layout.coordinate_total(self.penalty.value(self.iterate.x))
+        return smooth + penalty, smooth + abs(penalty)

@@ -1,0 +1,1 @@
+"""Work that the folds, targets, classes or strengths of a fit share."""

@@ -1,0 +1,255 @@
+"""Many squared-loss problems on one X, solved from sums that read it once.
+
+Folds, targets and the strengths of a path all share X's Gram matrix. What it cannot certify goes
+to the driver, which works on X itself.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from ...kernels.descent.gram_path import GramPath
+from .. import driver, policy
+from ..blas import one_blas_thread
+from ..data.dataset import Dataset
+from ..data.moments import Moments
+from ..data.statistics import Statistics
+from ..data.units import Units
+from ..rounding import EPSILON
+from ..spec import Array, Observer, Problem, Progress, Record, Settings, Solution, State, pick
+
+#: Builds the weights of this rank's rows for training, and for measuring the error.
+Fold = Callable[[], tuple[Array, Array]]
+
+#: The relative doubt above which a held-out error is computed from X.
+_HOLDOUT_DOUBT = 1e-7
+
+
+class _Quadratic(NamedTuple):
+    """The loss of some rows in the solver's units, with a free intercept minimised out."""
+
+    #: Of the centred and scaled columns, and the centred targets.
+    moments: Moments
+    mass: float
+    scale: Array
+    #: Those that were taken off the shifted columns, and off the levelled targets.
+    means: Array
+    target_means: Array
+
+
+def is_plain(problem: Problem) -> bool:
+    """Whether this is least squares of one target, with the elastic net on every column."""
+    weights = problem.penalty_weights
+    plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
+    # An unpenalised column needs a dual point that is orthogonal to it.
+    return plain and problem.y.ndim == 1 and (weights is None or bool(weights.all()))
+
+
+def share_gram(
+    data: Dataset,
+    problem: Problem,
+    settings: Settings,
+    n_strengths: int,
+    targets: Array,
+    folds: Sequence[Fold],
+) -> SharedGram | None:
+    """Read X for `problem` on each fold or column of `targets`, if that pays. Collective."""
+    if not is_plain(problem):
+        return None
+    targets = targets[:, None] if targets.ndim == 1 else targets
+    size, stale = data.size, data.comm.stale
+    if data.has_columns and policy.keeps_columns(size, settings, stale):
+        return None
+    if not policy.shares_gram(size, settings, stale, len(folds) or targets.shape[1], n_strengths):
+        return None
+    with one_blas_thread, np.errstate(all="ignore"):
+        return SharedGram(data, problem, settings, targets, folds)
+
+
+class SharedGram:
+    """The moments of all rows, from which those of a fold follow by subtraction."""
+
+    def __init__(
+        self,
+        data: Dataset,
+        problem: Problem,
+        settings: Settings,
+        targets: Array,
+        folds: Sequence[Fold],
+    ) -> None:
+        sent = data.comm.bytes_sent
+        self._data, self._problem, self._n_threads = data, problem, settings.n_threads
+        self._shard = shard = data.by_samples()
+        weight, targets = pick(problem.sample_weight, shard.samples), targets[shard.samples]
+        self._shift, self._levels = None, np.zeros(targets.shape[1])
+        if problem.fit_intercept:
+            statistics = Statistics(shard, data.n_samples, weight, settings.n_threads)
+            self._shift = statistics.reference
+            self._levels = self._levels + statistics.typical(targets)
+        self._targets = targets - self._levels
+        self._weight = np.ones(len(targets)) if weight is None else weight
+        self._held_out: list[Moments] = []
+        if policy.keeps_folds(data.size, len(folds)) and self._cover(fold()[1] for fold in folds):
+            self._held_out = [self._moments(fold()[1], settings.n_threads) for fold in folds]
+            self._total = reduce(Moments.plus, self._held_out)
+        else:
+            self._total = self._moments(problem.sample_weight, settings.n_threads)
+        # Each problem answers for an equal part of this work.
+        n_problems = len(folds) or targets.shape[1]
+        self._passes = policy.hessian_cost(data.size) / data.size.pass_size / n_problems
+        self._bytes = sum(data.comm.collect(data.comm.bytes_sent - sent)) // n_problems
+
+    def _cover(self, parts: Iterator[Array]) -> bool:
+        """Whether these weights add up to the sample weights."""
+        total = reduce(np.add, parts)[self._shard.samples]
+        return all(self._data.comm.collect(np.array_equal(total, self._weight)))
+
+    def _moments(self, weight: Array | None, n_threads: int) -> Moments:
+        weight = pick(weight, self._shard.samples)
+        return Moments.of(self._shard, self._shift, self._targets, weight, n_threads)
+
+    def _quadratic(self, moments: Moments, problem: Problem, n_threads: int) -> _Quadratic:
+        """Overwrites the Gram matrix of `moments`."""
+        gram, cross, squares, sizes, target_sizes, error = moments
+        mass, sums = float(gram[-1, -1]), gram[-1].copy()
+        means, target_means = np.zeros(len(gram)), np.zeros(len(squares))
+        if problem.fit_intercept:
+            means, target_means = sums / mass, cross[:, -1] / mass
+            dger(-1.0, means, sums, a=gram.T, overwrite_a=True)
+            squares = squares - target_means * cross[:, -1]
+            cross = cross - np.outer(target_means, sums)
+            error *= (1 + sizes[-1] / np.sqrt(mass)) ** 2
+        scale = np.ones(len(gram))
+        if problem.standardize or problem.penalty_weights is not None:
+            own = Units(self._data, self._shard, problem, n_threads).scale
+            scale[:-1] = 1.0 if own is None else own
+            gram *= scale
+            gram *= scale[:, None]
+        moments = Moments(gram, cross * scale, squares, sizes * scale, target_sizes, error)
+        return _Quadratic(moments, mass, scale[:-1], means[:-1], target_means)
+
+    @cached_property
+    def _all_rows(self) -> _Quadratic:
+        total = self._total._replace(gram=self._total.gram.copy())
+        return self._quadratic(total, self._problem, self._n_threads)
+
+    def _fold(self, index: int, problem: Problem, n_threads: int) -> tuple[_Quadratic, Moments]:
+        train, test = problem.sample_weight, problem.holdout_weight
+        assert train is not None and test is not None
+        held_out = self._held_out[index] if self._held_out else self._moments(test, n_threads)
+        if self._cover(iter([train, test])):
+            return self._quadratic(self._total.less(held_out), problem, n_threads), held_out
+        return self._quadratic(self._moments(train, n_threads), problem, n_threads), held_out
+
+    def solve_path(
+        self,
+        index: int,
+        problem: Problem,
+        strengths: Sequence[float],
+        settings: Settings,
+        start: State | None = None,
+        observer: Observer | None = None,
+    ) -> Iterator[Solution]:
+        """Do as `driver.solve_path` for the fold or the target of this index.
+
+        The observer sees only the last check of each strength, and cannot stop it.
+        """
+        with one_blas_thread, np.errstate(all="ignore"):
+            solutions = self._solutions(index, problem, np.array(strengths), settings, start)
+        for solution in solutions:
+            start = solution.state
+            if observer is not None:
+                snapshot = partial(State, *start)
+                observer(Progress(solution.history[-1], solution.threshold, snapshot))
+            yield solution
+        rest = strengths[len(solutions) :]
+        yield from driver.solve_path(self._data, problem, rest, settings, start, observer)
+
+    def _solutions(
+        self, index: int, problem: Problem, alphas: Array, settings: Settings, start: State | None
+    ) -> list[Solution]:
+        """Those of the leading strengths, as far as they can be certified."""
+        started, comm = time.perf_counter(), self._data.comm
+        if problem.holdout_weight is None:
+            loss, held_out, target = self._all_rows, None, index
+        else:
+            (loss, held_out), target = self._fold(index, problem, settings.n_threads), 0
+        # One rank decides, so that ranks on different processors cannot drift apart.
+        found: Any = None
+        if comm.rank == 0:
+            found = self._follow(loss, target, problem, alphas[alphas > 0], settings, start)
+        coefs, offsets, intercepts, reports, threshold = comm.collect(found)[0]
+        errors: list[float | None] = [None] * len(coefs)
+        if held_out is not None:
+            errors = self._holdout_errors(held_out, problem, coefs, offsets, settings).tolist()
+        seconds = (time.perf_counter() - started) / max(len(coefs), 1)
+        solutions, shared, tau = [], (self._passes, 1, self._bytes), self._data.n_features
+        states = map(State, coefs, intercepts.tolist())
+        for state, report, error in zip(states, reports.tolist(), errors, strict=True):
+            first_objective, first_gap, objective, gap, passes = report
+            history = [Record(0.0, first_objective, first_gap, *shared)] if passes else []
+            history.append(Record(seconds, objective, gap, shared[0] + passes, *shared[1:]))
+            n_iter, shared = min(math.ceil(passes), settings.max_iter), (0.0, 0, 0)
+            how = n_iter, "gram", tau, None
+            solutions.append(Solution(state, gap, threshold, "converged", *how, history, error))
+        return solutions
+
+    def _follow(
+        self,
+        loss: _Quadratic,
+        target: int,
+        problem: Problem,
+        alphas: Array,
+        settings: Settings,
+        start: State | None,
+    ) -> tuple[Array, Array, Array, Array, float]:
+        """Coefficients, intercepts with and without the shifts, reports, and the threshold."""
+        gram, cross, squares, sizes, target_sizes, error = loss.moments
+        x, weights = np.zeros(len(loss.scale)), np.ones(len(loss.scale))
+        if start is not None:
+            np.divide(start.coef, loss.scale, out=x, where=loss.scale > 0)
+            x = np.maximum(x, 0) if problem.positive else x
+        if problem.penalty_weights is not None:
+            # `Units` has emptied the columns of infinite weight, so any other will do.
+            weights = np.where(problem.penalty_weights < np.inf, problem.penalty_weights, 1.0)
+        sizes = np.append(sizes[:-1], target_sizes[target])
+        if not sizes.max() < 1e150:
+            alphas = alphas[:0]
+        products = gram, cross[target], squares[target], sizes, error
+        path = GramPath(*products, weights, problem.l1_ratio, problem.positive, x)
+        one_pass = self._data.size.pass_size * policy.BLAS_SPEED / policy.GRAM_ROW
+        threshold = settings.tol * float(squares[target])
+        coefs, reports = path.follow(alphas * loss.mass, threshold, settings.max_iter * one_pass)
+        reports /= [loss.mass] * 4 + [one_pass]
+        threshold /= loss.mass
+        coefs *= loss.scale
+        offsets = loss.target_means[target] - coefs @ loss.means
+        intercepts = offsets + self._levels[target]
+        # An intercept that is off by `slip` adds half its square to the objective.
+        slip = EPSILON * np.abs(intercepts)
+        if self._shift is not None:
+            shift = self._shift[:-1]
+            intercepts -= coefs @ shift
+            slip += EPSILON * (1 + np.count_nonzero(shift)) * (np.abs(coefs) @ np.abs(shift))
+        reports[:, 3] += slip**2 / 2
+        n = int(np.append(reports[:, 3] <= threshold, False).argmin())
+        return coefs[:n], offsets[:n], intercepts[:n], reports[:n], threshold
+
+    def _holdout_errors(
+        self, held_out: Moments, problem: Problem, coefs: Array, offsets: Array, settings: Settings
+    ) -> Array:
+        comm, matrix = self._data.comm, self._shard.matrix
+        errors, doubts = comm.collect(held_out.squared_errors(coefs, offsets))[0]
+        weight = pick(problem.holdout_weight, self._shard.samples)
+        for k in np.flatnonzero(~(doubts <= _HOLDOUT_DOUBT * errors)):
+            residuals = matrix.times(coefs[k], settings.n_threads, self._shift)
+            residuals += offsets[k] - self._targets[:, 0]
+            errors[k] = comm.sum(np.array([residuals**2 @ weight]))[0] / held_out.gram[-1, -1]
+        return errors

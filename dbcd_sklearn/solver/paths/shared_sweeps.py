@@ -1,0 +1,111 @@
+"""The one-vs-rest problems of an SVM, swept together so that one read of a row serves them all.
+
+The sweeps run in float32 and only find multipliers to start from. The driver then measures each
+class's gap in float64, and carries on with any that misses `tol`.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.descent.sweeps import Sampler
+from ...kernels.storage import passes
+from ...kernels.svm.classes import Batches
+from .. import driver, policy
+from ..data.dataset import Dataset
+from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State
+
+
+class HeadStart(NamedTuple):
+    """One class's multipliers, and what it took to find them."""
+
+    data: Dataset
+    multipliers: Array
+    passes: float
+    seconds: float
+
+    def solve_path(
+        self,
+        problem: Problem,
+        strengths: Sequence[float],
+        settings: Settings,
+        start: State | None = None,
+        observer: Observer | None = None,
+    ) -> Iterator[Solution]:
+        """Do as `driver.solve_path` for one strength, from `start` or else the multipliers."""
+        if start is None and np.isfinite(self.multipliers).all():
+            start = State(np.zeros(self.data.n_features), 0.0, self.multipliers.astype(np.float64))
+        spent = math.ceil(self.passes)
+        settings = replace(settings, max_iter=settings.max_iter - spent)
+        for solution in driver.solve_path(self.data, problem, strengths, settings, start, observer):
+            history = [
+                record._replace(time=record.time + self.seconds, passes=record.passes + self.passes)
+                for record in solution.history
+            ]
+            tau = solution.tau or len(self.multipliers)
+            yield replace(solution, history=history, n_iter=solution.n_iter + spent, tau=tau)
+
+
+def share_sweeps(
+    data: Dataset, problems: Sequence[Callable[[], Problem]], strength: float, settings: Settings
+) -> list[HeadStart] | None:
+    """Sweep problems that differ only in their labels and weights, if that pays."""
+    size = policy.classes_per_batch(data.size, len(problems), settings)
+    if not size:
+        return None
+    model = problems[0]()
+    rescaled = model.standardize or model.penalty_weights is not None
+    if rescaled or policy.formulation(data.size, model, settings, False) != "svm_dual":
+        return None
+    starts, at_once = [], size * settings.n_threads
+    with np.errstate(all="ignore"):
+        for first in range(0, len(problems), at_once):
+            starts += _sweep(data, model, problems[first : first + at_once], strength, settings)
+    return starts
+
+
+def _sweep(
+    data: Dataset,
+    model: Problem,
+    problems: Sequence[Callable[[], Problem]],
+    strength: float,
+    settings: Settings,
+) -> list[HeadStart]:
+    started, n_batches = time.perf_counter(), min(settings.n_threads, len(problems))
+    rows = data.sample_lines(model.y, "local")[0].lines
+    places = [(k % n_batches, slice(None), k // n_batches) for k in range(len(problems))]
+    costs = np.zeros((n_batches, rows.n_lines, 8 if len(problems) <= 8 * n_batches else 16), "f")
+    for place, problem in zip(places, (state() for state in problems), strict=True):
+        weight = 1.0 if problem.sample_weight is None else problem.sample_weight
+        costs[place] = strength * weight * problem.y
+    norms, squared = passes.squares(rows, None, settings.n_threads), MARGIN_LOSSES[model.loss]
+    batches = Batches(rows, norms, model.intercept_scaling or 0.0, costs, squared)
+    n_passes = _descend(batches, rows.nnz, settings)
+    seconds = (time.perf_counter() - started) / len(problems)
+    return [HeadStart(data, batches.multipliers[place], n_passes, seconds) for place in places]
+
+
+def _descend(batches: Batches, stored: int, settings: Settings) -> float:
+    """Sweep until every class is likely to pass its check. Returns the passes of a batch."""
+    n_batches, n_rows, width = batches.multipliers.shape
+    sampler, rows = Sampler(settings.seed, 0), np.arange(n_rows)
+    n_pieces = int(width * stored / policy.LONGEST_ROUND) + 1
+    dual, firm = np.zeros((n_batches, width)), np.full((n_batches, width), np.inf)
+    aim, n_passes = max(policy.SHARED_AIM * settings.tol, policy.LEAST_SHARED_GAP), 0.0
+    for n_sweeps in range(policy.SHARED_SWEEPS):
+        stretch = policy.STRETCH if n_sweeps >= policy.EXACT_SWEEPS else 1.0
+        gap, longest = np.zeros((2, n_batches, width))
+        for piece in np.array_split(sampler.draw(rows, n_rows), n_pieces):
+            report, work = batches.sweep(piece, firm, stretch)
+            gap, dual, longest = gap + report[0], dual + report[1], np.maximum(longest, report[2])
+            n_passes += work / n_batches / (stored + n_rows)
+        firm = longest / policy.SHRINK
+        if np.count_nonzero(gap > aim * dual) < policy.FEW_CLASSES * n_batches:
+            break
+    return n_passes

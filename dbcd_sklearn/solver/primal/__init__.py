@@ -1,0 +1,1 @@
+"""Proximal Newton steps on the coefficients, with their line search and working sets."""

@@ -1,0 +1,1 @@
+"""The L2-penalised SVM: its dual, and Newton's method on its primal."""

@@ -1,0 +1,343 @@
+"""Samples as blocks: the dual of the L2-penalised SVM, with the weight vector shared."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...distributed.communicator import ONE_RANK
+from ...kernels.storage import packing, passes
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
+from .. import policy
+from ..data.dataset import Dataset, Placing
+from ..data.design import Design
+from ..data.layouts import with_whole_columns
+from ..data.units import Units
+from ..formulation import Formulation
+from ..meter import Meter
+from ..methods.choice import InnerMethods
+from ..methods.subproblem import Subproblem
+from ..objectives.checks import Check
+from ..objectives.hinge import BestPoint, Hinge, penalty_rise
+from ..objectives.separable import Box
+from ..rounding import SUM_ERROR
+from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
+from .semismooth_newton import SvmNewton
+from .tiers import Tiers
+
+#: A standardised column whose mean is this many times its spread is centred in a copy of X.
+_FAR = 1000
+
+
+def _shifted(lines: Lines, shift: Array) -> Lines:
+    """A copy of the lines, with `shift[j]` taken off the stored values at index `j`."""
+    values, indices = packing.flatten(lines, packing.index_type(lines.length))
+    if not lines.index_bytes:
+        return Lines.dense(values.reshape(-1, lines.length) - shift)
+    indptr = np.concatenate([[0], np.cumsum(lines.sizes())])
+    return Lines.sparse(values - shift[indices], indices, indptr, lines.length)
+
+
+class SvmDual:
+    """Minimises `||A x||^2 / 2` plus the separable terms of `Hinge.table`.
+
+    A coordinate is a sample's multiplier times its sign, so the columns of `A` are the samples
+    as they are stored. `r` is the weight vector in the user's units, followed by the weight of
+    the constant feature if there is one.
+    """
+
+    def __init__(
+        self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+    ) -> None:
+        self._data, self._settings, self._meter, self._start = data, settings, meter, start
+        self._newton = partial(SvmNewton, data, problem, settings, meter)
+        self._problem = problem
+        shard = data.by_samples()
+        units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
+        self._intercept = intercept = units.intercept
+        self._tiered = units.scale is None and policy.uses_tiers(
+            data.size, problem.fit_intercept, settings, data.comm.stale
+        )
+        self._gathered = self._tiered and policy.gathers_samples(
+            data.size, MARGIN_LOSSES[problem.loss]
+        )
+        placing: Placing = "first_rank" if self._gathered else "whole" if self._tiered else "local"
+        placed, self._handover = data.sample_lines(problem.y[shard.samples], placing)
+        lines, self._entries, n_shared = placed
+        self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
+        weight = pick(problem.sample_weight, shard.samples)
+        self._sample_weight = None if weight is None else self._handover.forward(weight)
+        self._sizes = lines.sizes()
+        n_entries, direction, self._far = lines.length, None, False
+        self._weights = None if units.scale is None else units.scale[self._entries] ** 2
+        if intercept.constant is not None:
+            n_entries += 1
+            direction = np.zeros(n_entries)
+            direction[-1] = intercept.constant
+            if intercept.mean is not None:
+                direction[:-1] = -intercept.mean[self._entries]
+            if self._weights is not None:
+                self._weights = np.append(self._weights, 1.0)
+            if intercept.shift is not None:
+                shift = intercept.shift[:-1]
+                self._far = bool(np.abs(shift * units.scale).max() > _FAR)
+                if self._far:
+                    lines = _shifted(lines, shift[self._entries])
+                else:
+                    direction[:-1] -= shift[self._entries]
+        self._inverse = (
+            None
+            if self._weights is None
+            else 1 / np.where(self._weights > 0, self._weights, np.inf)
+        )
+        offset = None if direction is None else np.ones(lines.n_lines)
+        shape = n_entries, lines.n_lines
+        design = Design(Matrix(lines, False), settings.n_threads, *shape, direction, offset)
+        self._layout = with_whole_columns(design, data.comm, self._entries, n_shared)
+        if data.n_samples > policy.SINGULAR_DUAL * data.n_features:
+            # The samples' Gram matrix is singular. Newton's method is the better way out.
+            settings = replace(settings, precompute=False)
+        self._methods = InnerMethods(data.size, self._layout, settings, meter)
+        self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
+        self._strength, self._at_zero, self._drifted = math.nan, True, False
+
+    def _set_strength(self, strength: float) -> None:
+        weight, y = self._sample_weight, self._y
+        self._strength = strength
+        self._tiers: Tiers | None = None
+        #: The weights that are measured, if they are not `r`.
+        self._point: Array | None = None
+        cost = np.full(len(y), strength) if weight is None else strength * weight
+        self._hinge = hinge = Hinge(self._problem, y, cost)
+        self._box = Box(hinge.table())
+        self._best = BestPoint(
+            self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
+        )
+        if self._start is not None and (self._start.intercept or self._start.coef.any()):
+            r = self._shared_vector(self._start)
+            self._best.offer(
+                self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r
+            )
+            self._meter.passes += 1
+        if self._start is not None or not self._at_zero:
+            self._warm_start(self._start)
+            self._start = None
+
+    def _shared_vector(self, state: State) -> Array:
+        coef, intercept = np.array(state.coef, dtype=np.float64), self._intercept
+        if self._problem.penalty_weights is not None:
+            coef[np.isinf(self._problem.penalty_weights)] = 0
+        if intercept.constant is None:
+            return coef[self._entries].copy()
+        level = intercept.to_solver(coef, state.intercept)
+        return np.append(coef[self._entries], level / intercept.constant)
+
+    def _warm_start(self, start: State | None) -> None:
+        layout, hinge, y = self._layout, self._hinge, self._hinge.sign
+        if start is None:
+            multipliers = self._x * y
+        elif start.dual is not None:
+            multipliers = self._handover.forward(start.dual[self._samples])
+        else:
+            matrix = self._data.by_samples().matrix
+            coef = np.ascontiguousarray(start.coef, dtype=np.float64)
+            products = self._handover.forward(matrix.times(coef, self._settings.n_threads))
+            multipliers = hinge.multipliers(hinge.target - y * (products + start.intercept))
+        self._x = y * np.clip(multipliers, hinge.lowest, hinge.highest)
+        self._rebuild()
+        # Scaled back to its best multiple, no start is worse than zero.
+        l1, l2, linear = self._box.table[:3]
+        gain, ridge = layout.coordinate_total(
+            -linear @ self._x - l1 @ np.abs(self._x), l2 @ self._x**2
+        )
+        gain = max(gain, 0.0)
+        curvature = self._squared_norm(self._r) + ridge
+        if gain < 0.75 * curvature:
+            self._x *= gain / curvature
+            self._r *= gain / curvature
+        self._at_zero = False
+
+    def _rebuild(self) -> None:
+        image = self._layout.apply(self._x)
+        self._r, self._drifted = image if self._weights is None else image * self._weights, False
+        self._meter.passes += 1
+
+    def _squared_norm(self, r: Array) -> float:
+        return self._layout.entry_sum(r, r if self._inverse is None else r * self._inverse)
+
+    def check(self, strength: float) -> Check:
+        if strength != self._strength:
+            self._set_strength(strength)
+        check = self._measure()
+        doubtful = self._point is not None and self._doubt > check.threshold / 4
+        if self._tiers is not None and doubtful:
+            self._tiers.messages.short, self._tiers.messages.drift = False, 0.0
+        if self._drifted and (doubtful or check.error <= check.threshold < 1e-9 * check.objective):
+            # So tight a certificate must not rest on a vector that was only ever updated.
+            self._rebuild()
+            check = self._measure()
+        return check
+
+    def _measure(self) -> Check:
+        layout, y = self._layout, self._hinge.sign
+        r = self._r if self._point is None else self._point
+        if self._at_zero:
+            self._predictions = np.zeros(len(y))
+        else:
+            self._predictions = layout.adjoint(r)
+            self._meter.passes += 1
+        shortfall = self._hinge.target - y * self._predictions
+        gap, pairing = layout.coordinate_total(
+            self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
+        )
+        loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
+        objective = self._objective(r, shortfall) if self._far else loss + norm / 2
+        # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
+        if self._point is not None:
+            lag = self._r - r
+            pairing -= layout.entry_sum(r, lag)
+            drift = self._tiers.messages.drift if self._tiers else 0.0
+            gap += (math.sqrt(self._squared_norm(lag)) + drift) ** 2 / 2
+        self._doubt = max(abs(pairing - norm) - SUM_ERROR * objective, 0.0)
+        gap += self._doubt + (objective - (loss + norm / 2))
+        self._best.offer(objective, r)
+        check = self._best.check(objective, gap, self._settings.tol)
+        self._own_gap = gap
+        return check._replace(descending=gap - objective)
+
+    def _objective(self, r: Array, shortfall: Array) -> float:
+        """The objective of the model that the user would get, whose intercept is rounded."""
+        penalty, constant = self._squared_norm(r) / 2, self._intercept.constant
+        if self._far and constant is not None:
+            weight = self._constant_weight(r)
+            _, error = self._intercept.to_user(self._coefficients(r), [constant * weight])
+            shortfall = shortfall - self._hinge.sign * error
+            penalty += penalty_rise(weight, error / constant)
+        return self._layout.coordinate_total(self._hinge.value(shortfall))[0] + penalty
+
+    def _working_set(self) -> Array:
+        """The samples that are not held at a bound by a wide margin."""
+        x, box = self._x, self._box
+        blocks = np.arange(len(x))
+        if self._settings.working_set:
+            slope = self._predictions + box.gradient(x)
+            lower, upper = box.table[3:]
+            at_lower, at_upper = x == lower, x == upper
+            # The kink of a tube at zero holds a sample as a bound does.
+            kink = box.table[0] * (x == 0)
+            violation = np.maximum(slope * ~at_lower, -slope * ~at_upper) - kink
+            margin = policy.HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
+            held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
+            held |= np.abs(slope) < kink - margin
+            blocks = np.flatnonzero(~held & (lower < upper))
+        return blocks
+
+    def subproblem(self) -> Subproblem:
+        x, box = self._x, self._box
+        blocks = self._methods.arrange(self._working_set(), len(x))
+        return Subproblem(
+            self._layout,
+            blocks,
+            blocks,
+            box.take(blocks),
+            x[blocks],
+            self._r,
+            self._predictions[blocks],
+            self._weights,
+            constant_curvature=True,
+            sizes=self._sizes[blocks],
+            shuffle=True,
+            crowded=True,
+        )
+
+    def _allowance(self) -> float:
+        """The passes that sweeps may still spend before Newton's method takes over."""
+        size, layout, stiffness, n_active = self._data.size, self._layout, 0.0, 0.0
+        if self._hinge.squared and policy.newton_cost(size) < math.inf:
+            stiffness, n_active = layout.coordinate_total(
+                2 * self._hinge.cost @ self._row_norms / size.n_samples, np.count_nonzero(self._x)
+            )
+        return policy.dual_allowance(size, self._meter.passes, stiffness, n_active)
+
+    @cached_property
+    def _row_norms(self) -> Array:
+        return passes.squares(self._layout.design.lines, self._weights, self._settings.n_threads)
+
+    def improve(self, check: Check, budget: float) -> Formulation:
+        if policy.may_choose(self._settings, self._data.comm.stale):
+            allowance = self._allowance()
+            if allowance <= 0 and not self._at_zero:
+                return self._newton(self.state())
+            budget = min(budget, allowance)
+        alone = self._gathered or self._data.comm.size == 1
+        if self._tiered and alone and self._meter.passes > policy.TIER_PATIENCE:
+            self._tiered, self._tiers, self._point = False, None, None
+            return self
+        if self._tiered:
+            self._descend_in_tiers(check, budget)
+            return self
+        subproblem = self.subproblem()
+        goal = policy.dual_goal(
+            check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
+        )
+        step = self._methods.solve(subproblem, goal)
+        self._x[subproblem.ids], self._at_zero = step.x, False
+        if step.r is None:
+            image = step.image(step.x - subproblem.x)
+            self._meter.add(subproblem.sizes.sum())
+            self._r = self._r + (image if self._weights is None else image * self._weights)
+        else:
+            self._r = step.r
+        self._drifted = True
+        if self._data.comm.stale:
+            self._rebuild()
+        return self
+
+    def _descend_in_tiers(self, check: Check, budget: float) -> None:
+        everyone, meter = self._data.comm, self._meter
+        comm, active = ONE_RANK if self._gathered else everyone, self._working_set()
+        assert check.descending is not None
+        gap, dual = max(self._own_gap, check.error), -check.descending
+        if self._gathered and everyone.rank:
+            self._point = np.empty(len(self._r))
+        else:
+            rows, constant = self._layout.design.lines, self._intercept.constant or 0.0
+            self._tiers = self._tiers or Tiers(
+                rows, constant, self._x, self._box.table, comm, self._settings, meter
+            )
+            self._r, self._point = self._tiers.descend(
+                self._r, self._best.point, active, gap, dual, budget
+            )
+        if self._gathered:
+            everyone.broadcast(self._r)
+            everyone.broadcast(self._point)
+            meter.adopt_first(everyone)
+        self._at_zero, self._drifted = False, True
+
+    def _constant_weight(self, r: Array) -> float:
+        return self._layout.comm.collect(float(r[-1]))[0]
+
+    def _coefficients(self, r: Array) -> Array:
+        layout, n = self._layout, self._layout.design.matrix.n_rows
+        if isinstance(self._entries, slice):
+            return layout.comm.make_same(r[:n].copy())
+        own, coef = np.zeros(n), np.zeros(self._data.n_features)
+        own[layout.counted] = r[:n][layout.counted]
+        coef[self._entries] = own
+        return layout.comm.sum(coef)
+
+    def state(self) -> State:
+        r, constant, intercept = self._best.point, self._intercept.constant, 0.0
+        coef = self._coefficients(r)
+        if constant is not None:
+            intercept = self._intercept.to_user(coef, [constant * self._constant_weight(r)])[0]
+            intercept = self._layout.comm.collect(intercept)[0]
+        multipliers = self._handover.back(self._x * self._hinge.sign)
+        return State(coef, intercept, self._data.as_passed(multipliers))
+
+    def holdout_error(self) -> None:
+        return None

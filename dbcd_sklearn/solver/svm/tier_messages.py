@@ -1,0 +1,78 @@
+"""Sum the tiers' changes over the ranks, in as few bits as the accuracy allows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...distributed.communicator import Communicator
+from ...kernels.svm.tiers import HEADER
+from .. import policy
+from ..spec import Array
+
+#: The place in a round's message of the workers' curvature on the heavy entries.
+_OWN = 2
+
+
+class Messages:
+    """A round's message is `HEADER` sums, and then the change of the heavy entries."""
+
+    def __init__(self, comm: Communicator, tol: float) -> None:
+        self._comm = comm
+        #: Whether changes travel in less than float64.
+        self.short = comm.size > 1 and tol >= policy.SINGLE_MESSAGE_TOL
+        #: A bound on the norm of what rounding to integers has added to the image.
+        self.drift = 0.0
+        self._root: Array | None = None
+
+    def begin_step(self, gap: float) -> None:
+        # In units of the gap nothing overflows float32.
+        self.unit = self._reach = math.sqrt(gap) or 1.0
+
+    def begin_sweep(self, follow: Array, n_rounds: int) -> None:
+        comm = self._comm
+        coarse = self.short and policy.steers_coarsely(len(follow), n_rounds, comm.size, comm.link)
+        self._root = np.sqrt(follow) if coarse else None
+
+    def sum_round(self, message: Array) -> tuple[list[float], Array]:
+        """All ranks' sums and change. What this leaves in `message` is for `sum_sweep`."""
+        sums, change, unit = message[:HEADER], message[HEADER:], self.unit
+        if self._root is not None:
+            # Integers only steer the next rounds, so the last round's size will do as their range.
+            most = (2**15 - 1) // self._comm.size
+            grain = self._reach / most / self._root
+            counts = np.rint(change / grain).clip(-most, most).astype(np.int16)
+            self._comm.sum_both(counts, sums)
+            self._reach = math.sqrt(sums[_OWN]) or self._reach
+            return sums.tolist(), counts * grain
+        if self.short:
+            sums /= unit
+            self._sum_single(message)
+            sums *= unit
+        else:
+            self._comm.sum(message)
+        return sums.tolist(), change
+
+    def sum_sweep(self, change: Array) -> Array:
+        """All ranks' heavy change, from a combination of what the rounds left in their messages."""
+        return change if self._root is None else self._sum_single(change)
+
+    def _sum_single(self, values: Array) -> Array:
+        values[:] = self._comm.sum((values / self.unit).astype(np.float32))
+        values *= self.unit
+        return values
+
+    def sum_light(self, light: Array, threshold: float) -> None:
+        """Over a network, sum 16-bit integers while their rounding is far within the threshold."""
+        comm = self._comm
+        if self.short and comm.link.bandwidth < math.inf:
+            largest = max(light.max(initial=0), -light.min(initial=0))
+            grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
+            error = grain * self.unit * comm.size / 2 * math.sqrt(len(light))
+            if 0 < error + self.drift <= policy.ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
+                light[:] = comm.sum(np.rint(light / np.float32(grain or 1)).astype(np.int16))
+                light *= grain
+                self.drift += error
+                return
+        comm.sum(light)
