@@ -20,6 +20,7 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
+    set_state_with_defaults,
 )
 
 _Plain = preprocessing.OneHotEncoder
@@ -45,6 +46,7 @@ class OneHotEncoder(preprocessing.OneHotEncoder):
     """
 
     __init__ = init_with_backend(preprocessing.OneHotEncoder)
+    __setstate__ = set_state_with_defaults
 
     def fit(self, X: Any, y: Any = None) -> OneHotEncoder:
         """Learn the categories of each column."""

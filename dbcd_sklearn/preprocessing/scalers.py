@@ -22,6 +22,7 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
+    set_state_with_defaults,
 )
 
 _EPS = np.finfo(np.float64).eps
@@ -46,6 +47,7 @@ class StandardScaler(preprocessing.StandardScaler):
     """
 
     __init__ = init_with_backend(preprocessing.StandardScaler)
+    __setstate__ = set_state_with_defaults
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> StandardScaler:
         """Learn the mean and variance of each column, passing over NaN."""
@@ -100,6 +102,7 @@ class MaxAbsScaler(preprocessing.MaxAbsScaler):
     """
 
     __init__ = init_with_backend(preprocessing.MaxAbsScaler)
+    __setstate__ = set_state_with_defaults
 
     def fit(self, X: Any, y: Any = None) -> MaxAbsScaler:
         """Learn the largest magnitude in each column, passing over NaN."""

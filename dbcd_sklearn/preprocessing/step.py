@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn import config_context
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import Communicator, connect, partition_of, require_same, same_everywhere
@@ -37,6 +38,11 @@ def init_with_backend(parent: Any) -> Callable[..., None]:
         parameters=[*signature.parameters.values(), backend]
     )
     return __init__
+
+
+def set_state_with_defaults(step: Any, state: dict[str, Any]) -> None:
+    """Unpickle a step. Arguments that scikit-learn has gained since then take their defaults."""
+    BaseEstimator.__setstate__(step, type(step)().get_params(deep=False) | state)
 
 
 def options_of(step: Any) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
+    set_state_with_defaults,
 )
 
 _WEIGHTING = ("norm", "use_idf", "smooth_idf", "sublinear_tf")
@@ -49,6 +50,7 @@ class TfidfTransformer(text.TfidfTransformer, auto_wrap_output_keys=None):  # ty
     """
 
     __init__ = init_with_backend(text.TfidfTransformer)
+    __setstate__ = set_state_with_defaults
 
     def fit(self, X: Any, y: Any = None) -> TfidfTransformer:
         """Learn the inverse document frequencies from counts of terms."""
@@ -88,6 +90,7 @@ class TfidfVectorizer(text.TfidfVectorizer):
     """
 
     __init__ = init_with_backend(text.TfidfVectorizer)
+    __setstate__ = set_state_with_defaults
 
     def fit(self, raw_documents: Any, y: Any = None) -> TfidfVectorizer:
         """Learn the vocabulary and its inverse document frequencies."""
