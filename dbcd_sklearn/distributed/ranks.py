@@ -42,14 +42,17 @@ class MPICommunicator(Communicator):
         mpi = self._wire.mpi
         places = self.collect((name := mpi.Get_processor_name(), cores))
         self.neighbours = [theirs for other, theirs in places if other == name]
-        if len(self.neighbours) <= len(frozenset().union(*self.neighbours)):
+        has_own_core = len(self.neighbours) <= len(frozenset().union(*self.neighbours))
+        if has_own_core:
             self._wire.spin = OWN_SPIN
         # Containers can have one name and no memory in common.
         with self.lockstep("find the node"):
             node = self._wire.comm.Split_type(mpi.COMM_TYPE_SHARED)
             n_near = node.Get_size()
             node.Free()
-        self.link = link_of(backend, min(self.collect(n_near)) == self.size)
+        node_sizes, have_own_cores = zip(*self.collect((n_near, has_own_core)), strict=True)
+        self._wire.blocking = all(have_own_cores)
+        self.link = link_of(backend, min(node_sizes) == self.size)
 
     def choose_exchange(self, backend: MPIBackend) -> None:
         """Arrange the ranks for the backend's strategy."""

@@ -66,6 +66,9 @@ class Wire:
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
         self.spin = SHARED_SPIN
+        #: Whether collectives block. It must be the same on all ranks, because MPI does not match
+        #: a blocking call with a nonblocking one.
+        self.blocking = False
         self._parts: list[Wire] = []
 
     def split(self, colour: int) -> Wire:
@@ -84,10 +87,10 @@ class Wire:
 
     def _run(self, blocking: Any, starting: Any, *arguments: Any) -> None:
         """A blocking call is quicker, but spins, and starves a rank that shares its core."""
-        if self.spin == OWN_SPIN:
+        if self.blocking:
             blocking(*arguments)
         else:
-            wait(starting(*arguments))
+            wait(starting(*arguments), self.spin)
 
     def reduce_all(self, values: NDArray[Any], operation: Any) -> None:
         for chunk in chunks(values.size, values.itemsize):

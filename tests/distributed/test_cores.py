@@ -3,6 +3,7 @@
 import os
 from unittest import mock
 
+import numpy as np
 import pytest
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
@@ -78,6 +79,18 @@ def test_ranks_share_their_node(world, binding, expected):
         hardware, environment = machine(own, node=128)
         with hardware, environment:
             assert thread_budget(None, comm) == expected
+
+
+@pytest.mark.parametrize("nodes", ["aab", "abb", "abc", "aaa"])
+def test_ranks_make_the_same_calls_when_only_some_nodes_are_crowded(world, nodes):
+    """MPI does not match a blocking collective with a nonblocking one, so a mix of them hangs."""
+    with (
+        mock.patch("mpi4py.MPI.Get_processor_name", lambda: nodes[world.rank]),
+        mock.patch.object(connection, "own_cores", lambda: frozenset([0])),
+        connect(MPIBackend(world)) as comm,
+    ):
+        assert comm.sum(np.ones(1000)).tolist() == [3] * 1000
+        assert comm.broadcast(np.full(1000, comm.rank), 2).tolist() == [2] * 1000
 
 
 def test_threadpoolctl_limits_it():
