@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import datasets, plotting, preprocessing, theory, tuning
     from .distributed import MPIBackend
-    from .estimators.cross_validated import ElasticNetCV, LassoCV
-    from .estimators.elastic_net import ElasticNet, Lasso
-    from .estimators.generalized import GammaRegressor, PoissonRegressor, TweedieRegressor
-    from .estimators.group_lasso import GroupLasso
-    from .estimators.logistic import SparseLogisticRegression
-    from .estimators.logistic_cv import LogisticRegressionCV
-    from .estimators.multi_task import MultiTaskElasticNet, MultiTaskLasso
-    from .estimators.multinomial import LogisticRegression
-    from .estimators.paths import enet_path, lasso_path
-    from .estimators.svm import LinearSVC
-    from .estimators.svr import LinearSVR
+    from .estimators.models.elastic_net import ElasticNet, Lasso
+    from .estimators.models.generalized import GammaRegressor, PoissonRegressor, TweedieRegressor
+    from .estimators.models.group_lasso import GroupLasso
+    from .estimators.models.linear_svc import LinearSVC
+    from .estimators.models.linear_svr import LinearSVR
+    from .estimators.models.logistic_regression import LogisticRegression
+    from .estimators.models.multi_task import MultiTaskElasticNet, MultiTaskLasso
+    from .estimators.models.sparse_logistic_regression import SparseLogisticRegression
+    from .estimators.paths.elastic_net_cv import ElasticNetCV, LassoCV
+    from .estimators.paths.elastic_net_path import enet_path, lasso_path
+    from .estimators.paths.logistic_regression_cv import LogisticRegressionCV
     from .versions import show_versions
 
 __version__ = "0.1.0"
@@ -50,24 +50,24 @@ __all__ = [
 
 # Names are imported on first use, so that `theory` and `dbcd --help` need not load scikit-learn.
 _HOMES = {
-    "ElasticNet": ".estimators.elastic_net",
-    "ElasticNetCV": ".estimators.cross_validated",
-    "GammaRegressor": ".estimators.generalized",
-    "GroupLasso": ".estimators.group_lasso",
-    "Lasso": ".estimators.elastic_net",
-    "LassoCV": ".estimators.cross_validated",
-    "LinearSVC": ".estimators.svm",
-    "LinearSVR": ".estimators.svr",
-    "LogisticRegression": ".estimators.multinomial",
-    "LogisticRegressionCV": ".estimators.logistic_cv",
+    "ElasticNet": ".estimators.models.elastic_net",
+    "ElasticNetCV": ".estimators.paths.elastic_net_cv",
+    "GammaRegressor": ".estimators.models.generalized",
+    "GroupLasso": ".estimators.models.group_lasso",
+    "Lasso": ".estimators.models.elastic_net",
+    "LassoCV": ".estimators.paths.elastic_net_cv",
+    "LinearSVC": ".estimators.models.linear_svc",
+    "LinearSVR": ".estimators.models.linear_svr",
+    "LogisticRegression": ".estimators.models.logistic_regression",
+    "LogisticRegressionCV": ".estimators.paths.logistic_regression_cv",
     "MPIBackend": ".distributed",
-    "MultiTaskElasticNet": ".estimators.multi_task",
-    "MultiTaskLasso": ".estimators.multi_task",
-    "PoissonRegressor": ".estimators.generalized",
-    "SparseLogisticRegression": ".estimators.logistic",
-    "TweedieRegressor": ".estimators.generalized",
-    "enet_path": ".estimators.paths",
-    "lasso_path": ".estimators.paths",
+    "MultiTaskElasticNet": ".estimators.models.multi_task",
+    "MultiTaskLasso": ".estimators.models.multi_task",
+    "PoissonRegressor": ".estimators.models.generalized",
+    "SparseLogisticRegression": ".estimators.models.sparse_logistic_regression",
+    "TweedieRegressor": ".estimators.models.generalized",
+    "enet_path": ".estimators.paths.elastic_net_path",
+    "lasso_path": ".estimators.paths.elastic_net_path",
     "show_versions": ".versions",
 }
 

@@ -21,9 +21,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .distributed import Communicator, connect, partition_of, same_everywhere
 from .estimators.base import LinearModel
-from .estimators.inputs import read_matrix, read_sample_weight
-from .estimators.products import multiply
-from .estimators.session import open_session
+from .estimators.data.inputs import read_matrix, read_sample_weight
+from .estimators.data.products import multiply
+from .estimators.fitting.session import open_session
 from .solver import block_seconds, check_matrix
 from .solver.spec import Array
 from .theory import optimal_tau

@@ -16,12 +16,12 @@ from ..distributed import require_same
 from ..solver import check_matrix
 from ..solver.spec import Array, Problem, Record, Settings, Solution, State
 from .arguments import DEFAULTS, RULES, Rule
-from .callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
-from .inputs import read_floats, read_matrix
-from .products import multiply
-from .progress import warn_of
-from .session import Request, Session, open_session
-from .tasks import Describe, Task, solve_tasks
+from .data.inputs import read_floats, read_matrix
+from .data.products import multiply
+from .fitting.callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
+from .fitting.progress import warn_of
+from .fitting.session import FitRequest, Session, open_session
+from .fitting.tasks import Describe, Task, solve_tasks
 
 #: Raise this when the meaning of stored attributes changes, and upgrade in `__setstate__`.
 PICKLE_FORMAT = 1
@@ -68,11 +68,11 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         """Return the problem of the first target or class, and its strength."""
         return self._problem(session), strength_of(session)
 
-    def _request(self, X: Any, y: Any, sample_weight: Any) -> Request:
+    def _request(self, X: Any, y: Any, sample_weight: Any) -> FitRequest:
         rules = self._rules
         arguments = DEFAULTS | {name: value for name, value in vars(self).items() if name in rules}
         owner = type(self).__name__
-        return Request(owner, arguments, rules, self.backend, X, y, sample_weight, self._read_y)
+        return FitRequest(owner, arguments, rules, self.backend, X, y, sample_weight, self._read_y)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> None:
         request = self._request(X, y, sample_weight)

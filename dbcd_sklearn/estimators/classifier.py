@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 from ..solver.spec import Array, Problem, Solution, State
 from .arguments import RULES, Rule, at_least, optional
 from .base import LinearModel, fit_models, strength_of
-from .labels import Labels, find_classes, read_labels_or_matrix, weigh_classes
-from .products import as_csr
-from .session import Session
-from .sharing import class_solvers
-from .tasks import Task
+from .data.labels import Labels, find_classes, read_labels_or_matrix, weigh_classes
+from .data.products import as_csr
+from .fitting.session import Session
+from .fitting.sharing import class_solvers
+from .fitting.tasks import Task
 
 Self = TypeVar("Self", bound="LinearClassifier")
 

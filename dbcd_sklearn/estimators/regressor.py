@@ -13,14 +13,14 @@ from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
 
 from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel, fit_models
+from .data.inputs import read_targets
+from .data.precomputed import read_gram
+from .data.products import as_csr
 from .export import exported
-from .inputs import read_targets
-from .least_norm import with_least_norm
-from .precomputed import read_gram
-from .products import as_csr
-from .session import Session
-from .sharing import shared_solvers
-from .tasks import Task
+from .fitting.least_norm import with_least_norm
+from .fitting.session import Session
+from .fitting.sharing import shared_solvers
+from .fitting.tasks import Task
 
 Self = TypeVar("Self", bound="LinearRegressor")
 

@@ -17,7 +17,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dbcd_sklearn import Lasso
-from dbcd_sklearn.estimators import tasks
+from dbcd_sklearn.estimators.fitting import tasks
 from dbcd_sklearn.kernels import runtime
 from dbcd_sklearn.kernels.descent.gram_path import GramPath
 from dbcd_sklearn.solver.paths import shared_gram
@@ -226,7 +226,7 @@ def test_bound_threads_use_all_their_cores(variable, value, first):
         import {first}
         from catalogue import data_for, make
         from dbcd_sklearn.distributed import cores as budget
-        from dbcd_sklearn.estimators import tasks
+        from dbcd_sklearn.estimators.fitting import tasks
 
         def every_thread():
             return {{int(thread) for thread in os.listdir("/proc/self/task")}}

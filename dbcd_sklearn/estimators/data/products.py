@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
-from ..solver.spec import Array
+from ...solver.spec import Array
 
 #: Entries of a float32 matrix that are widened at a time.
 _CHUNK = 2**18

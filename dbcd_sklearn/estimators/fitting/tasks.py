@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
-from ..kernels.startup import bound_cores, unpin_thread
-from ..solver import solve_path
-from ..solver.blas import one_blas_thread
-from ..solver.spec import Problem, Progress, Settings, Solution, State
+from ...kernels.startup import bound_cores, unpin_thread
+from ...solver import solve_path
+from ...solver.blas import one_blas_thread
+from ...solver.spec import Problem, Progress, Settings, Solution, State
 from .callbacks import Hooks
 from .progress import Shortfall
 from .session import Session

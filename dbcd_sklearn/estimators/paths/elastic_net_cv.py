@@ -12,17 +12,17 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..solver.paths.shared_gram import Fold
-from ..solver.spec import Array, Problem, Solution
-from .arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
-from .docstrings import documented
+from ...solver.paths.shared_gram import Fold
+from ...solver.spec import Array, Problem, Solution
+from ..arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
+from ..data.inputs import read_floats, read_one_target
+from ..docstrings import documented
+from ..fitting.session import Session
+from ..fitting.sharing import shared_solvers
+from ..fitting.tasks import Task, solve_tasks
+from ..regressor import LinearRegressor, squared_settings
+from .elastic_net_path import alpha_grids, enet_path, lasso_path
 from .folds import make_folds
-from .inputs import read_floats, read_one_target
-from .paths import alpha_grids, enet_path, lasso_path
-from .regressor import LinearRegressor, squared_settings
-from .session import Session
-from .sharing import shared_solvers
-from .tasks import Task, solve_tasks
 
 Self = TypeVar("Self", bound="_PathCV")
 

@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn import svm
 
-from ..solver.spec import Problem, State
-from .arguments import RULES, ArgumentError, Rule, at_least, is_real, one_of, optional
-from .base import fit_models
-from .classifier import TOL_ENTRY
-from .docstrings import documented
-from .export import exported
-from .inputs import read_one_target
-from .regressor import LinearRegressor
-from .session import Session
-from .tasks import Task
+from ...solver.spec import Problem, State
+from ..arguments import RULES, ArgumentError, Rule, at_least, is_real, one_of, optional
+from ..base import fit_models
+from ..classifier import TOL_ENTRY
+from ..data.inputs import read_one_target
+from ..docstrings import documented
+from ..export import exported
+from ..fitting.session import Session
+from ..fitting.tasks import Task
+from ..regressor import LinearRegressor
 
 
 @documented(

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.spec import Array
+from ...solver.spec import Array
+from ..fitting.session import Session
 from .inputs import read_floats
 from .products import multiply
-from .session import Session
 
 #: Loose enough for products that were summed in float32.
 _TOLERANCE = 1e-4

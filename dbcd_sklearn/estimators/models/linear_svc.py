@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from sklearn import svm
 
-from ..solver.spec import Array, Problem
-from .arguments import ArgumentError
-from .classifier import TOL_ENTRY, LinearClassifier
-from .docstrings import documented
-from .export import exported, one_against_rest
-from .labels import Labels
-from .session import Session
+from ...solver.spec import Array, Problem
+from ..arguments import ArgumentError
+from ..classifier import TOL_ENTRY, LinearClassifier
+from ..data.labels import Labels
+from ..docstrings import documented
+from ..export import exported, one_against_rest
+from ..fitting.session import Session
 
 
 @documented(

@@ -14,8 +14,8 @@ from scipy.special import log_expit, log_softmax
 from sklearn import linear_model
 from sklearn.utils import Tags
 
-from ..solver.spec import Array, Problem, State
-from .arguments import (
+from ...solver.spec import Array, Problem, State
+from ..arguments import (
     FLAG,
     FRACTION,
     POSITIVE_OR_INFINITE,
@@ -25,16 +25,16 @@ from .arguments import (
     one_of,
     optional,
 )
-from .base import fit_models
-from .classifier import LinearClassifier
-from .docstrings import GRADIENT_TOL_ENTRY, documented
-from .export import exported, logistic_counterpart
+from ..base import fit_models
+from ..classifier import LinearClassifier
+from ..data.labels import Labels, find_classes, read_labels
+from ..docstrings import GRADIENT_TOL_ENTRY, documented
+from ..export import exported, logistic_counterpart
+from ..fitting.least_norm import with_least_norm
+from ..fitting.session import Session
+from ..fitting.tasks import Task
+from ..regressor import narrow
 from .group_lasso import number_groups
-from .labels import Labels, find_classes, read_labels
-from .least_norm import with_least_norm
-from .regressor import narrow
-from .session import Session
-from .tasks import Task
 
 #: Whether the installed scikit-learn has given up `penalty`. Before that, programs needed it.
 _PENALTY_IS_DEPRECATED = linear_model.LogisticRegression().get_params().get("penalty") != "l2"

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import metadata_routing
 
-from .arguments import RULES, check_arguments
-from .docstrings import documented
-from .paths import enet_path
-from .regressor import LinearRegressor, squared_settings
-from .session import Session, polishing
+from ..arguments import RULES, check_arguments
+from ..docstrings import documented
+from ..fitting.session import Session, polishing
+from ..paths.elastic_net_path import enet_path
+from ..regressor import LinearRegressor, squared_settings
 
 
 @documented()

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import MultiOutputMixin
 
-from ..solver.spec import Array, Problem
-from .arguments import is_integer
-from .docstrings import documented
-from .regressor import LinearRegressor
-from .session import Session
+from ...solver.spec import Array, Problem
+from ..arguments import is_integer
+from ..docstrings import documented
+from ..fitting.session import Session
+from ..regressor import LinearRegressor
 
 
 @documented(

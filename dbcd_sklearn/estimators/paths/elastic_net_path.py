@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_scalar
 
-from ..solver import largest_strength
-from ..solver.spec import Array, Problem, Settings, Solution, State
-from .arguments import RULES, ArgumentError, is_integer
-from .docstrings import documented
-from .inputs import read_floats, read_targets
-from .precomputed import check_correlations
-from .progress import warn_of
-from .regressor import narrow, squared_settings
-from .session import Request, Session, open_session
-from .sharing import shared_solvers
-from .tasks import Task, solve_tasks
+from ...solver import largest_strength
+from ...solver.spec import Array, Problem, Settings, Solution, State
+from ..arguments import RULES, ArgumentError, is_integer
+from ..data.inputs import read_floats, read_targets
+from ..data.precomputed import check_correlations
+from ..docstrings import documented
+from ..fitting.progress import warn_of
+from ..fitting.session import FitRequest, Session, open_session
+from ..fitting.sharing import shared_solvers
+from ..fitting.tasks import Task, solve_tasks
+from ..regressor import narrow, squared_settings
 
 _DEFAULT_COUNT = 100
 _LARGE_BYTES = 2**25
@@ -195,7 +195,7 @@ def _untouched_zeros(shape: tuple[int, int], dtype: type) -> Array:
 def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
     X, y, weight = arguments.pop("X"), arguments.pop("y"), arguments.pop("sample_weight")
     backend, unknown = arguments.pop("backend"), arguments.pop("params")
-    request = Request(owner, arguments, RULES, backend, X, y, weight, read_targets)
+    request = FitRequest(owner, arguments, RULES, backend, X, y, weight, read_targets)
     with open_session(request) as session:
         if unknown:
             raise ArgumentError(f"Unexpected parameters in params of {owner}: {sorted(unknown)}.")

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
-from ..solver import policy
-from ..solver.blas import one_blas_thread
-from ..solver.data.units import Units
-from ..solver.spec import Array, Problem, Solution, State, pick
+from ...solver import policy
+from ...solver.blas import one_blas_thread
+from ...solver.data.units import Units
+from ...solver.spec import Array, Problem, Solution, State, pick
 from .session import Session
 from .tasks import Task
 

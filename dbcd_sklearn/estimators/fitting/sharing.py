@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from ..solver.paths import stretches
-from ..solver.paths.shared_gram import Fold, share_gram
-from ..solver.paths.shared_sweeps import share_sweeps
-from ..solver.spec import Problem, Settings, Solution
+from ...solver.paths import stretches
+from ...solver.paths.shared_gram import Fold, share_gram
+from ...solver.paths.shared_sweeps import share_sweeps
+from ...solver.spec import Problem, Settings, Solution
 from .session import Session
 
 #: Gives the `Task.solver` of a fold, a target or a class, by its index.

@@ -10,14 +10,14 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.utils import Tags
 
-from ..solver.spec import Problem, State
-from .base import NamedPenalty, fit_models
-from .docstrings import documented
-from .export import exported
-from .paths import enet_path, lasso_path
-from .regressor import LinearRegressor, narrow
-from .session import Session
-from .tasks import Task
+from ...solver.spec import Problem, State
+from ..base import NamedPenalty, fit_models
+from ..docstrings import documented
+from ..export import exported
+from ..fitting.session import Session
+from ..fitting.tasks import Task
+from ..paths.elastic_net_path import enet_path, lasso_path
+from ..regressor import LinearRegressor, narrow
 
 _TOL = (
     "float",

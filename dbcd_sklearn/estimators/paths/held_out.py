@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn import metrics
 
-from ..solver.spec import Array, State
-from .labels import Labels
-from .products import multiply
-from .session import Session
+from ...solver.spec import Array, State
+from ..data.labels import Labels
+from ..data.products import multiply
+from ..fitting.session import Session
 
 #: Scorers of probabilities: each one's metric, and whether more of that is better.
 _OF_PROBABILITIES = {

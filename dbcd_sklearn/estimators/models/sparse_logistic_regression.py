@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
-from ..solver.spec import Array
-from .arguments import POSITIVE_OR_INFINITE, Rule
-from .base import NamedPenalty
-from .classifier import TOL_ENTRY, LinearClassifier
-from .docstrings import documented
-from .export import exported, logistic_counterpart, one_against_rest
+from ...solver.spec import Array
+from ..arguments import POSITIVE_OR_INFINITE, Rule
+from ..base import NamedPenalty
+from ..classifier import TOL_ENTRY, LinearClassifier
+from ..docstrings import documented
+from ..export import exported, logistic_counterpart, one_against_rest
 
 
 @documented(

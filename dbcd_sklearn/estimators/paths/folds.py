@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
-from ..distributed import require_same
-from ..solver.paths.shared_gram import Fold
-from ..solver.spec import Array
-from .arguments import is_integer
-from .session import Session
+from ...distributed import require_same
+from ...solver.paths.shared_gram import Fold
+from ...solver.spec import Array
+from ..arguments import is_integer
+from ..fitting.session import Session
 
 _DEFAULT_FOLDS = 5
 

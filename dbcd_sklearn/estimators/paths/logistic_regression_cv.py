@@ -14,8 +14,8 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..solver.spec import Array, Problem, Record, Solution, State
-from .arguments import (
+from ...solver.spec import Array, Problem, Record, Solution, State
+from ..arguments import (
     ARRAY,
     FLAG,
     ArgumentError,
@@ -26,16 +26,16 @@ from .arguments import (
     one_of,
     optional,
 )
-from .base import fit_models, with_inputs
-from .docstrings import documented
-from .export import exported, logistic_counterpart
+from ..base import fit_models, with_inputs
+from ..data.labels import Labels
+from ..docstrings import documented
+from ..export import exported, logistic_counterpart
+from ..fitting.least_norm import with_least_norm
+from ..fitting.session import Session
+from ..fitting.tasks import Task, solve_tasks
+from ..models.logistic_regression import ENTRIES, LogisticRegression, SoftmaxClassifier
 from .folds import Fold, make_folds
 from .held_out import HeldOut, knowing_classes
-from .labels import Labels
-from .least_norm import with_least_norm
-from .multinomial import ENTRIES, LogisticRegression, SoftmaxClassifier
-from .session import Session
-from .tasks import Task, solve_tasks
 
 _UNSTATED = one_of("warn")
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
 
-from ..solver.spec import Record
+from ...solver.spec import Record
 
 
 class ProgressLine:

@@ -10,9 +10,9 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
-from ..distributed.communicator import Communicator
-from ..solver import check_matrix
-from ..solver.spec import Array
+from ...distributed.communicator import Communicator
+from ...solver import check_matrix
+from ...solver.spec import Array
 from .inputs import read_matrix, read_weights
 
 #: Whole-number labels within this bound are counted rather than sorted.

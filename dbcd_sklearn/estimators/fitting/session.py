@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..checkpoint import Checkpoints
-from ..distributed import connect, require_same, resolve_partition, thread_budget
-from ..distributed.communicator import Communicator
-from ..kernels.runtime import has_openmp
-from ..solver import Dataset
-from ..solver.spec import Array, Problem, Settings
-from .arguments import Rule, check_arguments, is_integer
+from ...checkpoint import Checkpoints
+from ...distributed import connect, require_same, resolve_partition, thread_budget
+from ...distributed.communicator import Communicator
+from ...kernels.runtime import has_openmp
+from ...solver import Dataset
+from ...solver.spec import Array, Problem, Settings
+from ..arguments import Rule, check_arguments, is_integer
+from ..data.inputs import read_feature_names, read_matrix, read_sample_weight, read_weights
 from .callbacks import Hooks
-from .inputs import read_feature_names, read_matrix, read_sample_weight, read_weights
 from .progress import ProgressLine, Shortfall
 
 _NO_LIMIT = 2**31 - 1
@@ -30,7 +30,7 @@ _LOCAL_ARGUMENTS = ("n_jobs", "verbose")
 
 
 @dataclass
-class Request:
+class FitRequest:
     """A call of `fit` or of a path function, as yet unchecked."""
 
     owner: str
@@ -92,7 +92,7 @@ class Session:
 
 
 @contextmanager
-def open_session(request: Request) -> Iterator[Session]:
+def open_session(request: FitRequest) -> Iterator[Session]:
     """Join the ranks and check the request. An error in the block is raised on every rank."""
     with connect(request.backend) as comm:
         session = _prepare(request, comm)
@@ -105,7 +105,7 @@ def open_session(request: Request) -> Iterator[Session]:
                 yield session
 
 
-def _prepare(request: Request, comm: Communicator) -> Session:
+def _prepare(request: FitRequest, comm: Communicator) -> Session:
     arguments, hooks = request.arguments, request.hooks
     check_arguments(request.owner, arguments, request.rules)
     if hooks is not None:

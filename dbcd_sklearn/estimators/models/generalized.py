@@ -10,14 +10,14 @@ from sklearn import linear_model
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
-from ..solver.spec import Array, Problem
-from .arguments import RULES, ArgumentError, Rule, is_real, one_of
-from .base import NamedPenalty
-from .docstrings import GRADIENT_TOL_ENTRY, documented
-from .export import exported
-from .inputs import read_one_target, read_sample_weight
-from .regressor import LinearRegressor
-from .session import Session
+from ...solver.spec import Array, Problem
+from ..arguments import RULES, ArgumentError, Rule, is_real, one_of
+from ..base import NamedPenalty
+from ..data.inputs import read_one_target, read_sample_weight
+from ..docstrings import GRADIENT_TOL_ENTRY, documented
+from ..export import exported
+from ..fitting.session import Session
+from ..regressor import LinearRegressor
 
 _ENTRIES = {
     "alpha": ("float", "Strength of the penalty. Zero means none."),

@@ -1,0 +1,1 @@
+"""The public estimators that fit one strength, each in a file named for it or its family."""
