@@ -1,5 +1,9 @@
 """A short way to call the solver, and data for it."""
 
+import sys
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
 import numpy as np
 from scipy import sparse
 
@@ -42,3 +46,18 @@ def solve(X, problem, strength, tol=1e-11, max_iter=100_000, **options):
     data = Dataset(X, n_threads=settings.n_threads)
     (solution,) = solve_path(data, problem, [strength], settings)
     return solution
+
+
+@contextmanager
+def overridden(**values):
+    """Replace these constants or functions in every module of the solver that has them."""
+    modules = [
+        module for name, module in sys.modules.items() if name.startswith("dbcd_sklearn.solver.")
+    ]
+    with ExitStack() as stack:
+        for name, value in values.items():
+            readers = [module for module in modules if name in vars(module)]
+            assert readers, f"The solver has no {name}."
+            for module in readers:
+                stack.enter_context(mock.patch.object(module, name, value))
+        yield

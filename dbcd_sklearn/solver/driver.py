@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from . import policy
 from .blas import one_blas_thread
 from .data.dataset import Dataset
 from .formulation import Formulation
@@ -20,6 +19,9 @@ from .polish import Polish
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
+
+#: At most this many passes lie between two checks, since callbacks and checkpoints wait for them.
+LONGEST_STEP = 100
 
 
 def new_meter(data: Dataset, settings: Settings) -> Meter:
@@ -106,7 +108,7 @@ class _Run:
             spent = meter.passes - history[0].passes
             progress = Progress(history[-1], check.threshold, formulation.state)
             stopped = self._observer is not None and self._observer(progress)
-            budget = min(max_iter - spent, policy.LONGEST_STEP)
+            budget = min(max_iter - spent, LONGEST_STEP)
             if check.error <= check.threshold and not check.provisional:
                 status = "converged"
             elif converged is not None:  # A polishing step has lost what was reached.

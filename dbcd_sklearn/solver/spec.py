@@ -149,3 +149,12 @@ class Solution:
     history: list[Record]
     #: Weighted mean squared error over all ranks' held-out rows, if there are any.
     holdout_error: float | None = None
+
+
+def may_choose(settings: Settings, stale: bool) -> bool:
+    """Whether the user left the method to the solver. If not, the rounds run."""
+    return settings.tau == "auto" and settings.step == "search" and not stale
+
+
+def may_use_gram(settings: Settings, stale: bool) -> bool:
+    return may_choose(settings, stale) and settings.precompute is not False

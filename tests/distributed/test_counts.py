@@ -9,11 +9,11 @@ import pytest
 from logs import click_log, documents, objective
 from sharing import own
 from sklearn.base import clone
+from solving import overridden
 from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.methods import lbfgs
 from dbcd_sklearn.solver.svm import tiers
 
@@ -212,7 +212,7 @@ def test_rounds_in_16_bits_save_bytes_and_cost_no_passes(world, scale):
     X, y = click_log()
     shard = X[world.rank :: 3] * scale, y[world.rank :: 3]
     model = on_ranks("clicks-svm", world, C=0.05 / scale**2, intercept_scaling=scale)
-    with mock.patch.object(policy, "COARSE_ERROR", 0):
+    with overridden(COARSE_ERROR=0):
         exact = model.fit(*shard).history_
     coarse = model.fit(*shard).history_
     assert coarse["bytes"][-1] < 0.9 * exact["bytes"][-1]

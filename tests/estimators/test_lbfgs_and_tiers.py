@@ -1,27 +1,24 @@
 """The methods for large sparse data, made to run on small problems too."""
 
 from contextlib import contextmanager
-from unittest import mock
 
 import numpy as np
 import pytest
 from logs import click_log, documents, objective
 from scipy import sparse
 from sklearn import linear_model, svm
-from solving import STORAGES, draw_data, store
+from solving import STORAGES, draw_data, overridden, store
 from spoiled import verdicts
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import packing, row_products
 from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.kernels.svm import tiers
-from dbcd_sklearn.solver import policy
 
 
 @contextmanager
 def forced():
-    with mock.patch.multiple(
-        policy,
+    with overridden(
         inner_method=lambda size, settings, work: "lbfgs" if work.may_use_rows else "rounds",
         uses_tiers=lambda *_: True,
         tier_threads=lambda n_threads, *_: n_threads,

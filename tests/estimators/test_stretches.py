@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn import linear_model
-from solving import STORAGES, draw_matrix, store
+from solving import STORAGES, draw_matrix, overridden, store
 from spoiled import SPOILERS
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.paths import stretches
 
 
@@ -26,7 +25,7 @@ def narrow_stretches():
         return outcomes[-1][0]
 
     with (
-        mock.patch.multiple(policy, shares_gram=lambda size, *_: size.n_features < 40, **sizes),
+        overridden(shares_gram=lambda size, *_: size.n_features < 40, **sizes),
         mock.patch.object(stretches._Path, "_verify", noted),
     ):
         yield outcomes
@@ -71,7 +70,7 @@ def test_cross_validation_is_that_of_the_whole_problem(seed):
     options = {"alphas": 12, "eps": 0.05, "cv": 3, "tol": 1e-10, "standardize": seed % 8 > 3}
     with narrow_stretches() as outcomes:
         ours = dbcd.LassoCV(penalty_weights=factors, **options).fit(X, y, weight)
-    with mock.patch.object(policy, "stretches_pay", return_value=False):
+    with overridden(stretches_pay=lambda *_: False):
         whole = dbcd.LassoCV(penalty_weights=factors, **options).fit(X, y, weight)
     assert outcomes
     assert ours.mse_path_ == pytest.approx(whole.mse_path_, rel=1e-3)

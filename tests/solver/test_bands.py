@@ -3,17 +3,15 @@
 import os
 import subprocess
 import sys
-from unittest import mock
 
 import numpy as np
 import pytest
-from solving import STORAGES, draw_data, store
+from solving import STORAGES, draw_data, overridden, store
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.descent.bands import Bands
 from dbcd_sklearn.kernels.storage import passes
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver import policy
 
 FORCED = {
     "bands_might_pay": lambda stored, n_columns, n_threads, sparse: n_threads > 1,
@@ -35,7 +33,7 @@ MODELS = [
 def test_bands_take_the_steps_of_one_thread(model, storage):
     A, y, signs = draw_data(203, 90, 0.3)
     X, y = store(A, storage), y if hasattr(model, "alpha") else signs
-    with mock.patch.multiple(policy, **FORCED):
+    with overridden(**FORCED):
         one, three = (
             model.set_params(n_jobs=n_jobs, random_state=0).fit(X, y).history_ for n_jobs in (1, 3)
         )
@@ -56,7 +54,7 @@ def test_unsorted_indices_are_swept_whole():
     A, _, signs = draw_data(203, 90, 0.3)
     X = store(A, "csr-float64-int32")[:, ::-1].tocsr()
     assert not passes.inspect(Matrix.of(X).lines, 1)[2]
-    with mock.patch.multiple(policy, **FORCED):
+    with overridden(**FORCED):
         found = dbcd.LinearSVC(C=0.02, tol=1e-10, n_jobs=2).fit(X, signs).coef_
     expected = dbcd.LinearSVC(C=0.02, tol=1e-10).fit(A[:, ::-1], signs).coef_
     assert found == pytest.approx(expected, abs=1e-4)
@@ -69,8 +67,8 @@ if sys.argv[1] == "one core":
 import numpy as np
 from scipy import sparse
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver import policy
-policy.bands_pay = lambda work, span, *_: span < np.inf
+from dbcd_sklearn.solver.methods.rounds import step_rules
+step_rules.bands_pay = lambda work, span, *_: span < np.inf
 rng = np.random.default_rng(0)
 X = sparse.random(1500, 20_000, 0.03, "csr", random_state=rng)
 model = dbcd.LinearSVC(fit_intercept=False, n_jobs=3, random_state=0).fit(X, rng.random(1500) < 0.5)

@@ -8,9 +8,10 @@ from logs import documents
 from sklearn import linear_model, svm
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.data.design import Design
+from dbcd_sklearn.solver.data.size import Size
 from dbcd_sklearn.solver.primal.line_search import Caution
+from dbcd_sklearn.solver.svm.semismooth_newton import newton_cost
 
 
 def test_a_stiff_dual_goes_to_newtons_method_at_once():
@@ -18,9 +19,9 @@ def test_a_stiff_dual_goes_to_newtons_method_at_once():
     X = 3 * rng.normal(size=(2000, 400))
     y = X[:, :20].sum(axis=1) + 5 * rng.normal(size=2000) > 0
     ours = dbcd.LinearSVC(dual=True, tol=1e-8, random_state=0).fit(X, y)
-    size = policy.Size(*X.shape, X.size, False, 1, X.nbytes)
+    size = Size(*X.shape, X.size, False, 1, X.nbytes)
     assert ours.solver_ == "newton"
-    assert ours.n_iter_ < policy.newton_cost(size) / X.size
+    assert ours.n_iter_ < newton_cost(size) / X.size
     assert ours.coef_ == pytest.approx(svm.LinearSVC(tol=1e-10).fit(X, y).coef_, abs=1e-4)
 
 

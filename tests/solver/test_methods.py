@@ -7,8 +7,8 @@ from scipy.special import expit
 from solving import STORAGES, draw_data, solve, store
 
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
+from dbcd_sklearn.solver.data.size import LARGEST_GRAM
 from dbcd_sklearn.solver.objectives.group import WIDEST_EXACT_BLOCK
-from dbcd_sklearn.solver.policy import LARGEST_GRAM
 
 ROUNDS = {
     "search": {"tau": 1.0},

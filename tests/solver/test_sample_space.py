@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sharing import own
 from sklearn import linear_model
+from solving import overridden
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import outputs
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver import policy
 from dbcd_sklearn.solver.outputs.sample_space import SampleSpace
 
 
@@ -70,7 +70,7 @@ def test_the_gap_stays_true_on_spoiled_columns():
     for seed in range(first, 24 * len(MODELS), len(MODELS)):
         draw = Draw(seed, shape=(30, 60), n_jobs=1)
         if draw.strength < np.inf:
-            with watched() as solve, mock.patch.object(policy, "LARGEST_GRAM", 10):
+            with watched() as solve, overridden(LARGEST_GRAM=10):
                 fitted = draw.fit()
             if solve.called:
                 n_taken += 1

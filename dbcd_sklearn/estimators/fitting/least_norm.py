@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
-from ...solver import policy
 from ...solver.blas import one_blas_thread
+from ...solver.data.size import LARGEST_GRAM
 from ...solver.data.units import Units
 from ...solver.spec import Array, Problem, Solution, State, pick
 from .session import Session
@@ -25,7 +25,7 @@ _SAME = 1e-11
 def with_least_norm(session: Session, task: Task) -> Task:
     """Make a task of one strength keep the optimum of least norm, if it has no penalty."""
     (strength,) = task.strengths
-    if 0 < strength < math.inf or session.data.n_features > policy.LARGEST_GRAM:
+    if 0 < strength < math.inf or session.data.n_features > LARGEST_GRAM:
         return task
 
     def keep(_: int, solution: Solution) -> Solution:

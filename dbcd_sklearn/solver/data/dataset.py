@@ -24,11 +24,25 @@ from ...distributed.placement import (
 from ...kernels.storage import passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from .. import policy
-from ..spec import Array
+from ..spec import Array, Settings, may_use_gram
 from .inspection import inspect
+from .size import Size
+
+#: A rank may copy this share of its data for the sake of a Gram matrix.
+PACKING_ROOM = 0.5
+#: Up to this many features, ranks that hold columns turn them into rows.
+FEW_FEATURES = 200
+
 
 Placing = Literal["local", "whole", "first_rank"]
+
+
+def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
+    """Whether ranks that have columns keep to them. The Gram matrix needs whole rows."""
+    wanted = (
+        size.n_features <= FEW_FEATURES or size.tall or not isinstance(settings.precompute, str)
+    )
+    return not (wanted and may_use_gram(settings, stale))
 
 
 class Shard(NamedTuple):
@@ -74,11 +88,11 @@ class Dataset:
         nnz = sum(counts)
         stored = nnz / len(self._shapes)
         shard_bytes = stored * (X.dtype.itemsize + 4 * self.sparse)
-        self.size = policy.Size(
+        self.size = Size(
             self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes, comm.link
         )
         if comm.size > 1:
-            self._matrix.room = stored * policy.PACKING_ROOM + 1
+            self._matrix.room = stored * PACKING_ROOM + 1
         #: Whether `by_features` is to be had without turning rows into columns.
         self.has_columns = comm.size > 1 and (
             partition == "features" or (partition == "replicated" and not self._matrix.by_rows)

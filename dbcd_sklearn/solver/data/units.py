@@ -6,7 +6,6 @@ import numpy as np
 
 from ...distributed.placement import localize
 from ...kernels.storage.matrix import Matrix
-from .. import policy
 from ..spec import Array, Problem, State, pick
 from .dataset import Dataset, Shard
 from .design import Design
@@ -14,6 +13,9 @@ from .intercept import Intercept
 from .layouts import Columns, Layout, Rows, Whole
 from .statistics import Statistics
 from .tiny import TinyDesign
+
+#: Up to this many cells, only Python's overhead counts, so the design is written out.
+TINY = 5000
 
 
 class Units:
@@ -69,7 +71,7 @@ class Units:
         design.offset, design.centred = intercept.offset(matrix.n_columns), intercept.free
         if comm.size > 1:
             return Columns(design, comm, entries, n_shared) if by_columns else Rows(design, comm)
-        tiny = shape[0] * shape[1] <= policy.TINY and not matrix.sparse
+        tiny = shape[0] * shape[1] <= TINY and not matrix.sparse
         return Whole(TinyDesign(design) if tiny else design, comm)
 
     def to_solver(self, state: State) -> tuple[Array, float]:

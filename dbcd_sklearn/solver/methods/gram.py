@@ -12,12 +12,48 @@ from scipy.linalg import eigvalsh
 
 from ...kernels.descent.dense_model import sweep_dense
 from ...kernels.descent.sweeps import Sampler
-from .. import policy
+from ..costs import BLAS_SPEED
+from ..data.size import Size
 from ..meter import Meter
-from ..policy import Goal
 from ..spec import Array, Settings
+from .goal import LEAST_PROGRESS, Goal
 from .rounds.curvature import block_cells
 from .subproblem import Step, Subproblem
+
+#: A Gram matrix up to this side stays in the cache.
+CACHED_GRAM = 256
+#: Adding one product of sparse values to a wider one costs this many values.
+SPARSE_PRODUCT = 4
+#: A typical step sweeps the matrix this many times.
+GRAM_SWEEPS = 30
+#: A step makes at most this many exact solves.
+GRAM_CYCLES = 50
+#: At least this many sweeps lie between two exact solves.
+SWEEPS_PER_SOLVE = 6
+#: One more is added for each so many coordinates.
+COORDINATES_PER_SWEEP = 25
+#: A sweep costs this many multiplications for each cell that it reads.
+GRAM_ROW = 3
+#: Below this many passes a step goes on beyond its goal, which may save the next check.
+CHEAP_SOLVE = 0.25
+#: Above this side a dense Gram matrix is built sooner in float32.
+SINGLE_GRAM = 256
+#: Such a matrix serves this many steps before it is built exactly.
+SINGLE_GRAM_USES = 4
+
+
+def gram_cost(size: Size, height: int, n: int, n_new: int, new: float, stored: float) -> float:
+    """The work to add `n_new` of `n` columns, which store `new` of their `stored` values."""
+    if not n_new:
+        return 0.0
+    if size.sparse:
+        product = SPARSE_PRODUCT if n > CACHED_GRAM else 1
+        return size.pass_size + product * new * (stored - new / 2) / max(height, 1)
+    return stored + n_new * (stored - new / 2) / BLAS_SPEED
+
+
+def gram_solve_cost(n: int) -> float:
+    return (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
 
 
 class DenseCurvature:
@@ -35,7 +71,7 @@ class DenseCurvature:
 
 
 class GramMethod:
-    def __init__(self, size: policy.Size, settings: Settings, meter: Meter) -> None:
+    def __init__(self, size: Size, settings: Settings, meter: Meter) -> None:
         self._size, self._meter = size, meter
         self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
         self._first, self._single_uses = True, 0
@@ -77,7 +113,7 @@ class GramMethod:
         sizes = subproblem.sizes
         new = sizes[len(self._known(subproblem)) :]
         counts = subproblem.layout.height, len(sizes), len(new)
-        return policy.gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
+        return gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
 
     def _build_single(self, subproblem: Subproblem) -> Array | None:
         """A fit's first matrix in float32, if it is large.
@@ -86,7 +122,7 @@ class GramMethod:
         the error of the last. If a few steps do not finish the fit, it is built again exactly.
         """
         first, self._first = self._first, False
-        large = len(subproblem.ids) > policy.SINGLE_GRAM and not self._size.sparse
+        large = len(subproblem.ids) > SINGLE_GRAM and not self._size.sparse
         if not (first and subproblem.constant_curvature and large):
             return None
         hessian = subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
@@ -102,7 +138,7 @@ class GramMethod:
         if self._given is not None:
             scale = np.ones(len(ids)) if design.scale is None else design.scale[ids]
             return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
-        if self._single_uses >= policy.SINGLE_GRAM_USES:
+        if self._single_uses >= SINGLE_GRAM_USES:
             self.forget()
         self._meter.add(self.build_cost(subproblem))
         known, hessian = self._known(subproblem), self._hessian
@@ -148,21 +184,21 @@ class GramMethod:
             if subproblem.shuffle:
                 self._sampler.draw(order, len(order))
             moved, n_rows = sweep_dense(hessian, prox, x, gradient, order, n_sweeps, enough)
-            return moved, policy.GRAM_ROW * n_rows * n / policy.BLAS_SPEED
+            return moved, GRAM_ROW * n_rows * n / BLAS_SPEED
 
         first, work = sweep(1, 0)
         # Between two exact solves, sweeps get about as long as one of them takes.
-        n_sweeps = policy.SWEEPS_PER_SOLVE + n // policy.COORDINATES_PER_SWEEP
-        for cycle in range(policy.GRAM_CYCLES):
+        n_sweeps = SWEEPS_PER_SOLVE + n // COORDINATES_PER_SWEEP
+        for cycle in range(GRAM_CYCLES):
             if work / pass_size >= goal.budget:
                 break
             spent = work / pass_size
             # While it costs far less than the next check, going on may save that check.
-            cheap = spent <= policy.CHEAP_SOLVE
-            target = first * (policy.LEAST_PROGRESS if cheap else goal.progress(spent)) ** 2
+            cheap = spent <= CHEAP_SOLVE
+            target = first * (LEAST_PROGRESS if cheap else goal.progress(spent)) ** 2
             moved, spent = sweep(n_sweeps, target)
             work += spent
             if cycle and not moved > target:
                 break
-            work += penalty.solve_on_support(hessian, prox, x, gradient) / policy.BLAS_SPEED
+            work += penalty.solve_on_support(hessian, prox, x, gradient) / BLAS_SPEED
         return work

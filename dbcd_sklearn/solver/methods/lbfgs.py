@@ -13,13 +13,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from .. import policy
 from ..meter import Meter
 from ..objectives.separable import Separable
 from ..spec import Array
+from .goal import MOST_SWEEPS, Goal
 from .preconditioner import Preconditioner, SampledBlocks
 from .row_hessian import RowHessian, WorkingRows
 from .subproblem import Step, Subproblem
+
+#: The method keeps this many past steps.
+LBFGS_PAIRS = 8
+#: The first step is this multiple of the preconditioned gradient.
+FIRST_LBFGS_LENGTH = 0.5
+#: A whole step, which lands on zeros and bounds, is taken if the best length is this or more.
+WHOLE_STEP = 0.55
+#: A column that stores this many times the median stays in the working set.
+NOISY_COLUMN = 2
+
 
 _MOST_HALVINGS = 20
 #: The share of its slope that a step must keep when it is cut back to the orthant.
@@ -58,7 +68,7 @@ class Lbfgs:
         """Keep the heavy blocks of the last working set, whose scores are too noisy to go by."""
         return np.union1d(blocks, self._heavy) if len(self._heavy) else blocks
 
-    def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step | None:
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step | None:
         """None if the columns' means are too large beside their spreads."""
         meter, layout = self._meter, subproblem.layout
         ids, sizes, start = subproblem.ids, subproblem.sizes, meter.passes
@@ -71,9 +81,9 @@ class Lbfgs:
             return None
         meter.method, meter.tau, meter.beta = "lbfgs", len(ids), None
         if subproblem.penalty.level:
-            self._heavy = subproblem.blocks[sizes > policy.NOISY_COLUMN * np.median(sizes)]
+            self._heavy = subproblem.blocks[sizes > NOISY_COLUMN * np.median(sizes)]
         descent, first = _Descent(subproblem, hessian, self._samples), 0.0
-        for n_steps in range(policy.MOST_SWEEPS):
+        for n_steps in range(MOST_SWEEPS):
             left, spent = descent.assess(), meter.passes - start
             first = first or left
             goes_on = left > first * goal.progress(spent) ** 2
@@ -103,8 +113,8 @@ class _Descent:
         #: Of all but the L1 term.
         self._gradient = subproblem.gradient + linear + l2 * self.x
         # With exact line searches and nothing in the way, one pair gives conjugate gradients.
-        self._pairs: deque[Pair] = deque(maxlen=1 if self._smooth else policy.LBFGS_PAIRS)
-        self._length = policy.FIRST_LBFGS_LENGTH
+        self._pairs: deque[Pair] = deque(maxlen=1 if self._smooth else LBFGS_PAIRS)
+        self._length = FIRST_LBFGS_LENGTH
 
     def assess(self) -> float:
         """Find the orthant of the next step, and return how far a plain step would move."""
@@ -171,7 +181,7 @@ class _Descent:
         change += self._table[1] * step
         slope, bend = self._orthant.gradient @ step, step @ change
         # A whole step lands exactly on zeros and bounds, which is worth a little less descent.
-        whole = not self._smooth and -slope >= policy.WHOLE_STEP * bend
+        whole = not self._smooth and -slope >= WHOLE_STEP * bend
         length = 1.0 if whole else -slope / bend if bend > 0 else 0.0
         if not (math.isfinite(bend) and length > 0):
             # Only rounding is left, or an overflow, which the next check reports.

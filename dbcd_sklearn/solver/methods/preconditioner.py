@@ -12,10 +12,44 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from ...kernels.descent.dense_model import solve_on_support, sweep_dense
 from ...kernels.descent.prox import SeparableProx
-from .. import policy
+from ..costs import BLAS_SPEED, cholesky_cost
 from ..meter import Meter
 from ..spec import Array
+from .gram import SINGLE_GRAM
 from .subproblem import Subproblem
+
+#: The block has the first of these sizes that is affordable.
+HEAVY_COUNTS = (1024, 768, 512, 384, 256, 192, 128, 64, 32, 16)
+#: Its sample of rows holds at least this many values of each column.
+SAMPLED_VALUES = 100
+#: The sample has at least this many rows for each column.
+SAMPLED_ROWS = 10
+#: The block may cost this many passes over a sparse working set.
+SPARSE_HEAVY_PASSES = 2
+#: It may cost this many over a dense one.
+DENSE_HEAVY_PASSES = 4
+#: It is factorised about this often in a step, as zeros come and go.
+REFACTORISATIONS = 60
+#: This is added to its unit diagonal, since one-hot fields make it singular.
+HEAVY_RIDGE = 0.01
+
+
+def heavy_block(
+    sizes: list[int], stored: float, height: int, sparse: bool, smooth: bool
+) -> tuple[int, int, float]:
+    """For the preconditioner: how many columns, the stride of its rows, and the work of it.
+
+    `sizes` is what the heaviest columns store, from the top down, and `stored` what all do.
+    """
+    for count in HEAVY_COUNTS:
+        count = min(count, len(sizes))
+        stride = max(min(sizes[count - 1] // SAMPLED_VALUES, height // (SAMPLED_ROWS * count)), 1)
+        pairs = height / stride * (sum(sizes[:count]) / height) ** 2 / 2
+        cost = (pairs if sparse else pairs / BLAS_SPEED) + cholesky_cost(count)
+        again = 0 if smooth else REFACTORISATIONS * cholesky_cost(count)
+        if cost + again <= (SPARSE_HEAVY_PASSES if sparse else DENSE_HEAVY_PASSES) * stored:
+            break
+    return count, stride, cost
 
 
 class SampledBlocks:
@@ -36,7 +70,7 @@ class SampledBlocks:
         if stride > 1:
             weights = np.zeros(layout.design.matrix.n_rows)
             weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
-        if len(ids) > policy.SINGLE_GRAM and not layout.design.matrix.sparse:
+        if len(ids) > SINGLE_GRAM and not layout.design.matrix.sparse:
             block = layout.single_gram(ids, weights)
         if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
             block = layout.gram(ids, weights)
@@ -65,17 +99,17 @@ class Preconditioner:
         self.roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
         # A constant feature stores nothing, but is as heavy as any.
         sizes = np.where(ids < matrix.n_columns, subproblem.sizes, layout.height)
-        most = min(policy.HEAVY_COUNTS[0], len(ids))
+        most = min(HEAVY_COUNTS[0], len(ids))
         top = np.flatnonzero(sizes >= np.partition(sizes, -most)[-most])
         top = top[np.argsort(-sizes[top], kind="stable")]
-        count, stride, cost = policy.heavy_block(
+        count, stride, cost = heavy_block(
             sizes[top[:most]].tolist(), float(sizes.sum()), layout.height, matrix.sparse, smooth
         )
         self._heavy = heavy = top[:count][np.argsort(ids[top[:count]])]
         block = samples.block(subproblem, ids[heavy], stride, cost)
         sampled = block.diagonal()
         # In units of `roots`, so that the diagonal is 1.
-        shares = diagonal[heavy] * self._inverse[heavy] / (1 + policy.HEAVY_RIDGE)
+        shares = diagonal[heavy] * self._inverse[heavy] / (1 + HEAVY_RIDGE)
         unit = np.sqrt(shares / np.where(sampled > 1e-300, sampled, np.inf))
         self._block = np.ascontiguousarray(block * unit * unit[:, None])
         np.fill_diagonal(self._block, 1)

@@ -6,15 +6,24 @@ import numpy as np
 
 from ...kernels.storage import row_products
 from ...kernels.storage.matrix import Matrix
-from .. import policy
+from ..data.dataset import PACKING_ROOM
 from ..data.design import Design, centring
 from ..rounding import is_flat
 from ..spec import Array, pick
 from .subproblem import Subproblem
 
+#: A rank may copy this multiple of the mean rank's data for L-BFGS.
+ROW_PACKING_ROOM = 1.25
+#: Packed rows serve a later working set that uses this share of their values.
+REUSED_ROWS = 0.85
 #: Products ignore the design's shifts. That costs a column no more than this factor in its
 #: curvature's accuracy, or the method is not used.
 _MOST_CANCELLATION = 1e8
+
+
+def may_pack_rows(stored: float, room: float) -> bool:
+    """Whether a rank may copy so many values of its rows. `room` is `PACKING_ROOM`, in values."""
+    return stored <= room * ROW_PACKING_ROOM / PACKING_ROOM
 
 
 class InPlace:
@@ -54,7 +63,7 @@ class WorkingRows:
         self.products: row_products.PackedRows | InPlace
         sparse_rows = matrix.by_rows and matrix.sparse
         # A rank that passed most of X has no room for a copy.
-        fits = not sparse_rows or policy.may_pack_rows(
+        fits = not sparse_rows or may_pack_rows(
             matrix.column_sizes(n_threads)[stored].sum(), matrix.room
         )
         if sparse_rows and fits and (some or not matrix.value_bytes()):
@@ -69,7 +78,7 @@ class WorkingRows:
 
     def serves(self, ids: Array, sizes: Array) -> bool:
         present = (self._places[ids] >= 0) | (ids >= self._n_stored)
-        return bool(present.all() and sizes.sum() >= policy.REUSED_ROWS * self._size)
+        return bool(present.all() and sizes.sum() >= REUSED_ROWS * self._size)
 
     def places(self, ids: Array) -> Array | None:
         """Where these columns are in a product, or None if just there. The constant is at -1."""

@@ -6,11 +6,16 @@ from enum import IntEnum
 
 import numpy as np
 
-from .. import policy
+from ..costs import BLAS_SPEED
 from ..data.layouts import Layout
+from ..data.size import LARGEST_GRAM
 from ..meter import Meter
 from ..rounding import EPSILON
 from ..spec import Array
+
+#: Where each column of a Gram matrix takes an exchange, it has at most this side.
+LARGEST_SPLIT_GRAM = 200
+
 
 _MOST_FITS = 5
 
@@ -33,7 +38,7 @@ class Projection:
     def __init__(self, layout: Layout, meter: Meter, constant_curvature: bool) -> None:
         self._layout, self._meter, self._constant = layout, meter, constant_curvature
         self._factor: tuple[Array, Array, Array, Array, Array] | None = None
-        self.most_columns = policy.LARGEST_GRAM if layout.sums_gram else policy.LARGEST_SPLIT_GRAM
+        self.most_columns = LARGEST_GRAM if layout.sums_gram else LARGEST_SPLIT_GRAM
 
     def _factorised(self, ids: Array, weights: Array | None) -> tuple[Array, ...]:
         """Eigenvalues and vectors of the scaled Gram matrix, its null space, and its scaling."""
@@ -47,9 +52,7 @@ class Projection:
             kept = values > 1e-15 * len(key)
             vectors *= unit[:, None]
             self._factor = key, values[kept], vectors[:, kept], vectors[:, ~kept], unit
-            self._meter.add(
-                len(key) ** 2 * layout.total(layout.design.n_entries) / 2 / policy.BLAS_SPEED
-            )
+            self._meter.add(len(key) ** 2 * layout.total(layout.design.n_entries) / 2 / BLAS_SPEED)
         return self._factor[1:]
 
     def __call__(

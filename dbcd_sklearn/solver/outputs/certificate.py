@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..policy import LARGEST_GRAM
+from ..data.size import LARGEST_GRAM
 from ..rounding import SUM_ERROR
 from ..spec import Array
 from .columns import Columns, agreed, padded, total

@@ -12,8 +12,8 @@ from ...distributed.communicator import Communicator
 from ...kernels.storage import outputs
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
+from ..costs import BLAS_SPEED
 from ..meter import Meter
-from ..policy import BLAS_SPEED
 from ..spec import Array, pick
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg.blas import ssymv
 from scipy.linalg.lapack import spotrf, spotri
 
+from ..costs import BLAS_SPEED
 from ..data.dataset import Dataset
-from ..policy import BLAS_SPEED, Goal
+from ..methods.goal import Goal
 from ..spec import Array
 from .columns import agreed, total
 from .model import Model

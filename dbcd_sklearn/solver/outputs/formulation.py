@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels.descent.output_sweeps import level_rows
-from .. import policy
 from ..data.dataset import Dataset
 from ..data.units import Units
 from ..meter import Meter
+from ..methods.goal import Goal
 from ..objectives.checks import Check, Lag, certify
-from ..policy import Goal
+from ..primal.line_search import LARGE_FALL, LEAST_MULTIPLE_STEP, MULTIPLE_STEPS
 from ..rounding import EPSILON, exact_dot, exact_sum, is_flat
 from ..spec import CERTAIN, Array, Problem, Settings, State, pick
 from .certificate import DualPoint, duality_gap, project
@@ -313,7 +313,7 @@ class ManyOutputs:
             level_rows(x, terms)
         self._x, self._point, self._loss = comm.broadcast(x), None, trial
         self._intercept += length * intercept
-        if not loss.quadratic and trial.value < policy.LARGE_FALL * loss.value:
+        if not loss.quadratic and trial.value < LARGE_FALL * loss.value:
             self._take_multiple(terms)
         self._settle_intercepts()
         self._steering = self._loss.blended(memory, _KEPT if length == 1 else _KEPT_IF_SHORTENED)
@@ -323,10 +323,10 @@ class ManyOutputs:
         loss, comm, z, best = self._loss, self._comm, self._loss.z, 1.0
         once, twice = agreed(comm, terms.value(self._x), terms.value(2 * self._x))
         ridge, least = max(twice - 2 * once, 0.0), loss.value
-        for _ in range(policy.MULTIPLE_STEPS):
+        for _ in range(MULTIPLE_STEPS):
             slope, bend = total(comm, np.vdot(loss.slopes(), z), np.vdot(loss.curve(z), z))
             step = -(slope + once + (best - 0.5) * ridge) / (bend + ridge or math.inf)
-            if not policy.LEAST_MULTIPLE_STEP < step / best < math.inf:
+            if not LEAST_MULTIPLE_STEP < step / best < math.inf:
                 break
             factor = best + min(step, best)
             trial = self._kind(self._targets, factor * z)

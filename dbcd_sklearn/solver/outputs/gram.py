@@ -9,11 +9,12 @@ from ...kernels.descent.dense_model import sweep_dense
 from ...kernels.descent.output_sweeps import OutputSweeper, level_rows
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage.lines import Lines
+from ..costs import BLAS_SPEED
+from ..methods.goal import Goal
 from ..methods.gram import DenseCurvature
 from ..objectives.group import Group
 from ..objectives.penalty import Penalty
 from ..objectives.separable import Box
-from ..policy import BLAS_SPEED, Goal
 from ..spec import Array, Settings
 from .losses import Multinomial
 from .model import Model, Sample, joint_hessian, shared_hessian

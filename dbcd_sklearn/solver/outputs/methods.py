@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..costs import BLAS_SPEED
 from ..data.dataset import Dataset
-from ..policy import BLAS_SPEED, STIFFEST_COLUMN, Goal, may_choose
-from ..spec import Array, Settings
+from ..methods.goal import Goal
+from ..spec import Array, Settings, may_choose
 from .conjugate import ConjugateGradients
 from .gram import JointGram, SharedGram
 from .model import Model
 from .rounds import Rounds
 from .sample_space import SampleSpace
 
+#: A ridge can precondition columns whose squared norm is up to this many times it.
+STIFFEST_COLUMN = 1e9
 #: What Python adds to a sweep or to a Gram matrix, in values of a one-output sweep.
 _OVERHEAD = 100_000
 #: Sweeps that an ordinary step takes. A matrix that costs less is built at once.

@@ -21,17 +21,11 @@ from ...kernels.descent.sweeps import Sampler
 from ...kernels.losses import output_rows
 from ...kernels.storage import outputs, passes
 from ...kernels.storage.lines import Lines
+from ..costs import BLOCK_OVERHEAD
 from ..data.design import Design
 from ..data.layouts.rows import Mover
-from ..policy import (
-    BLOCK_OVERHEAD,
-    MOST_SWEEPS,
-    SLOW,
-    STALE_ROUNDS,
-    Goal,
-    blocks_per_round,
-    rounds_per_sweep,
-)
+from ..methods.goal import MOST_SWEEPS, Goal
+from ..methods.rounds.schedule import SLOW, STALE_ROUNDS, blocks_per_round, rounds_per_sweep
 from ..spec import Array, Settings
 from .columns import agreed, total
 from .model import Model

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...kernels.storage import outputs
 from ...kernels.storage.lines import Lines
-from ..policy import Goal
+from ..methods.goal import Goal
 from ..spec import Array, pick
 from .columns import agreed, total
 from .model import Model

@@ -16,20 +16,71 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from ...kernels.descent.gram_path import GramPath
-from .. import driver, policy
+from .. import driver
 from ..blas import one_blas_thread
-from ..data.dataset import Dataset
+from ..costs import BLAS_SPEED, NEGLIGIBLE_WORK, hessian_cost
+from ..data.dataset import Dataset, keeps_columns
 from ..data.moments import Moments
+from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
+from ..methods.gram import GRAM_ROW
+from ..primal.working_sets import FEW_COORDINATES
 from ..rounding import EPSILON
-from ..spec import Array, Observer, Problem, Progress, Record, Settings, Solution, State, pick
+from ..spec import (
+    Array,
+    Observer,
+    Problem,
+    Progress,
+    Record,
+    Settings,
+    Solution,
+    State,
+    may_use_gram,
+    pick,
+)
 
+#: One strength is expected to take this many passes on X itself.
+SOLVE_PASSES = 4
+#: Python adds this many values to that.
+SOLVE_OVERHEAD = 300_000
+#: One strength takes this many sweeps over the support's rows of the matrix.
+PATH_SWEEPS = 3
+#: Copying, subtracting and centring a cell of a fold's matrix costs this many values.
+GRAM_HANDLING = 4
 #: Builds the weights of this rank's rows for training, and for measuring the error.
 Fold = Callable[[], tuple[Array, Array]]
 
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
+
+
+def shares_gram(
+    size: Size, settings: Settings, stale: bool, n_problems: int, n_strengths: int
+) -> bool:
+    """Whether problems with so many strengths each are to be solved from all columns' moments."""
+    n, n_solves = size.n_features, n_problems * n_strengths
+    allowed = may_use_gram(settings, stale) and settings.selection == "cyclic"
+    if not allowed or not isinstance(settings.precompute, str | bool):
+        return False
+    if n_solves < 2:
+        # One fit would build this matrix anyway, and read X twice more to check its step.
+        return not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
+    # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
+    at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
+    if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
+        return False
+    build = hessian_cost(size)
+    solve = PATH_SWEEPS * GRAM_ROW * min(size.n_samples, n) * n / BLAS_SPEED
+    cost = build + n_problems * GRAM_HANDLING * n * n + n_solves * solve
+    affordable = build <= settings.max_iter * size.pass_size
+    return affordable and cost <= n_solves * (SOLVE_PASSES * size.pass_size + SOLVE_OVERHEAD)
+
+
+def keeps_folds(size: Size, n_folds: int) -> bool:
+    """Whether all folds' held-out matrices fit at once, so that their sum can be the whole."""
+    room = max(GRAM_ROOM * size.shard_bytes, 8 * 4 * SMALL_GRAM**2)
+    return 0 < 8 * n_folds * size.n_features**2 <= min(room, 8 * size.widest_gram**2)
 
 
 class _Quadratic(NamedTuple):
@@ -65,9 +116,9 @@ def share_gram(
         return None
     targets = targets[:, None] if targets.ndim == 1 else targets
     size, stale = data.size, data.comm.stale
-    if data.has_columns and policy.keeps_columns(size, settings, stale):
+    if data.has_columns and keeps_columns(size, settings, stale):
         return None
-    if not policy.shares_gram(size, settings, stale, len(folds) or targets.shape[1], n_strengths):
+    if not shares_gram(size, settings, stale, len(folds) or targets.shape[1], n_strengths):
         return None
     with one_blas_thread, np.errstate(all="ignore"):
         return SharedGram(data, problem, settings, targets, folds)
@@ -96,14 +147,14 @@ class SharedGram:
         self._targets = targets - self._levels
         self._weight = np.ones(len(targets)) if weight is None else weight
         self._held_out: list[Moments] = []
-        if policy.keeps_folds(data.size, len(folds)) and self._cover(fold()[1] for fold in folds):
+        if keeps_folds(data.size, len(folds)) and self._cover(fold()[1] for fold in folds):
             self._held_out = [self._moments(fold()[1], settings.n_threads) for fold in folds]
             self._total = reduce(Moments.plus, self._held_out)
         else:
             self._total = self._moments(problem.sample_weight, settings.n_threads)
         # Each problem answers for an equal part of this work.
         n_problems = len(folds) or targets.shape[1]
-        self._passes = policy.hessian_cost(data.size) / data.size.pass_size / n_problems
+        self._passes = hessian_cost(data.size) / data.size.pass_size / n_problems
         self._bytes = sum(data.comm.collect(data.comm.bytes_sent - sent)) // n_problems
 
     def _cover(self, parts: Iterator[Array]) -> bool:
@@ -224,7 +275,7 @@ class SharedGram:
             alphas = alphas[:0]
         products = gram, cross[target], squares[target], sizes, error
         path = GramPath(*products, weights, problem.l1_ratio, problem.positive, x)
-        one_pass = self._data.size.pass_size * policy.BLAS_SPEED / policy.GRAM_ROW
+        one_pass = self._data.size.pass_size * BLAS_SPEED / GRAM_ROW
         threshold = settings.tol * float(squares[target])
         coefs, reports = path.follow(alphas * loss.mass, threshold, settings.max_iter * one_pass)
         reports /= [loss.mass] * 4 + [one_pass]

@@ -17,9 +17,38 @@ import numpy as np
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import passes
 from ...kernels.svm.classes import Batches
-from .. import driver, policy
+from .. import driver
+from ..costs import LONGEST_ROUND
 from ..data.dataset import Dataset
-from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State
+from ..data.size import Size
+from ..methods.rounds.schedule import SHRINK
+from ..plan import formulation
+from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State, may_choose
+from ..svm.tier_rules import LEAST_TIERED_VALUES
+
+#: Shared sweeps pay from this many classes for each thread.
+FEW_CLASSES = 3
+#: The weights of this many classes fill a cache line.
+WIDEST_BATCH = 16
+#: After this many sweeps each class does better alone, on its own few rows.
+SHARED_SWEEPS = 30
+#: The sweeps stop when the gap is this share of `tol`.
+SHARED_AIM = 0.2
+#: In float32 they cannot reach a smaller relative gap than this.
+LEAST_SHARED_GAP = 1e-6
+#: Over-relaxation starts after this many sweeps.
+EXACT_SWEEPS = 2
+#: It lengthens each step by this factor.
+STRETCH = 1.3
+
+
+def classes_per_batch(size: Size, n_classes: int, settings: Settings) -> int:
+    """For one thread, or 0 to solve each class alone. Dense rows fill the vector units already."""
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES and settings.max_iter > SHARED_SWEEPS
+    n_batches = settings.n_threads * math.ceil(n_classes / (WIDEST_BATCH * settings.n_threads))
+    count = math.ceil(n_classes / n_batches)
+    return count if allowed and large and count >= FEW_CLASSES else 0
 
 
 class HeadStart(NamedTuple):
@@ -56,12 +85,12 @@ def share_sweeps(
     data: Dataset, problems: Sequence[Callable[[], Problem]], strength: float, settings: Settings
 ) -> list[HeadStart] | None:
     """Sweep problems that differ only in their labels and weights, if that pays."""
-    size = policy.classes_per_batch(data.size, len(problems), settings)
+    size = classes_per_batch(data.size, len(problems), settings)
     if not size:
         return None
     model = problems[0]()
     rescaled = model.standardize or model.penalty_weights is not None
-    if rescaled or policy.formulation(data.size, model, settings, False) != "svm_dual":
+    if rescaled or formulation(data.size, model, settings, False) != "svm_dual":
         return None
     starts, at_once = [], size * settings.n_threads
     with np.errstate(all="ignore"):
@@ -95,17 +124,17 @@ def _descend(batches: Batches, stored: int, settings: Settings) -> float:
     """Sweep until every class is likely to pass its check. Returns the passes of a batch."""
     n_batches, n_rows, width = batches.multipliers.shape
     sampler, rows = Sampler(settings.seed, 0), np.arange(n_rows)
-    n_pieces = int(width * stored / policy.LONGEST_ROUND) + 1
+    n_pieces = int(width * stored / LONGEST_ROUND) + 1
     dual, firm = np.zeros((n_batches, width)), np.full((n_batches, width), np.inf)
-    aim, n_passes = max(policy.SHARED_AIM * settings.tol, policy.LEAST_SHARED_GAP), 0.0
-    for n_sweeps in range(policy.SHARED_SWEEPS):
-        stretch = policy.STRETCH if n_sweeps >= policy.EXACT_SWEEPS else 1.0
+    aim, n_passes = max(SHARED_AIM * settings.tol, LEAST_SHARED_GAP), 0.0
+    for n_sweeps in range(SHARED_SWEEPS):
+        stretch = STRETCH if n_sweeps >= EXACT_SWEEPS else 1.0
         gap, longest = np.zeros((2, n_batches, width))
         for piece in np.array_split(sampler.draw(rows, n_rows), n_pieces):
             report, work = batches.sweep(piece, firm, stretch)
             gap, dual, longest = gap + report[0], dual + report[1], np.maximum(longest, report[2])
             n_passes += work / n_batches / (stored + n_rows)
-        firm = longest / policy.SHRINK
-        if np.count_nonzero(gap > aim * dual) < policy.FEW_CLASSES * n_batches:
+        firm = longest / SHRINK
+        if np.count_nonzero(gap > aim * dual) < FEW_CLASSES * n_batches:
             break
     return n_passes

@@ -16,18 +16,53 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.storage import passes
-from .. import driver, policy
+from .. import driver
 from ..blas import one_blas_thread
 from ..data.dataset import Dataset
+from ..data.size import Size
 from ..data.units import Units
 from ..objectives.penalty import penalty_of
-from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, pick
+from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, may_choose, pick
 from .shared_gram import is_plain, share_gram
 
+#: A path repays stretches from this many strengths.
+LEAST_STRENGTHS = 10
+#: One stretch covers at most this many.
+LONGEST_STRETCH = 32
+#: A stretch has this many dense columns, beside its multiple of the support.
+DENSE_STRETCH = 100
+#: It has this many sparse ones.
+SPARSE_STRETCH = 10_000
+#: That multiple of the support is this.
+STRETCH_SUPPORTS = 2
+#: A stretch holds at most this share of all columns.
+STRETCH_SHARE = 0.2
+#: Its last strength is at least this share of the top score among the columns left out.
+STRETCH_REACH = 0.8
+#: Its residuals are expected to leave their plane by this share of what the last ones did.
+STRAY = 0.5
 #: What rounding may add to a residual, over the norms of the predictions and the targets.
 _DOUBT = 1e-10
 #: Added to a sum of squares, this covers the products that underflow.
 _UNDERFLOW = 1e-290
+
+
+def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    allowed = allowed and isinstance(settings.precompute, str | bool)
+    return allowed and n_strengths >= LEAST_STRENGTHS and stretch_columns(size, 0, 0) > 0
+
+
+def stretch_columns(size: Size, n_support: int, n_failures: int) -> int:
+    """None if too many. The count doubles with each stretch in a row that solved nothing."""
+    least = SPARSE_STRETCH if size.sparse else DENSE_STRETCH
+    count = int(least + STRETCH_SUPPORTS * n_support) << n_failures
+    return count if count <= STRETCH_SHARE * size.n_features else 0
+
+
+def longest_stretch(size: Size) -> int:
+    """Its residuals take at most a quarter of the room of X."""
+    return min(LONGEST_STRETCH, size.nnz // (4 * size.n_samples))
 
 
 class _Point(NamedTuple):
@@ -43,7 +78,7 @@ class _Point(NamedTuple):
 
 def takes_stretches(data: Dataset, problem: Problem, settings: Settings, n_strengths: int) -> bool:
     sparse = problem.l1_ratio > 0
-    return sparse and is_plain(problem) and policy.stretches_pay(data.size, settings, n_strengths)
+    return sparse and is_plain(problem) and stretches_pay(data.size, settings, n_strengths)
 
 
 def solve_path(
@@ -133,15 +168,15 @@ class _Path:
         """The columns of the next stretch and its length, if they are few enough to pay."""
         here, size = self._here, self._data.size
         support = np.flatnonzero(here.coef != 0)
-        count = policy.stretch_columns(size, len(support), self._n_failures)
+        count = stretch_columns(size, len(support), self._n_failures)
         if not count:
             return None
         risks = here.scores + self._stray * here.level * self._norms
         risks[support] = math.inf
         edge = np.partition(risks, -count - 1)[-count - 1]
-        within = int(np.count_nonzero(self._levels[self.n_done :] >= policy.STRETCH_REACH * edge))
+        within = int(np.count_nonzero(self._levels[self.n_done :] >= STRETCH_REACH * edge))
         ids = np.flatnonzero(risks > edge)
-        return (ids, max(min(within, policy.longest_stretch(size)), 1)) if len(ids) else None
+        return (ids, max(min(within, longest_stretch(size)), 1)) if len(ids) else None
 
     def _solve(self, ids: Array, length: int) -> list[Solution]:
         """The leading solutions that converge on these columns, with work counted as on X."""
@@ -213,7 +248,7 @@ class _Path:
             stray += math.sqrt(np.einsum("ij,ij->i", residuals, residuals).max())
             np.maximum(scores, here.scores / here.level, out=scores)
             scores *= max(shares.sum(axis=1).max(), 1.0)
-            self._stray = policy.STRAY * stray
+            self._stray = STRAY * stray
         scores += stray * self._norms
         scores[ids] = 0
         return bool(scores.max() <= 1)

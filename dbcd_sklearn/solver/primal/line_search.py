@@ -7,13 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import policy
 from ..data.layouts import Layout
 from ..objectives.certificate import Slope
 from ..objectives.losses import Loss
 from ..objectives.penalty import Penalty
 from ..spec import Array
 
+#: Multiples of the model are tried after a step that cuts the loss to this share.
+LARGE_FALL = 0.9
+#: This share of a refused step's curvature outlasts each later step.
+KEPT_CURVATURE = 0.3
+#: The best multiple is sought by at most this many Newton steps.
+MULTIPLE_STEPS = 4
+#: The search ends when a step would add less than this share to the multiple.
+LEAST_MULTIPLE_STEP = 0.03
 #: The share of the predicted decrease that a step must achieve (Armijo's condition).
 _SUFFICIENT = 0.01
 _SHORTEST, _ROUNDING = 1e-12, 1e-14
@@ -80,7 +87,7 @@ class Caution:
 
     def note(self, line: Line, length: float) -> None:
         if self._kept is not None:
-            self._kept *= policy.KEPT_CURVATURE
+            self._kept *= KEPT_CURVATURE
         if self._enabled and length < 1:
             start, end = (line.loss.weighted_derivatives(line.z + k * line.change) for k in (0, 1))
             secants = (end[0] - start[0]) / np.where(line.change != 0, line.change, np.inf)
@@ -100,11 +107,11 @@ def best_multiple(
     """
     once, twice = layout.coordinate_total(penalty.value(x), penalty.value(2 * x))
     ridge, squares, factor = max(twice - 2 * once, 0.0), z * z, 1.0
-    for _ in range(policy.MULTIPLE_STEPS):
+    for _ in range(MULTIPLE_STEPS):
         r, weights = loss.weighted_derivatives(factor * z)
         slope = layout.entry_sum(r, z) + once + (factor - 0.5) * ridge
         step = -slope / (layout.entry_sum(squares, weights) + ridge or math.inf)
-        if not policy.LEAST_MULTIPLE_STEP < step / factor < math.inf:
+        if not LEAST_MULTIPLE_STEP < step / factor < math.inf:
             break
         factor += min(step, factor)
     if factor == 1:

@@ -7,19 +7,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import policy
-from ..data.dataset import Dataset
+from ..data.dataset import Dataset, keeps_columns
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.choice import InnerMethods
+from ..methods.goal import Goal, final_progress
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import penalty_of
-from ..spec import Array, Problem, Settings, State, pick
-from .line_search import Caution, Line, best_multiple
+from ..spec import Array, Problem, Settings, State, may_choose, pick
+from .line_search import LARGE_FALL, Caution, Line, best_multiple
 from .working_sets import WorkingSets
+
+#: A path is extended in a straight line by at most this multiple of its last step.
+FARTHEST_GUESS = 1.5
+#: The model of a loss that is not quadratic is solved to at least this progress.
+NEWTON_PROGRESS = 0.1
+#: While the working set is unsettled, a step may end at this progress.
+PRIMAL_ENOUGH = 0.3
+#: It may do so after this many passes.
+PRIMAL_EFFORT = 1.0
+
+
+def primal_goal(
+    threshold: float, gap: float, smooth: bool, model_error: float, unsettled: float, budget: float
+) -> Goal:
+    """`model_error` is that of the quadratic model, and `unsettled` that of the working set."""
+    final = final_progress(threshold, gap, smooth, min(NEWTON_PROGRESS, model_error))
+    return Goal(final, min(PRIMAL_ENOUGH, unsettled), PRIMAL_EFFORT, budget)
 
 
 class PathPoint(NamedTuple):
@@ -40,10 +57,8 @@ class Primal:
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._settings, self._meter = settings, meter
-        self._may_choose = policy.may_choose(settings, data.comm.stale)
-        by_features = data.has_columns and policy.keeps_columns(
-            data.size, settings, data.comm.stale
-        )
+        self._may_choose = may_choose(settings, data.comm.stale)
+        by_features = data.has_columns and keeps_columns(data.size, settings, data.comm.stale)
         shard = data.by_features(problem.groups) if by_features else data.by_samples()
         self._units = units = Units(data, shard, problem, settings.n_threads)
         y, weight = problem.y[shard.samples], pick(problem.sample_weight, shard.samples)
@@ -146,7 +161,7 @@ class Primal:
         last, self._last_point = self._last_point, here
         last_step = here.strength - last.strength if last else 0.0
         ratio = (strength - here.strength) / last_step if last_step else 0.0
-        if last is None or not 0 < ratio < policy.FARTHEST_GUESS:
+        if last is None or not 0 < ratio < FARTHEST_GUESS:
             return False
         self._x[ids] *= 1 + ratio
         self._x[penalty.coordinates(last.support)] -= ratio * last.x
@@ -188,9 +203,7 @@ class Primal:
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
         unsettled = self._working_sets.unsettled
-        goal = policy.primal_goal(
-            check.threshold, check.error, smooth, model_error, unsettled, budget
-        )
+        goal = primal_goal(check.threshold, check.error, smooth, model_error, unsettled, budget)
         self._advance(subproblem, self._methods.solve(subproblem, goal))
         return self
 
@@ -217,7 +230,7 @@ class Primal:
         self._z += change
         self._intercept += length * intercept
         self._support = subproblem.blocks[penalty.support(x)]
-        if self._may_choose and value < policy.LARGE_FALL * slope.value:
+        if self._may_choose and value < LARGE_FALL * slope.value:
             factor = best_multiple(layout, loss, penalty, x, self._z, value)
             self._x[subproblem.ids] *= factor
             self._z *= factor

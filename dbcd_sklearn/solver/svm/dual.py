@@ -12,25 +12,76 @@ from ...distributed.communicator import ONE_RANK
 from ...kernels.storage import packing, passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from .. import policy
+from ..costs import cholesky_cost, hessian_cost
 from ..data.dataset import Dataset, Placing
 from ..data.design import Design
 from ..data.layouts import with_whole_columns
+from ..data.size import Size
 from ..data.units import Units
 from ..formulation import Formulation
 from ..meter import Meter
 from ..methods.choice import InnerMethods
+from ..methods.goal import Goal, final_progress
 from ..methods.subproblem import Subproblem
 from ..objectives.checks import Check
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..objectives.separable import Box
 from ..rounding import SUM_ERROR
-from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
-from .semismooth_newton import SvmNewton
+from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
+from .semismooth_newton import SvmNewton, newton_cost
+from .tier_rules import gathers_samples, uses_tiers
 from .tiers import Tiers
 
+#: After some sweeps, Newton's method is expected to take this many steps.
+WARM_STEPS = 8
+#: It is then expected to build this many Hessians of the active rows.
+WARM_HESSIANS = 2
+#: From this stiffness on, the dual first gets only `PROBING_PASSES`.
+STIFF = 30
+#: This many passes show which rows are active.
+PROBING_PASSES = 4
+#: Dense rows need this many sweeps for each unit of stiffness.
+DENSE_STIFF_SWEEPS = 2
+#: Sparse rows need this many.
+SPARSE_STIFF_SWEEPS = 12
+#: Above this many samples for each feature, the samples' Gram matrix is not used.
+SINGULAR_DUAL = 2
+#: A sample stays on its bound if its slope there is this share of the steepest violation.
+HELD_MARGIN = 0.2
+#: A step of a plain hinge may end at this progress, once `DUAL_EFFORT` is spent.
+HINGE_ENOUGH = 0.05
+#: A step of a squared hinge may end at this progress.
+SQUARED_HINGE_ENOUGH = 0.005
+#: A step aims at the final accuracy for this many passes.
+DUAL_EFFORT = 3.0
+#: After this many passes in tiers, one process turns to the rounds and the Gram method.
+TIER_PATIENCE = 100
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
+
+
+def dual_allowance(size: Size, spent: float, stiffness: float, n_active: float) -> float:
+    """The passes left to the dual's sweeps. They lose at most what Newton's method would cost.
+
+    With a squared hinge that can be foreseen. Its `stiffness` is a row's curvature over its
+    ridge, and the sweeps grow with that once the active rows are too many to be independent.
+    """
+    allowance = newton_cost(size) / size.pass_size - spent
+    if stiffness < STIFF:
+        return allowance
+    if not n_active:
+        return min(allowance, PROBING_PASSES)
+    share = n_active / size.n_samples
+    rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
+    sweeps = rate * stiffness * (2 * n_active > size.n_features)
+    steps = WARM_STEPS * (2 * size.nnz + cholesky_cost(size.n_features))
+    newton = steps + WARM_HESSIANS * share * hessian_cost(size)
+    return 0.0 if newton < sweeps * share * size.nnz else allowance
+
+
+def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goal:
+    enough = SQUARED_HINGE_ENOUGH if squared else HINGE_ENOUGH
+    return Goal(final_progress(threshold, gap, squared), enough, DUAL_EFFORT, budget)
 
 
 def _shifted(lines: Lines, shift: Array) -> Lines:
@@ -59,12 +110,10 @@ class SvmDual:
         shard = data.by_samples()
         units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
         self._intercept = intercept = units.intercept
-        self._tiered = units.scale is None and policy.uses_tiers(
+        self._tiered = units.scale is None and uses_tiers(
             data.size, problem.fit_intercept, settings, data.comm.stale
         )
-        self._gathered = self._tiered and policy.gathers_samples(
-            data.size, MARGIN_LOSSES[problem.loss]
-        )
+        self._gathered = self._tiered and gathers_samples(data.size, MARGIN_LOSSES[problem.loss])
         placing: Placing = "first_rank" if self._gathered else "whole" if self._tiered else "local"
         placed, self._handover = data.sample_lines(problem.y[shard.samples], placing)
         lines, self._entries, n_shared = placed
@@ -98,7 +147,7 @@ class SvmDual:
         shape = n_entries, lines.n_lines
         design = Design(Matrix(lines, False), settings.n_threads, *shape, direction, offset)
         self._layout = with_whole_columns(design, data.comm, self._entries, n_shared)
-        if data.n_samples > policy.SINGULAR_DUAL * data.n_features:
+        if data.n_samples > SINGULAR_DUAL * data.n_features:
             # The samples' Gram matrix is singular. Newton's method is the better way out.
             settings = replace(settings, precompute=False)
         self._methods = InnerMethods(data.size, self._layout, settings, meter)
@@ -230,7 +279,7 @@ class SvmDual:
             # The kink of a tube at zero holds a sample as a bound does.
             kink = box.table[0] * (x == 0)
             violation = np.maximum(slope * ~at_lower, -slope * ~at_upper) - kink
-            margin = policy.HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
+            margin = HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
             held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
             held |= np.abs(slope) < kink - margin
             blocks = np.flatnonzero(~held & (lower < upper))
@@ -257,31 +306,31 @@ class SvmDual:
     def _allowance(self) -> float:
         """The passes that sweeps may still spend before Newton's method takes over."""
         size, layout, stiffness, n_active = self._data.size, self._layout, 0.0, 0.0
-        if self._hinge.squared and policy.newton_cost(size) < math.inf:
+        if self._hinge.squared and newton_cost(size) < math.inf:
             stiffness, n_active = layout.coordinate_total(
                 2 * self._hinge.cost @ self._row_norms / size.n_samples, np.count_nonzero(self._x)
             )
-        return policy.dual_allowance(size, self._meter.passes, stiffness, n_active)
+        return dual_allowance(size, self._meter.passes, stiffness, n_active)
 
     @cached_property
     def _row_norms(self) -> Array:
         return passes.squares(self._layout.design.lines, self._weights, self._settings.n_threads)
 
     def improve(self, check: Check, budget: float) -> Formulation:
-        if policy.may_choose(self._settings, self._data.comm.stale):
+        if may_choose(self._settings, self._data.comm.stale):
             allowance = self._allowance()
             if allowance <= 0 and not self._at_zero:
                 return self._newton(self.state())
             budget = min(budget, allowance)
         alone = self._gathered or self._data.comm.size == 1
-        if self._tiered and alone and self._meter.passes > policy.TIER_PATIENCE:
+        if self._tiered and alone and self._meter.passes > TIER_PATIENCE:
             self._tiered, self._tiers, self._point = False, None, None
             return self
         if self._tiered:
             self._descend_in_tiers(check, budget)
             return self
         subproblem = self.subproblem()
-        goal = policy.dual_goal(
+        goal = dual_goal(
             check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
         )
         step = self._methods.solve(subproblem, goal)

@@ -15,8 +15,9 @@ from scipy.linalg.lapack import dpotrs
 
 from ...kernels.descent.dense_model import cholesky
 from ...kernels.svm.margins import Margins
-from .. import policy
+from ..costs import cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
+from ..data.size import Size
 from ..data.units import Units
 from ..meter import Meter
 from ..objectives.checks import Check, Lag
@@ -24,6 +25,12 @@ from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..rounding import EPSILON, SUM_ERROR, require_finite
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
 
+#: A typical fit takes this many steps.
+NEWTON_STEPS = 25
+#: The Hessians and their updates of a typical fit cost as much as this many whole ones.
+NEWTON_HESSIANS = 4
+#: The Hessian is updated, and not rebuilt, if that saves this many values.
+HESSIAN_UPDATE = 100_000
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
 #: updated, so its rounding errors would stay in them.
 _FARTHEST_START = 100
@@ -31,6 +38,14 @@ _FARTHEST_START = 100
 _LONGEST_SWING = 100
 #: The augmented Lagrangian's steepness: after a warm start, its growth, and its limit.
 _WARM_STEEPNESS, _SHARPENING, _STEEPEST = 10, 4, 1e6
+
+
+def newton_cost(size: Size) -> float:
+    """A guess at the work of a whole fit of the SVM by Newton's method."""
+    if size.n_features > size.widest_gram:
+        return math.inf
+    step = size.nnz + cholesky_cost(size.n_features)
+    return NEWTON_STEPS * step + NEWTON_HESSIANS * hessian_cost(size)
 
 
 class SvmNewton:
@@ -44,7 +59,7 @@ class SvmNewton:
         self._layout = self._units.layout()
         self._squared = MARGIN_LOSSES[problem.loss]
         self._ids = np.arange(self._layout.design.n_coordinates)
-        self._row_cost = policy.hessian_cost(data.size) / data.n_samples
+        self._row_cost = hessian_cost(data.size) / data.n_samples
         self._start, self._strength = start, math.nan
 
     def _set_strength(self, strength: float) -> None:
@@ -163,7 +178,7 @@ class SvmNewton:
         layout, margins = self._layout, self._margins
         row_cost = self._row_cost
         saving = (self._n_curved - 2 * self._n_crossed) * row_cost
-        if self._hessian is None or saving < policy.HESSIAN_UPDATE:
+        if self._hessian is None or saving < HESSIAN_UPDATE:
             self._hessian, n_rows = self._gram(margins.curvature), self._n_curved
         else:
             # Few samples have crossed a kink: add and take away their terms.
@@ -175,7 +190,7 @@ class SvmNewton:
                     # An outlier has left, and its rounding errors would outweigh the rest.
                     self._hessian = self._gram(margins.curvature)
         n = len(self._ids)
-        self._meter.add(row_cost * n_rows + policy.cholesky_cost(n))
+        self._meter.add(row_cost * n_rows + cholesky_cost(n))
         for ridge in (0.0, 1e-14, 1e-11, 1e-8, 1e-4):
             system = self._hessian.copy()
             diagonal = system.reshape(-1)[:: n + 1]

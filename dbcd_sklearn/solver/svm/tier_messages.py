@@ -6,13 +6,26 @@ import math
 
 import numpy as np
 
-from ...distributed.communicator import Communicator
+from ...distributed.communicator import Communicator, Link
 from ...kernels.svm.tiers import HEADER
-from .. import policy
+from ..costs import wire_cost
 from ..spec import Array
 
+#: Changes travel as float32 from this `tol` up.
+SINGLE_MESSAGE_TOL = 1e-5
+#: Rounding a round's change to 16 bits may cost this share of it.
+COARSE_ERROR = 0.05
+#: 16-bit changes may take this share of the distance between weights that `tol` allows.
+ROUNDED_SHARE = 0.05
 #: The place in a round's message of the workers' curvature on the heavy entries.
 _OWN = 2
+
+
+def steers_coarsely(n_heavy: int, n_rounds: int, n_ranks: int, link: Link) -> bool:
+    """Whether rounds send 16 bits for a heavy entry. Their sweep then needs an exact sum."""
+    rounding = n_ranks * math.sqrt(n_ranks * n_heavy / 12) / 2**15
+    saved = wire_cost(link, 0, 2 * n_heavy * n_rounds)
+    return rounding <= COARSE_ERROR and saved > wire_cost(link, 2, 4 * n_heavy)
 
 
 class Messages:
@@ -21,7 +34,7 @@ class Messages:
     def __init__(self, comm: Communicator, tol: float) -> None:
         self._comm = comm
         #: Whether changes travel in less than float64.
-        self.short = comm.size > 1 and tol >= policy.SINGLE_MESSAGE_TOL
+        self.short = comm.size > 1 and tol >= SINGLE_MESSAGE_TOL
         #: A bound on the norm of what rounding to integers has added to the image.
         self.drift = 0.0
         self._root: Array | None = None
@@ -32,7 +45,7 @@ class Messages:
 
     def begin_sweep(self, follow: Array, n_rounds: int) -> None:
         comm = self._comm
-        coarse = self.short and policy.steers_coarsely(len(follow), n_rounds, comm.size, comm.link)
+        coarse = self.short and steers_coarsely(len(follow), n_rounds, comm.size, comm.link)
         self._root = np.sqrt(follow) if coarse else None
 
     def sum_round(self, message: Array) -> tuple[list[float], Array]:
@@ -70,7 +83,7 @@ class Messages:
             largest = max(light.max(initial=0), -light.min(initial=0))
             grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
             error = grain * self.unit * comm.size / 2 * math.sqrt(len(light))
-            if 0 < error + self.drift <= policy.ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
+            if 0 < error + self.drift <= ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
                 light[:] = comm.sum(np.rint(light / np.float32(grain or 1)).astype(np.int16))
                 light *= grain
                 self.drift += error

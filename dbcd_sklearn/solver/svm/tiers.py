@@ -23,11 +23,38 @@ from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import row_products
 from ...kernels.storage.lines import Lines
 from ...kernels.svm import tiers
-from .. import policy
 from ..meter import Meter
+from ..methods.goal import MOST_SWEEPS
+from ..methods.rounds.schedule import SHRINK
 from ..spec import Array, Settings
 from .hot_rows import sweep_hot_rows
 from .tier_messages import Messages
+from .tier_rules import (
+    TierGoal,
+    least_heavy_load,
+    next_half_load,
+    proximal_weight,
+    run_length,
+    tier_rounds,
+    tier_threads,
+)
+
+#: The proximal term's weight recovers when its part of the gap is below this share of the rest.
+BALANCED = 0.3
+#: At this load, half of the other workers are expected to repeat a light change.
+LIGHT_HALF_LOAD = 2.0
+#: The same load for a heavy change in a round starts at this.
+FIRST_HALF_LOAD = 1.0
+#: A whole step is taken if the best length is this or more.
+WHOLE_ROUND = 0.6
+#: Over-relaxation starts after this many sweeps.
+PLAIN_SWEEPS = 4
+#: A row that goes on as it did takes this multiple of its exact step.
+ONWARD = 1.5
+#: A row that turns back takes this multiple.
+BACKWARD = 0.7
+#: Progress is slow if a sweep's gap is over this share of the one before.
+SLOW_TIERS = 0.5
 
 
 class _Rounds(NamedTuple):
@@ -62,13 +89,13 @@ class Tiers:
         self._comm, self._tol, self._meter = comm, settings.tol, meter
         self._sampler, self._image = Sampler(settings.seed, comm.rank), np.zeros(rows.length + 1)
         n_curved, n_rows = comm.sum(np.array([table[1].any(), rows.n_lines], float)).tolist()
-        self._smooth, self._run = bool(n_curved), policy.run_length(rows.n_lines, rows.nnz)
-        n_threads = policy.tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
+        self._smooth, self._run = bool(n_curved), run_length(rows.n_lines, rows.nnz)
+        n_threads = tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
         self._workers = tiers.Workers(rows, constant, x, table, self._image, n_threads)
         self._n_workers = sum(comm.collect(n_threads))
         self._divide(n_rows, settings.n_threads)
-        self._most_damping = self._damping = policy.proximal_weight(comm.size, self._smooth)
-        self._half_load, self._n_sweeps = policy.FIRST_HALF_LOAD, 0
+        self._most_damping = self._damping = proximal_weight(comm.size, self._smooth)
+        self._half_load, self._n_sweeps = FIRST_HALF_LOAD, 0
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
         self._centre: Array | None = None
@@ -82,11 +109,11 @@ class Tiers:
         usable = np.flatnonzero(lower < upper)
         load = comm.sum(row_products.loads(self._rows, usable, self._constant, softness, n_threads))
         self._meter.passes += 1
-        least = policy.least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
+        least = least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
         self._heavy = np.flatnonzero(load > comm.broadcast(np.array([least]))[0])
         self._load, load[self._heavy] = load[self._heavy].astype(np.float64), 0
         self._light = np.flatnonzero(load > 0)
-        self._light_gains = self._repeats(load[self._light], policy.LIGHT_HALF_LOAD)
+        self._light_gains = self._repeats(load[self._light], LIGHT_HALF_LOAD)
 
     def _repeats(self, load: Array, half_load: float) -> Array:
         """How many workers are likely to make the same change to entries of this load."""
@@ -105,10 +132,10 @@ class Tiers:
         self._centre = centre = weights[heavy] if self._centre is None else self._centre
         self._light_change = np.empty(len(self._light), "f" if self.messages.short else "d")
         workers.divide(heavy, self._light, self._light_gains)
-        stopping = policy.TierGoal.after(gap, self._estimate, self._smooth, self._tol)
+        stopping = TierGoal.after(gap, self._estimate, self._smooth, self._tol)
         end, firm, first, last = meter.passes + budget, math.inf, 0.0, math.inf
         work = self._comm.sum(np.array([self._rows.nnz * len(active) / (len(self._x) or 1)]))[0]
-        for _ in range(policy.MOST_SWEEPS):
+        for _ in range(MOST_SWEEPS):
             follow = 1 / (1 + self._damping * self._load)
             lag = self._image[heavy] - centre
             start = centre + follow * lag
@@ -117,8 +144,8 @@ class Tiers:
             moved, work, estimate = self._comm.sum(np.array([moved, work, estimate])).tolist()
             meter.add(work)
             change, decrease = self._join(active, rounds, follow, start, self._tol * dual)
-            active, firm = workers.drop_resting(active), longest / policy.SHRINK
-            if estimate > policy.SLOW_TIERS * last:
+            active, firm = workers.drop_resting(active), longest / SHRINK
+            if estimate > SLOW_TIERS * last:
                 change += self._focus(active, follow, start + follow * change)
             self._image[heavy] += change
             centre = start + follow * change
@@ -146,12 +173,12 @@ class Tiers:
     ) -> _Rounds:
         """Visit each active row once, starting with the heavy weights `start`."""
         workers, comm, meter = self._workers, self._comm, self._meter
-        n_rounds = policy.tier_rounds(work, self._n_workers, len(follow), comm.size, comm.link)
+        n_rounds = tier_rounds(work, self._n_workers, len(follow), comm.size, comm.link)
         meter.method, meter.tau, meter.beta = "search", -(-len(active) // n_rounds), None
         meter.exchanges += n_rounds
         self._n_sweeps += 1
-        if self._n_sweeps > policy.PLAIN_SWEEPS:
-            workers.onward, workers.backward = policy.ONWARD, policy.BACKWARD
+        if self._n_sweeps > PLAIN_SWEEPS:
+            workers.onward, workers.backward = ONWARD, BACKWARD
         load = follow * self._load / n_rounds
         workers.set_heavy_gains(follow * self._repeats(load, self._half_load))
         workers.heavy_weights[:] = start
@@ -166,14 +193,14 @@ class Tiers:
             moved, length = follow * change, 1.0
             # The curvature that the workers' changes have together, beyond what each allowed for.
             excess, bend = moved @ change - own, max(bend, own)
-            if self._n_workers > 1 and decrease + bend / 2 < policy.WHOLE_ROUND * (bend + excess):
+            if self._n_workers > 1 and decrease + bend / 2 < WHOLE_ROUND * (bend + excess):
                 length, n_shortened = (decrease + bend / 2) / (bend + excess), n_shortened + 1
                 workers.shorten(part, length)
             clash = max(clash, excess / (bend or 1.0))
             workers.heavy_weights[:] += length * moved
             total += length * workers.message[tiers.HEADER :]
             sums += decrease, length * slope, length**2 * ridge
-        self._half_load = policy.next_half_load(self._half_load, n_shortened / n_rounds, clash)
+        self._half_load = next_half_load(self._half_load, n_shortened / n_rounds, clash)
         return _Rounds(self.messages.sum_sweep(total), *sums.tolist())
 
     def _join(
@@ -191,7 +218,7 @@ class Tiers:
         along, norm = comm.sum(np.array(workers.measure(light, *own))).tolist()
         slope = rounds.slope + along * unit + start @ rounds.change
         bend, length = rounds.ridge + norm * unit**2 + follow @ rounds.change**2, 1.0
-        if -slope < policy.WHOLE_ROUND * bend:
+        if -slope < WHOLE_ROUND * bend:
             length = max(-slope / bend, 0.0) if bend else 0.0
             workers.retreat(active, length)
         workers.spread(light, length * unit)
@@ -210,5 +237,5 @@ class Tiers:
         """The proximal term slows the weights where no sample cares, so it yields when they lag."""
         if distance > estimate and self._n_sweeps > 1:
             self._damping /= 2
-        elif distance < policy.BALANCED * estimate:
+        elif distance < BALANCED * estimate:
             self._damping = min(2 * self._damping, self._most_damping)

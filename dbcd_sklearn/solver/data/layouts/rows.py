@@ -10,12 +10,17 @@ from ....distributed.communicator import ONE_RANK, Communicator
 from ....distributed.moving import gather_columns
 from ....distributed.placement import Localized, localize, split_evenly
 from ....kernels.storage.lines import Lines
-from ... import policy
+from ...costs import BLOCK_OVERHEAD
 from ...spec import Array, ranges
 from ..design import Design
 from .base import Layout, LocalColumns
 from .columns import Columns
 from .whole import Whole
+
+#: Renumbering the entries does not pay if ranks share more than this fraction of them.
+MOST_SHARED = 0.8
+#: Rank 0 receives at most this many values at once, which are 24 MB.
+GATHERED_BATCH = 2e6
 
 
 class Rows(Layout):
@@ -84,7 +89,7 @@ class Mover:
         owners = self._owner[firsts]
         new = np.flatnonzero(owners < 0)
         if len(new) or self._lines is None:
-            sizes = np.add.reduceat(sizes + policy.BLOCK_OVERHEAD, starts[:-1])
+            sizes = np.add.reduceat(sizes + BLOCK_OVERHEAD, starts[:-1])
             loads = np.bincount(owners + 1, sizes, self._n_owners + 1)[1:]
             runs = np.split(new, split_evenly(sizes[new], loads)[1:-1])
             runs += [new[:0]] * (comm.size - self._n_owners)
@@ -97,7 +102,7 @@ class Mover:
     def _move(self, wanted: list[Array]) -> None:
         # The old working set's renumbered indices make room for the batches in transit.
         self._last = None
-        design, batch = self._design, policy.GATHERED_BATCH * (self._n_owners == 1)
+        design, batch = self._design, GATHERED_BATCH * (self._n_owners == 1)
         lines = gather_columns(design.matrix, wanted, self._comm, design.n_threads, batch)
         self._lines = lines if self._lines is None else Lines.joined([self._lines, lines])
         end = self._lines.n_lines
@@ -112,7 +117,7 @@ class Mover:
         if self._last is None or not np.array_equal(self._last[0], ids):
             self._last = None
             lines, n_threads = self.whole(own).lines, self._design.n_threads
-            self._last = ids, localize(lines, self._comm, n_threads, policy.MOST_SHARED)
+            self._last = ids, localize(lines, self._comm, n_threads, MOST_SHARED)
         return self._last[1]
 
 

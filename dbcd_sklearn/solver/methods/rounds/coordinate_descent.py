@@ -7,13 +7,36 @@ import math
 import numpy as np
 
 from ....kernels.descent.sweeps import Sampler
-from ... import policy
+from ...costs import BLOCK_OVERHEAD, SWEEP_OVERHEAD
 from ...meter import Meter
 from ...spec import Settings
+from ..goal import MOST_SWEEPS, Goal
 from ..subproblem import Step, Subproblem
 from .extrapolation import Extrapolation
+from .schedule import SHRINK, SLOW
 from .step_rules import Search
 from .workers import Memory, Swept, Workers
+
+#: Short rounds may cost this many values between two checks, since callbacks wait for them.
+LONGEST_EFFORT = 1e9
+#: A block is swept again if it moved this many times the mean for its size.
+HOT = 2
+#: A step of this many passes ends on its heaviest blocks.
+LONG_STEP = 10
+#: Those blocks get at most this share of the step's work.
+SETTLING_SHARE = 0.2
+#: They are the blocks with this many times the median curvature.
+HEAVY_CURVATURE = 20
+#: They are swept to this progress.
+SETTLED = 0.03
+#: Sweeps stop for a check after this many passes, if those are `SWEEPING_VALUES` too.
+SWEEPING_PASSES = 30
+#: Below this many values, an early check saves nothing.
+SWEEPING_VALUES = 1e8
+#: A dense set shrinks only to this share of its blocks or fewer.
+DENSE_KEPT = 0.75
+#: The hot blocks of a dense set must make this share of its moves; chance gives 0.57.
+DENSE_HOT = 0.75
 
 
 class Rounds:
@@ -24,7 +47,7 @@ class Rounds:
     def workers(self, subproblem: Subproblem) -> Workers:
         return Workers(subproblem, self._settings, self._meter, self._memory)
 
-    def solve(self, subproblem: Subproblem, goal: policy.Goal) -> Step:
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
         workers, working_set = self.workers(subproblem), self._settings.working_set
         active = _ActiveBlocks(workers, subproblem, shrinks=working_set and not workers.rule.frozen)
         # Without a working set, the paper's rule runs just as the paper has it.
@@ -43,11 +66,11 @@ class Rounds:
 class _Stopping:
     """Ends the sweeps when they have met their goal or spent their budget."""
 
-    def __init__(self, goal: policy.Goal, meter: Meter) -> None:
+    def __init__(self, goal: Goal, meter: Meter) -> None:
         self._goal, self._meter, self._start = goal, meter, meter.passes
         self._first_move, self._n_sweeps = 0.0, 0
         # Short rounds are slow, and observers and checkpoints wait for the next check.
-        self._effort_left = max(goal.budget * meter.pass_size, policy.LONGEST_EFFORT)
+        self._effort_left = max(goal.budget * meter.pass_size, LONGEST_EFFORT)
 
     @property
     def work(self) -> float:
@@ -57,11 +80,11 @@ class _Stopping:
         spent = self._meter.passes - self._start
         self._n_sweeps += 1
         self._effort_left -= swept.work + swept.overhead
-        long = spent >= policy.SWEEPING_PASSES and self.work >= policy.SWEEPING_VALUES
+        long = spent >= SWEEPING_PASSES and self.work >= SWEEPING_VALUES
         if spent >= self._goal.budget or self._effort_left <= 0 or long:
             return True
-        if self._n_sweeps == policy.MOST_SWEEPS or swept.undone:
-            return self._n_sweeps == policy.MOST_SWEEPS
+        if self._n_sweeps == MOST_SWEEPS or swept.undone:
+            return self._n_sweeps == MOST_SWEEPS
         self._first_move = self._first_move or swept.moved
         return not swept.moved > self._first_move * self._goal.progress(spent) ** 2
 
@@ -89,11 +112,11 @@ class _ActiveBlocks:
         if not self._shrinks or swept.undone:
             return
         slack = workers.iterate.slack[self._blocks]
-        kept = self._blocks[slack <= swept.longest / policy.SHRINK]
+        kept = self._blocks[slack <= swept.longest / SHRINK]
         # Dropping a few saves little, and one that is needed after all costs another step.
-        if not self._dense or len(kept) <= policy.DENSE_KEPT * workers.penalty.n_blocks:
+        if not self._dense or len(kept) <= DENSE_KEPT * workers.penalty.n_blocks:
             self._blocks = kept
-        slow = swept.moved > policy.SLOW * self._last_move
+        slow = swept.moved > SLOW * self._last_move
         if workers.rule.searches and (workers.rule.alone or slow):
             self._sweep_the_hottest(swept)
         self._last_move = swept.moved
@@ -104,17 +127,17 @@ class _ActiveBlocks:
         Every other step disturbs their gradient. That costs the objective nothing, but it breaks
         their bound in the dual many times over, and the gap is only as good as the worst.
         """
-        workers, allowance = self._workers, policy.SETTLING_SHARE * spent
-        if not workers.rule.searches or spent < policy.LONG_STEP * workers.meter.pass_size:
+        workers, allowance = self._workers, SETTLING_SHARE * spent
+        if not workers.rule.searches or spent < LONG_STEP * workers.meter.pass_size:
             return
         curvatures = workers.penalty.block_sums(workers.curvature.diagonal())[self._blocks]
         typical = np.median(curvatures) if len(curvatures) else 0.0
-        heavy = self._blocks[curvatures > policy.HEAVY_CURVATURE * typical]
+        heavy = self._blocks[curvatures > HEAVY_CURVATURE * typical]
         first = 0.0
-        for _ in range(policy.MOST_SWEEPS if workers.plan(heavy) else 0):
+        for _ in range(MOST_SWEEPS if workers.plan(heavy) else 0):
             swept = workers.sweep(heavy)
-            first, allowance = first or swept.moved, allowance - swept.work - policy.SWEEP_OVERHEAD
-            if allowance <= 0 or not swept.moved > first * policy.SETTLED**2:
+            first, allowance = first or swept.moved, allowance - swept.work - SWEEP_OVERHEAD
+            if allowance <= 0 or not swept.moved > first * SETTLED**2:
                 break
 
     def _sweep_the_hottest(self, swept: Swept) -> None:
@@ -123,15 +146,15 @@ class _ActiveBlocks:
         Late in a fit most of the error sits in a few nearly parallel columns.
         """
         workers, blocks, rate = self._workers, self._blocks, swept.moved / max(swept.work, 1)
-        costs = workers.sizes[blocks] + policy.BLOCK_OVERHEAD
-        hot = blocks[workers.iterate.moved[blocks] > policy.HOT * rate * costs]
+        costs = workers.sizes[blocks] + BLOCK_OVERHEAD
+        hot = blocks[workers.iterate.moved[blocks] > HOT * rate * costs]
         moved = workers.iterate.moved
-        if self._dense and moved[hot].sum() < policy.DENSE_HOT * moved[blocks].sum():
+        if self._dense and moved[hot].sum() < DENSE_HOT * moved[blocks].sum():
             hot = hot[:0]
         work, spent = workers.plan(hot), 0.0
         assert isinstance(workers.rule, Search)
-        for _ in range(policy.MOST_SWEEPS if work and workers.rule.worth_a_sweep(work) else 0):
+        for _ in range(MOST_SWEEPS if work and workers.rule.worth_a_sweep(work) else 0):
             again = workers.sweep(hot)
-            spent += again.work + policy.SWEEP_OVERHEAD
-            if not again.moved > rate * again.work / policy.HOT or spent > swept.work / 2:
+            spent += again.work + SWEEP_OVERHEAD
+            if not again.moved > rate * again.work / HOT or spent > swept.work / 2:
                 break

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ... import policy
-from ...policy import EXTRAPOLATED_STEPS as MEMORY
+from ...costs import SWEEP_OVERHEAD
 from ...spec import Array
 from .workers import Swept, Workers
+
+#: The search covers the span of this many steps.
+EXTRAPOLATED_STEPS = 5
+#: A point is noted after sweeping this many values for each entry that noting copies.
+NOTING_COST = 8
 
 
 class Extrapolation:
@@ -21,9 +25,12 @@ class Extrapolation:
         if not enabled:
             return
         x, r = workers.iterate[:2]
-        self._xs, self._rs = np.empty((MEMORY, len(x))), np.empty((MEMORY, len(r)))
+        self._xs, self._rs = (
+            np.empty((EXTRAPOLATED_STEPS, len(x))),
+            np.empty((EXTRAPOLATED_STEPS, len(r))),
+        )
         # Noting a point copies the shared vector, so it waits for several times as much work.
-        self._spacing = policy.NOTING_COST * workers.layout.total(len(r))
+        self._spacing = NOTING_COST * workers.layout.total(len(r))
         self._count = 0
         self._note()
 
@@ -35,10 +42,10 @@ class Extrapolation:
         """Note the point that a sweep has reached. With enough points noted, jump first."""
         if not self._enabled:
             return
-        self._work += swept.work + policy.SWEEP_OVERHEAD
+        self._work += swept.work + SWEEP_OVERHEAD
         if self._work < self._spacing:
             return
-        if self._count == MEMORY:
+        if self._count == EXTRAPOLATED_STEPS:
             self._workers.meter.add(self._jump())
             self._workers.project()
             self._count = 0
@@ -55,7 +62,7 @@ class Extrapolation:
         gradient[ids] = layout.adjoint(r, ids)
         steps, changes = np.subtract(x, self._xs, self._xs), np.subtract(r, self._rs, self._rs)
         allowed, own = steps * moving, changes[:, counted]
-        system = np.empty((MEMORY + 1, MEMORY))
+        system = np.empty((EXTRAPOLATED_STEPS + 1, EXTRAPOLATED_STEPS))
         system[:-1] = (
             own @ (own if curvature.inverse is None else own * curvature.inverse[counted]).T
         )
@@ -91,6 +98,6 @@ def _minimiser(system: Array) -> Array:
     """Minimise the quadratic with Hessian `system[:-1]` and gradient `system[-1]`."""
     norms = np.sqrt(np.abs(system.diagonal()))
     if not (np.isfinite(system).all() and norms.all()):
-        return np.zeros(MEMORY)
-    scaled = system[:-1] / norms / norms[:, None] + 1e-10 * np.eye(MEMORY)
+        return np.zeros(EXTRAPOLATED_STEPS)
+    scaled = system[:-1] / norms / norms[:, None] + 1e-10 * np.eye(EXTRAPOLATED_STEPS)
     return -np.linalg.solve(scaled, system[-1] / norms) / norms

@@ -10,19 +10,34 @@ import numpy as np
 from .... import theory
 from ....kernels.descent.sweeps import Sampler
 from ....kernels.storage import passes
-from ... import policy
 from ...data.layouts import Layout
-from ...policy import blocks_per_round
 from ...spec import Array, Settings
 from ..subproblem import Subproblem
 from .curvature import ColumnCurvature
+from .schedule import (
+    bands_might_pay,
+    bands_pay,
+    blocks_per_round,
+    eso_tau,
+    n_workers,
+    round_cost,
+    rounds_per_sweep,
+    threads_pay,
+)
+
+#: At this load of an entry, half of the other workers are expected to repeat a change to it.
+HALF_LOAD = 0.5
+#: Blocks are shuffled in runs, which grow by one for each so many blocks.
+SHUFFLED_RUNS = 4096
+#: A run has at most this many blocks.
+LONGEST_RUN = 16
 
 
 def _round_cost(layout: Layout) -> float:
     """The same on all ranks."""
     design, n_entries = layout.design, layout.maximum(layout.design.n_entries)
     comm, sparse = layout.comm, design.matrix.sparse
-    return policy.round_cost(n_entries, layout.n_shared, sparse, comm.size, comm.link)
+    return round_cost(n_entries, layout.n_shared, sparse, comm.size, comm.link)
 
 
 class Search:
@@ -47,17 +62,15 @@ class Search:
         self._tau, self._sampler, self._comm = settings.tau, sampler, layout.comm
         self._shuffle, self._crowded = subproblem.shuffle, subproblem.crowded
         self.round_cost, design = _round_cost(layout), layout.design
-        own_cost = policy.round_cost(design.n_entries, 0, design.matrix.sparse, 1, layout.comm.link)
-        self.n_workers = policy.n_workers(
-            settings, n_blocks, design.lines.nnz, own_cost, self._comm.size
-        )
+        own_cost = round_cost(design.n_entries, 0, design.matrix.sparse, 1, layout.comm.link)
+        self.n_workers = n_workers(settings, n_blocks, design.lines.nnz, own_cost, self._comm.size)
         self._largest_share = int(layout.maximum(n_blocks))
         self.all_workers = int(layout.total(self.n_workers))
         self.searches = not self._comm.stale
         self.stiffness = 1.0 if self.searches else float(self.all_workers)
         #: Whether the threads might do better as one worker, each on a band of every column.
         self.may_band = settings.tau == "auto" and self._comm.size == 1 and design.lines.increasing
-        self.may_band &= policy.bands_might_pay(
+        self.may_band &= bands_might_pay(
             design.lines.nnz, design.lines.n_lines, self.n_workers, design.matrix.sparse
         )
 
@@ -67,15 +80,13 @@ class Search:
         `span` is the work of the slowest thread, if they sweep in bands.
         """
         tau, one_rank = self._tau, self._comm.size == 1
-        idle = isinstance(tau, str) and not policy.threads_pay(
-            work, self.all_workers, self.round_cost
-        )
+        idle = isinstance(tau, str) and not threads_pay(work, self.all_workers, self.round_cost)
         self.alone = self.searches and (self.all_workers == 1 or (idle and one_rank))
-        self.banded = policy.bands_pay(work, span, self.all_workers, self.round_cost, self.alone)
+        self.banded = bands_pay(work, span, self.all_workers, self.round_cost, self.alone)
         self.alone |= self.banded
         if isinstance(tau, str):
             crowded = self._crowded and not one_rank
-            n_rounds = policy.rounds_per_sweep(work, self.all_workers, self.round_cost, crowded)
+            n_rounds = rounds_per_sweep(work, self.all_workers, self.round_cost, crowded)
             self.tau = blocks_per_round(1.0 if self.alone else 1 / n_rounds, most_blocks)
         else:
             # A fraction is of the whole share, so a sweep over a few blocks takes few rounds.
@@ -99,7 +110,7 @@ class Search:
 
     def _shuffled(self, blocks: Array) -> Array:
         """Many blocks are shuffled in short runs, which keeps their reads sequential."""
-        run = min(len(blocks) // policy.SHUFFLED_RUNS + 1, policy.LONGEST_RUN)
+        run = min(len(blocks) // SHUFFLED_RUNS + 1, LONGEST_RUN)
         starts = np.arange(0, len(blocks), run)
         places = (self._sampler.draw(starts, len(starts))[:, None] + np.arange(run)).ravel()
         return blocks[places[places < len(blocks)]]
@@ -130,7 +141,7 @@ class Search:
         load *= weights
         others = np.full(design.n_entries, self.all_workers - 1.0)
         others[layout.n_shared : design.lines.length] = self.n_workers - 1
-        return weights * (1 + others * load / (load + policy.HALF_LOAD))
+        return weights * (1 + others * load / (load + HALF_LOAD))
 
 
 class Eso:
@@ -150,7 +161,7 @@ class Eso:
         tau = settings.tau
         if isinstance(tau, str):
             largest = layout.maximum(layout.design.lines.nnz), layout.maximum(settings.n_threads)
-            tau = policy.eso_tau(self.s, self.xi, *largest, self.round_cost, comm.size)
+            tau = eso_tau(self.s, self.xi, *largest, self.round_cost, comm.size)
         self.tau = blocks_per_round(tau, self.s)
         self.n_rounds = -(-self.s // self.tau)
         self.n_workers = min(settings.n_threads, self.tau)

@@ -13,12 +13,13 @@ import numpy as np
 from ....kernels.descent.bands import Bands
 from ....kernels.descent.prox import Prox
 from ....kernels.descent.sweeps import HEADER, Sampler, Sweeper
-from ... import policy
+from ...costs import LONGEST_ROUND
 from ...meter import Meter
 from ...rounding import SUM_ERROR
 from ...spec import Array, Settings
 from ..subproblem import Step, Subproblem
 from .curvature import ColumnCurvature, Moments
+from .schedule import STALE_ROUNDS, band_latency
 from .step_rules import Eso, Search
 from .true_gradient import TrueGradient
 
@@ -94,7 +95,7 @@ class Workers:
         if self.rule.may_band:
             self._bands = Bands(layout.design.lines, self.rule.n_workers)
             self._spans = penalty.block_sums(
-                self._bands.spans + policy.band_latency(layout.design.matrix.sparse)
+                self._bands.spans + band_latency(layout.design.matrix.sparse)
             )
         if subproblem.follows_loss:
             self._true = TrueGradient(subproblem, local, self.curvature, r)
@@ -167,7 +168,7 @@ class Workers:
         sweeper = self._banded if rule.banded else self._lone if rule.alone else self.team
         if rule.alone:
             # Nothing happens between the rounds of a lone worker, so they run in few calls.
-            order, n_calls = next(rule.rounds(blocks)), int(self._work / policy.LONGEST_ROUND) + 1
+            order, n_calls = next(rule.rounds(blocks)), int(self._work / LONGEST_ROUND) + 1
             for part in np.array_split(order, n_calls) if n_calls > 1 else [order]:
                 sweeper.sweep(part, 1.0, False)
             self.meter.exchanges += rule.n_rounds
@@ -211,7 +212,7 @@ class Workers:
         No theorem covers stale data, so if the objective rose, go back and take shorter steps.
         """
         rule, team, exchange = self.rule, self.team, self.exchange
-        n_sweeps = math.ceil(policy.STALE_ROUNDS * exchange.delay / rule.n_rounds) or 1
+        n_sweeps = math.ceil(STALE_ROUNDS * exchange.delay / rule.n_rounds) or 1
         rounds = chain.from_iterable(rule.rounds(blocks) for _ in range(n_sweeps))
 
         def compute() -> Array:

@@ -1,0 +1,141 @@
+"""The choices of the tiers: when they run, on how many threads, in how many rounds.
+
+The load of an entry counts the rows whose curvature it would make up.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...distributed.communicator import Link
+from ..costs import LONGEST_ROUND, THREAD_LATENCY, wire_cost, worth_gathering
+from ..data.size import LONG_COLUMN, Size
+from ..spec import Array, Settings, may_choose
+
+#: Below this many values, one process does better with the rounds and a Gram matrix.
+LEAST_TIERED_VALUES = 100_000
+#: A thread pays on a squared hinge if it sweeps this many values for each entry of its view.
+SMOOTH_THREAD = 6
+#: It needs this many on a plain hinge.
+HINGE_THREAD = 16
+#: Below this many values, exchanges outweigh the sweeps of a squared hinge.
+FEW_TIERED_VALUES = 1e6
+#: Rows are shuffled in runs of about this many values, which are read in order.
+RUN_VALUES = 4000
+#: A sweep shuffles at least this many runs.
+LEAST_RUNS = 1500
+#: Entries are heavy from the first of these loads that will do. The last is for a plain hinge.
+HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)
+#: Along the mean row, the light entries may have this many rows' curvatures.
+LIGHT_STIFFNESS = 2
+#: The proximal term has this weight for each unit of load.
+DAMPING = 0.03
+#: It has this weight for a plain hinge on several ranks.
+HINGE_RANK_DAMPING = 0.1
+#: The half load of a heavy change grows to at most this.
+LARGEST_HALF_LOAD = 2.0
+#: It is halved if more than this share of a sweep's rounds were shortened.
+OFTEN_SHORTENED = 1 / 8
+#: It grows if the workers' changes together have less than this share of excess curvature.
+MILD_CLASH = 0.2
+#: A sweep on threads has this many rounds, times the root of the workers.
+THREAD_ROUNDS = 3
+#: A sweep on ranks has this many.
+RANK_ROUNDS = 11.5
+#: It never has fewer than this.
+LEAST_RANK_ROUNDS = 4
+#: The messages of its rounds may cost as much as this many sweeps.
+WIRE_SWEEPS = 4
+#: Dropped rows of a plain hinge are checked again when the gap has fallen this many times.
+HINGE_FALL = 1e3
+#: Those of a squared hinge are checked after this fall.
+SQUARED_HINGE_FALL = 1e6
+#: Within this many thresholds of the end, that check waits for the end.
+NEARLY_DONE = 5
+#: The true gap is first taken to be this multiple of the one that sweeps see.
+FIRST_TRUST = 0.5
+#: Checks correct that multiple, down to this.
+LEAST_TRUST = 0.3
+#: They correct it up to this.
+MOST_TRUST = 10
+
+
+def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:
+    """For an SVM whose features are not rescaled.
+
+    A sweep costs half as much again as in the rounds. One process gains that back only where
+    features are very heavy, as the intercept is.
+    """
+    heavy = intercept or size.n_samples >= LONG_COLUMN
+    pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
+    return pays and may_choose(settings, stale) and settings.working_set
+
+
+def gathers_samples(size: Size, smooth: bool) -> bool:
+    """Whether rank 0 had better sweep all rows alone. A plain hinge takes many short sweeps."""
+    if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
+        return False
+    return worth_gathering(size.link, size.nnz)
+
+
+def tier_threads(n_threads: int, stored: int, n_entries: int, smooth: bool) -> int:
+    needed = (SMOOTH_THREAD if smooth else HINGE_THREAD) * (n_entries + 2 * THREAD_LATENCY)
+    return max(1, min(n_threads, stored // needed))
+
+
+def run_length(n_rows: int, stored: int) -> int:
+    return max(1, min(RUN_VALUES * n_rows // max(stored, 1), n_rows // LEAST_RUNS))
+
+
+def least_heavy_load(loads: Array, row_size: float, smooth: bool) -> float:
+    """Many mild entries add up to one stiff direction, so the light tier must not be too large."""
+    mild, total = loads[loads > HEAVY_LOADS[-1] / 3], float(loads.sum())
+    for least in HEAVY_LOADS[: -1 if smooth else None]:
+        if row_size * float(np.square(mild[mild <= least]).sum()) <= LIGHT_STIFFNESS * total:
+            break
+    return least
+
+
+def proximal_weight(n_ranks: int, smooth: bool) -> float:
+    """Threads draw new rows for each sweep. Ranks do not, and with a plain hinge need more help."""
+    return DAMPING if n_ranks == 1 or smooth else HINGE_RANK_DAMPING
+
+
+def tier_rounds(work: float, n_workers: float, n_heavy: int, n_ranks: int, link: Link) -> int:
+    least = math.ceil(work / n_workers / LONGEST_ROUND) or 1
+    if n_ranks == 1:
+        return least if n_workers == 1 else max(least, int(THREAD_ROUNDS * math.sqrt(n_workers)))
+    wire = wire_cost(link, 2, 4 * n_heavy) * math.log2(n_ranks)
+    affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
+    wanted = RANK_ROUNDS * math.sqrt(n_workers)
+    return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
+
+
+def next_half_load(half_load: float, shortened: float, clash: float) -> float:
+    """Workers grow wary when their rounds are cut short, and bold when they barely clash."""
+    if shortened > OFTEN_SHORTENED:
+        return half_load / 2
+    return min(1.5 * half_load, LARGEST_HALF_LOAD) if clash < MILD_CLASH else half_load
+
+
+class TierGoal(NamedTuple):
+    """When sweeps, which see each row's gap as they pass it, ask for a check."""
+
+    trust: float
+    fall: float
+    tol: float
+
+    @classmethod
+    def after(cls, gap: float, estimate: float, smooth: bool, tol: float) -> TierGoal:
+        """`gap` is the last check's, and `estimate` what the sweeps took it for, if any ran."""
+        trust = min(max(gap / estimate, LEAST_TRUST), MOST_TRUST) if estimate else FIRST_TRUST
+        return cls(trust, SQUARED_HINGE_FALL if smooth else HINGE_FALL, tol)
+
+    def is_met(self, estimate: float, distance: float, first: float, objective: float) -> bool:
+        """`estimate` is the losses' share of the gap, and `distance` the proximal term's."""
+        expected, threshold = self.trust * estimate + distance, self.tol * objective
+        fallen = not (estimate + distance) * self.fall > first
+        return expected <= threshold or (fallen and not expected <= NEARLY_DONE * threshold)
