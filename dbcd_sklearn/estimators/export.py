@@ -11,17 +11,15 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.multiclass import OneVsRestClassifier
 
-from ..solver.spec import Array
-
 
 def _primed(estimator: Any, y: Any) -> Any:
+    # Some of scikit-learn's solvers divide by the norms of the rows.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return estimator.fit(np.zeros((y.shape[0], 1)), y)
+        return estimator.fit(np.arange(1.0, y.shape[0] + 1)[:, None], y)
 
 
 def _describe_input(estimator: Any, model: Any) -> Any:
@@ -29,10 +27,6 @@ def _describe_input(estimator: Any, model: Any) -> Any:
         if hasattr(model, name):
             setattr(estimator, name, deepcopy(getattr(model, name)))
     return estimator
-
-
-def _dense(coef: Any) -> Array:
-    return coef.toarray() if sparse.issparse(coef) else np.array(coef)
 
 
 def exported(model: Any, blank: Any, y: Any = (1.0, 2.0), **arguments: Any) -> Any:
@@ -43,15 +37,15 @@ def exported(model: Any, blank: Any, y: Any = (1.0, 2.0), **arguments: Any) -> A
         delattr(estimator, name)
         if hasattr(model, name):
             setattr(estimator, name, deepcopy(getattr(model, name)))
-    estimator.coef_ = _dense(model.coef_)
+    estimator.coef_ = deepcopy(model.coef_)
     return _describe_input(estimator, model)
 
 
 def one_against_rest(model: Any, blank: Any, y: Any, **arguments: Any) -> OneVsRestClassifier:
     """Wrap a copy of `blank` for each row of the model's `coef_`. `y` has each class or label."""
     wrapper = _primed(OneVsRestClassifier(blank), y)
-    coef = _dense(model.coef_)
-    intercepts = np.broadcast_to(model.intercept_, len(coef))
+    coef = model.coef_
+    intercepts = np.broadcast_to(model.intercept_, coef.shape[0])
     for k, estimator in enumerate(wrapper.estimators_):
         estimator.coef_, estimator.intercept_ = coef[[k]], intercepts[[k]]
         _describe_input(estimator, model).set_params(**deepcopy(arguments))

@@ -119,3 +119,23 @@ def test_the_export_never_predicts_a_class_of_no_weight():
     low = np.linalg.lstsq(model.coef_[[0, 2, 3]], [-9, -8, -9], rcond=None)[0][None]
     assert model.decision_function(low).argmax() == 1
     assert model.to_sklearn().predict(low) == model.predict(low) != 1
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize(
+    "model",
+    [
+        dbcd.SparseLogisticRegression(fit_intercept=False),
+        dbcd.LogisticRegression(l1_ratio=1, fit_intercept=False),
+        dbcd.LogisticRegressionCV(Cs=[1], l1_ratios=[1], cv=2, fit_intercept=False),
+        dbcd.LinearSVC("l1", fit_intercept=False),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_the_export_without_an_intercept_and_of_sparse_coefficients(model, n_classes):
+    X, y = data_for("logistic", n_classes=n_classes)
+    X = pd.DataFrame(X).add_prefix("x")
+    model = clone(model).fit(X, y)
+    assert_exports(model, X)
+    other = assert_exports(model.sparsify(), X)
+    assert all(sparse.issparse(each.coef_) for each in getattr(other, "estimators_", [other]))
