@@ -26,8 +26,8 @@ _MIXERS = np.uint64(0xA54FF53A5F1D36F1), np.uint64(0x510E527FADE682D1)
 _OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight")
 #: What a key hashes, in order, where it is not None. Stored checkpoints are found by these words:
 #: never change one, and add only fields that default to None. `n_threads` and `seed` are left out,
-#: since they change between a run and its resumption and do not change the optimum. So is
-#: `polish`, which follows from the other arguments and only refines a converged fit.
+#: since they change between a run and its resumption and do not change the optimum. So are
+#: `polish` and `keeps_start`, which only refine a converged fit.
 KEYED_PROBLEM = (
     *("loss", "y", "sample_weight", "l1_ratio", "penalty_weights", "groups", "positive"),
     *("fit_intercept", "intercept_scaling", "standardize", "moment_weight", "holdout_weight"),

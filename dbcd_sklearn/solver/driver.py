@@ -15,7 +15,7 @@ from .meter import Meter
 from .objectives.checks import Check
 from .outputs import ManyOutputs
 from .plan import formulate
-from .polish import Polish
+from .polish import Polish, keep_up
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
@@ -46,14 +46,14 @@ def solve_path(
     observer: Observer | None = None,
 ) -> Iterator[Solution]:
     """Solve at each strength in turn, starting from the last solution."""
-    meter, formulation = new_meter(data, settings), None
+    meter, formulation, solution = new_meter(data, settings), None, None
     for strength in strengths:
         # Overflow is looked for where it matters, and reported with its cause.
         with one_blas_thread, np.errstate(all="ignore"):
             run = _Run(data, settings, meter, observer)
             formulation = formulation or formulate(data, problem, settings, meter, start)
             polish = Polish(data, problem, settings, float(strength)) if settings.polish else None
-            formulation, solution = run.solve(formulation, float(strength), polish)
+            formulation, solution = run.solve(formulation, float(strength), polish, solution)
         yield solution
 
 
@@ -96,7 +96,11 @@ class _Run:
         )
 
     def solve(
-        self, formulation: Formulation, strength: float, polish: Polish | None
+        self,
+        formulation: Formulation,
+        strength: float,
+        polish: Polish | None,
+        last: Solution | None,
     ) -> tuple[Formulation, Solution]:
         meter, max_iter, stalled = self._meter, self._settings.max_iter, _Stall()
         history: list[Record] = []
@@ -136,9 +140,10 @@ class _Run:
                 history.copy(),
                 formulation.holdout_error(),
             )
-            if polish is None or status != "converged" or stopped or budget <= 0:
+            if status != "converged" or stopped or budget <= 0:
                 return formulation, solution
-            further = polish.next_check(check, solution.state.coef)
+            further = None if polish is None else polish.next_check(check, solution.state.coef)
+            further = further or keep_up(check, solution, self._settings, last)
             if further is None:
                 return formulation, solution
             formulation, converged = formulation.improve(further, budget), solution

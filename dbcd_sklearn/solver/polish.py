@@ -13,7 +13,7 @@ import numpy as np
 from .data.dataset import Dataset
 from .objectives.checks import Check
 from .objectives.losses import LOSSES
-from .spec import Array, Problem, Settings
+from .spec import Array, Problem, Settings, Solution
 
 #: A problem that has no optimum would go on for ever.
 _MOST_STEPS = 5
@@ -21,6 +21,27 @@ _MOST_STEPS = 5
 _RESOLUTION = 1e-14
 #: The most that one step is asked to take off the gap, as a factor.
 _STRIDE = 1e-8
+#: A step of `keep_up` aims at this share of the gap.
+_KEEPING_UP = 1e-2
+
+
+def keep_up(
+    check: Check, solution: Solution, settings: Settings, last: Solution | None
+) -> Check | None:
+    """What one step is to improve on, if the start has met `tol` without moving.
+
+    Under a very strong or a very weak penalty, `tol` allows more than all that the strength
+    changes. A path would stand still there. `last` is the solution at the strength before.
+    """
+    if len(solution.history) > 1 or not check.certified:
+        return None
+    if last is None:
+        idle = not settings.keeps_start
+    else:
+        idle = np.array_equal(solution.state.coef, last.state.coef)
+    if not idle or check.error <= _RESOLUTION * check.objective:
+        return None
+    return check._replace(threshold=_KEEPING_UP * check.error)
 
 
 class Polish:

@@ -92,6 +92,8 @@ class Settings:
     dual: str | bool = "auto"
     #: Whether to go on beyond the gap's threshold until the gradient meets `tol` too.
     polish: bool | None = None
+    #: Whether a start that meets `tol` is returned as it is. If not, it takes one step.
+    keeps_start: bool | None = None
 
 
 class State(NamedTuple):

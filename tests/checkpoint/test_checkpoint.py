@@ -89,7 +89,7 @@ def test_the_fingerprint_ignores_storage_and_sharing(world):
 
 def test_the_key_covers_every_field_that_changes_the_result():
     assert set(fingerprint.KEYED_PROBLEM) == {field.name for field in fields(Problem)}
-    keyed = {*fingerprint.KEYED_SETTINGS, "n_threads", "seed", "polish"}
+    keyed = {*fingerprint.KEYED_SETTINGS, "n_threads", "seed", "polish", "keeps_start"}
     assert keyed == {field.name for field in fields(Settings)}
 
 

@@ -71,7 +71,7 @@ class HeadStart(NamedTuple):
         if start is None and np.isfinite(self.multipliers).all():
             start = State(np.zeros(self.data.n_features), 0.0, self.multipliers.astype(np.float64))
         spent = math.ceil(self.passes)
-        settings = replace(settings, max_iter=settings.max_iter - spent)
+        settings = replace(settings, max_iter=settings.max_iter - spent, keeps_start=True)
         for solution in driver.solve_path(self.data, problem, strengths, settings, start, observer):
             history = [
                 record._replace(time=record.time + self.seconds, passes=record.passes + self.passes)
