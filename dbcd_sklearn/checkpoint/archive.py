@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,12 +14,14 @@ import numpy as np
 from ..atomic import atomic_write
 from ..solver.spec import Array, Record, Solution, State
 
-VERSION = 1
+VERSION = 2
 
 #: The parts of a point or a solution, by name.
 Entry = dict[str, Array]
 
 _SCALARS = ("gap", "threshold", "status", "n_iter", "method", "tau", "beta", "holdout_error")
+#: The parts of finished solutions, in the order of the array `shapes`. Add new ones at the end.
+_PARTS = ("coef_indices", "coef_values", "intercept", "dual", "history", *_SCALARS)
 
 
 @dataclass
@@ -39,9 +42,9 @@ class Archive:
             "strengths": self.strengths,
             "n_finished": len(self.finished),
         }
-        entries = [*self.finished, self.current or {}]
-        for index, entry in enumerate(entries):
-            arrays |= {f"{index}/{name}": array for name, array in entry.items()}
+        arrays |= _join(self.finished)
+        for name, array in (self.current or {}).items():
+            arrays[f"{len(self.finished)}/{name}"] = array
         with atomic_write(path) as file:
             np.savez(file, **arrays)
 
@@ -60,9 +63,9 @@ class Archive:
             raise ValueError(f"{broken} fails its checksum")
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
             arrays = dict(file)
-        if arrays["version"] != VERSION:
+        if arrays["version"] not in range(1, VERSION + 1):
             raise ValueError(
-                f"it has version {arrays['version']}, and this release reads {VERSION}"
+                f"it has version {arrays['version']}, and this release reads up to {VERSION}"
             )
         if arrays["key"] != key:
             raise ValueError("it belongs to another problem")
@@ -71,6 +74,8 @@ class Archive:
         if strengths.ndim != 1 or not 0 <= n_finished <= len(strengths):
             raise ValueError("its solutions do not match its strengths")
         entries: list[Entry] = [{} for _ in range(n_finished + 1)]
+        if arrays["version"] > 1:
+            _split(arrays, entries[:-1])
         for name, array in arrays.items():
             index, _, part = name.partition("/")
             if part:
@@ -81,6 +86,28 @@ class Archive:
         if archive.current is not None:
             _check(unpack_state(archive.current, n_features), n_samples)
         return archive
+
+
+def _join(entries: list[Entry]) -> dict[str, Array]:
+    """Lay each part of all solutions end to end, since a file of many arrays is slow to write."""
+    arrays = {}
+    shapes = np.full((len(_PARTS), len(entries), 3), -1)
+    for name, table in zip(_PARTS, shapes, strict=True):
+        places = [index for index, entry in enumerate(entries) if name in entry]
+        if parts := [entries[index][name] for index in places]:
+            arrays[name] = np.concatenate(parts, axis=None)
+            table[places] = [(part.ndim, *part.shape, 0, 0)[:3] for part in parts]
+    return {**arrays, "shapes": shapes}
+
+
+def _split(arrays: dict[str, Array], entries: list[Entry]) -> None:
+    """Undo `_join`, into these entries."""
+    for name, table in zip(_PARTS, arrays["shapes"].tolist(), strict=False):
+        end = 0
+        for entry, (ndim, *shape) in zip(entries, table, strict=True):
+            if ndim >= 0:
+                start, end = end, end + math.prod(shape[:ndim])
+                entry[name] = arrays[name][start:end].reshape(shape[:ndim])
 
 
 def _check(state: State, n_samples: int) -> None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -106,8 +107,9 @@ class Checkpoints:
         settings: Settings,
         start: State | None = None,
         observer: Observer | None = None,
+        solver: Callable[..., Iterator[Solution]] | None = None,
     ) -> Iterator[Solution]:
-        """Do as `solver.solve_path`, but replay what was finished and resume what was not."""
+        """Do as `solver`, or else the driver, but replay what was finished and resume the rest."""
         key = problem_key(self._data_key, self.data.sample_comm, problem, strengths, settings)
         path = self._directory / f"dbcd-{key}.npz"
         self._paths.append(path)
@@ -124,9 +126,8 @@ class Checkpoints:
             saver.on_check(progress)
             return observer is not None and observer(progress)
 
-        solutions = solve_path(
-            self.data, problem, remaining, settings, saver.current() or start, observe
-        )
+        solver = solver or partial(solve_path, self.data)
+        solutions = solver(problem, remaining, settings, saver.current() or start, observe)
         while True:
             with self.termination.postponed():
                 following = next(solutions, None)
@@ -199,6 +200,9 @@ class _Saver:
         if self._cut_short:
             return
         started, archive = time.monotonic(), self.archive
+        if archive.finished:
+            # Dual variables only serve as a start, and are as long as the samples.
+            archive.finished[-1].pop("dual", None)
         archive.finished.append(
             pack_solution(replace(solution, state=self._all_rows(solution.state)))
         )

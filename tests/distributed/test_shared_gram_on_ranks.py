@@ -25,5 +25,5 @@ def test_uneven_shares_of_rows(world, store, outlier):
     ]:
         shared = clone(model).set_params(backend=MPIBackend(world, partition="samples"))
         shared.fit(store(X[rows]), y[rows], weight[rows])
-        alone = model.set_params(selection="random", random_state=0).fit(X, y, weight)
+        alone = model.set_params(precompute=False).fit(X, y, weight)
         assert_allclose(getattr(shared, name), getattr(alone, name), rtol=1e-3, atol=1e-6)

@@ -23,11 +23,8 @@ def shared_solvers(
     folds: Sequence[Fold] = (),
 ) -> Solvers:
     """Solvers of `problem` on each fold, or else on each target. Collective."""
-    # Checkpoints follow the solver's own loop.
-    if session.checkpoints is not None:
-        return lambda index: None
     if shared := share_gram(session.data, problem, settings, n_strengths, session.y, folds):
-        return lambda index: partial(shared.solve_path, index)
+        return lambda index: partial(shared.solve_path, *((index, 0) if folds else (None, index)))
     if stretches.takes_stretches(session.data, problem, settings, n_strengths):
         return lambda index: partial(stretches.solve_path, session.data)
     return lambda index: None
@@ -38,7 +35,7 @@ def class_solvers(
 ) -> Solvers:
     """Solvers of each class against the rest. `cold` says that no class has a start."""
     starts = None
-    # Checkpoints and callbacks follow the solver's own loop.
-    if cold and session.checkpoints is None and not session.watched:
+    # Callbacks follow the solver's own loop.
+    if cold and not session.watched:
         starts = share_sweeps(session.data, problems, strength, session.settings)
     return lambda index: None if starts is None else starts[index].solve_path

@@ -98,9 +98,10 @@ def _solve(
 
     # `verbose` may differ between ranks, and they must all drive the solver the same way.
     observed = line is not None or should_stop is not None or session.data.comm.size > 1
-    store = session.checkpoints
-    solve = partial(solve_path, session.data) if store is None else store.solve_path
-    for solution in (task.solver or solve)(
+    solve = task.solver or partial(solve_path, session.data)
+    if session.checkpoints is not None:
+        solve = partial(session.checkpoints.solve_path, solver=task.solver)
+    for solution in solve(
         task.problem(), task.strengths, settings, task.start, observe if observed else None
     ):
         status, threshold = solution.status, solution.threshold

@@ -14,7 +14,8 @@ class GramPath:
         l1_ratio: float,
         positive: bool,
         x: NDArray[Any],
+        seed: int | None,
     ) -> None: ...
     def follow(
-        self, prices: NDArray[Any], threshold: float, budget: float
+        self, prices: NDArray[Any], tol: float, threshold: float, budget: float
     ) -> tuple[NDArray[Any], NDArray[Any]]: ...

@@ -9,7 +9,7 @@ import numpy as np
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
@@ -27,6 +27,8 @@ cdef int MOST_SOLVES = 200, MOST_IDLE = 3
 cdef double SOLVE_SWEEPS = 8
 # The gap, over the threshold, up to which a warm start is left as it is.
 cdef double SOLVED = 1e-2
+# A gap of up to this many times `tol` of the objective is not worth further solves.
+cdef double SLACK = 10
 
 
 @cython.final
@@ -36,6 +38,7 @@ cdef class GramPath:
     `G` is the top left corner of `gram`. With `c` and `squares` it holds the products of some
     columns and a target, and each product is off by at most `error` times the `sizes` of its two
     factors; the target's is last. The gaps allow for that. `weights` are positive.
+    Each sweep takes the coordinates in turn, or with a `seed` in a new random order.
     """
 
     cdef const Primitives* ops
@@ -57,14 +60,18 @@ cdef class GramPath:
     cdef int64_t* factored
     cdef int size
     cdef double factored_l2, lift
+    cdef int64_t* order
+    # The state of the random numbers, or zero for sweeps in turn.
+    cdef uint64_t random
     cdef tuple owners
 
     def __init__(
         self, gram, c, double squares, sizes, double error, weights, double l1_ratio,
-        bint positive, x,
+        bint positive, x, seed,
     ):
         cdef int64_t n = len(x)
-        vectors, factor, lists = np.empty(3 * n), np.empty(n * n), np.zeros(2 * n, np.int64)
+        vectors, factor, lists = np.empty(3 * n), np.empty(n * n), np.zeros(3 * n, np.int64)
+        lists[2 * n :] = np.arange(n)
         self.owners = gram, c, sizes, weights, x, vectors, factor, lists
         self.ops, self.n, self.stride = primitives_for(False, 0), n, max(gram.shape[1], n)
         self.gram, self.c = doubles(gram, n * self.stride), doubles(c, n)
@@ -72,13 +79,16 @@ cdef class GramPath:
         self.x, self.gradient, self.factor = doubles(x, n), doubles(vectors, 0), doubles(factor, 0)
         self.residual, self.step = self.gradient + n, self.gradient + 2 * n
         self.ids = integers(lists, 0)
-        self.factored = self.ids + n
+        self.factored, self.order = self.ids + n, self.ids + 2 * n
+        self.random = 0 if seed is None else 2 * seed + 1
         self.squares, self.error, self.l1_ratio, self.positive = squares, error, l1_ratio, positive
         self.lift = 1e-12
 
-    def follow(self, prices, double threshold, double budget):
+    def follow(self, prices, double tol, double threshold, double budget):
         """Solve at each price of the penalty, until one's gap cannot be brought to `threshold`.
 
+        Under a weak penalty `threshold` can exceed the whole objective, and a path would stand
+        still. So a gap far above `tol` times its objective is brought down to that, if it can be.
         Returns the solutions as rows; and for each the objective and the gap at its start, the
         same at its end, and the multiplications done, of which each may take about `budget`.
         """
@@ -100,6 +110,10 @@ cdef class GramPath:
                 report[0], report[1], before = self.objective, self.gap, self.work
                 if not self.solve(threshold, before + budget):
                     break
+                if self.gap > max(SLACK * tol * self.objective, self.error * self.squares):
+                    self.solve(tol * self.objective, before + budget)
+                    self.refresh()
+                    self.measure()
                 if not (0 <= self.gap and self.objective <= report[0] + 1e-13 * self.squares):
                     break
                 report[2], report[3], report[4] = self.objective, self.gap, self.work - before
@@ -194,12 +208,23 @@ cdef class GramPath:
         if self.l2 > 0:
             self.gap = min(self.gap, penalty + pairing + conjugate / (2 * self.l2))
 
+    cdef void shuffle(self) noexcept nogil:
+        """Fisher and Yates's shuffle, from the high bits of a multiplicative generator."""
+        cdef int64_t place, other
+        for place in range(1, self.n):
+            self.random *= 6364136223846793005ULL
+            other = ((self.random >> 32) * <uint64_t> (place + 1)) >> 32
+            self.order[place], self.order[other] = self.order[other], self.order[place]
+
     cdef int sweep(self, bint only_zeros) noexcept nogil:
         """Step along each coordinate. Returns how many joined or left the support."""
         cdef int n_flips = 0
-        cdef int64_t j
+        cdef int64_t j, place
         cdef double old, new, diagonal, curvature, downhill, bound
-        for j in range(self.n):
+        if self.random:
+            self.shuffle()
+        for place in range(self.n):
+            j = self.order[place]
             old, bound = self.x[j], self.l1 * self.weights[j]
             if (fabs(self.gradient[j]) <= bound) if old == 0 else only_zeros:
                 continue

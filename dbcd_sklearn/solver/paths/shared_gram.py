@@ -39,6 +39,7 @@ from ..spec import (
     may_use_gram,
     pick,
 )
+from .unpenalised import Elimination, eliminate, free_columns
 
 #: One strength is expected to take this many passes on X itself.
 SOLVE_PASSES = 4
@@ -60,8 +61,7 @@ def shares_gram(
 ) -> bool:
     """Whether problems with so many strengths each are to be solved from all columns' moments."""
     n, n_solves = size.n_features, n_problems * n_strengths
-    allowed = may_use_gram(settings, stale) and settings.selection == "cyclic"
-    if not allowed or not isinstance(settings.precompute, str | bool):
+    if not may_use_gram(settings, stale) or not isinstance(settings.precompute, str | bool):
         return False
     if n_solves < 2:
         # One fit would build this matrix anyway, and read X twice more to check its step.
@@ -84,23 +84,26 @@ def keeps_folds(size: Size, n_folds: int) -> bool:
 
 
 class _Quadratic(NamedTuple):
-    """The loss of some rows in the solver's units, with a free intercept minimised out."""
+    """The loss of some rows in the solver's units, with all that is unpenalised minimised out."""
 
     #: Of the centred and scaled columns, and the centred targets.
     moments: Moments
+    #: Of the centred targets, by which `tol` is multiplied.
+    squares: Array
     mass: float
     scale: Array
     #: Those that were taken off the shifted columns, and off the levelled targets.
     means: Array
     target_means: Array
+    #: How the unpenalised columns follow the others, if there are any.
+    elimination: Elimination | None
 
 
 def is_plain(problem: Problem) -> bool:
-    """Whether this is least squares of one target, with the elastic net on every column."""
-    weights = problem.penalty_weights
+    """Whether this is least squares of one target under the elastic net."""
     plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
-    # An unpenalised column needs a dual point that is orthogonal to it.
-    return plain and problem.y.ndim == 1 and (weights is None or bool(weights.all()))
+    # An unpenalised column that has a bound cannot be minimised out.
+    return plain and problem.y.ndim == 1 and not (problem.positive and len(free_columns(problem)))
 
 
 def share_gram(
@@ -111,14 +114,14 @@ def share_gram(
     targets: Array,
     folds: Sequence[Fold],
 ) -> SharedGram | None:
-    """Read X for `problem` on each fold or column of `targets`, if that pays. Collective."""
+    """Read X for `problem` on each fold and column of `targets`, if that pays. Collective."""
     if not is_plain(problem):
         return None
     targets = targets[:, None] if targets.ndim == 1 else targets
     size, stale = data.size, data.comm.stale
     if data.has_columns and keeps_columns(size, settings, stale):
         return None
-    if not shares_gram(size, settings, stale, len(folds) or targets.shape[1], n_strengths):
+    if not shares_gram(size, settings, stale, max(len(folds), 1) * targets.shape[1], n_strengths):
         return None
     with one_blas_thread, np.errstate(all="ignore"):
         return SharedGram(data, problem, settings, targets, folds)
@@ -153,7 +156,7 @@ class SharedGram:
         else:
             self._total = self._moments(problem.sample_weight, settings.n_threads)
         # Each problem answers for an equal part of this work.
-        n_problems = len(folds) or targets.shape[1]
+        n_problems = max(len(folds), 1) * targets.shape[1]
         self._passes = hessian_cost(data.size) / data.size.pass_size / n_problems
         self._bytes = sum(data.comm.collect(data.comm.bytes_sent - sent)) // n_problems
 
@@ -166,8 +169,8 @@ class SharedGram:
         weight = pick(weight, self._shard.samples)
         return Moments.of(self._shard, self._shift, self._targets, weight, n_threads)
 
-    def _quadratic(self, moments: Moments, problem: Problem, n_threads: int) -> _Quadratic:
-        """Overwrites the Gram matrix of `moments`."""
+    def _quadratic(self, moments: Moments, problem: Problem, n_threads: int) -> _Quadratic | None:
+        """None if the unpenalised columns are dependent. Overwrites `moments.gram`."""
         gram, cross, squares, sizes, target_sizes, error = moments
         mass, sums = float(gram[-1, -1]), gram[-1].copy()
         means, target_means = np.zeros(len(gram)), np.zeros(len(squares))
@@ -184,14 +187,21 @@ class SharedGram:
             gram *= scale
             gram *= scale[:, None]
         moments = Moments(gram, cross * scale, squares, sizes * scale, target_sizes, error)
-        return _Quadratic(moments, mass, scale[:-1], means[:-1], target_means)
+        elimination = None
+        if len(free := free_columns(problem)):
+            if (eliminated := eliminate(moments, free)) is None:
+                return None
+            moments, elimination = eliminated
+        return _Quadratic(moments, squares, mass, scale[:-1], means[:-1], target_means, elimination)
 
     @cached_property
-    def _all_rows(self) -> _Quadratic:
+    def _all_rows(self) -> _Quadratic | None:
         total = self._total._replace(gram=self._total.gram.copy())
         return self._quadratic(total, self._problem, self._n_threads)
 
-    def _fold(self, index: int, problem: Problem, n_threads: int) -> tuple[_Quadratic, Moments]:
+    def _fold(
+        self, index: int, problem: Problem, n_threads: int
+    ) -> tuple[_Quadratic | None, Moments]:
         train, test = problem.sample_weight, problem.holdout_weight
         assert train is not None and test is not None
         held_out = self._held_out[index] if self._held_out else self._moments(test, n_threads)
@@ -201,19 +211,20 @@ class SharedGram:
 
     def solve_path(
         self,
-        index: int,
+        fold: int | None,
+        target: int,
         problem: Problem,
         strengths: Sequence[float],
         settings: Settings,
         start: State | None = None,
         observer: Observer | None = None,
     ) -> Iterator[Solution]:
-        """Do as `driver.solve_path` for the fold or the target of this index.
+        """Do as `driver.solve_path` for one target, on a fold or else on all rows.
 
         The observer sees only the last check of each strength, and cannot stop it.
         """
         with one_blas_thread, np.errstate(all="ignore"):
-            solutions = self._solutions(index, problem, np.array(strengths), settings, start)
+            solutions = self._solutions(fold, target, problem, np.array(strengths), settings, start)
         for solution in solutions:
             start = solution.state
             if observer is not None:
@@ -224,22 +235,32 @@ class SharedGram:
         yield from driver.solve_path(self._data, problem, rest, settings, start, observer)
 
     def _solutions(
-        self, index: int, problem: Problem, alphas: Array, settings: Settings, start: State | None
+        self,
+        fold: int | None,
+        target: int,
+        problem: Problem,
+        alphas: Array,
+        settings: Settings,
+        start: State | None,
     ) -> list[Solution]:
         """Those of the leading strengths, as far as they can be certified."""
         started, comm = time.perf_counter(), self._data.comm
-        if problem.holdout_weight is None:
-            loss, held_out, target = self._all_rows, None, index
+        if fold is None:
+            loss, held_out = self._all_rows, None
         else:
-            (loss, held_out), target = self._fold(index, problem, settings.n_threads), 0
+            loss, held_out = self._fold(fold, problem, settings.n_threads)
         # One rank decides, so that ranks on different processors cannot drift apart.
         found: Any = None
-        if comm.rank == 0:
+        if comm.rank == 0 and loss is not None:
             found = self._follow(loss, target, problem, alphas[alphas > 0], settings, start)
-        coefs, offsets, intercepts, reports, threshold = comm.collect(found)[0]
+        if (found := comm.collect(found)[0]) is None:
+            return []
+        coefs, offsets, intercepts, reports, threshold = found
         errors: list[float | None] = [None] * len(coefs)
         if held_out is not None:
-            errors = self._holdout_errors(held_out, problem, coefs, offsets, settings).tolist()
+            errors = self._holdout_errors(
+                held_out, target, problem, coefs, offsets, settings
+            ).tolist()
         seconds = (time.perf_counter() - started) / max(len(coefs), 1)
         solutions, shared, tau = [], (self._passes, 1, self._bytes), self._data.n_features
         states = map(State, coefs, intercepts.tolist())
@@ -268,18 +289,23 @@ class SharedGram:
             np.divide(start.coef, loss.scale, out=x, where=loss.scale > 0)
             x = np.maximum(x, 0) if problem.positive else x
         if problem.penalty_weights is not None:
-            # `Units` has emptied the columns of infinite weight, so any other will do.
-            weights = np.where(problem.penalty_weights < np.inf, problem.penalty_weights, 1.0)
+            # The columns of zero or infinite weight have been emptied, so any other will do.
+            used = (problem.penalty_weights > 0) & (problem.penalty_weights < np.inf)
+            weights, x = np.where(used, problem.penalty_weights, 1.0), x * used
         sizes = np.append(sizes[:-1], target_sizes[target])
         if not sizes.max() < 1e150:
             alphas = alphas[:0]
         products = gram, cross[target], squares[target], sizes, error
-        path = GramPath(*products, weights, problem.l1_ratio, problem.positive, x)
+        seed = settings.seed if settings.selection == "random" else None
+        path = GramPath(*products, weights, problem.l1_ratio, problem.positive, x, seed)
         one_pass = self._data.size.pass_size * BLAS_SPEED / GRAM_ROW
-        threshold = settings.tol * float(squares[target])
-        coefs, reports = path.follow(alphas * loss.mass, threshold, settings.max_iter * one_pass)
+        threshold = settings.tol * float(loss.squares[target])
+        budget = settings.max_iter * one_pass
+        coefs, reports = path.follow(alphas * loss.mass, settings.tol, threshold, budget)
         reports /= [loss.mass] * 4 + [one_pass]
         threshold /= loss.mass
+        if loss.elimination is not None:
+            loss.elimination.complete(coefs, target)
         coefs *= loss.scale
         offsets = loss.target_means[target] - coefs @ loss.means
         intercepts = offsets + self._levels[target]
@@ -294,13 +320,25 @@ class SharedGram:
         return coefs[:n], offsets[:n], intercepts[:n], reports[:n], threshold
 
     def _holdout_errors(
-        self, held_out: Moments, problem: Problem, coefs: Array, offsets: Array, settings: Settings
+        self,
+        held_out: Moments,
+        target: int,
+        problem: Problem,
+        coefs: Array,
+        offsets: Array,
+        settings: Settings,
     ) -> Array:
         comm, matrix = self._data.comm, self._shard.matrix
+        own = slice(target, target + 1)
+        held_out = held_out._replace(
+            cross=held_out.cross[own],
+            squares=held_out.squares[own],
+            target_sizes=held_out.target_sizes[own],
+        )
         errors, doubts = comm.collect(held_out.squared_errors(coefs, offsets))[0]
         weight = pick(problem.holdout_weight, self._shard.samples)
         for k in np.flatnonzero(~(doubts <= _HOLDOUT_DOUBT * errors)):
             residuals = matrix.times(coefs[k], settings.n_threads, self._shift)
-            residuals += offsets[k] - self._targets[:, 0]
+            residuals += offsets[k] - self._targets[:, target]
             errors[k] = comm.sum(np.array([residuals**2 @ weight]))[0] / held_out.gram[-1, -1]
         return errors

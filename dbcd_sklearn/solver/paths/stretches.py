@@ -24,6 +24,7 @@ from ..data.units import Units
 from ..objectives.penalty import penalty_of
 from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, may_choose, pick
 from .shared_gram import is_plain, share_gram
+from .unpenalised import free_columns, orthonormal_basis
 
 #: A path repays stretches from this many strengths.
 LEAST_STRENGTHS = 10
@@ -78,7 +79,13 @@ class _Point(NamedTuple):
 
 def takes_stretches(data: Dataset, problem: Problem, settings: Settings, n_strengths: int) -> bool:
     sparse = problem.l1_ratio > 0
-    return sparse and is_plain(problem) and stretches_pay(data.size, settings, n_strengths)
+    if not (sparse and is_plain(problem) and stretches_pay(data.size, settings, n_strengths)):
+        return False
+    # A basis of the unpenalised columns is dense, and may take a quarter of the room of X.
+    n_free = len(free_columns(problem))
+    return (
+        4 * n_free * data.n_samples <= data.size.nnz and stretch_columns(data.size, n_free, 0) > 0
+    )
 
 
 def solve_path(
@@ -136,10 +143,26 @@ class _Path:
         #: The passes that no solution has answered for yet.
         self._passes = 1.0 + problem.fit_intercept
         self.n_done, self._n_failures, self._stray = 0, 0, 0.0
+        self._free = free_columns(problem)
+        self._basis = self._free_basis()
         coef = np.zeros(data.n_features) if start is None else start.coef
         ids = np.flatnonzero(coef)
         self._here = self._read(-1, ids, coef[ids], self._residuals(ids, [coef[ids]])[0][0])
         self.over = not (len(self._levels) and np.isfinite(self._norms.sum() + self._here.level))
+        self.over |= self._basis is None
+
+    def _free_basis(self) -> Array | None:
+        """Orthonormal rows that span the unpenalised columns, or None if those are dependent."""
+        if not len(self._free):
+            return np.empty((0, len(self._y)))
+        n_threads, shift = self._settings.n_threads, pick(self._shift, self._free)
+        columns = self._design.matrix.columns(self._free, n_threads)
+        units = np.eye(len(self._free))
+        rows = np.array([passes.combine(columns, unit, n_threads, shift) for unit in units])
+        sizes = np.sqrt(rows**2 @ self._weight)
+        if self._problem.fit_intercept:
+            rows -= (rows @ self._weight / self._mass)[:, None]
+        return orthonormal_basis(rows * self._roots, sizes)
 
     def _residuals(self, ids: Array, coefs: Sequence[Array]) -> tuple[Array, float, list]:
         """A row for each model, their doubt, and their errors on the held-out rows."""
@@ -154,6 +177,9 @@ class _Path:
         if held_out is not None:
             errors = (rows**2 @ held_out / (held_out.sum() or math.nan)).tolist()
         rows *= self._roots
+        if self._basis is not None and len(self._basis):
+            # The gap's dual point is the part of the residual that these columns leave.
+            rows -= rows @ self._basis.T @ self._basis
         return rows, _DOUBT * float(np.sqrt(sizes).sum()), errors
 
     def _read(self, place: int, ids: Array, coef: Array, residual: Array) -> _Point:
@@ -167,7 +193,7 @@ class _Path:
     def _choose(self) -> tuple[Array, int] | None:
         """The columns of the next stretch and its length, if they are few enough to pay."""
         here, size = self._here, self._data.size
-        support = np.flatnonzero(here.coef != 0)
+        support = np.union1d(np.flatnonzero(here.coef != 0), self._free)
         count = stretch_columns(size, len(support), self._n_failures)
         if not count:
             return None
@@ -187,7 +213,9 @@ class _Path:
         settings = replace(self._settings, max_iter=int(self._settings.max_iter / share))
         shared = share_gram(data, problem, settings, length, problem.y, ())
         solve = (
-            partial(driver.solve_path, data) if shared is None else partial(shared.solve_path, 0)
+            partial(driver.solve_path, data)
+            if shared is None
+            else partial(shared.solve_path, None, 0)
         )
         alphas, solutions = self._alphas[self.n_done : self.n_done + length].tolist(), []
         for solution in solve(problem, alphas, settings, State(self._here.coef[ids], 0.0)):
