@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import linear_model
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, StratifiedKFold
 
 import dbcd_sklearn as dbcd
 
@@ -21,8 +21,9 @@ def test_a_strong_ridge(C, n_classes):
     search = dbcd.LogisticRegressionCV(Cs=[C, 2 * C], use_legacy_attributes=False).fit(X, y)
     assert search.C_ == C
     assert_allclose(search.coef_, best.coef_, atol=close)
-    first, second = search.coefs_paths_[:, 0, :, :, 0].swapaxes(0, 1)
-    assert_allclose(second, 2 * first, atol=2 * close)
+    train = next(StratifiedKFold().split(X, y))[0]
+    best.set_params(C=2 * C).fit(X[train], y[train])
+    assert_allclose(search.coefs_paths_[0, 0, 1, :, :1], best.coef_, atol=2 * close)
 
 
 def test_a_strong_ridge_on_least_squares():
