@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,10 @@ from .files import (
 from .options import UsageError, check_format
 
 _ROWS_AT_ONCE = 2**14
+#: A warning names at most this many labels.
+_NAMED_LABELS = 8
+#: Whatever would end a line inside a label is written as its escape, such as `\n`.
+_ESCAPES = {ord(end): ascii(end)[1:-1] for end in "\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
 
 
 def predict(options: Namespace, comm: Communicator) -> int:
@@ -44,22 +50,28 @@ def predict(options: Namespace, comm: Communicator) -> int:
     encoder, names = encoder_of(model), getattr(model, "feature_names_in_", None)
     is_table = encoder is not None or (names is not None and look_like_tables(options.files))
     check_format(options, is_table, f"{options.model} was fitted on")
+    classes = final.classes_ if is_classifier(final) else None
     if is_table:
         require_extra()
         from .tables import features_for, frame_for
 
         if encoder is None:
-            X, y = frame_for(list(model.feature_names_in_), options, comm), None
+            X, targets = frame_for(list(model.feature_names_in_), options, comm), None
         else:
-            (X, y), model = features_for(encoder, options, comm), model[1:]
+            (X, targets), model = features_for(encoder, classes, options, comm), model[1:]
     else:
         X, y = _read_for(model, options, comm)
+        targets = np.ones(len(y), bool), y
     results = getattr(model, options.method)(X) if X.shape[0] else np.empty(0)
     texts = _gather(_format(results), comm)
     if comm.rank == 0:
         _write(texts, options.output)
-    if options.method == "predict" and y is not None:
-        _report_error(options, is_classifier(model), results, y, comm)
+    if options.method == "predict" and targets is not None:
+        known, y = targets
+        _report_error(options, classes is not None, results[known], y, comm)
+        # Svmlight files need labels even where none is known, so theirs are often made up.
+        if classes is not None and (is_table or options.verbose):
+            _warn_of_other_labels(np.asarray(classes), y, comm)
     return 0
 
 
@@ -111,7 +123,10 @@ def _format(results: NDArray[Any]) -> bytearray:
     text = bytearray()
     for start in range(0, len(results), _ROWS_AT_ONCE):
         part = results[start : start + _ROWS_AT_ONCE].tolist()
+        rows: Iterable[str]
         rows = map(str, part) if results.ndim == 1 else (" ".join(map(str, row)) for row in part)
+        if results.dtype.kind in "OU":
+            rows = (row.translate(_ESCAPES) for row in rows)
         lines = "\n".join(rows) + "\n"
         if results.dtype.kind == "f":
             lines = lines.replace(".0\n", "\n").replace(".0 ", " ")
@@ -137,18 +152,27 @@ def _write(texts: Iterable[NDArray[np.uint8]], path: str | None) -> None:
 def _report_error(
     options: Namespace, classes: bool, results: NDArray[Any], y: NDArray[Any], comm: Communicator
 ) -> None:
-    """Score the rows that have a target which a prediction can match."""
-    if y.dtype.kind == "O":
-        known = np.array([isinstance(label, str) for label in y], dtype=bool)
-    else:
-        known = y == y
+    """Score the predictions against the targets, if they can match."""
     total = n_rows = 0
     # A model saved from Python may predict several targets, or names, which no number can match.
     if results.shape == y.shape and (results.dtype.kind in "biuf") == (y.dtype.kind in "biuf"):
-        results, y, n_rows = results[known], y[known], known.sum()
+        n_rows = len(y)
         with np.errstate(over="ignore"):
             total = np.sum(results == y if classes else (results - y) ** 2)
     total, n_rows = comm.sum(np.array([total, n_rows], dtype=np.float64))
     if n_rows:
         name = "Accuracy" if classes else "Mean squared error"
         report(options, f"{name} against the files' labels: {total / n_rows:.6g}")
+
+
+def _warn_of_other_labels(classes: NDArray[Any], y: NDArray[Any], comm: Communicator) -> None:
+    """Name the files' labels that the model can never predict. Collective."""
+    known = classes.ravel().tolist()
+    mine = sorted(set(y.tolist()).difference(known))[:_NAMED_LABELS]
+    if others := sorted(set(chain.from_iterable(comm.collect(mine))))[:_NAMED_LABELS]:
+        warnings.warn(
+            f"The files have labels that the model does not: {', '.join(map(repr, others))}. Its "
+            f"classes {'include' if len(known) > _NAMED_LABELS else 'are'} "
+            f"{', '.join(map(repr, known[:_NAMED_LABELS]))}.",
+            stacklevel=1,
+        )

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import time
-import unicodedata
 import warnings
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from ..datasets.tables.columns import AS_STORED
+from ..datasets.tables.amounts import is_currency
+from ..datasets.tables.columns import AS_STORED, AS_STORED_OF_OLD
 from ..datasets.tables.dialect import Spelling
 from ..datasets.tables.names import Names, folded, listed, shown
 from ..datasets.tables.reading import Request, Table, read_table
+from ..datasets.tables.values import Marks
 from ..distributed import Communicator, MPIBackend
 from ..preprocessing.table import TableEncoder
 from .files import Counting, note, report, report_read
+from .labels import as_numbers, labels_like, spelled_alike, training_labels
 from .options import targets_of
 
 #: A column of so many rows is taken for names or text if most of its values occur only once.
@@ -30,20 +33,21 @@ def training_features(
     """Read this rank's rows, and return their features, their target and the fitted encoder."""
     types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
     target, *others = targets_of(options)
-    request = Request(target, None, types, _spelling(options), tuple(options.ignore))
+    request = Request(target, None, types, _spelling(options), tuple(options.ignore), classes)
     table = _read(options, request, comm)
     names = Names(table.X.columns.tolist(), "--target")
     others = [names.names[names.require(name)] for name in others]
     features = table.X.drop(columns=others) if others else table.X
-    encoder = _plan(_without_empty_columns(features, comm), options)
+    encoder = _plan(_without_empty_columns(features, comm), table.kinds, options)
     _refuse_infinity(table, [*encoder.numbers, *others])
     targets = [table.y, *(table.X[name] for name in others)]
-    known = _with_targets(table, targets, classes, comm)
+    as_written = folded(target) in map(folded, options.category)
+    known = _with_targets(table, targets, classes, as_written, comm)
     frame, y = (features, table.y) if known.all() else (features[known], table.y[known])
-    y = y.to_numpy()
+    y = training_labels(y, as_written, comm) if classes else as_numbers(y)
     if options.model.startswith("multi-task"):
         y = np.column_stack([column[known].to_numpy(float) for column in targets])
-    units = table.units
+    units, marks = table.units, table.marks
     del table, features, targets
 
     encoder.set_params(backend=MPIBackend(partition="samples") if comm.size > 1 else None)
@@ -51,6 +55,8 @@ def training_features(
     encoder.set_params(backend=None)
     encoder.target_ = options.target
     encoder.units_ = {name: units[name] for name in encoder.numbers if name in units}
+    # As plain dictionaries, so that model files do not name the reader's classes.
+    encoder.marks_ = {name: marks[name]._asdict() for name in (*encoder.numbers, *encoder.times)}
     del frame
     pa.default_memory_pool().release_unused()
 
@@ -71,14 +77,11 @@ def _doubt(values: Any, n_rows: int) -> str | None:
             f"was taken for categories, but has {len(values):,} different values in {n_rows:,} "
             "rows. Give it to --text or --ignore, or to --category to keep it so."
         )
-    spellings: dict[str, str] = {}
-    for value in values:
-        plain = unicodedata.normalize("NFKC", value).casefold().strip().removesuffix(".")
-        if (other := spellings.setdefault(plain, value)) != value:
-            return (
-                f"has both {shown(other)} and {shown(value)}, which count as two categories. "
-                "Spell them alike, or give the column to --category to keep them so."
-            )
+    for one, other in spelled_alike(values):
+        return (
+            f"has both {shown(one)} and {shown(other)}, which count as two categories. "
+            "Spell them alike, or give the column to --category to keep them so."
+        )
     return None
 
 
@@ -92,34 +95,64 @@ def describe(encoder: TableEncoder) -> list[str]:
     ]
 
 
-def features_for(encoder: TableEncoder, options: Namespace, comm: Communicator) -> tuple[Any, Any]:
-    """Read this rank's rows as the training rows were. The target is None if the files lack it."""
+def features_for(
+    encoder: TableEncoder, classes: Any, options: Namespace, comm: Communicator
+) -> tuple[Any, tuple[Any, Any] | None]:
+    """Read this rank's rows as the training rows were, for a model with these `classes` or None.
+
+    Return the features and, if the files have the target, a mask of the rows that have a value of
+    it and those values.
+    """
     target = getattr(encoder, "target_", None)
+    has_names = classes is not None and classes.dtype.kind not in "biuf"
+    category = AS_STORED if hasattr(encoder, "numeric_categories_") else AS_STORED_OF_OLD
     types = {
         **dict.fromkeys(encoder.numbers, "number"),
         **dict.fromkeys(encoder.times, "time"),
-        **dict.fromkeys(encoder.categories, AS_STORED),
+        **dict.fromkeys(encoder.categories, category),
         **dict.fromkeys(encoder.texts, "text"),
+        **({} if target is None else {target: AS_STORED if has_names else "number"}),
     }
-    columns = encoder.feature_names_in_.tolist()
-    request = Request(target, columns, types, _spelling(options), loose_target=True)
+    request = Request(
+        target,
+        encoder.feature_names_in_.tolist(),
+        types,
+        _spelling(options),
+        labels=classes is not None,
+        predicting=True,
+        trained={name: Marks(**marks) for name, marks in getattr(encoder, "marks_", {}).items()},
+    )
     table = _read(options, request, comm)
     _refuse_infinity(table, [*encoder.numbers])
-    for name, unit in getattr(encoder, "units_", {}).items():
-        if (found_unit := table.units.get(name, unit)) != unit:
-            raise ValueError(f"Column {name!r} is in {found_unit!r}, but was fitted in {unit!r}.")
-        if unit == "%" and name not in table.units and any(comm.collect(table.X[name].count())):
-            note(f"column {name!r} was fitted in '%', so 0.5 without that sign is read as 50%.")
+    _check_units(encoder, table, comm)
     X, unseen = encoder.encode(table.X)
     counts = zip(encoder.categories, comm.sum(unseen).tolist(), strict=True)
     if found := [f"{count:,} in {name!r}" for name, count in counts if count]:
         note(f"categories that were not seen in training are ignored: {', '.join(found)}.")
-    return X, None if table.y is None else table.y.to_numpy()
+    if table.y is None:
+        return X, None
+    if has_names:
+        labels = labels_like(classes, table.y)
+        return X, (known := pd.notna(labels), labels[known])
+    return X, (known := table.y.notna().to_numpy(), as_numbers(table.y[known]))
+
+
+def _check_units(encoder: TableEncoder, table: Table, comm: Communicator) -> None:
+    """Refuse numbers whose unit is not that of training. A currency may be added or left off."""
+    if not hasattr(encoder, "units_"):
+        return
+    for name in encoder.numbers:
+        fitted, found = encoder.units_.get(name), table.units.get(name)
+        if found and found != fitted and (fitted or not is_currency(found)):
+            how = f"in {fitted!r}" if fitted else "without a unit"
+            raise ValueError(f"Column {name!r} is in {found!r}, but was fitted {how}.")
+        if fitted == "%" and not found and any(comm.collect(table.X[name].count())):
+            note(f"column {name!r} was fitted in '%', so 0.5 without that sign is read as 50%.")
 
 
 def frame_for(columns: list[str], options: Namespace, comm: Communicator) -> Any:
     """Read this rank's rows for a model that was fitted on a frame in Python."""
-    return _read(options, Request(None, columns, {}, _spelling(options)), comm).X
+    return _read(options, Request(None, columns, {}, _spelling(options), predicting=True), comm).X
 
 
 def _spelling(options: Namespace) -> Spelling:
@@ -144,7 +177,7 @@ def _without_empty_columns(frame: Any, comm: Communicator) -> Any:
     return frame if filled.all() else frame.loc[:, filled]
 
 
-def _plan(frame: Any, options: Namespace) -> TableEncoder:
+def _plan(frame: Any, kinds: dict[str, str], options: Namespace) -> TableEncoder:
     """Decide what each column is."""
     if not frame.shape[1]:
         raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
@@ -158,7 +191,7 @@ def _plan(frame: Any, options: Namespace) -> TableEncoder:
     for name, dtype in frame.dtypes.items():
         if name in texts:
             kind = "texts"
-        elif name in categories or dtype.kind == "O":
+        elif name in categories or (dtype.kind == "O" and kinds[name] != "number"):
             kind = "categories"
         else:
             kind = {"M": "times", "m": ""}.get(dtype.kind, "numbers")
@@ -183,12 +216,15 @@ def _refuse_infinity(table: Table, names: list[str]) -> None:
             raise ValueError(f"{where}: column {column.name!r} holds an infinite number.")
 
 
-def _with_targets(table: Table, targets: list[Any], classes: bool, comm: Communicator) -> Any:
+def _with_targets(
+    table: Table, targets: list[Any], classes: bool, as_written: bool, comm: Communicator
+) -> Any:
     """Mark the rows that have all their targets."""
     known = np.ones(len(table.X), bool)
     for y in targets:
         present = y.notna().to_numpy()
-        if present.any() and y.dtype.kind not in ("biufO" if classes else "biuf"):
+        is_number = table.kinds[y.name] in ("number", "boolean")
+        if present.any() and not (is_number or (classes and (as_written or y.dtype.kind == "O"))):
             row = int(present.argmax())
             needs = "labels." if classes else "numbers. For classes, choose a classifier."
             raise ValueError(

@@ -57,7 +57,8 @@ def load_table(
     Returns
     -------
     X : pandas.DataFrame
-        The rows. Whole numbers and booleans become float64 if any is missing, on any rank.
+        The rows. Whole numbers and booleans become float64 if any is missing, on any rank. Whole
+        numbers that float64 would round get one of pandas's Arrow types instead.
     y : pandas.Series or None
         The target.
 

@@ -12,12 +12,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..distributed import MPIBackend, connect
+from .categories import Coded, coded, coded_as_of_old, places_among
 from .merging import sum_by_key
 from .moments import mean_and_scale
 from .text import TfidfVectorizer
-
-#: The category of missing values.
-MISSING = ""
 
 
 class TableEncoder(TransformerMixin, BaseEstimator):
@@ -60,11 +58,12 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             if numbers.shape[1]:
                 self.mean_, self.scale_ = mean_and_scale(numbers, comm)
 
-            coded = [_factorize(X[name]) for name in self.categories]
+            columns = [coded(X[name]) for name in self.categories]
             self.categories_ = [
-                np.array(sorted(sum_by_key(comm, found, np.zeros(len(found)))[0]), dtype=object)
-                for _, found in coded
+                np.array(sorted(sum_by_key(comm, names, np.zeros(len(names)))[0]), dtype=object)
+                for _, names, _ in columns
             ]
+            self.numeric_categories_ = np.any(comm.collect([c.numeric for c in columns]), axis=0)
 
             self.vectorizers_, texts = [], []
             for name in self.texts:
@@ -78,7 +77,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             used = {*self.numbers, *self.times, *self.categories, *self.texts}
             self.feature_names_in_ = np.array([name for name in X if name in used], dtype=object)
             self.n_features_in_ = len(used)
-            return self._assemble(numbers, coded, texts)[0]
+            return self._assemble(numbers, columns, texts)[0]
 
     def transform(self, X: Any) -> Any:
         """Return the features. No other rank takes part."""
@@ -97,8 +96,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             else np.empty((0, len(vectorizer.vocabulary_)))
             for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True)
         ]
-        coded = [_factorize(X[name]) for name in self.categories]
-        return self._assemble(self._numbers(X), coded, texts)
+        code = coded if hasattr(self, "numeric_categories_") else coded_as_of_old
+        return self._assemble(self._numbers(X), [code(X[name]) for name in self.categories], texts)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Name the features, as in `age`, `age is missing`, `city=Paris` and `review: good`."""
@@ -130,30 +129,30 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         return numbers
 
     def _assemble(
-        self, numbers: NDArray[Any], coded: list[tuple[NDArray[Any], list[str]]], texts: list[Any]
+        self, numbers: NDArray[Any], columns: list[Coded], texts: list[Any]
     ) -> tuple[Any, NDArray[np.int64]]:
-        """Build the matrix, overwriting `numbers` and emptying `coded` on the way."""
+        """Build the matrix, overwriting `numbers` and emptying `columns` on the way."""
         missing = np.isnan(numbers)
         numbers -= self.mean_
         numbers /= self.scale_
         numbers[missing] = 0
         flags = missing[:, self.had_missing_]
-        unseen = np.zeros(len(coded), np.int64)
-        if not coded and not texts:
+        unseen = np.zeros(len(columns), np.int64)
+        if not columns and not texts:
             dense = np.hstack([numbers, flags]) if flags.shape[1] else numbers
             return dense.astype(self.dtype, copy=False), unseen
 
         # Every row has one entry for each number, flag and column of categories.
         n_rows, n_dense = len(numbers), numbers.shape[1] + flags.shape[1]
-        shape = (n_rows, n_dense + len(coded))
+        shape = (n_rows, n_dense + len(columns))
         index_type = np.int32 if shape[0] * shape[1] < 2**31 else np.int64
         values, indices = np.ones(shape, self.dtype), np.empty(shape, index_type)
         values[:, : numbers.shape[1]], values[:, numbers.shape[1] : n_dense] = numbers, flags
         indices[:, :n_dense] = np.arange(n_dense)
-        width = n_dense
+        width, was_numeric = n_dense, getattr(self, "numeric_categories_", [False] * len(columns))
         for j, known in enumerate(self.categories_):
-            codes, found = coded.pop(0)
-            places = pd.Index(known, dtype=object).get_indexer(pd.Index(found, dtype=object))
+            codes, names, numeric = columns.pop(0)
+            places = places_among(known.tolist(), names, numeric or was_numeric[j])
             indices[:, n_dense + j] = (width + np.maximum(places, 0)).astype(index_type)[codes]
             if (places < 0).any():
                 values[:, n_dense + j] = seen = (places >= 0)[codes]
@@ -166,23 +165,6 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         if texts:
             X = sparse.hstack([X, *map(sparse.csr_array, texts)], "csr", self.dtype)
         return X, unseen
-
-
-def _factorize(column: Any) -> tuple[NDArray[Any], list[str]]:
-    """Return each row's place in a list of the column's values, as text."""
-    codes, values = pd.factorize(column, use_na_sentinel=False)
-    absent = pd.isna(values).tolist()
-    found = [MISSING if no else _label(v) for v, no in zip(values.tolist(), absent, strict=True)]
-    return codes.astype(np.min_scalar_type(len(found))), found
-
-
-def _label(value: Any) -> str:
-    """Spell a category alike whether its column was read as integers, as floats or as text."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    elif isinstance(value, str) and value.endswith(".0") and value[:-2].lstrip("-").isdecimal():
-        value = value[:-2]
-    return str(value)
 
 
 def _documents(column: Any) -> list[str]:

@@ -12,13 +12,13 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from launch import mpirun
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model, svm
 from sklearn.datasets import dump_svmlight_file
 
 import dbcd_sklearn as ours
 from dbcd_sklearn.cli import main
-from tests.launch import mpirun
 
 X = sp.random(120, 12, density=0.5, format="csr", random_state=0)
 Y = X @ np.arange(-6.0, 6.0) + np.random.default_rng(0).normal(size=120)

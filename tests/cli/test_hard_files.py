@@ -10,11 +10,11 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from launch import mpirun
 from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file
 
 import dbcd_sklearn as ours
-from tests.launch import mpirun
 
 RNG = np.random.default_rng(0)
 TEST = RNG.normal(size=(60, 5))

@@ -8,6 +8,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from launch import mpirun
 from numpy.testing import assert_allclose
 from sklearn import linear_model
 from sklearn.compose import make_column_transformer
@@ -18,7 +19,6 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from dbcd_sklearn import Lasso
 from dbcd_sklearn.cli import files
-from tests.launch import mpirun
 
 RNG = np.random.default_rng(0)
 N = 150

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from launch import mpirun
 from sklearn.linear_model import Lasso
 
 from dbcd_sklearn.datasets import make_block_angular_lasso
-from tests.launch import mpirun
 
 SIZES = [
     {},

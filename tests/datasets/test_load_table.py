@@ -381,3 +381,133 @@ def test_without_pyarrow_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ImportError, match="extra `tables`"):
         load_table(save(CLEAN), "price")
+
+
+@pytest.mark.parametrize("first", [1234567890123456789, 10**37])
+def test_long_whole_numbers_keep_their_digits(first):
+    ids = [first, first + 1, None]
+    kinds = [pa.decimal128(38, 0), *[pa.int64()] * (first < 2**63)]
+    names = [save({"id": pa.array(ids, k), "y": [1] * 3}, f"{k.id}.parquet") for k in kinds]
+    for name in [*names, save(f"id,y\n{first},1\n{first + 1},1\nNA,1\n")]:
+        found = load_table(name, "y")[0]["id"]
+        assert (found[:2].tolist(), found.isna().tolist()) == (ids[:2], [False, False, True])
+
+
+def test_a_target_with_leading_zeros_is_warned_of():
+    with pytest.warns(UserWarning, match="leading zeros, such as '007'"):
+        load_table(save("x,y\n1,007\n2,010\n"), "y")
+
+
+@pytest.mark.parametrize("separator", ",\t|")
+@pytest.mark.parametrize(
+    ("tags", "types"), [(["1,2", "a", "1,2,3"], {}), (["1,2", "3,4", "5,6"], {"tags": "text"})]
+)
+def test_a_column_of_text_says_nothing_of_decimal_marks(separator, tags, types):
+    frame = pd.DataFrame({"tags": tags, "price": [1.299, 2.499, 3.999]})
+    name = save(frame.to_csv(sep=separator, index=False))
+    assert_frame_equal(load_table(name, None, types=types)[0], frame)
+
+
+@pytest.mark.parametrize(
+    ("content", "value", "point"),
+    [('x,y\n"1,2",1.299\n', 1.299, "a decimal point"), ("x\ty\n1,2\t1.299\n", 1299, "a point be")],
+)
+def test_a_point_that_another_column_puts_in_doubt_is_warned_of(content, value, point):
+    with pytest.warns(UserWarning, match=f"'y' has '1.299', which was read with {point}"):
+        assert load_table(save(content), "y")[1].tolist() == [value]
+    assert load_table("data.csv", "y", decimal=".", types={"x": "text"})[1].tolist() == [1.299]
+
+
+def test_each_column_has_its_own_marks():
+    X, _ = load_table(
+        save('a,b,c,d\n"1,5",2.5,25/01/2024,01/25/2024\n"2,5",1.299,01/02/2024,01/02/2024\n'), None
+    )
+    assert X.iloc[1].tolist() == [2.5, 1.299, *pd.to_datetime(["2024-02-01", "2024-01-02"])]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["a,b", "c\nd", "e"],
+        ['say "hi"', "x\n\ny", "1,2,3"],
+        [None, "a", None, "b", None],
+        [1.5, None, 2.5],
+    ],
+)
+def test_a_single_column_is_the_frame_that_pandas_wrote(values):
+    frame = pa.table({"note": values}).to_pandas()
+    name = save(frame.to_csv(index=False))
+    for columns in (None, ["note"]):
+        assert_frame_equal(load_table(name, None, columns)[0], frame)
+
+
+def test_sparks_times_reach_the_year_9999():
+    days = [datetime.datetime(9999, 12, 31), datetime.datetime(1, 1, 1)]
+    pq.write_table(pa.table({"day": days}), "a.parquet", use_deprecated_int96_timestamps=True)
+    assert load_table("a.parquet", None)[0]["day"].tolist() == days
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (",a\nx,p\ny,q\n", {"a": ["p", "q"]}),
+        (",a,b\nx,p,r\ny,q,s\n", {"a": ["p", "q"], "b": ["r", "s"]}),
+        ("a,\n1,2\n3,4\n", {"a": [1, 3]}),
+        ("a,b,\np,r,x\nq,s,y\n", {"a": ["p", "q"], "b": ["r", "s"]}),
+        ("a,b,\np,1,x\nq,NA,y\nr,2,\n", {"a": ["p", "q", "r"]}),
+        ("a,b,\n" + "1,2,\n" * 150 + "1,2,late\n", {"a": [1] * 151}),
+    ],
+)
+def test_a_first_or_last_column_without_a_name_is_left_out(content, expected):
+    for columns in (None, list(expected)):
+        X, _ = load_table(save(content), None, columns)
+        assert X[list(expected)].to_dict("list") == expected
+        assert set(X) <= {"a", "b"}
+
+
+def test_a_row_that_is_too_long_is_not_taken_for_an_unnamed_column():
+    with pytest.raises(ValueError, match="line 4: the row has 4 fields"):
+        load_table(save("a,y,\n1,2,\n1,2,\n1,2,5,\n"), "y")
+
+
+@pytest.mark.parametrize(
+    ("content", "label"),
+    [("39,a,no\n50,b,yes\n38,c,no\n", "no"), ("good,pos\nbad,neg\nfine,pos\n", "pos")],
+)
+def test_a_label_that_is_taken_for_a_name_is_warned_of(content, label):
+    with pytest.warns(UserWarning, match=f"'{label}' is also a value of its column"):
+        load_table(save(content), label)
+
+
+def test_a_true_header_may_be_named_as_a_label():
+    assert load_table(save("x,y\n1,y\n2,n\n"), "y")[1].tolist() == ["y", "n"]
+
+
+@pytest.mark.parametrize("top_bytes", [100, 2**18])
+@pytest.mark.parametrize("late", [['"Great" film'], ['"open', "plain", 'shut"'], ['"never shut']])
+def test_a_late_quote_in_a_tsv_is_read_as_an_early_one(monkeypatch, top_bytes, late):
+    monkeypatch.setattr(dialect, "_TOP_BYTES", top_bytes)
+    reviews = ["plain"] * 150 + late + ["plain"]
+    name = save("review\ty\n" + "".join(f"{review}\t1\n" for review in reviews))
+    assert load_table(name, "y")[0]["review"].tolist() == reviews
+    reviews.append("two\nlines\tand a tab")
+    name = save(written([["review", "y"], *([review, 1] for review in reviews)], delimiter="\t"))
+    assert load_table(name, "y")[0]["review"].tolist() == reviews
+
+
+def test_times_of_day_are_not_taken_for_dates_without_a_century():
+    clocks = ["18.00.00", "10.10.00", "09.05.30"]
+    X, _ = load_table(save("x,y\n" + "".join(f"{clock},1\n" for clock in clocks)), "y")
+    assert X["x"].tolist() == clocks
+    with pytest.warns(UserWarning, match="no century"):
+        load_table(save("x,y\n18.01.24,1\n10.10.24,1\n"), "y")
+
+
+def test_a_row_is_read_up_to_the_limit_and_refused_a_block_beyond_it(monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 50)
+    for module in (dialect, delimited):
+        monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
+    top = "y,x\n" + "1,a\n" * 20 + "1,"
+    assert len(load_table(save(top + "a" * 997 + "\n"), "y")[0]["x"][20]) == 997
+    with pytest.raises(ValueError, match="limit of 1000 bytes"):
+        load_table(save(top + "a" * 1048 + "\n"), "y")

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from launch import mpirun
 from numpy.testing import assert_array_equal
 
 from dbcd_sklearn.datasets.rows import Rows
 from dbcd_sklearn.datasets.shares import Piece, place_cuts
-from tests.launch import mpirun
 
 FIVE_LINES = "\ufeff1 1:1\r\n2\n3 1:3 # 9 9:9\r4 1:4\r\n5 1:5"
 PACKINGS = {

@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-
-from tests.launch import mpirun
+from launch import mpirun
 
 SCRIPT = Path(__file__).with_name("tables_on_ranks.py")
 

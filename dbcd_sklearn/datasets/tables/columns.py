@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from functools import reduce
+from typing import Any, Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,11 +14,15 @@ import pyarrow.compute as pc
 from .amounts import is_currency, split_amounts
 from .names import shown
 from .parts import Part
+from .storage import Contents, common_type, converted, kind_of, plain
 from .values import (
     READERS,
     TIME,
+    Marks,
     count,
+    dotted_clocks,
     explain,
+    matching,
     numerals,
     plain_numbers,
     read_booleans,
@@ -30,15 +35,25 @@ from .values import without_missing as trimmed
 KINDS = ("number", "time", "text")
 #: Text stays text, and a typed column keeps its type. For categories, which may be of any type.
 AS_STORED = "as stored"
-_KIND_OF_TYPE = {
-    TIME: "time",
-    pa.bool_(): "boolean",
-    pa.string(): "text",
-    pa.large_string(): "text",
-}
+#: The same, but with decimals, and whole numbers and booleans that have gaps, as floats. Models
+#: without `numeric_categories_` learnt their categories so.
+AS_STORED_OF_OLD = "as stored of old"
+#: The types whose columns are never read as numbers or dates.
+VERBATIM = ("text", AS_STORED, AS_STORED_OF_OLD)
+#: What a column is for: "labels" is a target that holds classes.
+Role = Literal["feature", "target", "labels"]
 _EMPTY = {"time": TIME, "text": pa.string()}
-#: Postal codes and the like, which are sought only in the first rows. Shorter ones may be months.
-_PADDED, _SAMPLED = r"^0\d{3,}$", 10_000
+#: Numbers that may be codes. Among features, shorter ones may be months. A label is in doubt
+#: whenever it would be predicted in another spelling, other than without a plus or a ".0".
+_CODES = {
+    "feature": r"^0\d{3,}$",
+    "target": r"^[-+]?0\d+$",
+    "labels": r"^[-+]?0\d|\d[eE]\d|^[^-+\d.,]*\d.*[^\d.,]$|^[^-+\d].*\d",
+}
+#: Codes among features are sought only in the first rows.
+_SAMPLED = 10_000
+#: 1.234 may be a whole number.
+_OPEN_POINT = r"(^|[^\d.,])[1-9]\d{0,2}\.\d{3}($|[^\d.,eE])"
 
 
 @dataclass
@@ -51,10 +66,13 @@ class Evidence:
     counts: Counter[str] = field(default_factory=Counter)
     #: The first two units, in the order of the rows.
     units: list[str] = field(default_factory=list)
+    #: The first number that may be a "code", and the first that has a "doubtful" point.
+    examples: dict[str, str] = field(default_factory=dict)
 
     def __add__(self, other: Evidence) -> Evidence:
         units = list(dict.fromkeys(self.units + other.units))[:2]
-        return Evidence(other.stored | self.stored, self.counts + other.counts, units)
+        examples = other.examples | self.examples
+        return Evidence(other.stored | self.stored, self.counts + other.counts, units, examples)
 
     @property
     def unit(self) -> str | None:
@@ -68,8 +86,13 @@ class Evidence:
 class Column:
     """This rank's rows of a column, on their way from `examine` to `convert` to `finish`."""
 
-    def __init__(self, name: str, parts: list[Part], wanted: str | None, lenient: bool) -> None:
-        self.name, self._parts, self._wanted, self._lenient = name, parts, wanted, lenient
+    def __init__(
+        self, name: str, parts: list[Part], wanted: str | None, role: Role, lenient: bool
+    ) -> None:
+        """If `lenient`, what cannot be read as the `wanted` kind is missing, and not an error."""
+        self.name, self._parts, self._wanted = name, parts, wanted
+        self._role, self._lenient = role, lenient
+        self._exact = wanted == AS_STORED or role == "labels"
         self._arrays = [part.columns.pop(name) for part in parts]
         self._read: list[dict[str, Any]] = [{} for _ in parts]
         #: What `convert` has taken off the numbers.
@@ -81,60 +104,94 @@ class Column:
         for place, part in enumerate(self._parts):
             array = self._arrays[place]
             if self.name not in part.untyped:
-                self._arrays[place] = array = _plain(array)
+                self._arrays[place] = array = self._plain(array)
                 # Writers give any type to a column in which they have seen no value.
                 if array.null_count < len(array):
                     evidence.stored.setdefault(array.type, part.file)
-            elif self._wanted is None:
-                evidence += _examine(array, part, self._read[place])
+            elif self._wanted in (None, "number"):
+                marks = part.marks_of(self.name)
+                evidence += _examine(array, marks, self._read[place])
+                evidence += Evidence(examples=self._examples(array, marks))
                 evidence.counts["filled"] += len(array) - array.null_count
-            elif self._wanted == "number":
-                evidence += _examine(array, part, self._read[place])
             else:
                 evidence.counts["present"] += len(array) - array.null_count
         return evidence
 
-    def convert(self, evidence: Evidence) -> tuple[set[Any], bool]:
-        """Read all as the kind that the evidence shows. Return the types, and if any is null."""
+    def _plain(self, array: Any) -> Any:
+        array = plain(array)
+        if self._wanted == AS_STORED_OF_OLD and pa.types.is_decimal(array.type):
+            return array.cast(pa.float64())
+        if self._role == "labels" and kind_of(array.type) == "text":
+            # A blank label is missing, as it is in a text file.
+            return pc.if_else(pc.equal(pc.utf8_trim(array, " \t"), ""), None, array)
+        return array
+
+    def _examples(self, texts: Any, marks: Marks) -> dict[str, str]:
+        """Find the values of which `notes` will warn, if the column turns out to be numbers."""
+        sought = {"doubtful": (texts, _OPEN_POINT)} if marks.doubtful else {}
+        if self._wanted is None:
+            some = texts[:_SAMPLED] if self._role == "feature" else texts
+            sought["code"] = some.unique() if self._role == "labels" else some, _CODES[self._role]
+        found = {key: some.filter(matching(some, form)) for key, (some, form) in sought.items()}
+        examples = {key: shown(values[0].as_py()) for key, values in found.items() if len(values)}
+        if "doubtful" in examples:
+            point = "a decimal point" if marks.trust_points else "a point between thousands"
+            examples["doubtful"] += f", which was read with {point}"
+        return examples
+
+    def convert(self, evidence: Evidence) -> Contents:
+        """Read all as the kind that the evidence shows."""
         kind = self._kind(evidence)
         self.unit = evidence.unit if kind == "number" else None
         for place, part in enumerate(self._parts):
             self._arrays[place] = self._as(kind, self._arrays[place], part, self._read[place])
         self._read.clear()
-        types = {array.type for array in self._arrays if not pa.types.is_null(array.type)}
-        return types, any(array.null_count for array in self._arrays)
+        return reduce(Contents.join, map(Contents.of, self._arrays), Contents())
 
-    def finish(self, types: set[Any], has_nulls: bool) -> Any:
-        """Join the parts, in the type that holds those of all ranks."""
-        common = _common(types, has_nulls)
-        chunks = [c for array in self._arrays for c in array.cast(common, safe=False).chunks]
+    def finish(self, contents: Contents) -> Any:
+        """Join the parts, in the type that holds the `contents` of all ranks."""
+        if self._wanted == AS_STORED_OF_OLD and contents.has_nulls:
+            contents = contents._replace(low=0, high=0)
+        common = common_type(contents, self._exact)
+        chunks = [c for array in self._arrays for c in converted(array, common, self._exact).chunks]
         self._arrays.clear()
         return pa.chunked_array(chunks, common)
 
-    def note(self, evidence: Evidence) -> str | None:
-        """Warn of a column that was probably meant as another kind."""
-        counts, start = evidence.counts, f"Column {self.name!r} was read as text, because"
-        if self._wanted is not None:
-            return None
-        kind = self._kind(evidence)
-        if kind == "number" and counts["padded"]:
-            return (
-                f"Column {self.name!r} was read as numbers, but some have leading zeros. If they "
-                "are codes, give --category (types=)."
-            )
-        if kind != "text":
-            return None
-        if 2 * counts["amount"] > counts["present"]:
-            units = " and ".join(map(repr, evidence.units))
-            return f"{start} its numbers have different units, such as {units}. Give them all one."
-        if 2 * counts["short year"] > counts["present"]:
-            return f"{start} its dates have no century. Write years with four digits."
-        return None
+    def notes(self, evidence: Evidence) -> Iterator[str]:
+        """Warn of a column that was probably meant otherwise than it is read."""
+        counts, kind = evidence.counts, self._kind(evidence)
+        start = f"Column {self.name!r} was read as"
+        if kind == "number" and not self._lenient:
+            if code := evidence.examples.get("code"):
+                yield (
+                    f"{start} numbers, so the label {code} is not predicted as it is "
+                    "written. To keep it so, give the column to --category."
+                    if self._role == "labels"
+                    else f"{start} numbers, but some have leading zeros, such as {code}. If "
+                    "they are codes, give --category (types=)."
+                )
+            if value := evidence.examples.get("doubtful"):
+                yield (
+                    f"Column {self.name!r} has {value}, but other columns leave that in doubt. To "
+                    "settle it, give --decimal (decimal=)."
+                )
+        elif kind == "text" and self._wanted is None:
+            if 2 * counts["amount"] > counts["present"]:
+                units = " and ".join(map(repr, evidence.units))
+                yield (
+                    f"{start} text, because its numbers have different units, such as {units}. "
+                    "Give them all one."
+                )
+            elif 2 * counts["short year"] > counts["present"] and not counts["clock"]:
+                yield (
+                    f"{start} text, because its dates have no century. Write years with four "
+                    "digits."
+                )
 
     def _kind(self, evidence: Evidence) -> str:
-        stored = {_kind_of(kind): file for kind, file in evidence.stored.items()}
+        stored = {kind_of(kind): file for kind, file in evidence.stored.items()}
         present = evidence.counts["present"]
-        if self._wanted == AS_STORED or (self._lenient and len(stored) > 1):
+        if self._wanted in (AS_STORED, AS_STORED_OF_OLD):
             return "text" if present or len(stored) != 1 else next(iter(stored))
         if self._wanted is not None:
             return self._wanted
@@ -159,87 +216,75 @@ class Column:
         return "number" if 2 * n_numbers > present else "text"
 
     def _as(self, kind: str, array: Any, part: Part, read: dict[str, Any]) -> Any:
-        own = _kind_of(array.type)
+        own = kind_of(array.type)
         if own == kind:
             return array
-        if array.null_count == len(array):
-            return pa.chunked_array([pa.nulls(len(array), _EMPTY.get(kind, pa.null()))])
+        is_spelled = kind == "text" and (own in READERS or pa.types.is_time(array.type))
+        is_readable = is_spelled or (own == "text" and kind in READERS)
         if (own, kind) == ("boolean", "number"):
             return array.cast(pa.int8())
-        if kind == "text" and own in READERS:
+        if array.null_count == len(array) or (self._lenient and not is_readable):
+            return pa.chunked_array([pa.nulls(len(array), _EMPTY.get(kind, pa.null()))])
+        if is_spelled:
             return array.cast(pa.string())
-        if own != "text" or kind not in READERS:
+        if not is_readable:
             raise ValueError(f"{part.file}: column {self.name!r} has the type {own}, not {kind}.")
 
+        marks = part.marks_of(self.name)
         if kind == "number" and "plain" not in read:
-            read["plain"] = plain_numbers(array, part.marks)
+            read["plain"] = plain_numbers(array, marks)
         needs_unit = self.unit is not None and not is_currency(self.unit)
         if kind == "number" and read.get("plain") is not None and not needs_unit:
             return read["plain"]
         texts = trimmed(array)
-        values = read[kind] if kind in read else READERS[kind](texts, part.marks)[0]
+        values = read[kind] if kind in read else READERS[kind](texts, marks)[0]
         if kind == "number" and (needs_unit or values.null_count > texts.null_count):
-            values = self._amounts(texts, part)
+            values = self._amounts(texts, marks)
         if values.null_count > texts.null_count and not self._lenient:
             row = pc.index(pc.and_(pc.is_null(values), pc.is_valid(texts)), True).as_py()
             value = texts[row].as_py()
             hint = "" if self._wanted else " If the column is text, give --category (types=)."
             raise ValueError(
                 f"{part.locate(row)}: {shown(value)} in column {self.name!r} "
-                f"{self._explain(value, kind, part)}.{hint}"
+                f"{self._explain(value, kind, marks)}.{hint}"
             )
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
-    def _amounts(self, texts: Any, part: Part) -> Any:
+    def _amounts(self, texts: Any, marks: Marks) -> Any:
         """Read numbers in all their spellings. One whose unit is not the column's is null."""
         numbers, units = split_amounts(texts)
         bare_fits = self.unit is None or is_currency(self.unit)
         fits = pc.fill_null(pc.equal(units, self.unit or ""), bare_fits)
-        values = read_numbers(pc.if_else(fits, numbers, None), part.marks)[0]
+        values = read_numbers(pc.if_else(fits, numbers, None), marks)[0]
         if self.unit == "%":
             values = pc.divide(values.cast(pa.float64(), safe=False), 100)
         if self._wanted:
-            values = pc.coalesce(values, read_booleans(texts, part.marks)[0].cast(values.type))
+            booleans = read_booleans(texts, marks)[0].cast(pa.int8())
+            values = pc.coalesce(values, booleans.cast(values.type))
         return values
 
-    def _explain(self, value: str, kind: str, part: Part) -> str:
+    def _explain(self, value: str, kind: str, marks: Marks) -> str:
         if kind != "number":
-            return explain(value, kind, part.marks)
+            return explain(value, kind, marks)
         numbers, units = split_amounts(pa.array([value]))
         unit = units[0].as_py()
-        if read_numbers(numbers, part.marks)[0].null_count:
-            return explain(numbers[0].as_py(), kind, part.marks)
+        if read_numbers(numbers, marks)[0].null_count:
+            return explain(numbers[0].as_py(), kind, marks)
         if unit is None:
             return f"lacks the unit of the others, {self.unit!r}"
         return f"has the unit {unit!r}, which not all of the others have"
 
 
-def _plain(array: Any) -> Any:
-    """Reduce the many types of a typed file to a few."""
-    kind = array.type
-    if pa.types.is_dictionary(kind):
-        return _plain(array.cast(kind.value_type))
-    if pa.types.is_decimal(kind):
-        return array.cast(pa.float64())
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return array.cast(TIME, safe=False)
-    if str(kind) in ("binary", "large_binary", "string_view"):
-        with suppress(pa.ArrowInvalid):
-            return array.cast(pa.large_string())
-    return array
-
-
-def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
+def _examine(array: Any, marks: Marks, read: dict[str, Any]) -> Evidence:
     """Count the fields that resemble each kind, and keep in `read` what was read on the way."""
-    read["plain"] = numbers = plain_numbers(array, part.marks)
+    read["plain"] = numbers = plain_numbers(array, marks)
     if numbers is not None:
         n_numbers = len(numbers) - numbers.null_count
-        n_padded = count(pc.match_substring_regex(array[:_SAMPLED], _PADDED))
-        return Evidence(counts=Counter(present=n_numbers, number=n_numbers, padded=n_padded))
+        return Evidence(counts=Counter(present=n_numbers, number=n_numbers))
     texts = trimmed(array)
     evidence = Evidence(counts=Counter(present=len(texts) - texts.null_count))
     for kind, reader in READERS.items():
-        values, resembling = reader(texts, part.marks)
+        values, resembling = reader(texts, marks)
         evidence.counts[kind] = count(resembling)
         if kind == "number":
             resembles_number = resembling
@@ -252,28 +297,10 @@ def _examine(array: Any, part: Part, read: dict[str, Any]) -> Evidence:
         return evidence
     amounts, units = split_amounts(others)
     if amounts is not others:
-        is_number = read_numbers(amounts, part.marks)[1]
+        is_number = read_numbers(amounts, marks)[1]
         units = units.filter(is_number).drop_null()
         evidence.counts["number"] += count(is_number) - len(units)
         evidence.counts["amount"], evidence.units = len(units), units.unique()[:2].tolist()
     evidence.counts["short year"] = count(with_short_years(others))
+    evidence.counts["clock"] = count(dotted_clocks(others))
     return evidence
-
-
-def _kind_of(kind: Any) -> str:
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return "number"
-    return _KIND_OF_TYPE.get(kind, str(kind))
-
-
-def _common(types: set[Any], has_nulls: bool) -> Any:
-    """The type for pandas, whose integers and booleans have no missing value."""
-    kinds = set(map(_kind_of, types))
-    if not types or (has_nulls and kinds <= {"number", "boolean"} and types != {pa.float32()}):
-        return pa.float64()
-    if len(types) == 1:
-        return next(iter(types))
-    if kinds == {"text"}:
-        return pa.large_string()
-    whole = all(pa.types.is_integer(kind) and kind != pa.uint64() for kind in types)
-    return pa.int64() if whole else pa.float64()

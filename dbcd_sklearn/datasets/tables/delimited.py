@@ -23,6 +23,7 @@ from .dialect import MAX_RECORD_BYTES, BadBytes, Dialect, decode, ended
 from .files import File
 from .parts import Part, Progress
 from .totals import label_of_last
+from .values import Marks
 
 #: What may follow a table: the end of a Markdown code block, or a database client's count.
 _CLOSING = re.compile(rb" *(```|\(\d+ rows?( affected)?\)) *(\r\n?|\n)")
@@ -88,18 +89,28 @@ def read_delimited(
     file: File,
     dialect: Dialect,
     places: dict[str, int],
+    marks: dict[str, Marks],
     piece: Piece,
+    keep_empty: bool,
     progress: Progress,
 ) -> Part:
-    """Read the columns at `places`, or raise a ValueError with file, line and cause."""
+    """Read the columns at `places`, or raise a ValueError with file, line and cause.
+
+    `keep_empty` makes rows of the records that are nothing but separators.
+    """
     chunks: dict[str, list[Any]] = {name: [] for name in places}
-    lines, last = [np.empty(0, np.int64)], b""
-    for records, starts in _records(file, dialect, piece):
+    lines, empties, last = [np.empty(0, np.int64)], [np.empty(0, bool)], b""
+    for records, starts, empty in _records(file, dialect, piece):
+        kept = None if keep_empty or not empty.any() else ~empty
         for name, column in zip(places, _parse(records, dialect, places), strict=True):
-            chunks[name] += column.chunks
-        lines.append(starts)
-        last = records
-        progress(len(starts))
+            chunks[name] += (column if kept is None else column.filter(kept)).chunks
+        lines.append(starts if kept is None else starts[kept])
+        if keep_empty:
+            empties.append(empty)
+        if not empty.all():
+            # An empty record takes one byte for each field.
+            last = records[: len(records) - int(empty[::-1].argmin()) * len(dialect.names)]
+        progress(len(lines[-1]))
     line_of = np.concatenate(lines)
 
     def locate(row: int) -> str:
@@ -110,16 +121,17 @@ def read_delimited(
         len(line_of),
         columns,
         frozenset(columns),
-        dialect.marks,
+        marks,
         file.name,
         locate,
         opens_file=piece.start == dialect.start,
         last_label=label_of_last(last, dialect.separator),
+        empty=np.concatenate(empties) if keep_empty else None,
     )
 
 
-def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes, NDArray[Any]]]:
-    """Yield tidy UTF-8, and the line of the piece on which each of its records starts."""
+def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes, Any, Any]]:
+    """Yield tidy UTF-8, the line of the piece on which each record starts, and which are empty."""
     # A lone name may well be a value too.
     header = _tidy(dialect.header.encode(), dialect, b"")[0].text * (len(dialect.names) > 1)
     n_lines, rest = 0, b""
@@ -135,9 +147,9 @@ def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes
                 if text.recoded and decoded.endswith("\ufffd"):
                     raise fault(count_lines(block) - 1, "the file is cut short inside a character")
                 while True:
-                    tidied, starts = _tidy(block, dialect, header)
+                    tidied, starts, empty = _tidy(block, dialect, header)
                     if len(starts):
-                        yield tidied.text, starts + n_lines
+                        yield tidied.text, starts + n_lines, empty
                     n_lines, rest = n_lines + tidied.n_lines, block[tidied.n_bytes :]
                     closing = _CLOSING.match(rest)
                     if closing is None:
@@ -155,12 +167,15 @@ def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes
         raise fault(0, _explain(tidied, dialect))
 
 
-def _tidy(block: bytes, dialect: Dialect, header: bytes) -> tuple[Tidied, NDArray[np.int64]]:
+def _tidy(
+    block: bytes, dialect: Dialect, header: bytes
+) -> tuple[Tidied, NDArray[np.int64], NDArray[np.bool_]]:
     # No record is shorter than two bytes, and pages that are not written cost nothing.
     starts = np.empty(len(block) // 2 + 2, np.int64)
-    separator, width = ord(dialect.separator), len(dialect.names)
-    tidied = Tidied(block, separator, dialect.quotes, width, header, starts)
-    return tidied, starts[: tidied.n_records]
+    empty = np.empty(len(starts), np.uint8)
+    widths = len(dialect.names), dialect.n_fields
+    tidied = Tidied(block, ord(dialect.separator), dialect.quotes, *widths, header, starts, empty)
+    return tidied, starts[: tidied.n_records], empty[: tidied.n_records].astype(bool)
 
 
 def _explain(tidied: Tidied, dialect: Dialect) -> str:
@@ -197,6 +212,7 @@ def _parse(records: bytes, dialect: Dialect, places: dict[str, int]) -> list[Any
             delimiter=dialect.separator,
             quote_char='"' if dialect.quotes else False,
             newlines_in_values=True,
+            ignore_empty_lines=False,
         ),
         csv.ConvertOptions(
             check_utf8=False,

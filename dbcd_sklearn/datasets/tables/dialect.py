@@ -1,6 +1,6 @@
 """Work out from the top of a text file how its table is written.
 
-Only the top counts, so that the answer does not depend on how many ranks share the file.
+One rank does so for each file, so the answer does not depend on how many ranks share it.
 """
 
 from __future__ import annotations
@@ -10,14 +10,16 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from contextlib import suppress
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from ..faults import count_lines
 from ..text import LineTooLong, open_text
 from .files import File
+from .marks import Signs, count_signs
 from .names import MAX_COLUMNS, folded
-from .values import MISSING, Marks, find_marks, is_value
+from .values import MISSING, is_value
 
 MAX_RECORD_BYTES = 2**26
 #: The top of a file is this much text, or its first few lines if they are longer.
@@ -30,6 +32,10 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+")
 _UNIT = re.compile(r"[^\d#].{0,15}")
 #: What a row of units may hold above a column of text.
 _NO_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
+#: A quote that opens a field of a TSV file. The group is the rest of a field that it simply wraps.
+_OPENING = re.compile(rb'"(?<![^\t\r\n]")([^"\t\r\n]*(?:""[^"\t\r\n]*)*" *(?![^\t\r\n]))?')
+#: So many fields in sound quotes show that the writer of a TSV file quotes.
+_ENOUGH_QUOTED = 1000
 
 
 class Spelling(NamedTuple):
@@ -65,8 +71,11 @@ class Dialect(NamedTuple):
     separator: str
     quotes: bool
     encoding: str
-    marks: Marks
+    #: The names up to the last that is not empty, and what the top of each of these columns shows.
     names: list[str]
+    signs: list[Signs]
+    #: The header's fields, with those at its end that have no name.
+    n_fields: int
     #: The header as it stands, its line from 1, and the offset of the rows below it.
     header: str
     header_line: int
@@ -116,14 +125,11 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         raise ValueError(f"{file.name}, line 1: the file is empty; a table needs a header.")
     _, header, records, separator, quotes = best
 
+    if separator == "\t" and quotes and spelling.quotes is None and len(header.fields) > 1:
+        quotes = _is_quoted(file, len(header.fields))
     units = _find_units([record for record in records if record.start > header.start])
     stop = (units or header).stop
-    below = _field_pattern(separator, quotes).findall(text, stop)
-    marks = find_marks([(quoted or bare).strip() for quoted, bare, _ in below], separator)
-    marks = marks._replace(
-        decimal=spelling.decimal or marks.decimal,
-        day_first=marks.day_first if spelling.day_first is None else spelling.day_first,
-    )
+    rows = [r.fields for r in _split(text[stop:], separator, quotes) if r.fields != header.fields]
     above, through = (count_lines(text[:end].encode()) for end in (header.start, stop))
     notes = [f"{file.name} {note}"] if note else []
     if any(r.start < header.start and r.n_filled >= header.n_filled for r in records):
@@ -133,14 +139,20 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         )
     if not keys and all(map(_NUMBER.fullmatch, header.fields)):
         notes.append(f"{file.name}: line {above + 1} was taken for the header, but holds numbers.")
+    elif (label := _label_for_name(header.fields, rows, keys)) is not None:
+        notes.append(
+            f"{file.name}: line {above + 1} was taken for the header, but {label!r} is also a "
+            "value of its column. If the file has no header, add one."
+        )
     if units:
         notes.append(f"{file.name}: line {through} was taken for a row of units, and was skipped.")
     return Dialect(
         separator,
         quotes,
         encoding,
-        marks,
         [unicodedata.normalize("NFC", name) for name in header.fields[: header.reach]],
+        count_signs(rows, header.reach),
+        len(header.fields),
         text[header.start : header.stop],
         above + 1,
         sum(map(len, top.splitlines(keepends=True)[:through])),
@@ -222,7 +234,7 @@ def _split(text: str, separator: str, quotes: bool) -> Iterator[_Record]:
         fields.append((bare if inside is None else inside.replace('""', '"')).strip())
         sound &= not (quotes and inside is None and fields[-1].startswith('"'))
         if end != separator or len(fields) > MAX_COLUMNS:
-            if any(fields):
+            if not {"", '""'}.issuperset(fields):
                 yield _Record(fields, start, match.end(), sound)
             if end == separator:
                 return
@@ -238,9 +250,12 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
     # A title, or a row of group names, leaves more fields empty than the header below it.
     named = [record for record in records if not keys.isdisjoint(map(folded, record.fields))]
     candidates = named or [record for record in records if len(record.fields) >= width]
-    header = next((r for r in candidates if 2 * r.n_filled > reach), candidates[0])
-    if header.reach < reach:
-        wordy = (r for r in candidates if not any(map(_NUMBER.fullmatch, r.fields)))
+    header = next((r for r in candidates if _fills(r, reach)), candidates[0])
+    # A header may lack its last name. Over text alone, nothing shows a later row to be the header.
+    later = [r for r in candidates if r.start > header.start]
+    wordy = list(takewhile(lambda r: not any(map(_NUMBER.fullmatch, r.fields)), later))
+    lacks_last = header.n_filled == reach - 1 > 1 and len(wordy) == len(later) and not named
+    if header.reach < reach and not lacks_last:
         header = next((r for r in wordy if r.reach == reach), header)
 
     if not named and any(map(_NUMBER.fullmatch, header.fields)):
@@ -248,10 +263,59 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
         header = next((r for r in reversed(records) if r.start < header.start), header)
 
     below, n_columns = [r for r in records if r.start >= header.start], header.reach
-    fitting = sum(r.sound and r.reach <= n_columns <= len(r.fields) for r in below)
+    fitting = sum(
+        r.sound and (r.reach <= n_columns <= len(r.fields) or len(r.fields) == len(header.fields))
+        for r in below
+    )
     tabular = n_columns > 1 and 2 * fitting >= len(below)
     split = min(n_columns, width) > 1
-    return (bool(named), tabular, split, fitting == len(below), fitting, n_columns), header
+    # Any lines fit a single column, so there more of them do not make a better table.
+    n_rows = fitting if n_columns > 1 else 0
+    return (bool(named), tabular, split, fitting == len(below), n_rows, n_columns), header
+
+
+def _fills(record: _Record, reach: int) -> bool:
+    """Tell whether a record has enough names for a header. That of an index may be empty."""
+    return 2 * record.n_filled > reach or (record.n_filled == reach - 1 and not record.fields[0])
+
+
+def _is_quoted(file: File, n_fields: int) -> bool:
+    """Tell whether a TSV file has quoting, by its first quote that does not simply wrap a field.
+
+    That quote is an ordinary character if the lines from there on are whole rows as they stand.
+    """
+    n_quoted = 0
+    # A line that is too long is reported when the file is read.
+    with open_text(file.path, file.name, MAX_RECORD_BYTES) as text, suppress(LineTooLong):
+        blocks = text.blocks()
+        for block in blocks:
+            for found in _OPENING.finditer(block) if b'"' in block else ():
+                if found[1] is None:
+                    start = max(block.rfind(end, 0, found.start()) for end in (b"\n", b"\r")) + 1
+                    lines = filter(None, (block[start:] + next(blocks, b"")).splitlines())
+                    widths = {line.count(b"\t") + 1 for line in islice(lines, _TOP_RECORDS)}
+                    return widths != {n_fields}
+                if (n_quoted := n_quoted + 1) == _ENOUGH_QUOTED:
+                    return True
+    return True
+
+
+def _label_for_name(header: list[str], rows: list[list[str]], keys: set[str]) -> str | None:
+    """Give a wanted name that recurs in its column, if the header looks like any other row."""
+
+    def column(place: int) -> list[str]:
+        return [row[place] for row in rows if place < len(row)]
+
+    wanted = ((place, name) for place, name in enumerate(header) if folded(name) in keys)
+    label = next((name for place, name in wanted if name in column(place)), None)
+    if label is None:
+        return None
+    for place, name in enumerate(header):
+        if name.lower() not in MISSING:
+            own, *others = is_value([name, *column(place)[:_TOP_RECORDS]])
+            if not own and 2 * sum(others) > len(others):
+                return None
+    return label
 
 
 def _find_units(below: list[_Record]) -> _Record | None:

@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 
 from .files import File
 from .parts import Part, Progress
-from .values import Marks
 
 _BATCH_ROWS = 2**17
 
@@ -78,7 +77,7 @@ def read_parquet(
         len(rows),
         columns,
         frozenset(),
-        Marks(),
+        {},
         file.name,
         lambda row: f"{file.name}, row {rows.start + row + 1}",
     )
@@ -86,7 +85,9 @@ def read_parquet(
 
 def _open(file: File) -> Any:
     # Arrow would take a path that looks like a URI for one.
-    return pq.ParquetFile(os.path.abspath(file.path), page_checksum_verification=True)
+    path = os.path.abspath(file.path)
+    # Spark's INT96 times would be read as nanoseconds, which overflow after the year 2262.
+    return pq.ParquetFile(path, page_checksum_verification=True, coerce_int96_timestamp_unit="us")
 
 
 @contextmanager

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .values import Marks
 
 
@@ -16,7 +19,8 @@ class Part(NamedTuple):
     columns: dict[str, Any]
     #: The columns that are text only because the file has no types.
     untyped: frozenset[str]
-    marks: Marks
+    #: How the numbers and dates of a text file's columns are written.
+    marks: dict[str, Marks]
     file: str
     #: Names the file and the line or row of one of these rows.
     locate: Callable[[int], str]
@@ -24,6 +28,24 @@ class Part(NamedTuple):
     opens_file: bool = True
     #: What marks the last row as perhaps one of totals; see `totals.label_of_last`.
     last_label: str | None = None
+    #: Marks the records that were nothing but separators, if such are kept.
+    empty: NDArray[np.bool_] | None = None
+
+    def marks_of(self, name: str) -> Marks:
+        return self.marks.get(name, Marks())
+
+    @property
+    def n_unpadded(self) -> int:
+        """The number of rows up to the last that is not an empty record."""
+        if self.empty is None:
+            return self.n_rows
+        return 0 if self.empty.all() else self.n_rows - int(self.empty[::-1].argmin())
+
+    def head(self, n_rows: int) -> Part:
+        """Keep the first rows."""
+        columns = {name: column[:n_rows] for name, column in self.columns.items()}
+        empty = None if self.empty is None else self.empty[:n_rows]
+        return self._replace(n_rows=n_rows, columns=columns, empty=empty)
 
 
 #: Is told of each batch of rows that has been read.

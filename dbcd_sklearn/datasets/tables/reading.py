@@ -5,25 +5,31 @@ from __future__ import annotations
 import warnings
 import weakref
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import reduce
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
+import pandas as pd
 import pyarrow as pa
 
 from ...distributed import Communicator, require_same, thread_budget
 from ..paths import Paths, check_paths
 from ..shares import Piece, require_same_files, share_of
-from .columns import AS_STORED, KINDS, Column, Evidence
+from .columns import KINDS, VERBATIM, Column, Evidence, Role
 from .delimited import align, read_delimited
 from .dialect import Dialect, Spelling, find_dialect
 from .files import File, list_files
+from .marks import settle_marks, shared_marks
 from .names import Names
+from .padding import without_padding
 from .parquet import Footer, is_parquet, read_footer, read_parquet
 from .parts import Part, Progress
+from .storage import Contents, kind_of, needs_arrow
 from .totals import without_totals
+from .values import Marks
 
 #: Beside text files, a value in a Parquet file is shared out as if it were this much text.
 _BYTES_PER_VALUE = 8
@@ -38,8 +44,12 @@ class Request(NamedTuple):
     spelling: Spelling
     #: Columns to leave out, when `columns` is None.
     ignored: tuple[str, ...] = ()
-    #: Whether the target may be absent, or hold anything, as when predicting.
-    loose_target: bool = False
+    #: Whether the target holds classes.
+    labels: bool = False
+    #: When predicting, the target may be absent or hold anything, and each record is a row.
+    predicting: bool = False
+    #: How each column was written when the model was trained.
+    trained: Mapping[str, Marks] = {}
 
 
 class Table(NamedTuple):
@@ -51,6 +61,9 @@ class Table(NamedTuple):
     locate: Callable[[int], str]
     #: The unit that was taken off a column's numbers, by the column's name.
     units: dict[str, str]
+    #: Each column's kind, as `storage.kind_of` names it, and how the text files write it.
+    kinds: dict[str, str]
+    marks: dict[str, Marks]
 
 
 def read_table(
@@ -73,8 +86,17 @@ def read_table(
         wanted = [*(request.columns or []), *([] if request.target is None else [request.target])]
         dialects = (layout for layout in layouts.values() if isinstance(layout, Dialect))
         notes: list[str | None] = [note for dialect in dialects for note in dialect.notes]
-        parts = _read(files, layouts, names, wanted, comm, n_threads, progress, notes)
-        columns, units = _agree(parts, wanted, request, comm, n_threads, notes)
+        marks = {
+            path: _marks(layout, names[path], wanted, request)
+            for path, layout in layouts.items()
+            if isinstance(layout, Dialect)
+        }
+        parts = _read(
+            files, layouts, names, marks, wanted, request.predicting, comm, n_threads, progress
+        )
+        parts = without_totals(without_padding(parts, comm), comm, notes)
+        parts = [part for part in without_padding(parts, comm) if part.n_rows]
+        columns, gappy, units = _agree(parts, wanted, request, comm, n_threads, notes)
         # `locate` reads files again, so the copy of a pipe must last as long as it does.
         copies = stack.pop_all()
 
@@ -87,10 +109,22 @@ def read_table(
         return parts[place].locate(row - starts[place])
 
     weakref.finalize(locate, copies.close)
-    table = pa.table(columns, names=wanted)
-    del columns
+    kinds = {name: kind_of(column.type) for name, column in columns.items()}
+    X = _frame(columns, gappy)
+    y = None if request.target is None else X.pop(request.target)
+    shared = {n: shared_marks([each[n] for each in marks.values() if n in each]) for n in wanted}
+    return Table(X, y, locate, units, kinds, shared)
+
+
+def _frame(columns: dict[str, Any], gappy: set[str]) -> Any:
+    """Empty `columns` into a frame. Those in `gappy` have a missing value on some rank."""
+    kept = {name: c for name, c in columns.items() if needs_arrow(c.type, name in gappy)}
+    table = pa.table(columns | {name: pa.nulls(len(c), pa.float32()) for name, c in kept.items()})
+    columns.clear()
     X = table.to_pandas(split_blocks=True, self_destruct=True, use_threads=False)
-    return Table(X, None if request.target is None else X.pop(request.target), locate, units)
+    for name, column in kept.items():
+        X[name] = pd.arrays.ArrowExtensionArray(column)
+    return X
 
 
 def _check(request: Request) -> None:
@@ -102,7 +136,7 @@ def _check(request: Request) -> None:
     if len(set(columns)) < len(columns):
         raise ValueError("columns names a column twice.")
     for name, kind in request.types.items():
-        if kind not in (*KINDS, AS_STORED):
+        if kind not in (*KINDS, *VERBATIM):
             raise ValueError(f"The type of {name!r} must be one of {KINDS}, not {kind!r}.")
 
 
@@ -124,8 +158,9 @@ def _names(file: File, layout: Dialect | Footer) -> Names:
 
 def _resolve(request: Request, files: list[Names]) -> Request:
     """List the columns of X, and check that every file has them."""
-    first, target = files[0], request.target
-    if request.loose_target and target and any(file.find(target) is None for file in files):
+    first, target, stated = files[0], request.target, dict(request.types)
+    if request.predicting and target and any(file.find(target) is None for file in files):
+        stated.pop(target, None)
         target = None
     taken = {} if target is None else {first.require(target): target}
     if request.columns is None:
@@ -151,20 +186,35 @@ def _resolve(request: Request, files: list[Names]) -> Request:
                 f"{file.where}: there is a column {extra[0]!r}, which the first file lacks. "
                 "Choose the columns to read, or leave that one out."
             )
-    places = {first.require(name): kind for name, kind in request.types.items()}
+    places = {first.require(name): kind for name, kind in stated.items()}
     types = {taken[place]: kind for place, kind in places.items() if place in taken}
     return request._replace(target=target, columns=columns, types=types)
+
+
+def _marks(dialect: Dialect, names: Names, wanted: list[str], request: Request) -> dict[str, Marks]:
+    """Say how each wanted column of a text file is written."""
+    places = {n: place for n in wanted if (place := names.require(n)) < len(dialect.names)}
+    texts = [place for name, place in places.items() if request.types.get(name) in VERBATIM]
+    trained = {places[name]: marks for name, marks in request.trained.items() if name in places}
+    found = settle_marks(dialect.signs, dialect.separator, places.values(), texts, trained)
+    stated: dict[str, Any] = {}
+    if request.spelling.decimal is not None:
+        stated |= {"decimal": request.spelling.decimal, "doubtful": False}
+    if request.spelling.day_first is not None:
+        stated |= {"day_first": request.spelling.day_first}
+    return {name: found[place]._replace(**stated) for name, place in places.items()}
 
 
 def _read(
     files: list[File],
     layouts: dict[str, Dialect | Footer],
     names: dict[str, Names],
+    marks: dict[str, dict[str, Marks]],
     wanted: list[str],
+    keep_empty: bool,
     comm: Communicator,
     n_threads: int,
     progress: Progress,
-    notes: list[str | None],
 ) -> list[Part]:
     row_bytes = _BYTES_PER_VALUE * max(len(wanted), 1)
     lengths = {path: f.n_rows * row_bytes for path, f in layouts.items() if isinstance(f, Footer)}
@@ -180,14 +230,16 @@ def _read(
             rows = range(piece.start // row_bytes, min(piece.stop // row_bytes, layout.n_rows))
             part = read_parquet(file, layout, stored, rows, n_threads, progress)
         else:
-            part = read_delimited(file, layout, stored, piece, progress)
+            part = read_delimited(
+                file, layout, stored, marks[file.path], piece, keep_empty, progress
+            )
         for name in places.keys() - stored.keys():
             value = pa.scalar(file.keys[found.names[places[name]]], pa.string())
             part.columns[name] = pa.chunked_array([pa.repeat(value, part.n_rows)])
             part = part._replace(untyped=part.untyped | {name})
         return part
 
-    return [part for part in without_totals(list(map(read, pieces)), comm, notes) if part.n_rows]
+    return list(map(read, pieces))
 
 
 def _agree(
@@ -197,22 +249,24 @@ def _agree(
     comm: Communicator,
     n_threads: int,
     notes: list[str | None],
-) -> tuple[list[Any], dict[str, str]]:
-    """Return the columns, each in the type that one process would have found, and their units."""
-    columns = [
-        Column(
-            name, parts, request.types.get(name), request.loose_target and name == request.target
-        )
-        for name in wanted
-    ]
+) -> tuple[dict[str, Any], set[str], dict[str, str]]:
+    """Give each column the type that one process would have found.
+
+    Return the columns, the names of those with a missing value on any rank, and the units.
+    """
+
+    def column(name: str) -> Column:
+        is_target = name == request.target
+        role: Role = "feature" if not is_target else "labels" if request.labels else "target"
+        return Column(name, parts, request.types.get(name), role, is_target and request.predicting)
+
+    columns = list(map(column, wanted))
     with ThreadPoolExecutor(n_threads) as pool:
         everyone = comm.collect(list(pool.map(Column.examine, columns)))
         evidence = [sum(shares, Evidence()) for shares in zip(*everyone, strict=True)]
-        notes += map(Column.note, columns, evidence)
-        found = list(
-            zip(*comm.collect(list(pool.map(Column.convert, columns, evidence))), strict=True)
-        )
-        types = [set().union(*(types for types, _ in shares)) for shares in found]
-        nulls = [any(has_nulls for _, has_nulls in shares) for shares in found]
-        units = {column.name: column.unit for column in columns if column.unit}
-        return list(pool.map(Column.finish, columns, types, nulls)), units
+        notes += chain.from_iterable(map(Column.notes, columns, evidence))
+        found = comm.collect(list(pool.map(Column.convert, columns, evidence)))
+        contents = [reduce(Contents.join, shares) for shares in zip(*found, strict=True)]
+        arrays = dict(zip(wanted, pool.map(Column.finish, columns, contents), strict=True))
+    gappy = {name for name, each in zip(wanted, contents, strict=True) if each.has_nulls}
+    return arrays, gappy, {column.name: column.unit for column in columns if column.unit}

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from ...distributed import Communicator
 from .amounts import split_amounts
 from .parts import Part
-from .values import count, plain_numbers, read_numbers, without_missing
+from .values import Marks, count, plain_numbers, read_numbers, without_missing
 
 _LABEL = re.compile(
     r'(?i)[,;\t|]*"?((?:grand )?total(?:s|e| général)?|sum|summe|gesamt|合计|合計):?"?[,;\t|]'
@@ -49,7 +49,7 @@ def without_totals(parts: list[Part], comm: Communicator, notes: list[str | None
         if totals is None:
             continue
         above = [
-            _shortened(parts[place]) if (rank, place) == (owner, last) else parts[place]
+            parts[place].head(parts[place].n_rows - ((rank, place) == (owner, last)))
             for rank, place, _ in pieces
             if rank == comm.rank
         ]
@@ -61,7 +61,7 @@ def without_totals(parts: list[Part], comm: Communicator, notes: list[str | None
         proven = any(matches) if labelled else all(matches) and len(matches) > 1
         if proven or labelled:
             notes.append(
-                f"{parts[last].locate(-1)}: the last row "
+                f"{parts[last].locate(parts[last].n_rows - 1)}: the last row "
                 + (
                     "holds the totals of those above it, and was left out."
                     if proven
@@ -78,7 +78,10 @@ def _last_row(part: Part) -> dict[str, float] | None:
     """The numbers other than zero in the last row, if it may be totals."""
     if part.last_label is None:
         return None
-    found = {name: _numbers(part.columns[name][-1:], part)[0].as_py() for name in part.untyped}
+    found = {
+        name: _numbers(part.columns[name][-1:], part.marks_of(name))[0].as_py()
+        for name in part.untyped
+    }
     return {name: value for name, value in sorted(found.items()) if value}
 
 
@@ -87,7 +90,7 @@ def _matches(totals: dict[str, float], above: list[Part], comm: Communicator) ->
     shares = []
     for part in above:
         for name in totals:
-            numbers = _numbers(part.columns[name], part)
+            numbers = _numbers(part.columns[name], part.marks_of(name))
             shares.append((name, pc.sum(numbers).as_py() or 0, count(pc.not_equal(numbers, 0))))
     sums = dict.fromkeys(totals, 0.0)
     n_terms: Counter[str] = Counter()
@@ -100,13 +103,8 @@ def _matches(totals: dict[str, float], above: list[Part], comm: Communicator) ->
     ]
 
 
-def _numbers(texts: Any, part: Part) -> Any:
-    numbers = plain_numbers(texts, part.marks)
+def _numbers(texts: Any, marks: Marks) -> Any:
+    numbers = plain_numbers(texts, marks)
     if numbers is None:
-        numbers = read_numbers(split_amounts(without_missing(texts))[0], part.marks)[0]
+        numbers = read_numbers(split_amounts(without_missing(texts))[0], marks)[0]
     return numbers.cast(pa.float64(), safe=False)
-
-
-def _shortened(part: Part) -> Part:
-    columns = {name: column[: part.n_rows - 1] for name, column in part.columns.items()}
-    return part._replace(n_rows=part.n_rows - 1, columns=columns)

@@ -19,53 +19,46 @@ from .amounts import GAP, split_amounts
 #: What stands for a missing value, in any case of letters, outside columns of text.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "\\n", *"?-.")
 TIME = pa.timestamp("us")
+#: Holds the whole numbers that are too long for int64.
+LONG = pa.decimal256(76, 0)
 
 _SIGN = "[-+\u2212]?"
 _CLOCK = r"([T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 _YEAR_FIRST = rf"^(\d{{4}})[-/](\d\d?)[-/](\d\d?){_CLOCK}$"
 _DOTTED = rf"^(\d\d?)\.(\d\d?)\.(\d{{4}}){_CLOCK}$"
-_SLASHED = rf"^(\d\d?)[-/](\d\d?)[-/](\d{{4}}){_CLOCK}$"
+SLASHED = rf"^(\d\d?)[-/](\d\d?)[-/](\d{{4}}){_CLOCK}$"
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAMED = rf"(?i)^(\d\d?)[ -]({'|'.join(_MONTHS)})[a-z]*[ -](\d{{4}}){_CLOCK}$"
 _MONTH_FIRST = rf"(?i)^({'|'.join(_MONTHS)})[a-z]*\.? (\d\d?),? (\d{{4}}){_CLOCK}$"
 _SHORT_YEAR = rf"(?i)^\d\d?(/\d\d?/|-({'|'.join(_MONTHS)})-)\d\d{_CLOCK}$|^\d\d\.\d\d\.\d\d$"
+#: Written like 31.01.24, but without a month in the middle.
+_DOTTED_CLOCK = r"^\d\d\.(00|1[3-9]|[2-5]\d)\.\d\d$|^00\.\d\d\.\d\d$"
 _NUMERAL = "^[^a-z]*[-0-9\uff10-\uff19][^a-z]*(?:$|[- \u00a0\u202f\u2009])"
 #: So many values are tried before all, since a failing cast is slow.
 _TRIED = 64
 
 
 class Marks(NamedTuple):
-    """What a file's numbers and dates leave open. None is not known."""
+    """How a column's numbers and dates are written in one file. None is not known."""
 
     decimal: str | None = "."
     day_first: bool | None = None
     #: Decimal commas go with semicolons. Elsewhere 1.234 is what it seems, unless shown otherwise.
-    semicolons: bool = False
+    separator: str | None = None
+    #: Whether other columns give cause to doubt how 1.234 is read.
+    doubtful: bool = False
 
     @property
     def trust_points(self) -> bool:
-        return self.decimal == "." or (self.decimal is None and not self.semicolons)
+        return self.decimal == "." or (self.decimal is None and self.separator != ";")
 
 
-def _grammar(decimal: str) -> str:
+def grammar(decimal: str) -> str:
+    """Give the pattern of the numbers that have this decimal mark, or none."""
     mark, other = ("\\.", ",") if decimal == "." else (",", "\\.")
     lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if decimal == "." else ""
     whole = rf"(\d+|[1-9]\d{{0,2}}(({other}|{GAP})\d{{3}})+{lakhs})"
     return rf"(?i)^{_SIGN}(({whole}({mark}\d*)?|{mark}\d+)(e[-+]?\d+)?|inf|infinity)$"
-
-
-def find_marks(fields: Sequence[str], separator: str) -> Marks:
-    """Go by the fields that can be read in one way only."""
-    texts = pa.array(fields, pa.string())
-    plain = _matching(texts, r"^[-+]?[\d.,]+(?:[eE][-+]?\d+)?$")
-    amounts = split_amounts(texts.filter(pc.and_not(numerals(texts), plain)))[0]
-    numbers = pa.concat_arrays([texts.filter(plain), amounts])
-    point, comma = (_matching(numbers, _grammar(mark)) for mark in ".,")
-    n_points, n_commas = count(pc.and_not(point, comma)), count(pc.and_not(comma, point))
-    decimal = None if n_commas == n_points else "," if n_commas > n_points else "."
-    dates = [re.match(_SLASHED, text) for text in texts.filter(_matching(texts, _SLASHED)).tolist()]
-    day_first, month_first = (any(int(d[place]) > 12 for d in dates if d) for place in (1, 2))
-    return Marks(decimal, None if day_first == month_first else day_first, separator == ";")
 
 
 def count(mask: Any) -> int:
@@ -85,12 +78,22 @@ def plain_numbers(texts: Any, marks: Marks) -> Any:
     numbers = _cast(texts, pa.float64())
     if numbers is None:
         return None
-    whole = _cast(texts, pa.int64())
+    whole = _whole(texts)
     if whole is None and count(pc.starts_with(texts, "+")):
-        whole = _cast(pc.utf8_ltrim(texts, "+"), pa.int64())
+        whole = _whole(pc.utf8_ltrim(texts, "+"))
     if whole is not None:
         return whole
     return pc.if_else(pc.is_nan(numbers), None, numbers) if marks.trust_points else None
+
+
+def _whole(texts: Any) -> Any:
+    """Convert fields that are all whole numbers, with every digit, or give None."""
+    if (short := _cast(texts, pa.int64())) is not None:
+        return short
+    for some in (texts[:_TRIED], texts):
+        if count(matching(some, rf"^-?\d{{1,{LONG.precision}}}$")) < len(some) - some.null_count:
+            return None
+    return texts.cast(LONG)
 
 
 def _cast(texts: Any, kind: Any) -> Any:
@@ -104,10 +107,10 @@ def _cast(texts: Any, kind: Any) -> Any:
 
 def read_numbers(texts: Any, marks: Marks) -> tuple[Any, Any]:
     """Read numbers with either decimal mark, and with separators between thousands."""
-    resembling = _matching(texts, "|".join(f"(?:{_grammar(mark)})" for mark in ".,"))
+    resembling = matching(texts, "|".join(f"(?:{grammar(mark)})" for mark in ".,"))
     if not count(resembling):
         return pa.nulls(len(texts), pa.int64()), resembling
-    if marks.decimal or not count(pc.and_(resembling, _matching(texts, "[.,]"))):
+    if marks.decimal or not count(pc.and_(resembling, matching(texts, "[.,]"))):
         return _numbers(texts, marks.decimal or "."), resembling
     point, comma = (_numbers(texts, mark).cast(pa.float64(), safe=False) for mark in ".,")
     differing = pc.not_equal(point, comma)
@@ -117,18 +120,18 @@ def read_numbers(texts: Any, marks: Marks) -> tuple[Any, Any]:
 
 
 def _numbers(texts: Any, decimal: str) -> Any:
-    texts = pc.if_else(_matching(texts, _grammar(decimal)), texts, None)
+    texts = pc.if_else(matching(texts, grammar(decimal)), texts, None)
     other = "," if decimal == "." else "."
     texts = pc.replace_substring_regex(texts, rf"^\+|[{other}]|{GAP}", "")
     texts = pc.replace_substring(pc.replace_substring(texts, "\u2212", "-"), ",", ".")
-    whole = _cast(texts, pa.int64())
+    whole = _whole(texts)
     return texts.cast(pa.float64()) if whole is None else whole
 
 
 def read_times(texts: Any, marks: Marks) -> tuple[Any, Any]:
     """Read dates with four digits of year, and times of day after them. Zones become UTC."""
-    patterns = (_YEAR_FIRST, _DOTTED, _SLASHED, _NAMED, _MONTH_FIRST)
-    resembling = _matching(texts, "|".join(f"(?:{pattern})" for pattern in patterns))
+    patterns = (_YEAR_FIRST, _DOTTED, SLASHED, _NAMED, _MONTH_FIRST)
+    resembling = matching(texts, "|".join(f"(?:{pattern})" for pattern in patterns))
     if not count(resembling):
         return pa.nulls(len(texts), TIME), resembling
     texts = pc.if_else(resembling, texts, None)
@@ -139,12 +142,12 @@ def read_times(texts: Any, marks: Marks) -> tuple[Any, Any]:
     rewritings = [(_YEAR_FIRST, r"\1-\2-\3\4"), (_DOTTED, day_month), (_NAMED, day_month)]
     rewritings.append((_MONTH_FIRST, month_day))
     if marks.day_first is not None:
-        rewritings.append((_SLASHED, day_month if marks.day_first else month_day))
+        rewritings.append((SLASHED, day_month if marks.day_first else month_day))
     rewritings += [(f"(?i)-{name}-", f"-{number}-") for number, name in enumerate(_MONTHS, 1)]
     rewritings.append((" ?UTC$", "Z"))
     for pattern, replacement in rewritings:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
-    texts = pc.if_else(_matching(texts, _YEAR_FIRST), texts, None)
+    texts = pc.if_else(matching(texts, _YEAR_FIRST), texts, None)
     style = "mixed" if count(pc.ends_with(texts, "M")) else "ISO8601"
     times = pd.to_datetime(texts.to_pandas(), format=style, errors="coerce", utc=True)
     return pa.array(times).cast(TIME, safe=False), resembling
@@ -165,29 +168,35 @@ def is_value(fields: Sequence[str]) -> list[bool]:
 
 def numerals(texts: Any) -> Any:
     """Find the fields that start as amounts and dates do. It spares plain text the slow tests."""
-    return _matching(texts, _NUMERAL)
+    return matching(texts, _NUMERAL)
 
 
 def with_short_years(texts: Any) -> Any:
     """Find the fields that are a date without its century."""
-    return _matching(texts, _SHORT_YEAR)
+    return matching(texts, _SHORT_YEAR)
 
 
-def _matching(texts: Any, pattern: str) -> Any:
+def dotted_clocks(texts: Any) -> Any:
+    """Find the fields such as 18.00.00, which can only be times of day."""
+    return matching(texts, _DOTTED_CLOCK)
+
+
+def matching(texts: Any, pattern: str) -> Any:
+    """Find the fields that match a pattern. A missing one does not."""
     return pc.fill_null(pc.match_substring_regex(texts, pattern), False)
 
 
 def explain(value: str, kind: str, marks: Marks) -> str:
     """Say why a field could not be read as this kind."""
     if kind == "time":
-        if marks.day_first is None and re.match(_SLASHED, value):
+        if marks.day_first is None and re.match(SLASHED, value):
             return "may start with the day or the month. Give --day-first yes or no (day_first=)"
         if re.fullmatch(r"\d{5}([.,]\d+)?", value):
             return "is not a date. If it is a spreadsheet's count of days, format it as a date"
-        if count(with_short_years(pa.array([value]))):
+        if re.match(_SHORT_YEAR, value) and not re.match(_DOTTED_CLOCK, value):
             return "has no century. Write years with four digits"
         return "is not a date"
-    if re.match(_grammar("."), value) or re.match(_grammar(","), value):
+    if re.match(grammar("."), value) or re.match(grammar(","), value):
         if not marks.decimal:
             return "has either a decimal mark or one between thousands. Give --decimal (decimal=)"
         return f"does not have the file's decimal mark, {marks.decimal!r}"

@@ -18,6 +18,8 @@ class Tidied:
         separator: int,
         quotes: bool,
         width: int,
+        full_width: int,
         header: bytes,
         lines: NDArray[np.int64],
+        empty: NDArray[np.uint8],
     ) -> None: ...

@@ -80,8 +80,9 @@ def follow_quotes(bytes text not None, uint8_t separator, bint quoted):
 cdef class Tidied:
     """The whole records of some text that ends a line, with `width` fields each.
 
-    Blanks around fields, empty fields beyond the width, empty records and copies of `header` are
-    left out. Every line end becomes a line feed.
+    Blanks around fields, blank lines and copies of `header` are left out. So are fields beyond the
+    width, which must be empty unless the record has `full_width` fields. Every line end becomes a
+    line feed. A record of bare separators is *empty*; a lone `""` is a missing value, and is not.
     """
 
     cdef readonly bytes text
@@ -95,9 +96,9 @@ cdef class Tidied:
     cdef const uint8_t* p
     cdef const uint8_t* end
     cdef uint8_t* out
-    cdef int64_t line, width
+    cdef int64_t line, width, full_width
     cdef uint8_t separator
-    cdef bint quotes
+    cdef bint quotes, is_empty
 
     def __cinit__(
         self,
@@ -105,12 +106,16 @@ cdef class Tidied:
         uint8_t separator,
         bint quotes,
         int64_t width,
+        int64_t full_width,
         bytes header not None,
         int64_t[::1] lines not None,
+        uint8_t[::1] empty not None,
     ):
-        """Put the line on which each record starts, from 0, into `lines`."""
+        """Put the line on which each record starts, from 0, into `lines`, and mark the `empty`."""
         if not text.endswith((b"\n", b"\r")) or width < 1:
             raise ValueError("The text must end a line, and the width be positive.")
+        if empty.shape[0] != lines.shape[0]:
+            raise ValueError("The arrays for the records must be equally long.")
         cdef bytearray result = bytearray(len(text))
         cdef const uint8_t* start = text
         cdef const uint8_t* header_start = header
@@ -118,7 +123,8 @@ cdef class Tidied:
         cdef uint8_t* first = result
         cdef uint8_t* record = first
         self.p, self.end, self.out = start, start + len(text), first
-        self.separator, self.quotes, self.width = separator, quotes, width
+        self.separator, self.quotes = separator, quotes
+        self.width, self.full_width = width, full_width
 
         with nogil:
             while self.p < self.end and self.n_records < lines.shape[0]:
@@ -128,6 +134,7 @@ cdef class Tidied:
                     and memcmp(record, header_start, header_length) == 0
                 ):
                     lines[self.n_records] = self.n_lines
+                    empty[self.n_records] = self.is_empty
                     self.n_records += 1
                     record = self.out
                 if self.fault:
@@ -136,11 +143,12 @@ cdef class Tidied:
         self.text = (<char*>first)[: record - first]
 
     cdef bint copy_record(self) noexcept nogil:
-        """Copy a record, and tell whether it is sound and holds anything."""
+        """Copy a record, and tell whether it is sound and is no blank line."""
         cdef int64_t n_filled = 0
         cdef uint8_t* last = NULL
         self.n_fields = 0
         self.p = skip_marks(self.p)
+        cdef const uint8_t* start = self.p
         while True:
             self.n_fields += 1
             if self.copy_field():
@@ -154,11 +162,14 @@ cdef class Tidied:
             self.out[0] = self.separator
             self.out += 1
             self.p += 1
+        self.is_empty = n_filled == 0 and (
+            self.n_fields > 1 or memchr(start, c'"', self.p - start) == NULL
+        )
         self.p += 1 + (self.p[0] == c'\r' and self.p[1] == c'\n')
         self.line += 1
-        if n_filled == 0:
+        if n_filled == 0 and (last == NULL or (self.is_empty and self.n_fields == 1)):
             return False
-        if last == NULL or n_filled > self.width:
+        if last == NULL or (n_filled > self.width and self.n_fields != self.full_width):
             self.fault = TOO_FEW if last == NULL else TOO_MANY
             return False
         last[0] = c'\n'

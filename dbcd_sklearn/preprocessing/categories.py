@@ -1,0 +1,128 @@
+"""Name categories, so that a value has one name whatever format or type it came in.
+
+A name depends on one value alone, so only a column's distinct values need naming.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime, timezone
+from decimal import Decimal
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+#: The name of missing values.
+MISSING = ""
+
+_CLOCK = r"(?P<{0}>\d\d:\d\d:\d\d)(?:\.(?P<{0}_fraction>\d+))?"
+#: The text in which programs write typed values, where they differ from one another.
+_TYPED = re.compile(
+    r"(?P<boolean>true|TRUE|false|FALSE)"
+    r"|(?P<whole>-?\d+)\.0"
+    r"|(?P<power>-?\d(?:\.\d+)?[eE][-+]\d{1,3})"
+    rf"|(?P<day>\d{{4}}-\d\d-\d\d)[T ]{_CLOCK.format('time')}(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?"
+    rf"|{_CLOCK.format('clock')}",
+    re.ASCII,
+)
+_FRACTION = re.compile(r"-?(?:0|[1-9]\d*)\.\d+")
+
+
+class Coded(NamedTuple):
+    """A column of categories."""
+
+    #: Each row's place in `names`, in which a name may occur more than once.
+    codes: NDArray[Any]
+    names: list[str]
+    #: Whether the values are stored as numbers or booleans, and not as text.
+    numeric: bool
+
+
+def distinct(column: Any) -> tuple[NDArray[Any], list[Any]]:
+    """Return each row's place in a list of a pandas column's values. A missing one is None."""
+    codes, found = pd.factorize(column, use_na_sentinel=False)
+    absent = pd.isna(found).tolist()
+    values = [None if no else value for value, no in zip(found.tolist(), absent, strict=True)]
+    dtype = getattr(found, "categories", found).dtype
+    if getattr(dtype, "numpy_dtype", dtype) == np.float32:
+        # As Python's floats they would have gained digits.
+        values = [None if value is None else np.float32(value) for value in values]
+    return codes.astype(np.min_scalar_type(len(values))), values
+
+
+def coded(column: Any) -> Coded:
+    """Name the values of a pandas column."""
+    codes, values = distinct(column)
+    first = next((value for value in values if value is not None), None)
+    return Coded(codes, list(map(name_of, values)), isinstance(first, Number))
+
+
+def name_of(value: Any) -> str:
+    """Name a value as the text that stands for it in a CSV file is named."""
+    if value is None:
+        return MISSING
+    text = str(value).strip(" \t")
+    found = _TYPED.fullmatch(text)
+    if found is None:
+        return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+    if found["boolean"]:
+        return text.capitalize()
+    if found["whole"]:
+        return "0" if found["whole"] == "-0" else found["whole"]
+    if found["power"]:
+        return f"{Decimal(text):f}"
+    if found["clock"]:
+        return found["clock"] + _microseconds(found["clock_fraction"])
+    try:
+        moment = datetime.fromisoformat(f"{found['day']} {found['time']}")
+        if found["zone"]:
+            zone = datetime.strptime(found["zone"] + "00" * (len(found["zone"]) == 3), "%z").tzinfo
+            moment = moment.replace(tzinfo=zone).astimezone(timezone.utc).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return text
+    return f"{moment}{_microseconds(found['time_fraction'])}".removesuffix(" 00:00:00")
+
+
+def places_among(known: Sequence[str], names: Sequence[str], numeric: bool) -> NDArray[np.intp]:
+    """Find each name among those that are `known`, or give -1.
+
+    If either side was stored as numbers, which have no spelling, 1.50 also matches 1.5, and True 1.
+    """
+    places = pd.Index(known, dtype=object).get_indexer(pd.Index(names, dtype=object))
+    if numeric and (places < 0).any():
+        numbers = list(map(_as_number, known))
+        counts = Counter(numbers)
+        by_number = {number: place for place, number in enumerate(numbers) if counts[number] == 1}
+        for place in np.flatnonzero(places < 0):
+            places[place] = by_number.get(_as_number(names[place]), -1)
+    return np.asarray(places, np.intp)
+
+
+def coded_as_of_old(column: Any) -> Coded:
+    """Name values as a model does that has no `numeric_categories_`: each type in its own way."""
+
+    def name(value: Any) -> str:
+        if isinstance(value, float | np.float32):
+            value = int(value) if float(value).is_integer() else float(value)
+        elif isinstance(value, str) and value.endswith(".0") and value[:-2].lstrip("-").isdecimal():
+            value = value[:-2]
+        return MISSING if value is None else str(value)
+
+    codes, values = distinct(column)
+    return Coded(codes, list(map(name, values)), False)
+
+
+def _microseconds(digits: str | None) -> str:
+    return f".{(digits or '')[:6]}".rstrip("0").rstrip(".")
+
+
+def _as_number(name: str) -> str:
+    if _FRACTION.fullmatch(name):
+        return name.rstrip("0").rstrip(".")
+    return {"True": "1", "False": "0"}.get(name, name)
