@@ -453,7 +453,8 @@ def test_sparks_times_reach_the_year_9999():
         (",a\nx,p\ny,q\n", {"a": ["p", "q"]}),
         (",a,b\nx,p,r\ny,q,s\n", {"a": ["p", "q"], "b": ["r", "s"]}),
         ("a,\n1,2\n3,4\n", {"a": [1, 3]}),
-        ("a,b,\np,r,x\nq,s,y\n", {"a": ["p", "q"], "b": ["r", "s"]}),
+        ("a,b,\np,NA,x\nq,1,y\n", {"a": ["p", "q"]}),
+        (",Title\na,b\np,1\nq,2\n", {"a": ["p", "q"], "b": [1, 2]}),
         ("a,b,\np,1,x\nq,NA,y\nr,2,\n", {"a": ["p", "q", "r"]}),
         ("a,b,\n" + "1,2,\n" * 150 + "1,2,late\n", {"a": [1] * 151}),
     ],
@@ -463,6 +464,13 @@ def test_a_first_or_last_column_without_a_name_is_left_out(content, expected):
         X, _ = load_table(save(content), None, columns)
         assert X[list(expected)].to_dict("list") == expected
         assert set(X) <= {"a", "b"}
+
+
+def test_over_text_alone_a_last_empty_name_needs_a_name_that_is_asked_for():
+    name = save("a,b,\np,r,x\nq,s,y\n")
+    assert load_table(name, "b")[0].to_dict("list") == {"a": ["p", "q"]}
+    with pytest.warns(UserWarning, match="line 2 was taken for the header"):
+        load_table(name, None)
 
 
 def test_a_row_that_is_too_long_is_not_taken_for_an_unnamed_column():

@@ -132,10 +132,13 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
     rows = [r.fields for r in _split(text[stop:], separator, quotes) if r.fields != header.fields]
     above, through = (count_lines(text[:end].encode()) for end in (header.start, stop))
     notes = [f"{file.name} {note}"] if note else []
-    if any(r.start < header.start and r.n_filled >= header.n_filled for r in records):
+    skipped = max((r.n_filled for r in records if r.start < header.start), default=0)
+    if skipped >= header.n_filled or (
+        skipped == header.n_filled - 1 > 1 and not keys and not _names_values(header.fields, rows)
+    ):
         notes.append(
             f"{file.name}: line {above + 1} was taken for the header, and those above it were "
-            "skipped, although some have as many fields."
+            f"skipped, although some have {'nearly ' * (skipped < header.n_filled)}as many fields."
         )
     if not keys and all(map(_NUMBER.fullmatch, header.fields)):
         notes.append(f"{file.name}: line {above + 1} was taken for the header, but holds numbers.")
@@ -250,13 +253,17 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
     # A title, or a row of group names, leaves more fields empty than the header below it.
     named = [record for record in records if not keys.isdisjoint(map(folded, record.fields))]
     candidates = named or [record for record in records if len(record.fields) >= width]
-    header = next((r for r in candidates if _fills(r, reach)), candidates[0])
-    # A header may lack its last name. Over text alone, nothing shows a later row to be the header.
-    later = [r for r in candidates if r.start > header.start]
-    wordy = list(takewhile(lambda r: not any(map(_NUMBER.fullmatch, r.fields)), later))
-    lacks_last = header.n_filled == reach - 1 > 1 and len(wordy) == len(later) and not named
-    if header.reach < reach and not lacks_last:
+    header = next((r for r in candidates if 2 * r.n_filled > reach), candidates[0])
+    if header.reach < reach:
+        wordy = takewhile(lambda r: not any(map(_NUMBER.fullmatch, r.fields)), candidates)
         header = next((r for r in wordy if r.reach == reach), header)
+
+    # But a header may lack one name. Over text alone, only the first is taken to be missing.
+    above = next((r for r in reversed(candidates) if r.start < header.start), None)
+    if above is not None and above.n_filled == reach - 1:
+        names = _names_values(header.fields, [r.fields for r in records if r.start > header.start])
+        if (not names and not above.fields[0]) or (names is False and above.n_filled > 1):
+            header = above
 
     if not named and any(map(_NUMBER.fullmatch, header.fields)):
         # These are values, so the header is above them, even though it does not fit them.
@@ -274,9 +281,17 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
     return (bool(named), tabular, split, fitting == len(below), n_rows, n_columns), header
 
 
-def _fills(record: _Record, reach: int) -> bool:
-    """Tell whether a record has enough names for a header. That of an index may be empty."""
-    return 2 * record.n_filled > reach or (record.n_filled == reach - 1 and not record.fields[0])
+def _names_values(fields: list[str], rows: list[list[str]]) -> bool | None:
+    """Tell whether a record has a word above numbers or dates. None if the rows have neither."""
+    found = None
+    for place, field in enumerate(fields):
+        column = [row[place] for row in rows[:_TOP_RECORDS] if place < len(row)]
+        own, *others = is_value([field, *(v for v in column if v.lower() not in MISSING)])
+        if 2 * sum(others) > len(others):
+            if not own and field.lower() not in MISSING:
+                return True
+            found = False
+    return found
 
 
 def _is_quoted(file: File, n_fields: int) -> bool:
@@ -302,20 +317,10 @@ def _is_quoted(file: File, n_fields: int) -> bool:
 
 def _label_for_name(header: list[str], rows: list[list[str]], keys: set[str]) -> str | None:
     """Give a wanted name that recurs in its column, if the header looks like any other row."""
-
-    def column(place: int) -> list[str]:
-        return [row[place] for row in rows if place < len(row)]
-
-    wanted = ((place, name) for place, name in enumerate(header) if folded(name) in keys)
-    label = next((name for place, name in wanted if name in column(place)), None)
-    if label is None:
-        return None
     for place, name in enumerate(header):
-        if name.lower() not in MISSING:
-            own, *others = is_value([name, *column(place)[:_TOP_RECORDS]])
-            if not own and 2 * sum(others) > len(others):
-                return None
-    return label
+        if folded(name) in keys and any(row[place : place + 1] == [name] for row in rows):
+            return None if _names_values(header, rows) else name
+    return None
 
 
 def _find_units(below: list[_Record]) -> _Record | None:
