@@ -6,6 +6,7 @@ from .communicator import ONE_RANK, Communicator, Exchange
 from .connection import connect
 from .cores import thread_budget
 from .launcher import launched, mpi_library
+from .pipelines import warn_of_steps_without_backend
 
 __all__ = [
     "ONE_RANK",
@@ -20,4 +21,5 @@ __all__ = [
     "resolve_partition",
     "same_everywhere",
     "thread_budget",
+    "warn_of_steps_without_backend",
 ]

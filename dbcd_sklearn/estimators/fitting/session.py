@@ -12,7 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from ...checkpoint import Checkpoints
-from ...distributed import connect, require_same, resolve_partition, thread_budget
+from ...distributed import (
+    connect,
+    require_same,
+    resolve_partition,
+    thread_budget,
+    warn_of_steps_without_backend,
+)
 from ...distributed.communicator import Communicator
 from ...kernels.runtime import has_openmp
 from ...solver import Dataset
@@ -127,6 +133,8 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
     if comm.size > 1:
         require_same(comm, {"estimator": request.owner, **_comparable(arguments)})
         partition = resolve_partition(request.backend, comm, X, y)
+        if partition == "samples":
+            warn_of_steps_without_backend()
         names = _agree_on_input(comm, partition, X, y, sample_weight, names)
         seeds, singles, watchers = zip(
             *comm.collect((seed, single or 0 in X.shape, watched)), strict=True
