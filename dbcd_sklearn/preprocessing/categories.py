@@ -67,6 +67,8 @@ def name_of(value: Any) -> str:
     """Name a value as the text that stands for it in a CSV file is named."""
     if value is None:
         return MISSING
+    if isinstance(value, int):
+        return str(value)
     text = str(value).strip(" \t")
     found = _TYPED.fullmatch(text)
     if found is None:
@@ -99,7 +101,7 @@ def places_among(known: Sequence[str], names: Sequence[str], numeric: bool) -> N
         numbers = list(map(_as_number, known))
         counts = Counter(numbers)
         by_number = {number: place for place, number in enumerate(numbers) if counts[number] == 1}
-        for place in np.flatnonzero(places < 0):
+        for place in np.flatnonzero(places < 0).tolist():
             places[place] = by_number.get(_as_number(names[place]), -1)
     return np.asarray(places, np.intp)
 
