@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from .estimators.models.sparse_logistic_regression import SparseLogisticRegression
     from .estimators.paths.elastic_net_cv import ElasticNetCV, LassoCV
     from .estimators.paths.elastic_net_path import enet_path, lasso_path
+    from .estimators.paths.fit_path import fit_path
     from .estimators.paths.logistic_regression_cv import LogisticRegressionCV
+    from .estimators.paths.multi_task_cv import MultiTaskElasticNetCV, MultiTaskLassoCV
+    from .estimators.paths.path_search_cv import PathSearchCV
     from .versions import show_versions
 
 __version__ = "0.1.0"
@@ -34,12 +37,16 @@ __all__ = [
     "LogisticRegressionCV",
     "MPIBackend",
     "MultiTaskElasticNet",
+    "MultiTaskElasticNetCV",
     "MultiTaskLasso",
+    "MultiTaskLassoCV",
+    "PathSearchCV",
     "PoissonRegressor",
     "SparseLogisticRegression",
     "TweedieRegressor",
     "datasets",
     "enet_path",
+    "fit_path",
     "lasso_path",
     "plotting",
     "preprocessing",
@@ -62,11 +69,15 @@ _HOMES = {
     "LogisticRegressionCV": ".estimators.paths.logistic_regression_cv",
     "MPIBackend": ".distributed",
     "MultiTaskElasticNet": ".estimators.models.multi_task",
+    "MultiTaskElasticNetCV": ".estimators.paths.multi_task_cv",
     "MultiTaskLasso": ".estimators.models.multi_task",
+    "MultiTaskLassoCV": ".estimators.paths.multi_task_cv",
+    "PathSearchCV": ".estimators.paths.path_search_cv",
     "PoissonRegressor": ".estimators.models.generalized",
     "SparseLogisticRegression": ".estimators.models.sparse_logistic_regression",
     "TweedieRegressor": ".estimators.models.generalized",
     "enet_path": ".estimators.paths.elastic_net_path",
+    "fit_path": ".estimators.paths.fit_path",
     "lasso_path": ".estimators.paths.elastic_net_path",
     "show_versions": ".versions",
 }

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
+
+from .estimators.paths.fit_path import fit_path
+from .estimators.paths.path_search_cv import PathSearchCV
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["ConvergenceDisplay", "CrossValidationDisplay", "PathDisplay"]
 
-_CROSS_VALIDATED = "a LassoCV, an ElasticNetCV or a LogisticRegressionCV"
+_CROSS_VALIDATED = "a LassoCV, a PathSearchCV or another model with CV in its name"
 _COSTS = {
     "passes": "passes over the data",
     "time": "seconds",
@@ -87,6 +89,7 @@ class ConvergenceDisplay:
         ConvergenceDisplay
             The display, drawn.
         """
+        estimator = getattr(_last_step(estimator), "best_estimator_", estimator)
         model = _fitted(estimator, "history_", "an estimator of dbcd_sklearn")
         histories, names = model.history_, None if name is None else [name]
         if isinstance(histories, Mapping):
@@ -192,12 +195,12 @@ class CrossValidationDisplay:
     def from_estimator(
         cls, estimator: Any, *, ax: Axes | None = None, **line_kw: Any
     ) -> CrossValidationDisplay:
-        """Draw a fitted estimator's `mse_path_` or `scores_`, with a curve for each `l1_ratio`.
+        """Draw a fitted estimator's held-out errors or scores, with a curve for each `l1_ratio`.
 
         Parameters
         ----------
-        estimator : LassoCV, ElasticNetCV, LogisticRegressionCV or Pipeline
-            A fitted model, or a pipeline that ends in one.
+        estimator : estimator or Pipeline
+            A fitted `PathSearchCV` or a model such as `LassoCV`, or a pipeline that ends in one.
         ax : matplotlib Axes, default=None
             Where to draw; by default in a new figure.
         **line_kw : dict
@@ -208,6 +211,17 @@ class CrossValidationDisplay:
         CrossValidationDisplay
             The display, drawn.
         """
+        if isinstance(search := _last_step(estimator), PathSearchCV):
+            check_is_fitted(search)
+            ((name, chosen),), results = search.best_params_.items(), search.cv_results_
+            folds = [results[f"split{k}_test_score"] for k in range(search.n_splits_)]
+            return cls(
+                np.array([results[f"param_{name}"]]),
+                np.transpose(folds)[None],
+                chosen=chosen,
+                strength_name=name,
+                error_name=search.scoring if isinstance(search.scoring, str) else "score",
+            ).plot(ax, **line_kw)
         model = _fitted(estimator, "coef_", _CROSS_VALIDATED)
         if hasattr(model, "_score_grid"):
             scores, ratios = model._score_grid.transpose(1, 2, 0), model.l1_ratios_
@@ -227,6 +241,36 @@ class CrossValidationDisplay:
         errors = model.mse_path_.reshape(*alphas.shape, -1)
         names = _ratio_names(ratios)
         return cls(alphas, errors, chosen=model.alpha_, names=names).plot(ax, **line_kw)
+
+    @classmethod
+    def from_path(
+        cls, path: Any, *, ax: Axes | None = None, **line_kw: Any
+    ) -> CrossValidationDisplay:
+        """Draw a path's scores on its validation rows.
+
+        Parameters
+        ----------
+        path : object
+            What `fit_path` returned, when it was given `validation`.
+        ax : matplotlib Axes, default=None
+            Where to draw; by default in a new figure.
+        **line_kw : dict
+            Properties of the line, as for matplotlib's `plot`.
+
+        Returns
+        -------
+        CrossValidationDisplay
+            The display, drawn.
+        """
+        if path.scores is None:
+            raise ValueError("This path has no scores; pass validation=(X, y) to fit_path.")
+        return cls(
+            path.strengths[None],
+            path.scores[None, :, None],
+            chosen=float(path.strengths[path.best_index]),
+            strength_name=path.model(0)._strength_name,
+            error_name="score",
+        ).plot(ax, **line_kw)
 
     def plot(self, ax: Axes | None = None, **line_kw: Any) -> CrossValidationDisplay:
         """Draw the curves.
@@ -350,30 +394,49 @@ class PathDisplay:
             The display, drawn. Its `strengths` start at the strongest penalty.
         """
         _pyplot()  # Fail before the fits, which may be long.
-        model = clone(estimator)
-        arguments = model.get_params(deep=False)
-        name = "C" if "C" in arguments else "alpha"
-        if not {name, "warm_start"} <= arguments.keys():
+        if np.ndim(strengths) != 1:
+            raise ValueError(f"strengths must be a list of values; got {strengths!r}.")
+        path = fit_path(estimator, X, y, strengths, sample_weight=sample_weight)
+        return cls.from_path(path, feature_names=feature_names, ax=ax, **line_kw)
+
+    @classmethod
+    def from_path(
+        cls,
+        path: Any,
+        *,
+        feature_names: Sequence[str] | None = None,
+        ax: Axes | None = None,
+        **line_kw: Any,
+    ) -> PathDisplay:
+        """Draw the coefficients of a fitted path.
+
+        Parameters
+        ----------
+        path : object
+            What `fit_path` returned, for one target or two classes.
+        feature_names : list of str, default=None
+            A name for each feature; by default the columns of a data frame.
+        ax : matplotlib Axes, default=None
+            Where to draw; by default in a new figure.
+        **line_kw : dict
+            Properties of the lines, as for matplotlib's `plot`.
+
+        Returns
+        -------
+        PathDisplay
+            The display, drawn.
+        """
+        first = path.model(0)
+        if first.coef_.size != first.n_features_in_:
             raise ValueError(
-                "A path needs an estimator that takes alpha or C, and warm_start, such as Lasso; "
-                f"got {type(estimator).__name__}."
+                f"A path shows one model, but this y needs {len(first.coef_)}. Pass one target, or "
+                "one class against the rest, as in y == label."
             )
-        grid = np.asarray(strengths, dtype=np.float64)
-        if grid.ndim != 1 or not len(grid):
-            raise ValueError(f"strengths must be a list of values of {name}; got {strengths!r}.")
-        grid = np.sort(grid) if name == "C" else np.sort(grid)[::-1]
-        coefs = []
-        for strength in grid:
-            model.set_params(warm_start=True, **{name: strength}).fit(X, y, sample_weight)
-            if model.coef_.size != model.n_features_in_:
-                raise ValueError(
-                    f"A path shows one model, but this y needs {len(model.coef_)}. Pass one "
-                    "target, or one class against the rest, as in y == label."
-                )
-            coefs.append(model.coef_.flatten())
         if feature_names is None:
-            feature_names = getattr(model, "feature_names_in_", None)
-        display = cls(grid, np.column_stack(coefs), feature_names=feature_names, strength_name=name)
+            feature_names = getattr(first, "feature_names_in_", None)
+        coefs = np.column_stack([path.model(i).coef_.ravel() for i in range(len(path.strengths))])
+        name = first._strength_name
+        display = cls(path.strengths, coefs, feature_names=feature_names, strength_name=name)
         return display.plot(ax, **line_kw)
 
     def plot(self, ax: Axes | None = None, **line_kw: Any) -> PathDisplay:
@@ -424,10 +487,15 @@ def _axes(ax: Axes | None) -> Axes:
     return _pyplot().subplots()[1] if ax is None else ax
 
 
-def _fitted(estimator: Any, attribute: str, expected: str) -> Any:
-    """Return the fitted model at the end of any pipelines."""
+def _last_step(estimator: Any) -> Any:
     while isinstance(estimator, Pipeline):
         estimator = estimator[-1]
+    return estimator
+
+
+def _fitted(estimator: Any, attribute: str, expected: str) -> Any:
+    """Return the fitted model at the end of any pipelines."""
+    estimator = _last_step(estimator)
     check_is_fitted(estimator)
     if not hasattr(estimator, attribute):
         raise ValueError(f"{type(estimator).__name__} has no {attribute}; pass {expected}.")

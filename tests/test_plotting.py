@@ -22,7 +22,9 @@ from dbcd_sklearn import (
     LassoCV,
     LinearSVC,
     LogisticRegressionCV,
+    PathSearchCV,
     SparseLogisticRegression,
+    fit_path,
     lasso_path,
 )
 from dbcd_sklearn.plotting import ConvergenceDisplay, CrossValidationDisplay, PathDisplay
@@ -181,3 +183,19 @@ display.plot()
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "imported\n"
     assert "ImportError: dbcd_sklearn.plotting needs matplotlib" in result.stderr
+
+
+def test_paths_and_searches_can_be_drawn():
+    path = fit_path(Lasso(), X[:40], y[:40], 6, validation=(X[40:], y[40:]))
+    display = PathDisplay.from_path(path)
+    assert_array_equal(display.lines_[0].get_xdata(), path.strengths)
+    assert_array_equal(display.coefs[:, 4], path.model(4).coef_)
+    display = CrossValidationDisplay.from_path(path)
+    assert_array_equal(display.lines_[0].get_ydata(), path.scores)
+    assert display.chosen == path.strengths[path.best_index]
+
+    search = PathSearchCV(Lasso(), 4, cv=3, scoring="r2").fit(X, y)
+    display = CrossValidationDisplay.from_estimator(search)
+    assert_allclose(display.lines_[0].get_ydata(), search.cv_results_["mean_test_score"])
+    assert display.ax_.get_ylabel() == "held-out r2"
+    assert ConvergenceDisplay.from_estimator(search).histories == [search.best_estimator_.history_]

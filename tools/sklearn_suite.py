@@ -40,6 +40,8 @@ LINEAR_MODELS = [
     "LogisticRegressionCV",
     "MultiTaskLasso",
     "MultiTaskElasticNet",
+    "MultiTaskLassoCV",
+    "MultiTaskElasticNetCV",
     "PoissonRegressor",
     "GammaRegressor",
     "TweedieRegressor",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,17 +14,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import require_same
 from ..solver import check_matrix
-from ..solver.spec import Array, Problem, Record, Settings, Solution, State
+from ..solver.spec import Array, Problem, Record, Solution, State
 from .arguments import DEFAULTS, RULES, Rule
-from .data.inputs import read_floats, read_matrix
+from .data.inputs import read_floats, read_matrix, read_sample_weight
 from .data.products import multiply
 from .fitting.callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
+from .fitting.least_norm import with_least_norm
 from .fitting.progress import warn_of
 from .fitting.session import FitRequest, Session, open_session
-from .fitting.tasks import Describe, Task, solve_tasks
+from .fitting.sharing import fit_solvers
+from .fitting.statement import Describe, Statement
+from .fitting.tasks import Task, solve_tasks
 
 #: Raise this when the meaning of stored attributes changes, and upgrade in `__setstate__`.
 PICKLE_FORMAT = 1
+
+T = TypeVar("T")
 
 
 class NamedPenalty:
@@ -47,6 +52,12 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
     _loss: ClassVar[str]
     _penalty: ClassVar[str | None] = None
 
+    #: The arguments of `fit` that have an entry for each row, each with the function that checks
+    #: it for so many rows. `_request` takes them by name, and `Problem` has a field of that name.
+    _per_row: ClassVar[Mapping[str, Callable[[Any, int], Array | None]]] = {
+        "sample_weight": read_sample_weight
+    }
+
     backend: Any = None
     coef_: Any
     intercept_: Any
@@ -56,17 +67,30 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         """Check and convert this rank's y."""
         raise NotImplementedError
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        """Return the fitted attributes."""
+    def _statement(self, session: Session, **options: Any) -> Statement:
+        """State the model on the session's rows and weights. `options` are those of `fit`."""
         raise NotImplementedError
+
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        """Return `n_iter_`, and any other attributes of the solutions that are this class's own."""
+        n_iter = [solution.n_iter for solution in solutions]
+        return {"n_iter_": n_iter if len(n_iter) > 1 else n_iter[0]}
 
     def _problem(self, session: Session) -> Problem:
         """State the model. Override this to set further fields, such as `groups`."""
         return session.problem(self._loss, penalty=self._penalty)
 
+    @property
+    def _strength_name(self) -> str:
+        return "C" if "C" in vars(self) else "alpha"
+
+    @property
+    def _strength(self) -> float:
+        return float(getattr(self, self._strength_name))
+
     def _first_problem(self, session: Session) -> tuple[Problem, float]:
         """Return the problem of the first target or class, and its strength."""
-        return self._problem(session), strength_of(session)
+        return self._statement(session).problems[0](), self._strength
 
     def _request(self, X: Any, y: Any, sample_weight: Any) -> FitRequest:
         rules = self._rules
@@ -76,26 +100,88 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> None:
         request = self._request(X, y, sample_weight)
-        shortfalls = []
 
-        def fit(hooks: Hooks | None) -> None:
-            request.hooks = hooks
-            with open_session(request) as session:
-                fitted = self._solve(session, **options)
+        def keep(fitted: dict[str, Any]) -> None:
             # Only now, so that a failed or interrupted fit leaves the previous model whole.
             state = self.__dict__
             state.pop("feature_names_in_", None)
             state.pop("_duals", None)
             state.update(fitted)
-            shortfalls.extend(session.shortfalls)
+
+        work = partial(self._solve, **options)
+        self._run(request, work, 3, keep, options.get("params", {}))
+
+    def _run(
+        self,
+        request: FitRequest,
+        work: Callable[[Session], T],
+        stacklevel: int,
+        keep: Callable[[T], None] | None = None,
+        params: Mapping[str, Any] | None = None,
+    ) -> T:
+        """Do `work` in a session, within this estimator's callbacks, and warn of shortfalls.
+
+        `keep` is given the result before the callbacks end, and they are shown `params`.
+        """
+        outcomes = []
+
+        def run(hooks: Hooks | None) -> None:
+            request.hooks = hooks
+            with open_session(request) as session:
+                result = work(session)
+            if keep is not None:
+                keep(result)
+            outcomes.append((result, session.shortfalls))
 
         if has_callbacks(self):
-            metadata = {"sample_weight": sample_weight, **options.get("params", {})}
-            run_with_hooks(self, fit, X, y, metadata)
+            metadata = {"sample_weight": request.sample_weight, **(params or {})}
+            run_with_hooks(self, run, request.X, request.y, metadata)
         else:
-            fit(None)
+            run(None)
+        ((result, shortfalls),) = outcomes
         if shortfalls:
-            warn_of(request.owner, shortfalls, stacklevel=3, solver=getattr(self, "solver", None))
+            warn_of(request.owner, shortfalls, stacklevel + 1, getattr(self, "solver", None))
+        return result
+
+    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+        """Return the fitted attributes."""
+        return self._solve_at(session, self._statement(session, **options), self._strength)
+
+    def _solve_at(
+        self, session: Session, statement: Statement, strength: float, start: State | None = None
+    ) -> dict[str, Any]:
+        """Return those of one strength. A `start` is for a lone problem."""
+        problems, starts = statement.problems, [start]
+        if start is None and statement.common.has_many_outputs:
+            starts = [self._joint_warm_start(session, statement.n_outputs)]
+        elif start is None:
+            starts = list(self._warm_starts(session, len(problems)))
+        solvers = fit_solvers(session, statement, strength, cold=starts[0] is None)
+        tasks = [
+            Task(statement.labels[k], problem, [strength], starts[k], solvers(None, k))
+            for k, problem in enumerate(problems)
+        ]
+        describe = partial(with_inputs, session, statement.describe)
+        solutions = solve_tasks(session, tasks, statement.settings, describe)
+        if statement.least_norm:
+            pairs = zip(problems, solutions, strict=True)
+            solutions = [with_least_norm(session, each, strength, found) for each, found in pairs]
+        return self._attributes(session, statement, solutions)
+
+    def _attributes(
+        self, session: Session, statement: Statement, solutions: Sequence[Solution]
+    ) -> dict[str, Any]:
+        """Return the fitted attributes of these solutions, which are one for each problem."""
+        fitted = with_inputs(session, statement.describe, [each.state for each in solutions])
+        last = solutions[-1]
+        if len(solutions) == 1:
+            fitted["dual_gap_"], fitted["history_"] = float(last.gap), _tabulate(last.history)
+        else:
+            fitted["dual_gap_"] = np.array([solution.gap for solution in solutions])
+            fitted["history_"] = [_tabulate(solution.history) for solution in solutions]
+        fitted["converged_"] = all(solution.status == "converged" for solution in solutions)
+        fitted["solver_"], fitted["tau_"], fitted["beta_"] = last.method, last.tau, last.beta
+        return fitted | self._report(session, solutions)
 
     def _warm_starts(self, session: Session, n_models: int) -> Sequence[State | None]:
         """Return the previous fit as one starting point per model, if it is to be used."""
@@ -192,29 +278,6 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
                 f"reads formats up to {PICKLE_FORMAT}. Upgrade dbcd-sklearn to load it."
             )
         super().__setstate__(state)
-
-
-def strength_of(session: Session) -> float:
-    """Return `alpha` or `C`, whichever the estimator takes."""
-    return float(session.arguments["C" if "C" in session.arguments else "alpha"])
-
-
-def fit_models(
-    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe
-) -> tuple[dict[str, Any], list[Solution]]:
-    """Solve tasks of one strength each; return the shared fitted attributes and the solutions."""
-    describe = partial(with_inputs, session, describe)
-    solutions = [kept[0] for kept in solve_tasks(session, tasks, settings, describe)]
-    fitted = describe([solution.state for solution in solutions])
-    last = solutions[-1]
-    if len(solutions) == 1:
-        fitted["dual_gap_"], fitted["history_"] = float(last.gap), _tabulate(last.history)
-    else:
-        fitted["dual_gap_"] = np.array([solution.gap for solution in solutions])
-        fitted["history_"] = [_tabulate(solution.history) for solution in solutions]
-    fitted["converged_"] = all(solution.status == "converged" for solution in solutions)
-    fitted["solver_"], fitted["tau_"], fitted["beta_"] = last.method, last.tau, last.beta
-    return fitted, solutions
 
 
 def with_inputs(session: Session, describe: Describe, states: Sequence[State]) -> dict[str, Any]:

@@ -15,12 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solver.spec import Array, Problem, Solution, State
 from .arguments import RULES, Rule, at_least, optional
-from .base import LinearModel, fit_models, strength_of
-from .data.labels import Labels, find_classes, read_labels_or_matrix, weigh_classes
+from .base import LinearModel
+from .data.labels import Labels, find_classes, places_in, read_labels_or_matrix, weigh_classes
 from .data.products import as_csr
 from .fitting.session import Session
-from .fitting.sharing import class_solvers
-from .fitting.tasks import Task
+from .fitting.statement import Statement
 
 Self = TypeVar("Self", bound="LinearClassifier")
 
@@ -92,16 +91,10 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         positives = [1] if len(labels.classes) == 2 else range(len(labels.classes))
         return found, [partial(against_rest, labels, k) for k in positives]
 
-    def _first_problem(self, session: Session) -> tuple[Problem, float]:
-        return self._problems(session, self._problem(session))[1][0](), strength_of(session)
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        return {"n_iter_": np.array([solution.n_iter for solution in solutions])}
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        fitted, solutions = self._fit_classes(session)
-        fitted["n_iter_"] = np.array([solution.n_iter for solution in solutions])
-        return fitted
-
-    def _fit_classes(self, session: Session) -> tuple[dict[str, Any], list[Solution]]:
-        """Return the fitted attributes, but for `n_iter_`, and the solutions."""
+    def _statement(self, session: Session, **options: Any) -> Statement:
         model = self._problem(session)
         found, problems = self._problems(session, model)
         classes, found["_label_matrix"] = found["classes_"], None
@@ -117,15 +110,14 @@ class LinearClassifier(ClassifierMixin, LinearModel):
                 "intercept_": np.array([state.intercept for state in states], dtype=np.float64),
             }
 
-        strengths = [strength_of(session)]
+        def targets(y: Array) -> Sequence[Array]:
+            marks = (
+                y.T if y.ndim == 2 else places_in(classes, y) == np.arange(len(classes))[:, None]
+            )
+            return [2.0 * row - 1 for row in marks[-len(problems) :]]
+
         labels = [f"class {name}" for name in classes.tolist()] if len(problems) > 1 else [""]
-        starts = self._warm_starts(session, len(problems))
-        solvers = class_solvers(session, problems, strengths[0], cold=starts[0] is None)
-        tasks = [
-            Task(labels[k], problem, strengths, starts[k], solver=solvers(k))
-            for k, problem in enumerate(problems)
-        ]
-        return fit_models(session, tasks, session.settings, describe)
+        return Statement(model, problems, session.settings, describe, labels, targets)
 
     def decision_function(self, X: Any) -> Array:
         """Score samples. Under MPI this involves no other rank.

@@ -12,15 +12,13 @@ from sklearn.base import RegressorMixin
 from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
 
 from ..solver.spec import Array, Problem, Settings, State
-from .base import LinearModel, fit_models
+from .base import LinearModel
 from .data.inputs import read_targets
 from .data.precomputed import read_gram
 from .data.products import as_csr
 from .export import exported
-from .fitting.least_norm import with_least_norm
 from .fitting.session import Session
-from .fitting.sharing import shared_solvers
-from .fitting.tasks import Task
+from .fitting.statement import Statement
 
 Self = TypeVar("Self", bound="LinearRegressor")
 
@@ -68,20 +66,16 @@ class LinearRegressor(RegressorMixin, LinearModel):
         self._fit(X, y, sample_weight)
         return self
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        return self._fit_targets(session, *self._first_problem(session), session.settings)
+    def _settings(self, session: Session, problem: Problem, **options: Any) -> Settings:
+        return session.settings
 
-    def _fit_targets(
-        self,
-        session: Session,
-        problem: Problem,
-        alpha: float,
-        settings: Settings,
-    ) -> dict[str, Any]:
-        """Fit each column of y at one strength, and return the fitted attributes."""
-        y, strengths = session.y, [float(alpha)]
+    def _targets(self, y: Array) -> Sequence[Array]:
+        """Return the `y` of each problem."""
+        return [y] if y.ndim == 1 else [np.ascontiguousarray(column) for column in y.T]
+
+    def _statement(self, session: Session, **options: Any) -> Statement:
+        problem, y = self._problem(session), session.y
         n_targets = 1 if y.ndim == 1 else y.shape[1]
-        starts = self._warm_starts(session, n_targets)
 
         def for_target(k: int) -> Problem:
             return replace(problem, y=np.ascontiguousarray(y[:, k])) if k else problem
@@ -94,20 +88,15 @@ class LinearRegressor(RegressorMixin, LinearModel):
                 intercept = intercept[0] if y.ndim == 1 else intercept
             return {"coef_": coef[0] if n_targets == 1 else coef, "intercept_": intercept}
 
-        tasks = [
-            Task(f"target {k}" if n_targets > 1 else "", partial(for_target, k), strengths, start)
-            for k, start in enumerate(starts)
-        ]
-        if self._least_norm:
-            tasks = [with_least_norm(session, task) for task in tasks]
-        # Callbacks may stop a target at any check, which only the solver's own loop allows.
-        if not session.watched:
-            solvers = shared_solvers(session, problem, settings)
-            tasks = [task._replace(solver=solvers(k)) for k, task in enumerate(tasks)]
-        fitted, solutions = fit_models(session, tasks, settings, describe)
-        n_iter = [solution.n_iter for solution in solutions]
-        fitted["n_iter_"] = n_iter[0] if n_targets == 1 else n_iter
-        return fitted
+        return Statement(
+            problem,
+            [partial(for_target, k) for k in range(n_targets)],
+            self._settings(session, problem, **options),
+            describe,
+            [f"target {k}" for k in range(n_targets)] if n_targets > 1 else [""],
+            self._targets,
+            self._least_norm,
+        )
 
     def _export(self) -> Any:
         return exported(self, LinearRegression(fit_intercept=self.fit_intercept))

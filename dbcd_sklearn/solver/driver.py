@@ -28,11 +28,15 @@ def new_meter(data: Dataset, settings: Settings) -> Meter:
     return Meter(data.size.pass_size, method=settings.step)
 
 
-def largest_strength(data: Dataset, problem: Problem, settings: Settings) -> float:
+def largest_strength(
+    data: Dataset, problem: Problem, settings: Settings, start: State | None = None
+) -> float:
     """The least `alpha` at which all penalised coefficients are zero, for an averaged loss."""
     with one_blas_thread, np.errstate(all="ignore"):
         kind = ManyOutputs if problem.has_many_outputs else Primal
-        strength = kind(data, problem, settings, new_meter(data, settings), None).largest_strength()
+        strength = kind(
+            data, problem, settings, new_meter(data, settings), start
+        ).largest_strength()
     require_finite(strength)
     return strength
 

@@ -42,6 +42,10 @@ CHECKED = [
     dbcd.LogisticRegressionCV(Cs=2, cv=3),
     dbcd.MultiTaskLasso(),
     dbcd.MultiTaskElasticNet(),
+    dbcd.MultiTaskLassoCV(alphas=3, cv=3),
+    dbcd.MultiTaskElasticNetCV(alphas=3, cv=3),
+    dbcd.PathSearchCV(dbcd.Lasso(), 3, cv=3),
+    dbcd.PathSearchCV(dbcd.LogisticRegression(), 2, cv=2),
     dbcd.PoissonRegressor(),
     dbcd.GammaRegressor(),
     dbcd.TweedieRegressor(),
@@ -58,6 +62,8 @@ SHARED_NAMES = [
     "LogisticRegressionCV",
     "MultiTaskLasso",
     "MultiTaskElasticNet",
+    "MultiTaskLassoCV",
+    "MultiTaskElasticNetCV",
     "PoissonRegressor",
     "GammaRegressor",
     "TweedieRegressor",
@@ -77,7 +83,8 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
             check(instance)
         except SkipTest as skipped:  # It would hide the checks that follow.
             assert "does not have a predict_proba" in str(skipped)
-    assert "check_sample_weight_equivalence_on_sparse_data" in names
+    weighted = "sample_weight" in inspect.signature(estimator.fit).parameters
+    assert f"check_{'sample_weight_equivalence_on_sparse_data' if weighted else 'fit1d'}" in names
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 

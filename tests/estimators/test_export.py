@@ -78,6 +78,8 @@ EXPORTED = [
     dbcd.LogisticRegression(C=np.inf),
     dbcd.LogisticRegressionCV(Cs=2, cv=2),
     dbcd.MultiTaskLasso(0.1),
+    dbcd.MultiTaskLassoCV(alphas=2, cv=2),
+    dbcd.MultiTaskElasticNetCV(alphas=2, cv=2),
     dbcd.MultiTaskElasticNet(0.1, fit_intercept=False),
     dbcd.PoissonRegressor(l1_ratio=0.5, alpha=0.1),
     dbcd.GammaRegressor(),

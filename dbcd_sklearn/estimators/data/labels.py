@@ -101,6 +101,18 @@ def weigh_classes(
     return Labels(classes, codes, weights, totals)
 
 
+def places_in(classes: Array, y: Array) -> Array:
+    """Return the place of each label among the classes of a fit, or refuse an unknown one."""
+    labels, codes = _encode(y)
+    known = {label: place for place, label in enumerate(classes.tolist())}
+    if unknown := [label for label in labels.tolist() if label not in known]:
+        raise ValueError(
+            f"The held-out rows have the label {unknown[0]!r}, which is no class of the training "
+            "rows, so the model has no loss there."
+        )
+    return np.array([known[label] for label in labels.tolist()], dtype=np.intp)[codes]
+
+
 def _encode(y: Array) -> tuple[Array, Array]:
     """Return what `np.unique(y, return_inverse=True)` does, once y is known to hold classes."""
     if not len(y):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,6 @@ from ...solver.data.size import LARGEST_GRAM
 from ...solver.data.units import Units
 from ...solver.spec import Array, Problem, Solution, State, pick
 from .session import Session
-from .tasks import Task
 
 #: A column depends on others if they explain all but this share of its squared norm.
 _DEPENDENT = 1e-12
@@ -22,17 +22,14 @@ _DEPENDENT = 1e-12
 _SAME = 1e-11
 
 
-def with_least_norm(session: Session, task: Task) -> Task:
-    """Make a task of one strength keep the optimum of least norm, if it has no penalty."""
-    (strength,) = task.strengths
+def with_least_norm(
+    session: Session, problem: Callable[[], Problem], strength: float, solution: Solution
+) -> Solution:
+    """Return the solution, or the optimum of least norm if this strength means no penalty."""
     if 0 < strength < math.inf or session.data.n_features > LARGEST_GRAM:
-        return task
-
-    def keep(_: int, solution: Solution) -> Solution:
-        with one_blas_thread, np.errstate(all="ignore"):
-            return replace(solution, state=_shortened(session, task.problem(), solution.state))
-
-    return task._replace(keep=keep)
+        return solution
+    with one_blas_thread, np.errstate(all="ignore"):
+        return replace(solution, state=_shortened(session, problem(), solution.state))
 
 
 def _shortened(session: Session, problem: Problem, state: State) -> State:

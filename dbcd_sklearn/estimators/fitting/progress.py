@@ -7,11 +7,14 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from itertools import count
 from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
 
 from ...solver.spec import Record
+
+_BAR_WIDTH = 10
 
 
 class ProgressLine:
@@ -23,6 +26,29 @@ class ProgressLine:
         self._interval = 0.0 if verbose > 1 else 0.1 if self._in_place else 2.0
         self._started = self._shown = time.monotonic()
         self._width = 0
+        self._n_expected, self._solved = 0, count()
+        self._n_solved = 0
+
+    def expect(self, n_fits: int) -> None:
+        """Show a bar from now on, which is full after this many calls of `advance`."""
+        self._n_expected, self._solved, self._n_solved = n_fits, count(1), 0
+
+    def advance(self) -> None:
+        """Count one fit. Several threads may do so."""
+        self._n_solved = next(self._solved)
+
+    def close(self) -> None:
+        """Take the bar away, and end a line that a path has left open by stopping early."""
+        self._n_expected = 0
+        if self._width:
+            self._width = 0
+            sys.stderr.write("\n")
+
+    def _bar(self) -> str:
+        if self._n_expected < 2:
+            return ""
+        filled = "#" * (_BAR_WIDTH * self._n_solved // self._n_expected)
+        return f" [{filled:-<{_BAR_WIDTH}}] {self._n_solved}/{self._n_expected}"
 
     def update(self, label: str, record: Record, threshold: float) -> None:
         """Show a check, unless the last was shown a moment ago."""
@@ -39,7 +65,7 @@ class ProgressLine:
         line = (
             f"{self._owner}{label and ' '}{label}: {gap}, target {threshold:.2e}, "
             f"{record.passes:.1f} passes, {self._shown - self._started:.2f} s"
-            f"{status and ', '}{status}"
+            f"{self._bar()}{status and ', '}{status}"
         )
         if self._in_place:
             line, self._width = "\r" + line.ljust(self._width), 0 if status else len(line)

@@ -72,6 +72,11 @@ class Session:
     checkpoints: Checkpoints | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
 
+    @property
+    def per_row(self) -> dict[str, Array]:
+        """The arguments of `fit` that have an entry for each row, where they were given."""
+        return {} if self.sample_weight is None else {"sample_weight": self.sample_weight}
+
     def problem(self, loss: str, **fields: Any) -> Problem:
         """State the first target's problem. Fields not given follow the arguments of their name."""
         arguments, y, groups = self.arguments, self.y, fields.get("groups")

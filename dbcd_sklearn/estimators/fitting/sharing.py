@@ -6,36 +6,41 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from ...solver.paths import stretches
-from ...solver.paths.shared_gram import Fold, share_gram
+from ...solver.paths.shared_gram import Fold, is_plain, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
-from ...solver.spec import Problem, Settings, Solution
+from ...solver.spec import Solution
 from .session import Session
+from .statement import Statement
 
-#: Gives the `Task.solver` of a fold, a target or a class, by its index.
-Solvers = Callable[[int], Callable[..., Iterator[Solution]] | None]
+#: Gives the `Task.solver` for a fold, or None for all rows, and the index of a problem.
+Solvers = Callable[[int | None, int], Callable[..., Iterator[Solution]] | None]
 
 
-def shared_solvers(
-    session: Session,
-    problem: Problem,
-    settings: Settings,
-    n_strengths: int = 1,
-    folds: Sequence[Fold] = (),
+def unshared(fold: int | None, index: int) -> None:
+    """Leave every problem to the driver."""
+
+
+def path_solvers(
+    session: Session, statement: Statement, n_strengths: int, folds: Sequence[Fold] = ()
 ) -> Solvers:
-    """Solvers of `problem` on each fold, or else on each target. Collective."""
-    if shared := share_gram(session.data, problem, settings, n_strengths, session.y, folds):
-        return lambda index: partial(shared.solve_path, *((index, 0) if folds else (None, index)))
-    if stretches.takes_stretches(session.data, problem, settings, n_strengths):
-        return lambda index: partial(stretches.solve_path, session.data)
-    return lambda index: None
+    """Choose solvers for so many strengths of each problem, on each fold. Collective."""
+    data, problem, settings = session.data, statement.common, statement.settings
+    if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
+        return lambda fold, index: partial(shared.solve_path, fold, index)
+    if stretches.takes_stretches(data, problem, settings, n_strengths):
+        return lambda fold, index: partial(stretches.solve_path, data)
+    return unshared
 
 
-def class_solvers(
-    session: Session, problems: Sequence[Callable[[], Problem]], strength: float, cold: bool
-) -> Solvers:
-    """Solvers of each class against the rest. `cold` says that no class has a start."""
-    starts = None
-    # Callbacks follow the solver's own loop.
-    if cold and not session.watched:
-        starts = share_sweeps(session.data, problems, strength, session.settings)
-    return lambda index: None if starts is None else starts[index].solve_path
+def fit_solvers(session: Session, statement: Statement, strength: float, cold: bool) -> Solvers:
+    """Choose solvers for one strength. `cold` says that no problem has a start. Collective."""
+    # Callbacks may stop a problem at any check, which only the driver allows.
+    if session.watched:
+        return unshared
+    if is_plain(statement.common):
+        return path_solvers(session, statement, 1)
+    if cold and len(statement.problems) > 1:
+        starts = share_sweeps(session.data, statement.problems, strength, statement.settings)
+        if starts is not None:
+            return lambda fold, index: starts[index].solve_path
+    return unshared

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -14,17 +14,19 @@ from joblib import Parallel, delayed
 from ...kernels.startup import bound_cores, unpin_thread
 from ...solver import solve_path
 from ...solver.blas import one_blas_thread
-from ...solver.spec import Problem, Progress, Settings, Solution, State
+from ...solver.spec import Observer, Problem, Progress, Settings, Solution, State
 from .callbacks import Hooks
 from .progress import Shortfall
 from .session import Session
+from .statement import Describe
 
 #: Below this many stored entries the solver holds the GIL too much of the time to share it, and
 #: starting joblib's pool (about 10 ms) costs more than it saves.
 _THREADED_ENTRIES = 200_000
 
-#: Turns one state per task into the fitted attributes that `predict` needs.
-Describe = Callable[[Sequence[State]], dict[str, Any]]
+T = TypeVar("T")
+#: Work that is given its settings, and an observer to pass on to the solver.
+Job = Callable[[Settings, Observer | None], T]
 
 
 class Task(NamedTuple):
@@ -36,8 +38,6 @@ class Task(NamedTuple):
     problem: Callable[[], Problem]
     strengths: Sequence[float]
     start: State | None = None
-    #: Given each strength's position and solution, returns what to keep of it. None keeps all.
-    keep: Callable[[int, Solution], Any] | None = None
     #: Stands in for the solver's `solve_path` on the session's data.
     solver: Callable[..., Iterator[Solution]] | None = None
 
@@ -47,22 +47,20 @@ class _Cancelled(Exception):
 
 
 def solve_tasks(
-    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe | None = None
-) -> list[list[Any]]:
-    """List, for each task, what it keeps of each solution. Collective.
-
-    Callbacks see every check if `describe` can show them a model; else only the tasks.
-    """
-    n_workers = min(len(tasks), settings.n_threads)
+    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe
+) -> list[Solution]:
+    """Solve tasks of one strength each. `describe` shows callbacks a model. Collective."""
     if session.watched:
-        outcomes = _solve_watched(session, tasks, settings, describe)
-    elif n_workers > 1 and _can_share(session, settings.n_threads // n_workers):
-        outcomes = _solve_on_threads(session, tasks, settings, n_workers)
-    else:
-        outcomes = [_solve(session, task, settings) for task in tasks]
-    for _, shortfalls in outcomes:
-        session.shortfalls += shortfalls
-    return [kept for kept, _ in outcomes]
+        return _solve_watched(session, tasks, settings, describe)
+    return run_jobs(session, [partial(_solve, session, task) for task in tasks], settings)
+
+
+def run_jobs(session: Session, jobs: Sequence[Job[T]], settings: Settings) -> list[T]:
+    """Run jobs in turn, or side by side if that gains. Collective."""
+    n_workers = min(len(jobs), settings.n_threads)
+    if n_workers > 1 and _can_share(session, settings.n_threads // n_workers):
+        return _run_on_threads(jobs, settings, n_workers)
+    return [job(settings, None) for job in jobs]
 
 
 def _can_share(session: Session, threads_each: int) -> bool:
@@ -72,24 +70,24 @@ def _can_share(session: Session, threads_each: int) -> bool:
     return session.data.comm.size == 1 and session.X.size >= _THREADED_ENTRIES and not collide
 
 
-_Outcome = tuple[list[Any], list[Shortfall]]
-
-
 def _solve(
-    session: Session,
-    task: Task,
-    settings: Settings,
-    should_stop: Callable[[Progress], bool] | None = None,
-) -> _Outcome:
-    kept: list[Any] = []
-    shortfalls = []
-    line = session.progress
+    session: Session, task: Task, settings: Settings, should_stop: Observer | None
+) -> Solution:
+    (solution,) = solutions_of(session, task, settings, should_stop)
+    return solution
+
+
+def solutions_of(
+    session: Session, task: Task, settings: Settings, should_stop: Observer | None
+) -> Iterator[Solution]:
+    """Solve each strength when it is asked for, with progress, checkpoints and shortfalls."""
+    line, n_done = session.progress, 0
 
     def label() -> str:
         if len(task.strengths) == 1:
             return task.label
-        place = min(len(kept) + 1, len(task.strengths))
-        return f"{task.label}{task.label and ', '}alpha {place} of {len(task.strengths)}"
+        name = "C" if session.arguments.keys() & {"C", "Cs"} else "alpha"
+        return f"{task.label}{task.label and ', '}{name} {n_done + 1} of {len(task.strengths)}"
 
     def observe(progress: Progress) -> bool:
         if line is not None:
@@ -106,18 +104,18 @@ def _solve(
     ):
         status, threshold = solution.status, solution.threshold
         if status in ("max_iter", "stalled"):
-            shortfalls.append(
+            session.shortfalls.append(
                 Shortfall(label(), status == "stalled", solution.gap, threshold, solution.n_iter)
             )
-        if line is not None and len(kept) + 1 == len(task.strengths):
-            line.finish(label(), solution.history[-1], threshold, status)
-        kept.append(solution if task.keep is None else task.keep(len(kept), solution))
-    return kept, shortfalls
+        if line is not None:
+            line.advance()
+            if n_done + 1 == len(task.strengths):
+                line.finish(label(), solution.history[-1], threshold, status)
+        n_done += 1
+        yield solution
 
 
-def _solve_on_threads(
-    session: Session, tasks: Sequence[Task], settings: Settings, n_workers: int
-) -> list[_Outcome]:
+def _run_on_threads(jobs: Sequence[Job[T]], settings: Settings, n_workers: int) -> list[T]:
     # Every task gets the same number of threads, so the order in which they run changes nothing.
     settings = replace(settings, n_threads=settings.n_threads // n_workers)
     over = threading.Event()
@@ -127,20 +125,20 @@ def _solve_on_threads(
             raise _Cancelled
         return False
 
-    def work(task: Task) -> _Outcome:
+    def work(job: Job[T]) -> T:
         unpin_thread()
-        return _solve(session, task, settings, cancel_if_over)
+        return job(settings, cancel_if_over)
 
     try:
         with one_blas_thread:
-            return Parallel(n_workers, backend="threading", batch_size=1)(map(delayed(work), tasks))
+            return Parallel(n_workers, backend="threading", batch_size=1)(map(delayed(work), jobs))
     finally:
         over.set()
 
 
 def _solve_watched(
-    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe | None
-) -> list[_Outcome]:
+    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe
+) -> list[Solution]:
     """Solve in turn, calling the callbacks. Some ranks may have none."""
     comm, root = session.data.comm, session.hooks
     blank = State(np.zeros(session.data.n_features), 0.0)
@@ -151,21 +149,18 @@ def _solve_watched(
         taken = progress.snapshot() if comm.size > 1 else None
 
         def attributes() -> dict[str, Any]:
-            assert describe is not None
             states[index] = taken or progress.snapshot()
             return describe(states)
 
         stop = hooks is not None and hooks.subtask("check", is_leaf=True).end(attributes)
         return any(comm.collect(stop))
 
-    outcomes = []
+    solutions = []
     for index, task in enumerate(tasks):
         nested = root is not None and bool(task.label)
-        hooks = root.subtask(task.label, is_leaf=describe is None) if root and nested else root
-        should_stop = None if describe is None else partial(check, index, hooks)
-        outcomes.append(_solve(session, task, settings, should_stop))
-        if describe is not None:
-            states[index] = outcomes[-1][0][-1].state
+        hooks = root.subtask(task.label, is_leaf=False) if root and nested else root
+        solutions.append(_solve(session, task, settings, partial(check, index, hooks)))
+        states[index] = solutions[-1].state
         if hooks is not None and nested:
-            hooks.end(None if describe is None else partial(describe, states))
-    return outcomes
+            hooks.end(partial(describe, states))
+    return solutions

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import metadata_routing
 
+from ...solver.spec import Problem, Settings
 from ..arguments import RULES, check_arguments
 from ..docstrings import documented
 from ..fitting.session import Session, polishing
@@ -121,13 +122,10 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
     def _export(self) -> Any:
         return self._export_net(self.alpha, self.get_params().get("l1_ratio"))
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+    def _settings(self, session: Session, problem: Problem, **options: Any) -> Settings:
         check_arguments("fit", options, RULES)
-        problem, alpha = self._first_problem(session)
-        settings = squared_settings(session, problem, options["check_input"])
-        if alpha == 0 or problem.l1_ratio == 0:
-            settings = polishing(settings)
-        return self._fit_targets(session, problem, alpha, settings)
+        settings = squared_settings(session, problem, options.get("check_input", True))
+        return polishing(settings) if self.alpha == 0 or problem.l1_ratio == 0 else settings
 
 
 @documented()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -116,6 +116,10 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         if self._log_link:
             return session.problem("tweedie", loss_parameter=float(self.power))
         return session.problem("squared")
+
+    def _targets(self, y: Array) -> Sequence[Array]:
+        self._check_range(y)
+        return [y]
 
     def predict(self, X: Any) -> Array:
         """Predict the targets' means. Under MPI this involves no other rank.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn import svm
 
-from ...solver.spec import Array, Problem
+from ...solver.spec import Array, Problem, Solution
 from ..arguments import ArgumentError
 from ..classifier import TOL_ENTRY, LinearClassifier
 from ..data.labels import Labels
@@ -130,9 +131,8 @@ class LinearSVC(LinearClassifier):
         l1_ratio = float(self.penalty == "l1")
         return session.problem(str(self.loss), l1_ratio=l1_ratio, intercept_scaling=scaling)
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        fitted, solutions = self._fit_classes(session)
-        fitted["n_iter_"] = max(solution.n_iter for solution in solutions)
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        fitted: dict[str, Any] = {"n_iter_": max(solution.n_iter for solution in solutions)}
         if not self.fit_intercept:
             fitted["intercept_"] = 0.0
         if self.warm_start:

@@ -8,15 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn import svm
 
-from ...solver.spec import Problem, State
+from ...solver.spec import Problem, Solution, State
 from ..arguments import RULES, ArgumentError, Rule, at_least, is_real, one_of, optional
-from ..base import fit_models
 from ..classifier import TOL_ENTRY
 from ..data.inputs import read_one_target
 from ..docstrings import documented
 from ..export import exported
 from ..fitting.session import Session
-from ..fitting.tasks import Task
+from ..fitting.statement import Statement
 from ..regressor import LinearRegressor
 
 
@@ -142,8 +141,8 @@ class LinearSVR(LinearRegressor):
             raise ValueError("The penalty_weights of LinearSVR must be above zero.")
         return problem
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        problem, strength = self._first_problem(session)
+    def _statement(self, session: Session, **options: Any) -> Statement:
+        problem = self._problem(session)
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
             ((coef, intercept, _),) = states
@@ -152,11 +151,12 @@ class LinearSVR(LinearRegressor):
                 "intercept_": np.array([intercept]) if self.fit_intercept else 0.0,
             }
 
-        task = Task("", lambda: problem, [strength], self._warm_starts(session, 1)[0])
-        fitted, (solution,) = fit_models(session, [task], session.settings, describe)
-        if self.warm_start:
-            fitted["_duals"] = [solution.state.dual]
-        return {**fitted, "n_iter_": solution.n_iter}
+        return Statement(problem, [lambda: problem], session.settings, describe)
+
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        (solution,) = solutions
+        duals = {"_duals": [solution.state.dual]} if self.warm_start else {}
+        return {"n_iter_": solution.n_iter, **duals}
 
     def _export(self) -> Any:
         names = ("epsilon", "C", "loss", "fit_intercept", "intercept_scaling")

@@ -14,7 +14,7 @@ from scipy.special import log_expit, log_softmax
 from sklearn import linear_model
 from sklearn.utils import Tags
 
-from ...solver.spec import Array, Problem, State
+from ...solver.spec import Array, Solution, State
 from ..arguments import (
     FLAG,
     FRACTION,
@@ -25,14 +25,12 @@ from ..arguments import (
     one_of,
     optional,
 )
-from ..base import fit_models
 from ..classifier import LinearClassifier
-from ..data.labels import Labels, find_classes, read_labels
+from ..data.labels import find_classes, places_in, read_labels
 from ..docstrings import GRADIENT_TOL_ENTRY, documented
 from ..export import exported, logistic_counterpart
-from ..fitting.least_norm import with_least_norm
 from ..fitting.session import Session
-from ..fitting.tasks import Task
+from ..fitting.statement import Statement
 from ..regressor import narrow
 from .group_lasso import number_groups
 
@@ -113,8 +111,8 @@ class SoftmaxClassifier(LinearClassifier):
             ratio = float(self.penalty == "l1")
         return ratio
 
-    def _state(self, session: Session, l1_ratio: float) -> tuple[Labels, Problem]:
-        """Return the classes, and the problem on all rows."""
+    def _state(self, session: Session, l1_ratio: float, dtype: type) -> Statement:
+        """State the model with this share of L1, and with fitted arrays of this dtype."""
         if _PENALTY_IS_DEPRECATED and self.penalty != "deprecated":
             warnings.warn(
                 "'penalty' was deprecated by scikit-learn 1.8, whose arguments "
@@ -148,7 +146,7 @@ class SoftmaxClassifier(LinearClassifier):
         if labels.weights is not None:
             moment_weight = np.ones(len(session.y)) if weight is None else weight
             weight = labels.weights[labels.codes] * moment_weight
-        codes, binary = labels.codes.astype(np.float64), n_classes == 2
+        binary = n_classes == 2
         penalised = liblinear and arguments["fit_intercept"]
         problem = session.problem(
             "logistic" if binary else "multinomial",
@@ -159,13 +157,28 @@ class SoftmaxClassifier(LinearClassifier):
             intercept_scaling=float(arguments["intercept_scaling"]) if penalised else None,
             moment_weight=moment_weight if arguments["standardize"] else None,
         )
-        return labels, replace(problem, y=2 * codes - 1 if binary else codes, sample_weight=weight)
+
+        def encoded(codes: Array) -> Array:
+            return 2.0 * codes - 1 if binary else codes.astype(np.float64)
+
+        problem = replace(problem, y=encoded(labels.codes), sample_weight=weight)
+        return Statement(
+            problem,
+            [lambda: problem],
+            session.settings,
+            partial(self._describe, labels.classes, dtype),
+            targets=lambda y: [encoded(places_in(labels.classes, y))],
+            least_norm=True,
+        )
+
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        return {"n_iter_": np.array([solutions[0].n_iter], dtype=np.int32)}
 
     @staticmethod
-    def _describe(labels: Labels, dtype: type, states: Sequence[State]) -> dict[str, Any]:
+    def _describe(classes: Array, dtype: type, states: Sequence[State]) -> dict[str, Any]:
         ((coef, intercept, _),) = states
         return {
-            "classes_": labels.classes,
+            "classes_": classes,
             "coef_": narrow(np.atleast_2d(coef), dtype),
             "intercept_": narrow(np.atleast_1d(intercept), dtype),
         }
@@ -300,23 +313,12 @@ class LogisticRegression(SoftmaxClassifier):
     def _strength(self) -> float:
         return math.inf if self.penalty is None else float(self.C)
 
-    def _first_problem(self, session: Session) -> tuple[Problem, float]:
-        return self._state(session, self._ratio(self.l1_ratio))[1], self._strength
-
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+    def _statement(self, session: Session, **options: Any) -> Statement:
         if self.penalty is None and self.C not in (1, math.inf):
             message = "Setting penalty=None will ignore the C that was given; state only one."
             warnings.warn(message, UserWarning, stacklevel=2)
-        labels, problem = self._state(session, self._ratio(self.l1_ratio))
-        if problem.n_classes:
-            start = self._joint_warm_start(session, problem.n_classes)
-        else:
-            (start,) = self._warm_starts(session, 1)
-        task = with_least_norm(session, Task("", lambda: problem, [self._strength], start))
         dtype = np.float64 if self.solver == "liblinear" else session.dtype
-        describe = partial(self._describe, labels, dtype)
-        fitted, (solution,) = fit_models(session, [task], session.settings, describe)
-        return {**fitted, "n_iter_": np.array([solution.n_iter], dtype=np.int32)}
+        return self._state(session, self._ratio(self.l1_ratio), dtype)
 
     def _export(self) -> Any:
         counterpart = logistic_counterpart(self, self._strength, self._ratio(self.l1_ratio))

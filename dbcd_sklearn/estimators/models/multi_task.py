@@ -10,24 +10,60 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.utils import Tags
 
-from ...solver.spec import Problem, State
-from ..base import NamedPenalty, fit_models
+from ...solver.spec import Solution, State
+from ..base import NamedPenalty
+from ..data.inputs import read_targets
 from ..docstrings import documented
 from ..export import exported
 from ..fitting.session import Session
-from ..fitting.tasks import Task
+from ..fitting.statement import Statement
 from ..paths.elastic_net_path import enet_path, lasso_path
 from ..regressor import LinearRegressor, narrow
 
-_TOL = (
+TOL_ENTRY = (
     "float",
     "Stop when the duality gap is at most `tol` times the sum of the targets' mean squares. They "
     "are centred first if there is an intercept.",
 )
 
 
-@documented(tol=_TOL)
-class MultiTaskElasticNet(NamedPenalty, LinearRegressor):
+class JointTargets(LinearRegressor):
+    """One model for all columns of y."""
+
+    _read_y = staticmethod(read_targets)
+
+    def _statement(self, session: Session, **options: Any) -> Statement:
+        if session.y.ndim == 1:
+            single = "Lasso" if "Lasso" in type(self).__name__ else "ElasticNet"
+            single += "CV" * ("cv" in session.arguments)
+            raise ValueError(f"For mono-task outputs, use {single}: y must have two dimensions.")
+        problem = replace(self._problem(session), y=session.y)
+
+        def describe(states: Sequence[State]) -> dict[str, Any]:
+            ((coef, intercept, _),) = states
+            return {
+                "coef_": narrow(coef, session.dtype),
+                "intercept_": narrow(intercept, session.dtype) if problem.fit_intercept else 0.0,
+            }
+
+        return Statement(problem, [lambda: problem], session.settings, describe)
+
+    def _export_net(self, alpha: float, l1_ratio: float | None) -> Any:
+        blank = linear_model.MultiTaskLasso()
+        if l1_ratio is not None:
+            blank = linear_model.MultiTaskElasticNet(l1_ratio=l1_ratio)
+        return exported(
+            self, blank, np.eye(2), alpha=float(alpha), fit_intercept=self.fit_intercept
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+
+@documented(tol=TOL_ENTRY)
+class MultiTaskElasticNet(NamedPenalty, JointTargets):
     """Linear regression of several targets, in which a feature is zero for all or for none.
 
     With `W_j` the coefficients of feature `j` for all targets, minimises::
@@ -105,41 +141,15 @@ class MultiTaskElasticNet(NamedPenalty, LinearRegressor):
         self.checkpoint_dir = checkpoint_dir
         self.verbose = verbose
 
-    def _problem(self, session: Session) -> Problem:
-        if session.y.ndim == 1:
-            single = "Lasso" if isinstance(self, MultiTaskLasso) else "ElasticNet"
-            raise ValueError(f"For mono-task outputs, use {single}: y must have two dimensions.")
-        return replace(super()._problem(session), y=session.y)
-
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        problem, alpha = self._first_problem(session)
-
-        def describe(states: Sequence[State]) -> dict[str, Any]:
-            ((coef, intercept, _),) = states
-            return {
-                "coef_": narrow(coef, session.dtype),
-                "intercept_": narrow(intercept, session.dtype) if problem.fit_intercept else 0.0,
-            }
-
-        start = self._joint_warm_start(session, session.y.shape[1])
-        task = Task("", lambda: problem, [alpha], start)
-        fitted, (solution,) = fit_models(session, [task], session.settings, describe)
-        eps = solution.threshold * session.data.n_samples
-        return {**fitted, "n_iter_": solution.n_iter, "eps_": eps}
+    def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
+        (solution,) = solutions
+        return {"n_iter_": solution.n_iter, "eps_": solution.threshold * session.data.n_samples}
 
     def _export(self) -> Any:
-        names = self.get_params().keys() & {"alpha", "l1_ratio", "fit_intercept"}
-        lasso = isinstance(self, MultiTaskLasso)
-        kind = linear_model.MultiTaskLasso if lasso else linear_model.MultiTaskElasticNet
-        return exported(self, kind(), np.eye(2), **{name: getattr(self, name) for name in names})
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
-        return tags
+        return self._export_net(self.alpha, self.get_params().get("l1_ratio"))
 
 
-@documented(tol=_TOL)
+@documented(tol=TOL_ENTRY)
 class MultiTaskLasso(MultiTaskElasticNet):
     """`MultiTaskElasticNet` without the ridge term.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar
@@ -12,25 +12,34 @@ from sklearn import get_config
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ...solver.paths.shared_gram import Fold
-from ...solver.spec import Array, Problem, Solution
+from ...solver.spec import Problem, Settings
 from ..arguments import ARRAY, FRACTION, RULES, ArgumentError, Rule, either
 from ..data.inputs import read_floats, read_one_target
 from ..docstrings import documented
 from ..fitting.session import Session
-from ..fitting.sharing import shared_solvers
-from ..fitting.tasks import Task, solve_tasks
+from ..fitting.statement import Statement
 from ..regressor import LinearRegressor, squared_settings
+from .cross_validation import Variant, check_rule, choose, cross_validate, on_training_rows
 from .elastic_net_path import alpha_grids, enet_path, lasso_path
-from .folds import make_folds
+from .folds import make_splits
+from .following import Step
+from .held_out import HeldOut
+from .scoring import Judge
 
-Self = TypeVar("Self", bound="_PathCV")
+Self = TypeVar("Self", bound="LeastSquaresCV")
+
+RATIOS_ENTRY = (
+    "float or array-like",
+    'Share of the L1 norm in the penalty, or the shares to try. `rule="1se"` keeps the share of '
+    "least error and moves only alpha.",
+)
 
 
-class _PathCV(LinearRegressor):
+class LeastSquaresCV(LinearRegressor):
     """A path on each fold, then one fit on all rows at the best strength."""
 
     _read_y = staticmethod(read_one_target)
+    _rules: ClassVar[Mapping[str, Rule]] = {**RULES, "l1_ratio": either(FRACTION, ARRAY)}
 
     def __init__(
         self,
@@ -88,8 +97,8 @@ class _PathCV(LinearRegressor):
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Training data. It is never written to.
-        y : array-like of shape (n_samples,)
-            Targets.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Targets; a column for each in the multi-task models.
         sample_weight : float or array-like of shape (n_samples,), default=None
             Non-negative row weights. A whole weight acts like that many copies of the row.
         **params : dict
@@ -104,46 +113,50 @@ class _PathCV(LinearRegressor):
         self._fit(X, y, sample_weight, params=params)
         return self
 
-    def _select(
-        self, session: Session, l1_ratios: Sequence[float], params: dict[str, Any]
-    ) -> tuple[dict[str, Any], float]:
-        """Return the fitted attributes and the chosen ratio."""
-        folds = make_folds(session, self.cv, self._route(session, params))
-        if self.rule == "1se" and len(folds) < 2:
-            raise ValueError("rule='1se' needs at least 2 folds to estimate a standard error.")
-        whole = session.problem(self._loss, l1_ratio=float(l1_ratios[0]))
-        settings = squared_settings(session, whole)
-        grids, automatic = alpha_grids(session, whole, settings, l1_ratios)
+    def _settings(self, session: Session, problem: Problem, **options: Any) -> Settings:
+        return squared_settings(session, problem)
 
-        def on_fold(fold: Fold, l1_ratio: float) -> Problem:
-            train, test = fold()
-            return replace(whole, l1_ratio=l1_ratio, sample_weight=train, holdout_weight=test)
+    def _ratios(self, session: Session) -> list[float]:
+        """Return the shares of L1 to try."""
+        given = session.arguments.get("l1_ratio", 1.0)
+        ratios = read_floats(np.atleast_1d(given), "l1_ratio")
+        if ratios.ndim != 1 or not len(ratios) or ratios.min() < 0 or ratios.max() > 1:
+            raise ArgumentError(f"l1_ratio must be one or more numbers from 0 to 1; got {given!r}.")
+        return ratios.tolist()
 
-        # A Gram matrix of all rows is no fold's.
-        supplied = isinstance(settings.precompute, np.ndarray)
-        on_folds = replace(settings, precompute=True) if supplied else settings
-        solvers = shared_solvers(session, whole, on_folds, grids.size, folds)
-        tasks = [
-            Task(
-                f"fold {k + 1}" + (f", l1_ratio {ratio:g}" if len(l1_ratios) > 1 else ""),
-                partial(on_fold, fold, ratio),
-                grid.tolist(),
-                keep=_holdout_error,
-                solver=solvers(k),
-            )
-            for ratio, grid in zip(l1_ratios, grids, strict=True)
-            for k, fold in enumerate(folds)
+    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
+        ratios = self._ratios(session)
+        sessions = [
+            replace(session, arguments={**session.arguments, "l1_ratio": r}) for r in ratios
         ]
-        kept = solve_tasks(session, tasks, on_folds)
-        errors = np.reshape(kept, (len(l1_ratios), len(folds), -1)).transpose(0, 2, 1)
-        row, column = _choose(errors, grids, self.rule)
+        whole = self._statement(sessions[0])
+        splits = make_splits(session, self.cv, self._route(session, options["params"]))
+        check_rule(self.rule, splits)
+        grids, automatic = alpha_grids(session, whole.common, whole.settings, ratios)
+        variants = [
+            Variant(
+                f"l1_ratio {ratio:g}" if len(ratios) > 1 else "",
+                partial(on_training_rows, self._statement, own),
+                grid.tolist(),
+            )
+            for ratio, own, grid in zip(ratios, sessions, grids, strict=True)
+        ]
 
-        ratio, alpha = l1_ratios[row], grids[row, column]
-        fitted = self._fit_targets(session, replace(whole, l1_ratio=ratio), alpha, settings)
+        def read(row: int, fold: int, statement: Statement, steps: Iterator[Step]) -> list[float]:
+            judge = Judge(statement, HeldOut.of_fold(session, splits[fold].test))
+            return judge.along(variants[row].strengths, steps)
+
+        scores = cross_validate(session, whole, splits, variants, read)
+        row, column = choose(scores, self.rule)
+        chosen, alpha = self._statement(sessions[row]) if row else whole, grids[row, column]
+        fitted = self._solve_at(session, chosen, float(alpha))
         fitted["alpha_"] = alpha
         fitted["alphas_"] = grids if automatic and len(grids) > 1 else grids[0]
-        fitted["mse_path_"] = errors.squeeze()
-        return fitted, ratio
+        # The loss is half the squared error, summed over the targets.
+        fitted["mse_path_"] = (scores * (-2 / whole.n_outputs)).swapaxes(1, 2).squeeze()
+        if "l1_ratio" in session.arguments:
+            fitted["l1_ratio_"] = ratios[row]
+        return fitted
 
     def _export(self) -> Any:
         return self._export_net(self.alpha_, getattr(self, "l1_ratio_", None))
@@ -180,24 +193,8 @@ class _PathCV(LinearRegressor):
         return router.add(splitter=splitter, method_mapping=mapping)
 
 
-def _holdout_error(index: int, solution: Solution) -> float | None:
-    return solution.holdout_error
-
-
-def _choose(errors: Array, grids: Array, rule: str) -> tuple[int, int]:
-    """Pick a ratio and an alpha from errors of shape (n_ratios, n_alphas, n_folds)."""
-    means = errors.mean(axis=2)
-    row, column = divmod(int(means.argmin()), means.shape[1])
-    if rule == "1se":
-        at_best = errors[row, column]
-        limit = means[row, column] + at_best.std(ddof=1) / np.sqrt(len(at_best))
-        close = np.flatnonzero(means[row] <= limit)
-        column = int(close[grids[row, close].argmax()])
-    return row, column
-
-
 @documented()
-class LassoCV(_PathCV):
+class LassoCV(LeastSquaresCV):
     """`Lasso` with `alpha` chosen by cross-validation.
 
     Parameters
@@ -233,18 +230,9 @@ class LassoCV(_PathCV):
 
     path = staticmethod(lasso_path)
 
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        return self._select(session, [1.0], options["params"])[0]
 
-
-@documented(
-    l1_ratio=(
-        "float or array-like",
-        'Share of the L1 norm in the penalty, or the shares to try. `rule="1se"` keeps the share '
-        "of least error and moves only alpha.",
-    )
-)
-class ElasticNetCV(_PathCV):
+@documented(l1_ratio=RATIOS_ENTRY)
+class ElasticNetCV(LeastSquaresCV):
     """`ElasticNet` with `alpha` and `l1_ratio` chosen by cross-validation.
 
     Parameters
@@ -280,7 +268,6 @@ class ElasticNetCV(_PathCV):
     __module__ = "dbcd_sklearn"
 
     path = staticmethod(enet_path)
-    _rules: ClassVar[Mapping[str, Rule]] = {**RULES, "l1_ratio": either(FRACTION, ARRAY)}
 
     def __init__(
         self,
@@ -334,12 +321,3 @@ class ElasticNetCV(_PathCV):
             verbose=verbose,
         )
         self.l1_ratio = l1_ratio
-
-    def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        ratios = read_floats(np.atleast_1d(self.l1_ratio), "l1_ratio")
-        if ratios.ndim != 1 or not len(ratios) or ratios.min() < 0 or ratios.max() > 1:
-            raise ArgumentError(
-                f"l1_ratio must be one or more numbers from 0 to 1; got {self.l1_ratio!r}."
-            )
-        fitted, ratio = self._select(session, ratios.tolist(), options["params"])
-        return {**fitted, "l1_ratio_": ratio}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import mmap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,16 +13,16 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from ...solver import largest_strength
-from ...solver.spec import Array, Problem, Settings, Solution, State
+from ...solver.spec import Array, Problem, Settings, State
 from ..arguments import RULES, ArgumentError, is_integer
 from ..data.inputs import read_floats, read_targets
 from ..data.precomputed import check_correlations
 from ..docstrings import documented
 from ..fitting.progress import warn_of
 from ..fitting.session import FitRequest, Session, open_session
-from ..fitting.sharing import shared_solvers
-from ..fitting.tasks import Task, solve_tasks
+from ..fitting.statement import Statement
 from ..regressor import narrow, squared_settings
+from .following import Route, Step, follow
 
 _DEFAULT_COUNT = 100
 _LARGE_BYTES = 2**25
@@ -218,16 +218,19 @@ def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
             start = State(coef.reshape(shape).copy(), np.zeros(outputs) if outputs else 0.0)
         coefs = _untouched_zeros((math.prod(shape), len(alphas)), session.dtype)
 
-        def keep(index: int, solution: Solution) -> tuple[float, int]:
-            coef = solution.state.coef.ravel()
-            support = np.flatnonzero(coef != 0)
-            if len(support):
-                coefs[support, index] = narrow(coef[support], session.dtype)
-            return solution.gap, solution.n_iter
+        def read(statement: Statement, steps: Iterator[Step]) -> list[tuple[float, int]]:
+            kept = []
+            for index, (solution,) in enumerate(steps):
+                coef = solution.state.coef.ravel()
+                support = np.flatnonzero(coef != 0)
+                if len(support):
+                    coefs[support, index] = narrow(coef[support], session.dtype)
+                kept.append((solution.gap, solution.n_iter))
+            return kept
 
-        solver = shared_solvers(session, problem, settings, len(alphas))(0)
-        task = Task("", lambda: problem, alphas.tolist(), start, keep, solver=solver)
-        gaps, n_iters = zip(*solve_tasks(session, [task], settings)[0], strict=True)
+        statement = Statement(problem, [lambda: problem], settings, lambda states: {})
+        route = Route("", lambda: statement, alphas.tolist(), read, start=start)
+        gaps, n_iters = zip(*follow(session, statement, [route])[0], strict=True)
     warn_of(owner, session.shortfalls, stacklevel=3)
     result = (alphas, coefs.reshape(*session.y.shape[1:], -1, len(alphas)), np.array(gaps))
     return (*result, list(n_iters)) if arguments["return_n_iter"] else result

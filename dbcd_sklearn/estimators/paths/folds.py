@@ -2,57 +2,68 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
 from ...distributed import require_same
-from ...solver.paths.shared_gram import Fold
 from ...solver.spec import Array
 from ..arguments import is_integer
 from ..fitting.session import Session
+from .held_out import joined
 
-_DEFAULT_FOLDS = 5
+DEFAULT_FOLDS = 5
 
 
-def make_folds(session: Session, cv: Any, metadata: dict[str, Any]) -> list[Fold]:
+class Split(NamedTuple):
+    """How often each of this rank's rows is trained on, and how often it is held out."""
+
+    train: Array
+    test: Array
+
+    def weights(self, sample_weight: Array | None) -> tuple[Array, Array]:
+        """Return the weights of the rows in training, and in scoring."""
+        train, test = (counts.astype(np.float64) for counts in self)
+        if sample_weight is None:
+            return train, test
+        return train * sample_weight, test * sample_weight
+
+
+def make_splits(session: Session, cv: Any, metadata: dict[str, Any]) -> list[Split]:
     """Split the rows, which are numbered through the ranks in order. Collective."""
     data, n_rows = session.data, len(session.y)
     first = sum(data.sample_comm.collect(n_rows)[: data.sample_comm.rank])
     if cv is None or is_integer(cv):
-        splits = _consecutive(int(cv or _DEFAULT_FOLDS), data.n_samples, first, n_rows)
+        splits = _consecutive(int(cv or DEFAULT_FOLDS), data.n_samples, first, n_rows)
     elif type(cv) is KFold and not cv.shuffle:
         splits = _consecutive(cv.n_splits, data.n_samples, first, n_rows)
     else:
         splits = [
-            (_own(train, first, n_rows), _own(test, first, n_rows))
+            Split(_own(train, first, n_rows), _own(test, first, n_rows))
             for train, test in _global_splits(session, cv, metadata)
         ]
     if not splits:
         raise ValueError("cv gave no splits. If it is a generator, an earlier fit has used it up.")
 
-    folds: list[Fold] = [partial(_weigh, split, session.sample_weight) for split in splits]
-    totals = data.sample_comm.sum(np.array([[part.sum() for part in fold()] for fold in folds]))
+    sums = [[part.sum() for part in split.weights(session.sample_weight)] for split in splits]
+    totals = data.sample_comm.sum(np.array(sums))
     if not totals.all():
         fold, side = np.argwhere(totals == 0)[0]
         raise ValueError(
             f"Fold {fold + 1} of cv has no {('training', 'held-out')[side]} row of non-zero weight."
         )
-    return folds
+    return splits
 
 
-def _consecutive(
-    n_folds: int, n_samples: int, first: int, n_rows: int
-) -> list[tuple[Array, Array]]:
+def _consecutive(n_folds: int, n_samples: int, first: int, n_rows: int) -> list[Split]:
     """Mark the folds of an unshuffled `KFold`, which takes no communication."""
     if n_folds > n_samples:
         raise ValueError(f"cv asks for {n_folds} folds, but there are only n_samples={n_samples}.")
     size, longer = divmod(n_samples, n_folds)
     ends = np.cumsum(size + (np.arange(n_folds) < longer))
     fold_of_row = np.searchsorted(ends, np.arange(first, first + n_rows), side="right")
-    return [(fold_of_row != fold, fold_of_row == fold) for fold in range(n_folds)]
+    return [Split(fold_of_row != fold, fold_of_row == fold) for fold in range(n_folds)]
 
 
 def _global_splits(session: Session, cv: Any, metadata: dict[str, Any]) -> list[list[Array]]:
@@ -62,7 +73,7 @@ def _global_splits(session: Session, cv: Any, metadata: dict[str, Any]) -> list[
     if comm.size > 1:
         require_same(comm, {"the names of the metadata": sorted(metadata)})
     if data.partition == "samples":
-        y = comm.concatenate(y)
+        y = joined(comm, y)
         metadata = {name: _join(session, name, metadata[name]) for name in sorted(metadata)}
     if data.partition != "replicated":
         X = np.broadcast_to(np.nan, (data.n_samples, data.n_features))
@@ -103,10 +114,3 @@ def _own(rows: Array, first: int, n_rows: int) -> Array:
     """Count how often each of this rank's rows is listed, in as few bytes as will do."""
     counts = np.bincount(rows[(rows >= first) & (rows < first + n_rows)] - first, minlength=n_rows)
     return counts.astype(np.min_scalar_type(counts.max(initial=0)))
-
-
-def _weigh(split: tuple[Array, Array], sample_weight: Array | None) -> tuple[Array, Array]:
-    train, test = (counts.astype(np.float64) for counts in split)
-    if sample_weight is None:
-        return train, test
-    return train * sample_weight, test * sample_weight

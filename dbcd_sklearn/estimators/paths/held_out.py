@@ -1,80 +1,78 @@
-"""A fold's held-out rows, over all ranks, as a classifier's scorer needs them."""
+"""Rows that a model was not fitted on, over all ranks, and its linear scores there."""
 
 from __future__ import annotations
 
-from inspect import signature
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import metrics
+from scipy import sparse
 
-from ...solver.spec import Array, State
-from ..data.labels import Labels
+from ...distributed.communicator import Communicator
+from ...solver import Dataset
+from ...solver.spec import Array
 from ..data.products import multiply
 from ..fitting.session import Session
 
-#: Scorers of probabilities: each one's metric, and whether more of that is better.
-_OF_PROBABILITIES = {
-    "neg_log_loss": ("log_loss", False),
-    "neg_brier_score": ("brier_score_loss", False),
-    "d2_log_loss_score": ("d2_log_loss_score", True),
-    "d2_brier_score": ("d2_brier_score", True),
-}
+#: This many stored values of X are copied at a time.
+_CHUNK = 2**19
+#: Picking a dense matrix's columns pays if at most this share of them is used.
+_FEW_COLUMNS = 1 / 8
 
 
-def knowing_classes(scoring: Any, classes: Array) -> Any:
-    """Return a scorer that is told the classes, which a fold may lack; None if it need not be."""
-    if not isinstance(scoring, str) or scoring not in _OF_PROBABILITIES:
-        return None
-    name, greater_is_better = _OF_PROBABILITIES[scoring]
-    metric = getattr(metrics, name)
-    told = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
-    told = {key: told[key] for key in told.keys() & signature(metric).parameters.keys()}
-    return metrics.make_scorer(
-        metric, greater_is_better=greater_is_better, response_method="predict_proba", **told
-    )
+class HeldOut(NamedTuple):
+    """This rank's share of some rows. Ranks split them as they split the training data."""
+
+    data: Dataset
+    X: Any
+    #: Which rows of X these are, with any repeats; None for all.
+    rows: Array | None
+    y: Array
+    #: The arguments of `fit` that have an entry for each of these rows, by name.
+    per_row: Mapping[str, Array]
+
+    @classmethod
+    def of_fold(cls, session: Session, counts: Array) -> HeldOut:
+        """Take each of the session's rows as often as `counts` says."""
+        rows = np.flatnonzero(counts)
+        rows = rows.repeat(counts[rows].astype(np.intp))
+        per_row = {name: values[rows] for name, values in session.per_row.items()}
+        return cls(session.data, session.X, rows, session.y[rows], per_row)
+
+    def linear_scores(self, coefs: Array, intercepts: Array) -> Array:
+        """Return a column for each row of `coefs`, on this rank's rows. Collective."""
+        comm, width = self.data.comm, self.X.shape[1]
+        if self.data.partition == "features":
+            first = sum(comm.collect(width)[: comm.rank])
+            scores = comm.sum(np.ascontiguousarray(self._times(coefs[:, first : first + width].T)))
+        else:
+            scores = self._times(coefs.T)
+        scores += intercepts
+        return scores
+
+    def _times(self, factor: Array) -> Array:
+        X, rows, used = self.X, self.rows, np.flatnonzero(factor.any(axis=1))
+        picks_columns = isinstance(X, np.ndarray) and len(used) <= _FEW_COLUMNS * len(factor)
+        factor = np.ascontiguousarray(factor[used] if picks_columns else factor)
+        if rows is None and not picks_columns:
+            return multiply(X, factor)
+        if sparse.issparse(X) and X.format == "csc":  # Picking any rows would read them all.
+            return multiply(X, factor)[rows]
+        rows = np.arange(X.shape[0]) if rows is None else rows
+        row_size = X.nnz / max(X.shape[0], 1) if sparse.issparse(X) else len(factor)
+        step = int(_CHUNK / (row_size + 1)) + 1
+        scores = np.empty((len(rows), factor.shape[1]))
+        for start in range(0, len(rows), step):
+            part = rows[start : start + step]
+            chunk = X[np.ix_(part, used)] if picks_columns else X[part]
+            scores[start : start + step] = multiply(chunk, factor)
+        return scores
 
 
-class HeldOut:
-    """`counts` says how often each of this rank's rows is held out. Collective."""
-
-    def __init__(
-        self, session: Session, labels: Labels, counts: Array, metadata: dict[str, Any]
-    ) -> None:
-        self._data, self._classes = session.data, labels.classes
-        rows = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
-        self._X = session.X[rows]
-        self._y = labels.classes[self._joined(labels.codes[rows].astype(np.int64))]
-        self._metadata = {
-            name: self._joined(np.asarray(value)[rows]) if _per_row(value, len(counts)) else value
-            for name, value in sorted(metadata.items())
-        }
-
-    def _joined(self, values: Array) -> Array:
-        comm = self._data.sample_comm
-        if values.dtype.kind not in "fi":
-            return np.concatenate(comm.collect(values))
+def joined(comm: Communicator, values: Array) -> Array:
+    """Join the ranks' rows of an array. The dtype of a rank without rows means nothing."""
+    if comm.size == 1:
+        return values
+    if set(comm.collect(values.dtype.str)) in ({"<f8"}, {"<i8"}):
         return comm.concatenate(values.ravel()).reshape(-1, *values.shape[1:])
-
-    def score(self, scorer: Any, model: Any, state: State) -> float:
-        """Score `model`, once it has been given these coefficients. All ranks get rank 0's."""
-        comm, X = self._data.comm, self._X
-        coef, intercept = np.atleast_2d(state.coef), np.atleast_1d(state.intercept)
-        if self._data.partition != "replicated":
-            # No rank has X, so the linear scores take its place, and the model passes them on.
-            if self._data.partition == "features":
-                first = sum(comm.collect(X.shape[1])[: comm.rank])
-                X = comm.sum(
-                    np.ascontiguousarray(multiply(X, coef[:, first : first + X.shape[1]].T))
-                )
-            else:
-                X = self._joined(multiply(X, coef.T))
-            coef = np.eye(len(coef))
-        model.classes_, model.coef_, model.intercept_ = self._classes, coef, intercept
-        model.n_features_in_ = coef.shape[1]
-        score = scorer(model, X, self._y, **self._metadata) if comm.rank == 0 else 0.0
-        return float(comm.collect(score)[0])
-
-
-def _per_row(value: Any, n_rows: int) -> bool:
-    return np.ndim(value) > 0 and len(value) == n_rows
+    return np.concatenate([part for part in comm.collect(values) if len(part)] or [values])

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ...solver.spec import Array, Problem, Record, Solution, State
+from ...solver.spec import Array, Problem, Record, State
 from ..arguments import (
     ARRAY,
     FLAG,
@@ -26,16 +27,17 @@ from ..arguments import (
     one_of,
     optional,
 )
-from ..base import fit_models, with_inputs
-from ..data.labels import Labels
+from ..base import with_inputs
 from ..docstrings import documented
 from ..export import exported, logistic_counterpart
-from ..fitting.least_norm import with_least_norm
 from ..fitting.session import Session
-from ..fitting.tasks import Task, solve_tasks
+from ..fitting.statement import Statement
 from ..models.logistic_regression import ENTRIES, LogisticRegression, SoftmaxClassifier
-from .folds import Fold, make_folds
-from .held_out import HeldOut, knowing_classes
+from .cross_validation import Variant, cross_validate
+from .folds import Split, make_splits
+from .following import Step
+from .held_out import HeldOut
+from .scoring import ScorerJudge
 
 _UNSTATED = one_of("warn")
 
@@ -216,53 +218,96 @@ class LogisticRegressionCV(SoftmaxClassifier):
     def _has_ratios(self) -> bool:
         return not (self.l1_ratios is None or isinstance(self.l1_ratios, str))
 
+    @property
+    def _scoring(self) -> Any:
+        return "accuracy" if self.scoring is None or self.scoring == "warn" else self.scoring
+
     def _scorer(self) -> Any:
-        unstated = self.scoring is None or self.scoring == "warn"
-        return check_scoring(scoring="accuracy" if unstated else self.scoring)
+        return check_scoring(scoring=self._scoring)
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         if self.penalty is None:
             raise ArgumentError("penalty=None leaves nothing to choose. Put np.inf among the Cs.")
-        (Cs, ratios), scorer = self._grids(), self._scorer()
-        labels, whole = self._state(session, max(ratios))
+        Cs, ratios = self._grids()
+        self._scorer()  # This refuses an unknown name before anything is fitted.
+        whole = self._state(session, max(ratios), np.float64)
         for_splitter, for_scorer = self._route("fit", session.sample_weight, options["params"])
         cv = StratifiedKFold(self.cv or 5) if self.cv is None or is_integer(self.cv) else self.cv
-        # Splitters see the classes' numbers, and the folds come back as plain counts of rows.
-        counted = replace(session, y=labels.codes.astype(np.int64), sample_weight=None)
-        folds = make_folds(counted, cv, for_splitter)
-        paths, n_iter = _fit_paths(session, whole, folds, ratios, Cs)
-        scores = np.empty(n_iter.shape)
-        scorer = knowing_classes(self.scoring, labels.classes) or scorer
-        for k, fold in enumerate(folds):
-            held_out = HeldOut(session, labels, fold()[1], for_scorer)
-            for place in np.ndindex(scores.shape[1:]):
-                model = LogisticRegression(C=float(Cs[place[1]]), l1_ratio=ratios[place[0]])
-                scores[k][place] = held_out.score(scorer, model, _unpack(whole, paths[k][place]))
-
-        fitted = self._conclude(session, labels, whole, paths, scores)
+        # Splitters see the classes' numbers.
+        codes = whole.common.y if whole.common.n_classes else whole.common.y > 0
+        counted = replace(session, y=codes.astype(np.int64), sample_weight=None)
+        splits = make_splits(counted, cv, for_splitter)
+        paths, n_iter, scores = self._fit_paths(session, whole, splits, (Cs, ratios), for_scorer)
+        fitted = self._conclude(session, whole, paths, scores, (Cs, ratios))
         fitted |= {"Cs_": Cs, "scores_": scores, "coefs_paths_": paths, "n_iter_": n_iter}
         fitted["l1_ratios_"] = np.array(ratios if self._has_ratios else [None])
         fitted["_score_grid"], fitted["_choice"] = scores, (fitted["C_"], fitted["l1_ratio_"])
         return self._in_legacy_shapes(fitted) if self.use_legacy_attributes else fitted
 
+    def _fit_paths(
+        self,
+        session: Session,
+        whole: Statement,
+        splits: list[Split],
+        grids: tuple[Array, list[float]],
+        metadata: dict[str, Any],
+    ) -> tuple[Array, Array, Array]:
+        """Return `coefs_paths_`, `n_iter_` and `scores_`."""
+        (Cs, ratios), problem, n_features = grids, whole.common, session.data.n_features
+        n_iter = np.zeros((len(splits), len(ratios), len(Cs)), dtype=np.int32)
+        paths = np.zeros((*n_iter.shape, whole.n_outputs, n_features + problem.fit_intercept))
+
+        def on_split(ratio: float, split: Split) -> Statement:
+            # As in scikit-learn, the classes keep the weights that they have among all rows.
+            weight = split.weights(problem.sample_weight)[0]
+            if not session.data.sample_comm.sum(np.array([weight.sum()]))[0]:
+                raise ValueError("A fold of cv has no training row of non-zero weight.")
+            moments = problem.moment_weight
+            moments = None if moments is None else split.train * moments
+            return _with(whole, l1_ratio=ratio, sample_weight=weight, moment_weight=moments)
+
+        def read(row: int, fold: int, statement: Statement, steps: Iterator[Step]) -> list[float]:
+            def noted(index: int, step: Step) -> Step:
+                (coef, intercept, _), place = step[0].state, (fold, row, index)
+                paths[place][:, :n_features], n_iter[place] = coef, step[0].n_iter
+                paths[place][:, n_features:] = np.reshape(intercept, (-1, 1))
+                return step
+
+            held_out = HeldOut.of_fold(session, splits[fold].test)
+            model = LogisticRegression(l1_ratio=ratios[row])
+            judge = ScorerJudge(statement, held_out, model, self._scoring, metadata)
+            return judge.along(Cs.tolist(), starmap(noted, enumerate(steps)))
+
+        variants = [
+            Variant(
+                f"l1_ratio {ratio:g}" * (len(ratios) > 1), partial(on_split, ratio), Cs.tolist()
+            )
+            for ratio in ratios
+        ]
+        scores = cross_validate(session, whole, splits, variants, read)
+        return paths, n_iter, scores.swapaxes(0, 1).copy()
+
     def _conclude(
-        self, session: Session, labels: Labels, whole: Problem, paths: Array, scores: Array
+        self,
+        session: Session,
+        whole: Statement,
+        paths: Array,
+        scores: Array,
+        grids: tuple[Array, list[float]],
     ) -> dict[str, Any]:
         """Return the final model and its penalty. Ties go to the earlier C, as in scikit-learn."""
-        Cs, ratios = self._grids()
-        describe = partial(self._describe, labels, np.float64)
+        Cs, ratios = grids
         by_strength = np.nan_to_num(scores.transpose(0, 2, 1), nan=-np.inf, neginf=-np.inf)
         if self.refit:
             column, row = divmod(int(by_strength.sum(axis=0).argmax()), len(ratios))
-            start = _unpack(whole, paths[:, row, column].mean(axis=0))
-            problem = replace(whole, l1_ratio=ratios[row])
-            task = with_least_norm(session, Task("", lambda: problem, [float(Cs[column])], start))
-            fitted, _ = fit_models(session, [task], session.settings, describe)
+            start = _unpack(whole.common, paths[:, row, column].mean(axis=0))
+            chosen = _with(whole, l1_ratio=ratios[row])
+            fitted = self._solve_at(session, chosen, float(Cs[column]), start)
             return {**fitted, "C_": float(Cs[column]), "l1_ratio_": ratios[row]}
         columns, rows = np.divmod(by_strength.reshape(len(scores), -1).argmax(axis=1), len(ratios))
-        mean = _unpack(whole, paths[np.arange(len(scores)), rows, columns].mean(axis=0))
+        mean = _unpack(whole.common, paths[np.arange(len(scores)), rows, columns].mean(axis=0))
         return {
-            **with_inputs(session, describe, [mean]),
+            **with_inputs(session, whole.describe, [mean]),
             "C_": float(Cs[columns].mean()),
             "l1_ratio_": float(np.mean(np.array(ratios)[rows])),
             "converged_": not session.shortfalls,
@@ -369,35 +414,7 @@ def _unpack(problem: Problem, rows: Array) -> State:
     return State(coef, intercept) if problem.n_classes else State(coef[0], float(intercept[0]))
 
 
-def _fit_paths(
-    session: Session, whole: Problem, folds: list[Fold], ratios: list[float], Cs: Array
-) -> tuple[Array, Array]:
-    """Return `coefs_paths_` and `n_iter_`."""
-    n_features, shape = session.data.n_features, (len(folds), len(ratios), len(Cs))
-    paths = np.zeros((*shape, whole.n_classes or 1, n_features + whole.fit_intercept))
-
-    def on_fold(k: int, ratio: float) -> Problem:
-        counts = folds[k]()[0]
-        weight = counts if whole.sample_weight is None else counts * whole.sample_weight
-        if not session.data.sample_comm.sum(np.array([weight.sum()]))[0]:
-            raise ValueError(f"Fold {k + 1} of cv has no training row of non-zero weight.")
-        moment_weight = None if whole.moment_weight is None else counts * whole.moment_weight
-        return replace(whole, l1_ratio=ratio, sample_weight=weight, moment_weight=moment_weight)
-
-    def keep(path: Array, index: int, solution: Solution) -> int:
-        path[index, :, :n_features] = solution.state.coef
-        path[index, :, n_features:] = np.reshape(solution.state.intercept, (-1, 1))
-        return solution.n_iter
-
-    tasks = [
-        Task(
-            f"fold {k + 1}" + (f", l1_ratio {ratio:g}" if len(ratios) > 1 else ""),
-            partial(on_fold, k, ratio),
-            Cs.tolist(),
-            keep=partial(keep, paths[k, row]),
-        )
-        for k in range(len(folds))
-        for row, ratio in enumerate(ratios)
-    ]
-    n_iter = solve_tasks(session, tasks, session.settings)
-    return paths, np.array(n_iter, dtype=np.int32).reshape(shape)
+def _with(statement: Statement, **fields: Any) -> Statement:
+    """Change fields of a statement's lone problem."""
+    problem = replace(statement.common, **fields)
+    return statement._replace(common=problem, problems=[lambda: problem])

@@ -1,0 +1,235 @@
+"""Any estimator along its strength, with early stopping on validation rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from ...distributed import connect, require_same
+from ...solver import check_matrix
+from ...solver.spec import Array
+from ..arguments import ArgumentError
+from ..base import LinearModel
+from ..data.inputs import read_feature_names, read_matrix
+from ..docstrings import documented
+from ..fitting.session import Session
+from ..fitting.statement import Statement
+from .following import Route, Step, follow
+from .held_out import HeldOut
+from .scoring import check_scoring_name, judge_for
+from .strengths import ENTRIES, blank_copy, path_request, read_strengths
+
+
+class _Stored(NamedTuple):
+    """A fitted model, with only the non-zero entries of its `coef_`."""
+
+    attributes: dict[str, Any]
+    shape: tuple[int, ...]
+    places: Array
+    values: Array
+
+
+class FittedPath:
+    """The models that `fit_path` found. It can be pickled.
+
+    Attributes
+    ----------
+    strengths : ndarray of shape (n_fitted,)
+        The values of `alpha` or `C` that were fitted, from the strongest penalty.
+    scores : ndarray of shape (n_fitted,) or None
+        Each model's score on the validation rows, if there were any.
+    best_index : int or None
+        The first place of the best score.
+    """
+
+    # Pickles name this module, so the class can move.
+    __module__ = "dbcd_sklearn.estimators.paths"
+
+    def __init__(
+        self,
+        blank: LinearModel,
+        strengths: Array,
+        scores: Sequence[float] | None,
+        models: Sequence[_Stored],
+    ) -> None:
+        self.strengths = strengths
+        self.scores = None if scores is None else np.array(scores)
+        self.best_index = None if scores is None else _best(scores)
+        self._blank, self._models = blank, [tuple(model) for model in models]
+
+    def model(self, index: int) -> Any:
+        """Return the model at one strength.
+
+        Parameters
+        ----------
+        index : int
+            A place in `strengths`.
+
+        Returns
+        -------
+        estimator : object
+            A new fitted clone of the estimator, with that strength.
+        """
+        if index is None:
+            raise ValueError("A path has a best_index only if fit_path was given validation rows.")
+        attributes, shape, places, values = self._models[index]
+        model = clone(self._blank)
+        setattr(model, model._strength_name, float(self.strengths[index]))
+        vars(model).update(deepcopy(attributes), coef_=np.zeros(shape, values.dtype))
+        model.coef_.flat[places] = values
+        return model
+
+    def __repr__(self) -> str:
+        best = "" if self.best_index is None else f", best at {self.strengths[self.best_index]:.3g}"
+        return f"<path of {type(self._blank).__name__}: {len(self.strengths)} strengths{best}>"
+
+
+@documented(
+    **ENTRIES,
+    y=("array-like", "Targets or labels, as for the estimator's `fit`."),
+    validation=(
+        "tuple or None",
+        'Rows to score each model on: `(X, y)`, or `(X, y, {"sample_weight": weights})`. Under '
+        "MPI, ranks split them as they split the training data.",
+    ),
+    patience=(
+        "int or None",
+        "The path ends this many strengths after its best score on `validation`, but not before "
+        "the score has changed at all. None fits every strength.",
+    ),
+    fit_params=("dict", "Arguments of the estimator's `fit`, such as `sample_weight`."),
+)
+def fit_path(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    strengths: Any = 100,
+    *,
+    eps: float = 1e-3,
+    validation: tuple[Any, ...] | None = None,
+    scoring: Any = None,
+    patience: int | None = 5,
+    **fit_params: Any,
+) -> FittedPath:
+    """Fit an estimator at each strength, from the strongest penalty to the weakest.
+
+    Each fit starts from the one before. Under MPI every rank calls this, and gets the whole path.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    path : object
+        Has the `strengths` that were fitted, their `scores` on the validation rows, and the
+        `best_index` among them; the last two are None without such rows. `path.model(i)` returns
+        a fitted clone of the estimator. The path stores only non-zero coefficients.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from dbcd_sklearn import Lasso, fit_path
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> path = fit_path(Lasso(), X[:300], y[:300], validation=(X[300:], y[300:]))
+    >>> round(path.model(path.best_index).score(X[300:], y[300:]), 1)
+    0.5
+    """
+    blank = blank_copy("fit_path", estimator)
+    own = {"strengths": strengths, "eps": eps, "scoring": scoring, "patience": patience}
+    with connect(blank.backend):  # An error on one rank is raised on all.
+        request, options = path_request("fit_path", blank, X, y, fit_params, **own)
+
+    def work(session: Session) -> FittedPath:
+        held_out = _read_validation(session, blank, validation)
+        check_scoring_name(scoring)
+        if held_out is None and scoring is not None:
+            raise ArgumentError("scoring needs rows to score. Pass them as validation=(X, y).")
+        statement = blank._statement(session, **options)
+        judge = None
+        if held_out is not None:
+            weight = held_out.per_row.get("sample_weight")
+            metadata = {} if weight is None else {"sample_weight": weight}
+            judge = judge_for(statement, held_out, blank, scoring, metadata)
+        grid = read_strengths(session, blank, statement)
+
+        def read(statement: Statement, steps: Iterator[Step]) -> FittedPath:
+            models, scores = [], []
+            for strength, step in zip(grid.tolist(), steps, strict=True):
+                models.append(_stored(blank._attributes(session, statement, step)))
+                if judge is not None:
+                    scores += judge.scores([strength], [step])
+                    if patience is not None and _has_turned(scores, patience):
+                        break
+            if scores and np.isnan(scores).all():
+                raise ValueError("The score on the validation rows is NaN at every strength.")
+            return FittedPath(blank, grid[: len(models)], scores or None, models)
+
+        return follow(session, statement, [Route("", lambda: statement, grid.tolist(), read)])[0]
+
+    return blank._run(request, work, stacklevel=2)
+
+
+def _stored(attributes: dict[str, Any]) -> _Stored:
+    attributes.pop("_duals", None)  # They are as long as the samples.
+    coef = attributes.pop("coef_")
+    places = np.flatnonzero(coef).astype(np.min_scalar_type(coef.size))
+    return _Stored(attributes, coef.shape, places, coef.flat[places])
+
+
+def _best(scores: Sequence[float]) -> int:
+    return int(np.where(np.isnan(scores), -np.inf, scores).argmax())
+
+
+def _has_turned(scores: Sequence[float], patience: int) -> bool:
+    # Under strong penalties a score such as accuracy can stay that of the empty model for long.
+    return len(scores) - 1 - _best(scores) >= patience and len(set(scores)) > 1
+
+
+def _read_validation(session: Session, blank: LinearModel, validation: Any) -> HeldOut | None:
+    """Check this rank's validation rows against the training data. Collective."""
+    data, comm = session.data, session.data.comm
+    require_same(comm, {"kind of validation": "None" if validation is None else "rows"})
+    if validation is None:
+        return None
+    given = validation[2] if isinstance(validation, tuple | list) and len(validation) == 3 else {}
+    if not (
+        isinstance(validation, tuple | list)
+        and len(validation) in (2, 3)
+        and isinstance(given, Mapping)
+    ):
+        raise ArgumentError("validation must be (X, y), or (X, y, dict of arguments for its rows).")
+    if unknown := sorted(given.keys() - blank._per_row.keys()):
+        raise ArgumentError(
+            f"The dict of validation has {unknown}, but {type(blank).__name__} takes only "
+            f"{list(blank._per_row)} for each row."
+        )
+    try:
+        X, y = read_matrix(validation[0], may_be_empty=comm.size > 1), blank._read_y(validation[1])
+        check_matrix(X)
+        if len(y) != X.shape[0]:
+            raise ValueError(f"X has {X.shape[0]} rows and y has {len(y)}.")
+        if (X.shape[1], y.shape[1:]) != (session.X.shape[1], session.y.shape[1:]):
+            raise ValueError(
+                f"X and y have shapes {X.shape} and {y.shape}, but those of the training data "
+                f"are {session.X.shape} and {session.y.shape}."
+            )
+        names, known = read_feature_names(validation[0]), session.feature_names
+        if not (
+            names is None or known is None or list(names) == [n for n in known if n in set(names)]
+        ):
+            raise ValueError("Its feature names differ from the training data's, or their order.")
+        read = {name: blank._per_row[name](given[name], len(y)) for name in sorted(given)}
+    except ValueError as error:
+        raise ValueError(f"validation cannot be used: {error}") from error
+    per_row = {name: values for name, values in read.items() if values is not None}
+    shared = {"names in the dict of validation": list(per_row)}
+    require_same(comm, shared if data.partition == "samples" else {**shared, "validation y": y})
+    weight = per_row.get("sample_weight")
+    if not data.sample_comm.sum(np.array([len(y) if weight is None else weight.sum()], float))[0]:
+        raise ValueError("validation has no row of non-zero weight.")
+    return HeldOut(data, X, None, y, per_row)

@@ -1,0 +1,75 @@
+"""Paths and searches on uneven ranks are those of one process."""
+
+import numpy as np
+import pytest
+from estimators.families import FAMILIES, family
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.metrics import get_scorer
+
+from dbcd_sklearn import MPIBackend, MultiTaskLassoCV, PathSearchCV, fit_path
+
+
+def shares(world, partition, X, *vectors):
+    """Rank 0 has most rows or columns, and rank 1 has no row."""
+    if partition == "features":
+        return X[:, slice(*[0, 5, 6, 8][world.rank :][:2])], *vectors
+    cuts = [0, 3 * len(X) // 4, 3 * len(X) // 4, len(X)][world.rank :][:2]
+    rows = slice(*cuts) if partition == "samples" else slice(None)
+    return X[rows], *(vector[rows] for vector in vectors)
+
+
+CASES = [(name, "samples") for name in FAMILIES]
+CASES += [("lasso", "features"), ("logistic", "features"), ("hinge", "replicated")]
+
+
+@pytest.mark.parametrize(("name", "partition"), CASES)
+def test_paths_and_searches(world, name, partition):
+    estimator, X, y, weight, scoring = family(name)
+    shared = clone(estimator).set_params(backend=MPIBackend(world, partition=partition))
+    train, held_out = ((X[rows], y[rows], weight[rows]) for rows in (slice(60), slice(60, None)))
+
+    def path_of(estimator, train, held_out):
+        validation = *held_out[:2], {"sample_weight": held_out[2]}
+        return fit_path(
+            estimator, *train[:2], 3, eps=0.1, validation=validation, sample_weight=train[2]
+        )
+
+    ours = path_of(shared, shares(world, partition, *train), shares(world, partition, *held_out))
+    alone = path_of(estimator, train, held_out)
+    assert_allclose(ours.strengths, alone.strengths, rtol=1e-6)
+    assert_allclose(ours.scores, alone.scores, atol=1e-4)
+    assert_allclose(ours.model(2).coef_, alone.model(2).coef_, atol=1e-4)
+
+    own_X, own_y, own_weight = shares(world, partition, X, y, weight)
+    options = {"cv": 2, "scoring": scoring if partition == "samples" else get_scorer(scoring)}
+    ours = PathSearchCV(shared, [0.02, 0.3], **options).fit(own_X, own_y, sample_weight=own_weight)
+    alone = PathSearchCV(estimator, [0.02, 0.3], **options).fit(X, y, sample_weight=weight)
+    assert_allclose(*(each.cv_results_["mean_test_score"] for each in (ours, alone)), atol=1e-4)
+    assert_allclose(ours.best_estimator_.coef_, alone.best_estimator_.coef_, atol=1e-4)
+
+
+def test_a_multi_task_search(world):
+    _, X, Y, _, _ = family("multi-task")
+    alone = MultiTaskLassoCV(alphas=3, cv=2, tol=1e-11)
+    ours = clone(alone).set_params(backend=MPIBackend(world, partition="samples"))
+    assert_allclose(
+        ours.fit(*shares(world, "samples", X, Y)).mse_path_, alone.fit(X, Y).mse_path_, 1e-4
+    )
+
+
+def test_bad_input_on_one_rank_is_raised_on_all(world):
+    estimator, X, y, _, _ = family("logistic")
+    estimator.set_params(backend=MPIBackend(world, partition="samples"))
+    X, y = shares(world, "samples", X, y)
+    for change, message in [
+        ({"validation": None}, "same kind of validation"),
+        ({"validation": (X * np.nan, y)}, "NaN"),
+        ({"validation": (X, np.full(len(y), "maybe"))}, "maybe"),
+        ({"validation": (X, y, {"sample_weight": 1})}, "same names"),
+        ({"strengths": 3}, "same strengths"),
+        ({"weights": 1}, "takes only"),
+    ]:
+        arguments = {"strengths": 2, "validation": (X, y)} | (change if world.rank == 2 else {})
+        with pytest.raises((ValueError, TypeError), match=message):
+            fit_path(estimator, X, y, **arguments)
