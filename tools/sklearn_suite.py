@@ -2,16 +2,15 @@
 
     python tools/sklearn_suite.py [pytest options]
 
-Only tests that call one of the replaced names are counted. Those of Crammer-Singer and of the
-multi-task models' cross-validation are left out. The exit code is 1 if fewer than nine in ten pass,
-or if a test fails that `DIFFERENCES` does not explain.
+Only tests that call one of the replaced names are counted. Those of Crammer-Singer are left out.
+The exit code is 1 if fewer than nine in ten pass, or if a test fails that `DIFFERENCES` does not
+explain.
 """
 
 import functools
 import importlib
 import inspect
 import os
-import re
 import sys
 import tempfile
 from collections import Counter
@@ -152,11 +151,7 @@ def _is_in_scope(item):
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
     words = f"{item.originalname} {parameters}".lower().replace("_", "")
     word = next(w for name, w in MODULES.items() if name.endswith(item.path.stem))
-    return (
-        word in inspect.getsource(item.function)
-        and not re.search("multitask[a-z]*cv", words)
-        and "crammersinger" not in words
-    )
+    return word in inspect.getsource(item.function) and "crammersinger" not in words
 
 
 def main():

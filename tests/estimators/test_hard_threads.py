@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dbcd_sklearn import Lasso
 from dbcd_sklearn.estimators.fitting import tasks
+from dbcd_sklearn.estimators.paths import following
 from dbcd_sklearn.kernels import runtime
 from dbcd_sklearn.kernels.descent.gram_path import GramPath
 from dbcd_sklearn.solver.paths import shared_gram
@@ -61,13 +62,14 @@ def test_a_cyclic_fit_repeats_without_a_seed():
 @pytest.fixture
 def solves(monkeypatch):
     """Record the thread that starts each solve, and the threads that it may use."""
-    seen, solve = [], tasks._solve
+    seen, solve = [], tasks.solutions_of
 
     def spy(session, task, settings, *rest):
         seen.append((threading.get_ident(), settings.n_threads))
         return solve(session, task, settings, *rest)
 
-    monkeypatch.setattr(tasks, "_solve", spy)
+    for module in (tasks, following):
+        monkeypatch.setattr(module, "solutions_of", spy)
     return seen
 
 

@@ -78,7 +78,8 @@ def _members(name, cls):
 def _fitted(name, cls):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 4))
-    options = {"groups": 2} if name == "GroupLasso" else {}
+    needed = {"GroupLasso": {"groups": 2}, "PathSearchCV": {"estimator": dbcd_sklearn.Lasso()}}
+    options = needed.get(name, {})
     if is_classifier(cls(**options)):
         targets = {"2 classes": np.arange(30) % 2, "3 classes": np.arange(30) % 3}
     else:

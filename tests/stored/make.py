@@ -1,6 +1,7 @@
 """Store this release's models, steps and checkpoints, in a new folder named for its version.
 
-Between releases, give the folder's name as an argument.
+Between releases, give the folder's name as an argument. Names of estimators after it store only
+those, a path and a checkpoint.
 
 Run it once for each release, with the oldest dependencies: NumPy 1.26.0 cannot read NumPy 2's
 pickles. `make test-oldest` leaves them in build/oldest/.venv.
@@ -38,17 +39,22 @@ MODELS = [
     dbcd.LinearSVR(epsilon=0.1, random_state=0),
     dbcd.MultiTaskLasso(alpha=0.1),
     dbcd.MultiTaskElasticNet(alpha=0.1),
+    dbcd.MultiTaskLassoCV(alphas=5, cv=3, rule="1se"),
+    dbcd.MultiTaskElasticNetCV(l1_ratio=[0.5, 1.0], alphas=5, cv=3),
+    dbcd.PathSearchCV(dbcd.LogisticRegression(l1_ratio=1), 5, eps=0.05, cv=3),
     dbcd.PoissonRegressor(alpha=0.1, l1_ratio=0.5),
     dbcd.GammaRegressor(alpha=0.1),
     dbcd.TweedieRegressor(power=1.5, alpha=0.1),
 ]
 
 
-def store_models(folder, X, y, labels):
-    """Pickle each model, and return what it predicts."""
+def store_models(folder, X, y, labels, names):
+    """Pickle each model, or those named, and return what it predicts."""
     outputs = {}
     for model in MODELS:
         name = type(model).__name__
+        if names and name not in names:
+            continue
         target = labels if is_classifier(model) else y
         if "MultiTask" in name or hasattr(model, "power"):
             target = outputs[f"target of {name}"] = np.c_[y, -y] if "Multi" in name else np.abs(y)
@@ -60,6 +66,14 @@ def store_models(folder, X, y, labels):
             if hasattr(model, method):
                 outputs[f"{name}.{method}"] = getattr(model, method)(X)
     return outputs
+
+
+def store_path(folder, X, labels):
+    """Pickle what `fit_path` returns, and return what its best model predicts."""
+    model, validation = dbcd.SparseLogisticRegression(), (X[30:], labels[30:])
+    path = dbcd.fit_path(model, X[:30], labels[:30], 6, validation=validation)
+    (folder / "path.pkl").write_bytes(pickle.dumps(path, protocol=4))
+    return {"path.scores": path.scores, "path.best": path.model(path.best_index).predict_proba(X)}
 
 
 def store_steps(folder, X, labels):
@@ -196,9 +210,11 @@ if __name__ == "__main__":
     X = rng.standard_normal((40, 9))
     y = X[:, :3] @ [2.0, -1.0, 1.0] + 0.5 * rng.standard_normal(40) + 3
     labels = np.array(["a", "b", "c"])[X[:, :3].argmax(axis=1)]
-    outputs = store_models(folder, X, y, labels) | store_checkpoint(folder, X, labels)
-    outputs |= store_multinomial_checkpoint(folder, X, labels)
-    outputs |= store_steps(folder, X, labels)
-    store_backend(folder)
-    store_table_models(folder, rng)
+    outputs = store_models(folder, X, y, labels, sys.argv[2:]) | store_path(folder, X, labels)
+    outputs |= store_checkpoint(folder, X, labels)
+    if not sys.argv[2:]:
+        outputs |= store_multinomial_checkpoint(folder, X, labels)
+        outputs |= store_steps(folder, X, labels)
+        store_backend(folder)
+        store_table_models(folder, rng)
     np.savez_compressed(folder / "recorded.npz", X=X, y=y, labels=labels, **outputs)

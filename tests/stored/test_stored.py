@@ -48,11 +48,20 @@ def test_a_stored_model_predicts_as_it_did_and_can_be_refitted(path):
         else:
             assert_array_equal(result, values[key])
     # Starting MPI here would leave it running in the process of every later test.
-    again = clone(model).set_params(backend=None)
+    again = clone(model)
+    getattr(again, "estimator", again).set_params(backend=None)
     again.fit(
         X, values.get(f"target of {path.stem}", values["labels" if is_classifier(model) else "y"])
     )
+    again, model = (getattr(each, "best_estimator_", each) for each in (again, model))
     assert_allclose(again.coef_, model.coef_, atol=0.05)
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("*/path.pkl")), ids=lambda p: p.parent.name)
+def test_a_stored_path_gives_its_models(file):
+    path, values = pickle.loads(file.read_bytes()), recorded(file.parent)
+    assert_array_equal(path.scores, values["path.scores"])
+    assert_allclose(path.model(path.best_index).predict_proba(values["X"]), values["path.best"])
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)

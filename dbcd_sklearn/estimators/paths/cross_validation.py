@@ -36,7 +36,7 @@ def on_training_rows(
     """State a model as a fit on a fold's rows would. The other rows get no weight."""
     train, test = split.weights(session.sample_weight)
     arguments = session.arguments
-    if np.ndim(arguments.get("precompute")):  # A Gram matrix of all rows is no fold's.
+    if np.ndim(arguments.get("precompute", True)):  # A Gram matrix of all rows is no fold's.
         arguments = {**arguments, "precompute": True}
     statement = state(replace(session, sample_weight=train, arguments=arguments))
     if statement.common.loss != "squared" or statement.common.has_many_outputs:

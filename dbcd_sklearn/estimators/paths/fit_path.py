@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -23,14 +23,8 @@ from .held_out import HeldOut
 from .scoring import check_scoring_name, judge_for
 from .strengths import ENTRIES, blank_copy, path_request, read_strengths
 
-
-class _Stored(NamedTuple):
-    """A fitted model, with only the non-zero entries of its `coef_`."""
-
-    attributes: dict[str, Any]
-    shape: tuple[int, ...]
-    places: Array
-    values: Array
+#: A fitted model: its other attributes, the shape of `coef_`, and its non-zero places and values.
+_Stored = tuple[dict[str, Any], tuple[int, ...], Array, Array]
 
 
 class FittedPath:
@@ -59,7 +53,7 @@ class FittedPath:
         self.strengths = strengths
         self.scores = None if scores is None else np.array(scores)
         self.best_index = None if scores is None else _best(scores)
-        self._blank, self._models = blank, [tuple(model) for model in models]
+        self._blank, self._models = blank, models
 
     def model(self, index: int) -> Any:
         """Return the model at one strength.
@@ -79,7 +73,7 @@ class FittedPath:
         attributes, shape, places, values = self._models[index]
         model = clone(self._blank)
         setattr(model, model._strength_name, float(self.strengths[index]))
-        vars(model).update(deepcopy(attributes), coef_=np.zeros(shape, values.dtype))
+        model.__dict__.update(deepcopy(attributes), coef_=np.zeros(shape, values.dtype))
         model.coef_.flat[places] = values
         return model
 
@@ -178,7 +172,7 @@ def _stored(attributes: dict[str, Any]) -> _Stored:
     attributes.pop("_duals", None)  # They are as long as the samples.
     coef = attributes.pop("coef_")
     places = np.flatnonzero(coef).astype(np.min_scalar_type(coef.size))
-    return _Stored(attributes, coef.shape, places, coef.flat[places])
+    return attributes, coef.shape, places, coef.flat[places]
 
 
 def _best(scores: Sequence[float]) -> int:

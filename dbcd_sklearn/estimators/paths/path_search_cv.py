@@ -158,7 +158,10 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
 
         def work(session: Session) -> dict[str, Any]:
             check_scoring_name(self.scoring)
-            state = partial(blank._statement, **options)
+
+            def state(session: Session) -> Statement:
+                return blank._statement(session, **options)
+
             whole, cv = state(session), self.cv
             if (cv is None or is_integer(cv)) and is_classifier(blank) and session.y.ndim == 1:
                 cv = StratifiedKFold(cv or DEFAULT_FOLDS)
@@ -180,7 +183,7 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             index = choose(scores[None], self.rule)[1]
             best = clone(blank).set_params(**{name: grid[index]})
             chosen = replace(session, arguments={**session.arguments, name: grid[index]})
-            vars(best).update(best._solve(chosen, **options))
+            best.__dict__.update(best._solve(chosen, **options))
             results = _results(
                 name, grid, fit_time=fit_times, score_time=score_times, test_score=scores
             )
@@ -193,7 +196,7 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
                 "n_splits_": len(splits),
             }
 
-        vars(self).update(blank._run(request, work, stacklevel=2))
+        self.__dict__.update(blank._run(request, work, stacklevel=2))
         return self
 
     def _route(self, params: dict[str, Any]) -> tuple[dict[str, Any], ...]:

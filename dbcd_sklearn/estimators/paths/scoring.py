@@ -76,8 +76,9 @@ class Judge:
             return (np.sum(errors, axis=1) / -2).tolist()  # type: ignore[arg-type]
         statement, held_out = self._statement, self._held_out
         scores, total = self._linear_scores(steps), np.zeros(len(steps))
+        per_row: dict[str, Any] = {"sample_weight": None, **held_out.per_row}
         for k, y in enumerate(self._targets):
-            problem = replace(statement.common, y=y, **{"sample_weight": None, **held_out.per_row})
+            problem = replace(statement.common, y=y, **per_row)
             own = scores if problem.has_many_outputs else scores[:, :, k]
             total -= mean_losses(problem, own, held_out.data.sample_comm)
         return held_out.data.comm.collect(total.tolist())[0]
@@ -117,7 +118,8 @@ class ScorerJudge(Judge):
         states = [State(row, 0.0) for row in identity]
         if common.has_many_outputs:
             states = [State(identity, np.zeros(len(identity)))]
-        self._stand_in = statement.describe(states) | {"n_features_in_": len(identity)}
+        self._stand_in = statement.describe(states)
+        self._stand_in["n_features_in_"] = len(identity)
         self._scorer = _knowing_classes(scoring, self._stand_in.get("classes_"))
         self._y, self._metadata = joined(comm, held_out.y), dict(metadata)
         for name, value in sorted(metadata.items()):
@@ -134,9 +136,9 @@ class ScorerJudge(Judge):
             setattr(model, model._strength_name, strength)
             if linear_scores is None:
                 fitted, X = self._statement.describe([each.state for each in step]), self._X
-                vars(model).update(fitted, n_features_in_=data.n_features)
+                model.__dict__.update(fitted, n_features_in_=data.n_features)
             else:
-                vars(model).update(self._stand_in)
+                model.__dict__.update(self._stand_in)
                 X = joined(data.sample_comm, np.ascontiguousarray(linear_scores[k]))
             found.append(self._score(model, X))
         return data.comm.collect(found)[0]

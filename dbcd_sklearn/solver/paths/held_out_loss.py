@@ -33,6 +33,6 @@ def _summed_loss(problem: Problem, weight: Array) -> Callable[[Array], float]:
         return lambda z: weight @ ((z - y) ** 2).sum(axis=1) / 2
     if problem.loss in LOSSES:
         loss = LOSSES[problem.loss](y, weight, problem.loss_parameter)
-        return lambda z: weight @ loss.values(z)
+        return lambda z: float(weight @ loss.values(z))
     hinge = Hinge(problem, y, weight)
     return lambda z: hinge.value(hinge.target - hinge.sign * z)
