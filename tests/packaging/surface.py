@@ -99,7 +99,8 @@ def _fitted(name, cls):
 
 def _value(name, value):
     if isinstance(value, dict):
-        return {f"{name} [{key}]": f"{item.ndim}-d {item.dtype}" for key, item in value.items()}
+        arrays = {key: np.asarray(item) for key, item in value.items()}
+        return {f"{name} [{key}]": f"{item.ndim}-d {item.dtype}" for key, item in arrays.items()}
     if isinstance(value, np.ndarray):
         return {name: f"{value.dtype} of shape {value.shape}"}
     return {name: type(value).__name__}
