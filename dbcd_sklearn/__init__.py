@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import datasets, plotting, preprocessing, theory, tuning
+    from . import datasets, matrices, plotting, preprocessing, theory, tuning
     from .distributed import MPIBackend
     from .estimators.models.elastic_net import ElasticNet, Lasso
     from .estimators.models.generalized import GammaRegressor, PoissonRegressor, TweedieRegressor
@@ -48,6 +48,7 @@ __all__ = [
     "enet_path",
     "fit_path",
     "lasso_path",
+    "matrices",
     "plotting",
     "preprocessing",
     "show_versions",

@@ -58,7 +58,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if isinstance(error, OSError) and error.errno and error.filename in (None, str(draft)):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
-    _sync_directory(target.parent)
+    sync_directory(target.parent)
 
 
 def _descriptor(path: str | os.PathLike[str]) -> int | None:
@@ -67,7 +67,7 @@ def _descriptor(path: str | os.PathLike[str]) -> int | None:
     return int(numbered[1]) if numbered else _STANDARD_STREAMS.get(name)
 
 
-def _sync_directory(directory: Path) -> None:
+def sync_directory(directory: Path) -> None:
     """Make the rename survive a power cut, on file systems that allow it."""
     with suppress(OSError):
         descriptor = os.open(directory, os.O_RDONLY)

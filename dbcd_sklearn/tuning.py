@@ -21,10 +21,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .distributed import Communicator, connect, partition_of, same_everywhere
 from .estimators.base import LinearModel
-from .estimators.data.inputs import read_matrix, read_sample_weight
+from .estimators.data.inputs import read_sample_weight
 from .estimators.data.products import multiply
 from .estimators.fitting.session import open_session
-from .solver import block_seconds, check_matrix
+from .matrices.conversion import check_matrix, read_matrix
+from .solver import block_seconds
 from .solver.spec import Array
 from .theory import optimal_tau
 

@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..distributed import ONE_RANK, Communicator
+from ..kernels.storage.blocks import Codes, is_by_rows
+from ..matrices.block_matrix import BlockMatrix, blocks_of
 from ..solver.spec import Array, Problem, Settings
 
 #: Entries hashed at once: few enough for the temporaries to stay in cache.
@@ -52,17 +54,29 @@ def share_start(comm: Communicator, length: int) -> int:
 
 def matrix_fingerprint(X: Any, row_comm: Communicator, column_comm: Communicator) -> int:
     """Hash a matrix whose rows are split over `row_comm` and columns over `column_comm`."""
-    starts = [share_start(row_comm, X.shape[0]), share_start(column_comm, X.shape[1])]
+    top, left = share_start(row_comm, X.shape[0]), share_start(column_comm, X.shape[1])
+    total = 0
+    for block in blocks_of(X):
+        total += _hash_block(block, top, left)
+        left += block.shape[1]
+    return sum(column_comm.collect(sum(row_comm.collect(total)))) % _MODULUS
+
+
+def _hash_block(X: Any, top: int, left: int) -> int:
+    """Hash a block whose first entry is in row `top` and column `left` of the whole matrix."""
+    if isinstance(X, Codes):
+        step = max(_PIECE // max(len(X.n_levels), 1), 1)
+        return sum(
+            _hash_block(BlockMatrix([X[start : start + step]]).tocsr(), top + start, left)
+            for start in range(0, X.shape[0], step)
+        )
     steps = [_ROW_STEP, _COLUMN_STEP]
-    origin = starts[0] * _ROW_STEP + starts[1] * _COLUMN_STEP
-    if sp.issparse(X) and X.format == "csc":
-        steps.reverse()
-    elif not sp.issparse(X) and not X.flags.c_contiguous:
-        X = X.T
+    origin = top * _ROW_STEP + left * _COLUMN_STEP
+    if not is_by_rows(X):
+        X = X if sp.issparse(X) else X.T
         steps.reverse()
     constants = np.array([origin % _MODULUS, *steps], dtype=np.uint64)
-    total = _hash_sparse(X, constants) if sp.issparse(X) else _hash_dense(X, constants)
-    return sum(column_comm.collect(sum(row_comm.collect(total)))) % _MODULUS
+    return _hash_sparse(X, constants) if sp.issparse(X) else _hash_dense(X, constants)
 
 
 def problem_key(

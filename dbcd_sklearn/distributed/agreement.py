@@ -85,7 +85,7 @@ def same_everywhere(comm: Communicator, value: Any) -> bool:
 
 def _same_matrix(comm: Communicator, X: Any) -> bool:
     """Compare a sample first, which tells most shards apart without a pass over them."""
-    parts = (X.data, X.indices) if sp.issparse(X) else (X,)
+    parts = (X.data, X.indices) if sp.issparse(X) else getattr(X, "stored_arrays", (X,))
     samples = [part[:: len(part) // _SAMPLED + 1] for part in parts]
     return same_everywhere(comm, samples) and same_everywhere(comm, X)
 
@@ -133,6 +133,8 @@ def _describe(value: Any) -> str:
             value = value.tocsr()
         checksum = _checksum(value.data, value.indices, value.indptr)
         return f"a {value.format} matrix of shape {value.shape} with checksum {checksum}"
+    if hasattr(value, "stored_arrays"):
+        return f"a matrix of shape {value.shape} with checksum {_checksum(*value.stored_arrays)}"
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return f"an array of shape {array.shape} with checksum {_checksum(array)}"

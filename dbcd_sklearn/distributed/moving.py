@@ -100,7 +100,7 @@ def deal_columns(matrix: Matrix, owners: Array, comm: Communicator, n_threads: i
     kept = matrix.pack(np.flatnonzero(owners == comm.rank), n_threads)
     arrived: list[list[Lines]] = [[kept] if rank == comm.rank else [] for rank in range(comm.size)]
     # What arrives must be stored as what stays.
-    own_type = np.int64 if kept.index_bytes == 8 else np.int32
+    own_type = kept.index_dtype
 
     def deal(batch: Array) -> None:
         order = batch[np.argsort(owners[batch], kind="stable")]

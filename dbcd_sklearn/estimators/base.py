@@ -13,11 +13,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import require_same
-from ..solver import check_matrix
+from ..matrices.conversion import check_matrix, read_matrix
 from ..solver.spec import Array, Problem, Record, Solution, State
 from .arguments import DEFAULTS, RULES, Rule
-from .data.inputs import read_floats, read_matrix, read_sample_weight
-from .data.products import multiply
+from .data.inputs import read_floats, read_sample_weight
+from .data.products import has_float_product, multiply
 from .fitting.callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
 from .fitting.least_norm import with_least_norm
 from .fitting.progress import warn_of
@@ -251,10 +251,10 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         ):
             validate_data(self, X, reset=False, skip_check_array=True)
         check_matrix(matrix)
-        if sparse.issparse(self.coef_):
+        if sparse.issparse(self.coef_) and has_float_product(matrix):
             scores = matrix @ self.coef_.T
             return (scores.toarray() if sparse.issparse(scores) else scores) + self.intercept_
-        coef = np.asarray(self.coef_)
+        coef = self.coef_.toarray() if sparse.issparse(self.coef_) else np.asarray(self.coef_)
         scores = multiply(matrix, coef.T) + self.intercept_
         return scores.astype(np.float32) if matrix.dtype == coef.dtype == np.float32 else scores
 

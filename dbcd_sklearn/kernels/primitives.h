@@ -7,13 +7,7 @@
 #ifndef DBCD_PRIMITIVES_H
 #define DBCD_PRIMITIVES_H
 
-#include <stdint.h>
-
-typedef struct {
-    const char *values;
-    const char *indices; /* unused for a dense line */
-    int64_t size;
-} Line;
+#include "line.h"
 
 enum { NOT_FINITE = 1, OUT_OF_RANGE = 2, UNSORTED = 4 };
 
@@ -21,7 +15,7 @@ enum { NOT_FINITE = 1, OUT_OF_RANGE = 2, UNSORTED = 4 };
 enum { SPARSE_AHEAD = 96 };
 
 /* `shift` is subtracted from each stored value as it is read. Sums are in float64. */
-typedef struct {
+typedef struct Primitives {
     /* line @ v */
     double (*dot)(const Line *line, double shift, const double *v);
     /* The same for a short sparse line, which fetches the `next` one in step with itself. */
@@ -43,6 +37,9 @@ typedef struct {
     void (*count)(const Line *line, uint32_t *counts);
     /* List the stored positions whose index is marked in `wanted`, and count them. */
     int64_t (*select)(const Line *line, const uint8_t *wanted, int64_t *positions);
+    /* out = a * (line[start:start + n] - shift - shifts) for a dense line; null shifts are zeros */
+    void (*widen)(const Line *line, int64_t start, int64_t n, double shift, const double *shifts,
+                  double a, double *out);
 } Primitives;
 
 #define dbcd_prefetch(address) __builtin_prefetch(address)

@@ -1,10 +1,11 @@
-/* The loops of primitives.h. The includer defines NAME, TARGET, VALUE and, if sparse, INDEX.
+/* The loops of primitives.h. The includer defines NAME, TARGET, VALUE, WIDENED and, if sparse,
+ * INDEX.
  *
  * They work on eight values at a time, as two quads with sums of their own: that vectorises
  * without reordering any addition. Hardware prefetch alone leaves a quarter of the speed unused.
  */
 
-#define VALUES(k) (Quad){x[k], x[k + 1], x[k + 2], x[k + 3]}
+#define VALUES(k) WIDENED((x + k))
 #ifdef INDEX
 #define OPEN_INDEX const INDEX *restrict index = (const INDEX *)line->indices;
 #define AT(k) index[k]
@@ -140,7 +141,7 @@ TARGET static double NAME(times_zero)(const Line *line, double shift) {
 }
 
 TARGET static int NAME(inspect)(const Line *line, int64_t length) {
-    int flags = NAME(times_zero)(line, 0) == 0 ? 0 : NOT_FINITE;
+    int flags = sizeof(VALUE) == 1 || NAME(times_zero)(line, 0) == 0 ? 0 : NOT_FINITE;
 #ifdef INDEX
     OPEN_INDEX
     if (line->size) {
@@ -192,9 +193,20 @@ TARGET static int64_t NAME(select)(
     return count;
 }
 
+TARGET static void NAME(widen)(
+    const Line *line, int64_t start, int64_t n, double shift, const double *restrict shifts,
+    double a, double *restrict out
+) {
+    const VALUE *restrict x = (const VALUE *)line->values + start;
+    int64_t k = 0;
+    for (; k + 4 <= n; k += 4)
+        *(Quad *)(out + k) = a * (VALUES(k) - shift - (shifts ? *(const Quad *)(shifts + k) : (Quad){0}));
+    for (; k < n; k++) out[k] = a * ((double)x[k] - shift - (shifts ? shifts[k] : 0));
+}
+
 static const Primitives NAME(primitives) = {
     NAME(dot), NAME(dot_before), NAME(add), NAME(dot_less), NAME(add_less), NAME(add_weighted),
-    NAME(add_squares), NAME(square), NAME(inspect), NAME(count), NAME(select),
+    NAME(add_squares), NAME(square), NAME(inspect), NAME(count), NAME(select), NAME(widen),
 };
 
 #undef OPEN_INDEX
@@ -203,5 +215,4 @@ static const Primitives NAME(primitives) = {
 #undef GET
 #undef PUT
 #undef NAME
-#undef VALUE
 #undef INDEX

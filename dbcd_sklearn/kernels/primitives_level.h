@@ -1,40 +1,38 @@
-/* One vector level of the primitives, for every storage. The includer defines LEVEL and TARGET. */
+/* One vector level of the primitives, for every storage. The includer defines LEVEL and TARGET,
+ * and SIGNED_BYTES and UNSIGNED_BYTES, which widen the four bytes at an address to a quad. */
 
-#define NAME(name) LEVEL(name##_f64)
+#define TYPED(name) LEVEL(name##_f64)
 #define VALUE double
-#include "primitives_body.h"
+#define WIDENED FOUR_AT
+#include "primitives_values.h"
 
-#define NAME(name) LEVEL(name##_f64_i32)
-#define VALUE double
-#define INDEX int32_t
-#include "primitives_body.h"
-
-#define NAME(name) LEVEL(name##_f64_i64)
-#define VALUE double
-#define INDEX int64_t
-#include "primitives_body.h"
-
-#define NAME(name) LEVEL(name##_f32)
+#define TYPED(name) LEVEL(name##_f32)
 #define VALUE float
-#include "primitives_body.h"
+#define WIDENED FOUR_AT
+#include "primitives_values.h"
 
-#define NAME(name) LEVEL(name##_f32_i32)
-#define VALUE float
-#define INDEX int32_t
-#include "primitives_body.h"
+#define TYPED(name) LEVEL(name##_i8)
+#define VALUE int8_t
+#define WIDENED SIGNED_BYTES
+#include "primitives_values.h"
 
-#define NAME(name) LEVEL(name##_f32_i64)
-#define VALUE float
-#define INDEX int64_t
-#include "primitives_body.h"
+#define TYPED(name) LEVEL(name##_u8)
+#define VALUE uint8_t
+#define WIDENED UNSIGNED_BYTES
+#include "primitives_values.h"
 
-/* By [values are float32][bytes of an index / 4]. */
-static const Primitives *const LEVEL(table)[2][3] = {
-    {&LEVEL(primitives_f64), &LEVEL(primitives_f64_i32), &LEVEL(primitives_f64_i64)},
-    {&LEVEL(primitives_f32), &LEVEL(primitives_f32_i32), &LEVEL(primitives_f32_i64)},
+#define BY_INDEX(values) { \
+    [ABSENT] = &LEVEL(primitives_dense_##values), [UINT16] = &LEVEL(primitives_u16_##values), \
+    [INT32] = &LEVEL(primitives_i32_##values), [INT64] = &LEVEL(primitives_i64_##values), \
+}
+static const Primitives *const LEVEL(table)[UINT8 + 1][INT64 + 1] = {
+    [FLOAT64] = BY_INDEX(f64), [FLOAT32] = BY_INDEX(f32), [INT8] = BY_INDEX(i8), [UINT8] = BY_INDEX(u8),
 };
 
 #include "small_gram.h"
 
+#undef BY_INDEX
 #undef LEVEL
 #undef TARGET
+#undef SIGNED_BYTES
+#undef UNSIGNED_BYTES

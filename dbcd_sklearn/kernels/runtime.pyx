@@ -9,7 +9,8 @@ cdef extern from "runtime.h" nogil:
     size_t dbcd_openmp_address()
     void dbcd_enter_openmp()
     bint dbcd_has_avx2()
-    const Primitives* dbcd_primitives(bint, bint, int)
+    void dbcd_use_avx2()
+    const Primitives* dbcd_primitives(Storage, Storage)
     void avx2_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
     void portable_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
 
@@ -20,6 +21,8 @@ cdef extern from "crowding.h" nogil:
 
 cdef bint use_avx2 = dbcd_has_avx2() and os.environ.get("DBCD_VECTOR_LEVEL") != "portable"
 cdef bint threads_allowed = DBCD_OPENMP
+if use_avx2:
+    dbcd_use_avx2()
 
 
 def forbid_threads():
@@ -42,8 +45,9 @@ cdef int team(int n_parts) noexcept nogil:
     return dbcd_uncrowded(n_parts) if threads_allowed and n_parts > 1 else 1
 
 
-cdef const Primitives* primitives_for(bint single, int index_bytes) noexcept nogil:
-    return dbcd_primitives(use_avx2, single, index_bytes)
+cdef const Primitives* primitives_for(Storage values, Storage indices) noexcept nogil:
+    """The loops for one storage. Those for `JOINED` read lines of any."""
+    return dbcd_primitives(values, indices)
 
 
 cdef void small_gram(

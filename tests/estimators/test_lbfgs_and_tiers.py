@@ -109,16 +109,21 @@ def test_sixteen_workers_take_at_most_thrice_the_passes_of_one(loss):
 
 
 @pytest.mark.parametrize("width", [7, 70_000])
-@pytest.mark.parametrize(("values", "size"), [([1.0], 0), ([1.0, 0.5], 4), ([1.0, 0.1], 8)])
-def test_packed_rows_hold_their_columns_exactly(values, size, width):
+@pytest.mark.parametrize(
+    ("values", "dtype"),
+    [([1], None), ([1, 255], "u1"), ([1, 256], "f4"), ([2, -1], "f4"), ([1, 0.1], "f8")],
+)
+def test_packed_rows_hold_their_columns_exactly(values, dtype, width):
 
     rng = np.random.default_rng(0)
     X = sparse.csr_array(sparse.random(4000, width + 5, 4 / (width + 5), random_state=rng))
     X = sparse.vstack([X] * 12, format="csr")
     X.data[:] = rng.choice(values, X.nnz)
     lines, ids = Matrix.of(X).lines, rng.permutation(width + 5)[:width]
-    assert row_products.narrowest_values(lines) == size
-    packed = row_products.PackedRows(lines, ids, packing.count_indices(lines, 2), size)
+    assert row_products.narrowest_values(lines) == dtype
+    packed = row_products.PackedRows(
+        lines, ids, packing.count_indices(lines, 2), dtype and np.dtype(dtype)
+    )
     B, vector, weights = X[:, ids], rng.normal(size=width), 1.0 * rng.integers(3, size=X.shape[0])
     assert packed.times(vector) == pytest.approx(B @ vector)
     assert packed.bend(vector, weights) == pytest.approx(B.T @ (weights * (B @ vector)))

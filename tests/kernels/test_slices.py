@@ -32,7 +32,7 @@ def test_packing():
     counts, B = packing.count_indices(lines, 2), A[:, ids]
     assert np.array_equal(counts.sum(axis=0), np.bincount(ROWS) @ (A != 0))
     assert np.array_equal(packing.pack_sparse(lines, ids, counts)[0], B[ROWS].T[B[ROWS].T != 0])
-    packed, v = row_products.PackedRows(lines, np.arange(1500), counts, 4), V[:, 0].copy()
+    packed, v = row_products.PackedRows(lines, np.arange(1500), counts, lines.dtype), V[:, 0].copy()
     assert packed.times(v) == pytest.approx((A @ v)[ROWS])
     dense, ids = Matrix.of(store(A, "C-float32")).lines.take(ROWS), np.arange(0, 1500, 4)
     assert np.array_equal(packing.pack_dense(dense, ids, 2), A[:, ids].astype("f")[ROWS].T)

@@ -11,9 +11,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d
 
 from ...distributed.communicator import Communicator
-from ...solver import check_matrix
+from ...matrices.conversion import check_matrix, read_matrix
 from ...solver.spec import Array
-from .inputs import read_matrix, read_weights
+from .inputs import read_weights
 
 #: Whole-number labels within this bound are counted rather than sorted.
 _COUNTABLE = 2**16
@@ -52,6 +52,7 @@ def read_labels_or_matrix(y: Any) -> Array:
         y = read_matrix(y, may_be_empty=True)
         check_matrix(y)
         y = y.copy()
+        y.data = y.data.astype(np.float64, copy=False)
         y.sum_duplicates()
         values = y.data
     if not ((values == 0) | (values == 1)).all():

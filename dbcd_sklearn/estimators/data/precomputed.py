@@ -10,7 +10,7 @@ import numpy as np
 from ...solver.spec import Array
 from ..fitting.session import Session
 from .inputs import read_floats
-from .products import multiply
+from .products import multiply, multiply_transposed
 
 #: Loose enough for products that were summed in float32.
 _TOLERANCE = 1e-4
@@ -90,7 +90,7 @@ def check_correlations(session: Session, Xy: Any, verify: bool) -> None:
 
 def _correlate(session: Session, values: Array) -> Array:
     """Return `X.T @ values` for the whole X."""
-    data, local = session.data, multiply(session.X.T, values)
+    data, local = session.data, multiply_transposed(session.X, values)
     if data.partition == "features":
         return data.comm.concatenate(local)
     return data.sample_comm.sum(local)

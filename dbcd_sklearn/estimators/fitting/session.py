@@ -21,10 +21,11 @@ from ...distributed import (
 )
 from ...distributed.communicator import Communicator
 from ...kernels.runtime import has_openmp
+from ...matrices.conversion import read_matrix
 from ...solver import Dataset
 from ...solver.spec import Array, Problem, Settings
 from ..arguments import Rule, check_arguments, is_integer
-from ..data.inputs import read_feature_names, read_matrix, read_sample_weight, read_weights
+from ..data.inputs import read_feature_names, read_sample_weight, read_weights
 from .callbacks import Hooks
 from .progress import ProgressLine, Shortfall
 

@@ -10,11 +10,11 @@ import numpy as np
 from sklearn.base import clone
 
 from ...distributed import connect, require_same
-from ...solver import check_matrix
+from ...matrices.conversion import check_matrix, read_matrix
 from ...solver.spec import Array
 from ..arguments import ArgumentError
 from ..base import LinearModel
-from ..data.inputs import read_feature_names, read_matrix
+from ..data.inputs import read_feature_names
 from ..docstrings import documented
 from ..fitting.session import Session
 from ..fitting.statement import Statement

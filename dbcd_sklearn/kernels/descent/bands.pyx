@@ -12,7 +12,14 @@ from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from dbcd_sklearn.kernels.storage.lines cimport Lines, address, index_at, integers, line_at
+from dbcd_sklearn.kernels.storage.lines cimport (
+    Lines,
+    address,
+    bytes_of,
+    index_at,
+    integers,
+    line_at,
+)
 from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
 
 # Stored values whose indices place the bands' edges.
@@ -72,8 +79,8 @@ cdef class Bands:
             if coming.size > SHORT_LINE or not self.lines.index_bytes:
                 coming.size = min(coming.size, SPARSE_AHEAD)
             for k in range(fetched, (coming.size + 7) // 8):
-                prefetch(coming.values + 8 * k * self.lines.value_bytes)
-                prefetch(coming.indices + 8 * k * self.lines.index_bytes)
+                prefetch(coming.values + 8 * k * bytes_of(coming.value_type))
+                prefetch(coming.indices + 8 * k * bytes_of(coming.index_type))
         if self.n_bands == 1:
             return total
         total = 0
@@ -113,8 +120,8 @@ cdef inline int64_t _part(Bands bands, int64_t j, int band, Line* part) noexcept
     cdef int64_t start = cuts[band - 1] if band else 0
     part[0] = line_at(bands.lines, j)
     part.size = (cuts[band] if band + 1 < bands.n_bands else part.size) - start
-    part.values += start * bands.lines.value_bytes
-    part.indices += start * bands.lines.index_bytes
+    part.values += start * bytes_of(part.value_type)
+    part.indices += start * bytes_of(part.index_type)
     return 0 if bands.lines.index_bytes else start
 
 
@@ -129,7 +136,7 @@ cdef _edges(Lines lines, int n_bands):
     for i in range(lines.n_lines):
         line = line_at(lines, i)
         while place < line.size:
-            indices[n] = index_at(&line, place, lines.index_bytes)
+            indices[n] = index_at(&line, place)
             n, place = n + 1, place + stride
         place -= line.size
     return np.sort(sample[:n])[n * np.arange(1, n_bands) // n_bands] // 8 * 8
@@ -150,19 +157,19 @@ cdef int64_t _cut_line(
 ) noexcept nogil:
     cdef Line line = line_at(lines, i), later = line_at(lines, min(i + 8, lines.n_lines - 1))
     cdef int64_t start = 0, span = 0, low, high, middle, reach
-    cdef int k, size = lines.index_bytes
+    cdef int k, size = bytes_of(later.index_type)
     for k in range(n_edges):
         prefetch(later.indices + later.size * (k + 1) // (n_edges + 1) * size)
         # A search that starts at an even share reads few cache lines.
         low = high = max(line.size * (k + 1) // (n_edges + 1), start)
         reach = 8
-        while low > start and index_at(&line, low - 1, size) >= edges[k]:
+        while low > start and index_at(&line, low - 1) >= edges[k]:
             low, high, reach = max(low - reach, start), low, 2 * reach
-        while high < line.size and index_at(&line, high, size) < edges[k]:
+        while high < line.size and index_at(&line, high) < edges[k]:
             low, high, reach = high, min(high + reach, line.size), 2 * reach
         while low < high:
             middle = (low + high) // 2
-            if index_at(&line, middle, size) < edges[k]:
+            if index_at(&line, middle) < edges[k]:
                 low = middle + 1
             else:
                 high = middle

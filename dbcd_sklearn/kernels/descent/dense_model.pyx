@@ -12,7 +12,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 from dbcd_sklearn.kernels.descent.cholesky cimport drop_from_factor
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
 from dbcd_sklearn.kernels.descent.prox cimport Prox, SeparableProx, Tally, block_start
-from dbcd_sklearn.kernels.runtime cimport Line, Primitives, primitives_for
+from dbcd_sklearn.kernels.runtime cimport ABSENT, FLOAT64, Line, Primitives, primitives_for
 
 # Coordinates from which a loop over a matrix looks out for Ctrl-C.
 cdef int SLOW_SIZE = 1000
@@ -21,8 +21,8 @@ cdef int SLOW_SIZE = 1000
 cdef inline void _add_row(
     const double* hessian, int64_t n, int64_t j, double factor, double* gradient
 ) noexcept nogil:
-    cdef const Primitives* ops = primitives_for(False, 0)
-    cdef Line row = Line(<const char*> (hessian + j * n), NULL, n)
+    cdef const Primitives* ops = primitives_for(FLOAT64, ABSENT)
+    cdef Line row = Line(<const char*> (hessian + j * n), NULL, n, 0, FLOAT64, ABSENT)
     ops.add(&row, 0, factor, gradient)
 
 

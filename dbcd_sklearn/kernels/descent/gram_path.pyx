@@ -16,7 +16,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 
 from dbcd_sklearn.kernels.descent.cholesky cimport drop_from_factor
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
-from dbcd_sklearn.kernels.runtime cimport Line, Primitives, primitives_for
+from dbcd_sklearn.kernels.runtime cimport ABSENT, FLOAT64, Line, Primitives, primitives_for
 
 
 # Multiplications between two looks for Ctrl-C.
@@ -73,7 +73,7 @@ cdef class GramPath:
         vectors, factor, lists = np.empty(3 * n), np.empty(n * n), np.zeros(3 * n, np.int64)
         lists[2 * n :] = np.arange(n)
         self.owners = gram, c, sizes, weights, x, vectors, factor, lists
-        self.ops, self.n, self.stride = primitives_for(False, 0), n, max(gram.shape[1], n)
+        self.ops, self.n, self.stride = primitives_for(FLOAT64, ABSENT), n, max(gram.shape[1], n)
         self.gram, self.c = doubles(gram, n * self.stride), doubles(c, n)
         self.sizes, self.weights = doubles(sizes, n + 1), doubles(weights, n)
         self.x, self.gradient, self.factor = doubles(x, n), doubles(vectors, 0), doubles(factor, 0)
@@ -167,7 +167,9 @@ cdef class GramPath:
         return True
 
     cdef inline void add_row(self, int64_t j, double multiple) noexcept nogil:
-        cdef Line row = Line(<const char*> (self.gram + j * self.stride), NULL, self.n)
+        cdef Line row = Line(
+            <const char*> (self.gram + j * self.stride), NULL, self.n, 0, FLOAT64, ABSENT
+        )
         self.ops.add(&row, 0, multiple, self.gradient)
         self.work += self.n
 

@@ -284,8 +284,8 @@ def crowded_squares(Lines lines, starts, shift, diagonal):
                 for j in range(first[block], first[block + 1]):
                     line = line_at(lines, j)
                     for m in range(line.size):
-                        i = index_at(&line, m, lines.index_bytes)
-                        value = value_at(&line, m, lines.value_bytes) - or_default(shifts, j, 0)
+                        i = index_at(&line, m)
+                        value = value_at(&line, m) - or_default(shifts, j, 0)
                         if stage != 1:
                             crowd[i] = crowd[i] + (value != 0) if stage == 0 else 0
                             continue

@@ -10,6 +10,7 @@ from scipy.linalg.cython_blas cimport dgemm, dsyrk, ssyrk
 from dbcd_sklearn.kernels.storage.lines cimport (
     Lines,
     address,
+    bytes_of,
     doubles,
     index_at,
     integers,
@@ -19,6 +20,7 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     parts_of,
     value_at,
 )
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, read_line
 from dbcd_sklearn.kernels.runtime cimport Line, prefetch, small_gram, team
 
 
@@ -171,18 +173,17 @@ cdef void _fill_from_rows(
     cdef int size = lines.value_bytes
     cdef double root
     for i in range(n):
-        if i + 4 < n_left and lines.length * size <= 2048:
+        if i + 4 < n_left and lines.uniform and lines.length * size <= 2048:
             line = line_at(lines, rows[i + 4])
             for a in range(lines.length * size // 64 + 1):
                 prefetch(line.values + 64 * a)
         line = line_at(lines, rows[i])
         root = 1 if task.weights == NULL else sqrt(task.weights[rows[i]])
         if task.consecutive:
-            for a in range(task.n_ids):
-                tile[a] = root * (value_at(&line, first + a, size) - or_default(task.shift, a, 0))
+            lines.ops.widen(&line, first, task.n_ids, 0, task.shift, root, tile)
         else:
             for a in range(task.n_ids):
-                tile[a] = root * (value_at(&line, task.ids[a], size) - or_default(task.shift, a, 0))
+                tile[a] = root * (value_at(&line, task.ids[a]) - or_default(task.shift, a, 0))
         tile[task.n_ids] = root * or_default(task.direction, rows[i], 1)
         tile += task.stride
 
@@ -192,7 +193,7 @@ cdef void _fill_from_columns(
 ) noexcept nogil:
     cdef Line line
     cdef int64_t i, a
-    cdef int size = lines.value_bytes
+    cdef int size
     cdef double shift
     cdef double roots[256]
     for i in range(n):
@@ -200,10 +201,11 @@ cdef void _fill_from_columns(
         tile[i * task.stride + task.n_ids] = roots[i] * or_default(task.direction, rows[i], 1)
     for a in range(task.n_ids):
         line, shift = line_at(lines, task.ids[a]), or_default(task.shift, a, 0)
+        size = bytes_of(line.value_type)
         for i in range(n * size // 64 + 1):
             prefetch(line.values + rows[n - 1] * size + 64 * (i + 1))
         for i in range(n):
-            tile[i * task.stride + a] = roots[i] * (value_at(&line, rows[i], size) - shift)
+            tile[i * task.stride + a] = roots[i] * (value_at(&line, rows[i]) - shift)
 
 
 cdef void _sparse_part(
@@ -216,13 +218,15 @@ cdef void _sparse_part(
     cdef double* out
     cdef double value
     cdef Line line
+    cdef Reader reader
+    open_reader(&reader)
     for i in range(start, stop):
-        line = line_at(lines, rows[i])
+        line = read_line(&reader, lines, rows, i, stop)
         n = lines.ops.select(&line, task.wanted, slots)
         n_known = 0
         for a in range(n):
-            slot = task.slot[index_at(&line, slots[a], lines.index_bytes)]
-            value = value_at(&line, slots[a], lines.value_bytes) - or_default(task.shift, slot, 0)
+            slot = task.slot[index_at(&line, slots[a])]
+            value = value_at(&line, slots[a]) - or_default(task.shift, slot, 0)
             slots[a], values[a] = slot, value
             if slot < task.n_known:
                 # Known columns come first, so that a new one pairs with all that precede it.
@@ -279,4 +283,4 @@ cdef void _block_gram(
             out[a * n + b] = lines.ops.dot(&other, or_default(shifts, first + b, 0), zeros)
             out[b * n + a] = out[a * n + b]
         for k in range(line.size):
-            zeros[index_at(&line, k, lines.index_bytes)] = 0
+            zeros[index_at(&line, k)] = 0

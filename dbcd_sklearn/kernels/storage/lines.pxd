@@ -1,36 +1,53 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 
-from dbcd_sklearn.kernels.runtime cimport Line, Primitives
+from dbcd_sklearn.kernels.runtime cimport ABSENT, INT32, Blocks, Line, Primitives, Storage
+
+
+cdef extern from "line.h" nogil:
+    int bytes_of(int)
+    double value_at(const Line*, int64_t)
+    int64_t index_at(const Line*, int64_t)
+    void set_value(char*, int64_t, int, double)
+    void set_index(char*, int64_t, int, int64_t)
+    Line joined_row(const Blocks*, int64_t)
 
 
 @cython.final
 cdef class Lines:
     cdef readonly int64_t n_lines, length, nnz
+    #: Types that hold every value and every index, and their sizes. Dense lines have no indices.
+    cdef Storage value_type, index_type
     cdef readonly int value_bytes, index_bytes
+    #: Whether every line is stored in just these types.
+    cdef readonly bint uniform
     #: Whether each line's indices are known to increase.
     cdef public bint increasing
     cdef const Primitives* ops
-    # Either a whole matrix ...
+    # The lines are those of one array or sparse matrix, ...
     cdef const char* values
     cdef const char* indices
     cdef const char* indptr
-    cdef bint wide_indptr
-    # ... or one entry for each line.
+    cdef Storage pointer_type
+    cdef int64_t step
+    # ... or a run of the rows of joined blocks, ...
+    cdef const Blocks* blocks
+    cdef int64_t first_row
+    # ... or are listed one by one.
     cdef const Line* table
     cdef object table_array
     cdef tuple owners
 
+    cdef set_storage(self, Storage value_type, Storage index_type, bint uniform)
+    cdef Lines alike(self)
     cdef Lines listed(self, table, tuple owners)
 
 
 cdef inline int64_t first_of(Lines lines, int64_t i) noexcept nogil:
-    """Where line `i` of a whole matrix starts among its values."""
-    if not lines.index_bytes:
-        return i * lines.length
-    if lines.wide_indptr:
-        return (<const int64_t*> lines.indptr)[i]
-    return (<const int32_t*> lines.indptr)[i]
+    """Where line `i` of a sparse matrix starts among its values."""
+    if lines.pointer_type == INT32:
+        return (<const int32_t*> lines.indptr)[i]
+    return (<const int64_t*> lines.indptr)[i]
 
 
 cdef inline Line line_at(Lines lines, int64_t i) noexcept nogil:
@@ -38,39 +55,17 @@ cdef inline Line line_at(Lines lines, int64_t i) noexcept nogil:
     cdef int64_t first
     if lines.table != NULL:
         return lines.table[i]
-    first = first_of(lines, i)
+    if lines.blocks != NULL:
+        return joined_row(lines.blocks, lines.first_row + i)
+    if lines.index_type == ABSENT:
+        first, line.size = i * lines.step, lines.length
+    else:
+        first = first_of(lines, i)
+        line.size = first_of(lines, i + 1) - first
     line.values = lines.values + first * lines.value_bytes
     line.indices = lines.indices + first * lines.index_bytes
-    line.size = first_of(lines, i + 1) - first
+    line.row, line.value_type, line.index_type = 0, lines.value_type, lines.index_type
     return line
-
-
-cdef inline double value_at(const Line* line, int64_t k, int value_bytes) noexcept nogil:
-    if value_bytes == 8:
-        return (<const double*> line.values)[k]
-    return (<const float*> line.values)[k]
-
-
-cdef inline int64_t index_at(const Line* line, int64_t k, int index_bytes) noexcept nogil:
-    if index_bytes == 4:
-        return (<const int32_t*> line.indices)[k]
-    if index_bytes == 8:
-        return (<const int64_t*> line.indices)[k]
-    return k
-
-
-cdef inline void set_value(char* values, int64_t k, int value_bytes, double value) noexcept nogil:
-    if value_bytes == 8:
-        (<double*> values)[k] = value
-    else:
-        (<float*> values)[k] = <float> value
-
-
-cdef inline void set_index(char* indices, int64_t k, int index_bytes, int64_t index) noexcept nogil:
-    if index_bytes == 4:
-        (<int32_t*> indices)[k] = <int32_t> index
-    else:
-        (<int64_t*> indices)[k] = index
 
 
 cdef inline double or_default(const double* values, int64_t i, double default) noexcept nogil:
@@ -87,6 +82,8 @@ cdef inline int64_t edge(const int64_t* bounds, int part, int k, int n_slices) n
     return bounds[part] + (bounds[part + 1] - bounds[part]) * k // n_slices
 
 
+cdef Storage storage_of(dtype) except ABSENT
+cdef char* strided_address(array) except? NULL
 cdef char* address(array) except? NULL
 cdef double* doubles(array, int64_t size) except? NULL
 cdef int64_t* integers(array, int64_t size) except? NULL

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 import threading
-from functools import reduce
+from functools import cached_property, reduce
 from operator import iadd
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import gram, packing, passes, row_products
+from .blocks import Array, is_by_rows, is_on_disk
 from .lines import Lines
 
-Array = NDArray[Any]
+#: The copies of columns that a matrix on disk may keep. That holds a working set of 10,000 columns
+#: of 25,000 bytes each, and is small beside the memory of a laptop.
+CACHE_BYTES = 256 * 2**20
 
 
 class Matrix:
     """Lines that are either the rows or the columns. X is never transposed as a whole.
 
-    Products run in the stored layout. Only the columns that are asked for get packed, once, and
-    fits in several threads may share them.
+    Products run in the stored layout. Only the columns that are asked for get packed. They stay in
+    a cache, which fits in several threads may share.
     """
 
     def __init__(self, lines: Lines, by_rows: bool) -> None:
@@ -32,23 +34,29 @@ class Matrix:
         self.n_rows, self.n_columns = shape if by_rows else shape[::-1]
         #: The most values that may be copied for the sake of a Gram matrix.
         self.room = math.inf
+        #: The bytes of the stored values and their indices, and the most that copies should take.
+        self.n_bytes = lines.nnz * (lines.value_bytes + 4 * self.sparse)
+        self.cache_bytes = math.inf
         self._lock = threading.RLock()
         self._counts: Array | None = None
         self._sizes: Array | None = None
-        self._value_bytes: int | None = None
         self._packed: Lines | None = None
+        self._packed_bytes = 0.0
         self._places = np.empty(0, dtype=np.int64)
 
     @classmethod
     def of(cls, X: Any) -> Matrix:
-        """Wrap a contiguous array, or a CSR or CSC matrix."""
+        """Wrap an array whose rows or columns are contiguous, or a CSR or CSC matrix."""
+        by_rows = is_by_rows(X)
         if isinstance(X, np.ndarray):
-            by_rows = X.flags.c_contiguous
-            return cls(Lines.dense(X if by_rows else X.T), by_rows)
-        by_rows = X.format == "csr"
-        arrays = map(np.ascontiguousarray, (X.data, X.indices, X.indptr))
-        values, indices, indptr = arrays
-        return cls(Lines.sparse(values, indices, indptr, X.shape[by_rows]), by_rows)
+            lines = Lines.dense(X if by_rows else X.T)
+        else:
+            values, indices, indptr = map(np.ascontiguousarray, (X.data, X.indices, X.indptr))
+            lines = Lines.sparse(values, indices, indptr, X.shape[by_rows])
+        matrix = cls(lines, by_rows)
+        if is_on_disk(X):
+            matrix.cache_bytes = CACHE_BYTES
+        return matrix
 
     def transposed(self) -> Matrix:
         return Matrix(self.lines, not self.by_rows)
@@ -64,6 +72,29 @@ class Matrix:
             return passes.combine_powers(self.lines, vector, 1, n_threads, shift)
         return passes.dots(self.lines, vector, n_threads, shift)
 
+    def hessian_product(self, vector: Array, weights: Array | None, n_threads: int) -> Array:
+        """`X.T @ (weights * (X @ vector))`, in one read of rows. No weights are all ones."""
+        if self.by_rows:
+            return row_products.bend(self.lines, vector, weights, n_threads)
+        image = self.times(vector, n_threads)
+        if weights is not None:
+            image *= weights
+        return self.transposed_times(image, n_threads)
+
+    def row_lines(self, n_threads: int) -> Lines:
+        """The rows as lines, which are a copy if X is stored by columns."""
+        if self.by_rows:
+            return self.lines
+        return self.transposed().pack(np.arange(self.n_rows), n_threads)
+
+    def row_span(self, start: int, stop: int, n_threads: int) -> Matrix:
+        """The rows from `start` up to `stop`, which are a copy if X is stored by columns."""
+        if not self.by_rows:
+            return Matrix(self.transposed().pack(np.arange(start, stop), n_threads), True)
+        part = Matrix(self.lines.span(start, stop), True)
+        part.cache_bytes = self.cache_bytes
+        return part
+
     def cells(self, rows: Array, columns: Array) -> Array:
         """`X[rows][:, columns]`, for increasing ids of cells that are all stored."""
         outer, inner = (rows, columns) if self.by_rows else (columns, rows)
@@ -72,6 +103,7 @@ class Matrix:
             block = packing.flatten(lines, np.int32)[0].reshape(len(outer), -1)
         else:
             block = Matrix(lines, True).pack_arrays(inner, 1)[0].reshape(len(inner), -1).T
+        block = block if block.dtype.kind == "f" else block.astype(np.float64)
         return block if self.by_rows else block.T
 
     def column_sizes(self, n_threads: int) -> Array:
@@ -102,23 +134,28 @@ class Matrix:
                 self._counts = packing.count_indices(self.lines, n_threads)
             return self._counts
 
-    def value_bytes(self) -> int:
-        """The fewest bytes that hold each stored value exactly; none if all are 1."""
-        with self._lock:
-            if self._value_bytes is None:
-                self._value_bytes = row_products.narrowest_values(self.lines)
-            return self._value_bytes
+    @cached_property
+    def narrowest_values(self) -> np.dtype[Any] | None:
+        """The narrowest type that holds each stored value exactly; None if all are 1."""
+        return row_products.narrowest_values(self.lines)
 
     def packed_rows(self, ids: Array, n_threads: int) -> row_products.PackedRows:
         """A compact copy of these distinct columns of sparse rows, still by rows."""
         counts = self._index_counts(n_threads)
-        return row_products.PackedRows(self.lines, ids, counts, self.value_bytes())
+        return row_products.PackedRows(self.lines, ids, counts, self.narrowest_values)
 
     def worth_packing(self, ids: Array) -> bool:
         """Whether these columns are few enough to be read packed, and not out of the rows."""
         few = (2 if self.sparse else 8) * len(ids) <= self.n_columns
         packed = 0 if self._packed is None else self._packed.nnz
-        return few and packed + self.lines.nnz * len(ids) / max(self.n_columns, 1) <= self.room
+        if not few or packed + self.lines.nnz * len(ids) / max(self.n_columns, 1) > self.room:
+            return False
+        return self.cache_bytes == math.inf or self.copy_bytes(ids) <= self.cache_bytes
+
+    def copy_bytes(self, ids: Array) -> float:
+        """The bytes that these columns take when they are packed."""
+        sizes = self.column_sizes(1)[ids[ids < self.n_columns]]
+        return float(sizes.sum()) * (self.lines.value_bytes + 4 * self.sparse)
 
     def pack(self, ids: Array, n_threads: int) -> Lines:
         """These distinct columns as lines, which are not kept."""
@@ -142,10 +179,16 @@ class Matrix:
         return values, indices, np.concatenate([[0], np.cumsum(lines.sizes())])
 
     def columns(self, ids: Array, n_threads: int) -> Lines:
-        """These distinct columns as lines. The id `n_columns` gives an empty one."""
+        """These distinct columns as lines. The id `n_columns` gives an empty one.
+
+        A cache that would outgrow `cache_bytes` starts again from these columns alone. If they take
+        more than half of that themselves, it may hold twice their bytes.
+        """
         if not self.by_rows:
             return self.lines.take(ids)
         with self._lock:
+            if self.cache_bytes < math.inf:
+                self._make_room(ids)
             if self._packed is None:
                 # Places count from one, so that untouched pages of zeros mean "not packed".
                 self._places = np.zeros(self.n_columns + 1, dtype=np.int64)
@@ -157,6 +200,13 @@ class Matrix:
             end = self._packed.n_lines + 1
             self._places[new] = np.arange(end - len(new), end)
             return self._packed.take(self._places[ids] - 1)
+
+    def _make_room(self, ids: Array) -> None:
+        asked = self.copy_bytes(ids)
+        new = asked if self._packed is None else self.copy_bytes(ids[self._places[ids] == 0])
+        if new and self._packed_bytes + new > max(self.cache_bytes, 2 * asked):
+            self._packed, self._packed_bytes, new = None, 0.0, asked
+        self._packed_bytes += new
 
     def gram_panel(
         self,
@@ -195,7 +245,8 @@ class Matrix:
     ) -> Array:
         """Sparse columns have to be turned into rows, as many at a time as there is room for."""
         turned, places = Matrix(self.lines.take(ids), True), np.arange(len(ids))
-        ends = self.room * np.arange(1, math.ceil(turned.lines.nnz / self.room))
+        room = min(self.room, self.cache_bytes / (self.lines.value_bytes + 4))
+        ends = room * np.arange(1, math.ceil(turned.lines.nnz / room))
         cuts = np.searchsorted(np.cumsum(turned.column_sizes(n_threads)), ends)
 
         def panel_of(band: Array) -> Array:

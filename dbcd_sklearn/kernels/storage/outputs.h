@@ -12,7 +12,7 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 /* A line, and how to read it: each stored value less `shift`, and then perhaps squared. */
 typedef struct {
     Line line;
-    int value_bytes, index_bytes, squared;
+    int squared;
     double shift;
 } Reading;
 
@@ -25,24 +25,18 @@ typedef struct {
                     int64_t width, double *v);
 } Interleaved;
 
-#define INLINE static inline __attribute__((always_inline))
 /* Sums of up to this many fours stay in registers. */
 enum { MOST_FOURS = 6, ROWS_AHEAD = 6 };
 
-INLINE int64_t index_of(const Reading *from, int64_t k) {
-    if (from->index_bytes == 4) return ((const int32_t *) from->line.indices)[k];
-    return from->index_bytes ? ((const int64_t *) from->line.indices)[k] : k;
-}
+INLINE int64_t index_of(const Reading *from, int64_t k) { return index_at(&from->line, k); }
 
 INLINE double value_of(const Reading *from, int64_t k) {
-    const char *values = from->line.values;
-    double x = from->value_bytes == 8 ? ((const double *) values)[k] : ((const float *) values)[k];
-    x -= from->shift;
+    const double x = value_at(&from->line, k) - from->shift;
     return from->squared ? x * x : x;
 }
 
 INLINE void fetch_row(const Reading *from, int64_t k, const double *v, int64_t width, int n) {
-    if (from->index_bytes && k + ROWS_AHEAD < from->line.size) {
+    if (from->line.index_type != ABSENT && k + ROWS_AHEAD < from->line.size) {
         const double *row = v + index_of(from, k + ROWS_AHEAD) * width;
         for (int q = 0; q < n; q += 2) dbcd_prefetch(row + 4 * q);
     }
@@ -90,19 +84,40 @@ INLINE void scatter_fours(Reading from, const Four *restrict a, const double *we
     case 5: call(5); break;              \
     default: call(otherwise);            \
     }
-#define GATHER(n) gather_fours(*from, v + first, width, n, out + first)
-#define SCATTER(n) scatter_fours(*from, (const Four *) a, weights, p, n, v)
+#define GATHER(n) gather_fours(known, v + first, width, n, out + first)
+#define SCATTER(n) scatter_fours(known, (const Four *) a, weights, p, n, v)
+
+/* The common storages get loops of their own, in which the compiler knows that of `known`. */
+#define STORED(from, value_type, index_type) \
+    ((Reading) {{from->line.values, from->line.indices, from->line.size, from->line.row, \
+                 value_type, index_type}, from->squared, from->shift})
+#define IS_STORED(from, values, indices) \
+    (from->line.value_type == values && from->line.index_type == indices)
+#define BY_STORAGE(statement)                                   \
+    if (IS_STORED(from, FLOAT64, INT32)) {                      \
+        const Reading known = STORED(from, FLOAT64, INT32);     \
+        statement                                               \
+    } else if (IS_STORED(from, FLOAT32, INT32)) {               \
+        const Reading known = STORED(from, FLOAT32, INT32);     \
+        statement                                               \
+    } else if (IS_STORED(from, FLOAT64, ABSENT)) {              \
+        const Reading known = STORED(from, FLOAT64, ABSENT);    \
+        statement                                               \
+    } else {                                                    \
+        const Reading known = *from;                            \
+        statement                                               \
+    }
 
 #define DEFINE_LEVEL(level, target)                                                            \
     target static void level##_gather(const Reading *from, const double *v, int64_t width,     \
                                       double *out) {                                           \
         for (int64_t first = 0; first < width; first += 4 * MOST_FOURS)                        \
-            BY_COUNT((width - first) / 4, GATHER, MOST_FOURS)                                  \
+            BY_STORAGE(BY_COUNT((width - first) / 4, GATHER, MOST_FOURS))                      \
     }                                                                                          \
     target static void level##_scatter(const Reading *from, const double *a,                   \
                                        const double *weights, const double *p, int64_t width,  \
                                        double *v) {                                            \
-        BY_COUNT(width / 4, SCATTER, width / 4)                                                \
+        BY_STORAGE(BY_COUNT(width / 4, SCATTER, width / 4))                                    \
     }                                                                                          \
     static const Interleaved level##_interleaved = {level##_gather, level##_scatter};
 

@@ -7,7 +7,7 @@ from dbcd_sklearn.kernels.runtime cimport Line
 cdef extern from "outputs.h" nogil:
     ctypedef struct Reading:
         Line line
-        int value_bytes, index_bytes, squared
+        int squared
         double shift
 
     ctypedef struct Interleaved:
@@ -26,5 +26,4 @@ cdef int64_t width_of(array) except -1
 cdef inline Reading reading(Lines lines, int64_t i, double shift, bint squared) noexcept nogil:
     cdef Reading line
     line.line, line.shift, line.squared = line_at(lines, i), shift, squared
-    line.value_bytes, line.index_bytes = lines.value_bytes, lines.index_bytes
     return line

@@ -23,7 +23,8 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     parts_for,
     slices_for,
 )
-from dbcd_sklearn.kernels.runtime cimport team
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, read_line
+from dbcd_sklearn.kernels.runtime cimport Line, team
 
 from dbcd_sklearn.kernels.runtime import vector_level
 
@@ -172,11 +173,14 @@ cdef void _run(
 ) noexcept nogil:
     cdef int64_t i, k, width = task.width
     cdef Reading line
+    cdef Reader reader
     if not lines.index_bytes:
         _run_dense(lines, task, start, stop, room + part * TILE_LINES * TILE_LENGTH, across, out)
         return
+    open_reader(&reader)
     for i in range(start, stop):
-        line = reading(lines, i, or_default(task.line_shift, i, 0), task.squared)
+        line.line = read_line(&reader, lines, NULL, i, stop)
+        line.shift, line.squared = or_default(task.line_shift, i, 0), task.squared
         if not across:
             chosen.gather(&line, task.factor, width, out + i * width)
             continue
@@ -218,16 +222,11 @@ cdef void _run_dense(
 cdef inline void _read(
     Lines lines, const Product* task, int64_t i, int64_t first, int length, double* out
 ) noexcept nogil:
-    cdef const char* values = line_at(lines, i).values
-    cdef double shift = or_default(task.line_shift, i, 0)
+    cdef Line line = line_at(lines, i)
+    cdef const double* shifts = task.index_shift
     cdef int k
-    if lines.value_bytes == 8:
-        for k in range(length):
-            out[k] = (<const double*> values)[first + k] - shift
-    else:
-        for k in range(length):
-            out[k] = (<const float*> values)[first + k] - shift
-    for k in range(length if task.index_shift != NULL else 0):
-        out[k] -= task.index_shift[first + k]
+    if shifts != NULL:
+        shifts += first
+    lines.ops.widen(&line, first, length, or_default(task.line_shift, i, 0), shifts, 1, out)
     for k in range(length if task.squared else 0):
         out[k] *= out[k]

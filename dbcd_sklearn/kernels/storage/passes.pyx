@@ -20,6 +20,7 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     slices_for,
     value_at,
 )
+from dbcd_sklearn.kernels.storage.tiles cimport TILE_ROWS, tile_add, tile_dots, tiles_can_shift
 from dbcd_sklearn.kernels.runtime cimport (
     NOT_FINITE,
     OUT_OF_RANGE,
@@ -68,12 +69,24 @@ cdef _per_line(Lines lines, vector, int n_threads, shift, Sum kind):
     return result
 
 
+cdef inline bint _in_tiles(Lines lines, const double* shifts, bint by_index) noexcept nogil:
+    """Whether these are joined rows that can be read a tile at a time."""
+    if lines.blocks == NULL or not (by_index or shifts == NULL):
+        return False
+    return tiles_can_shift(lines.blocks, shifts)
+
+
 cdef void _per_line_part(
     Lines lines, int64_t start, int64_t stop, const double* v, const double* shifts,
     Sum kind, double* out,
 ) noexcept nogil:
     cdef Line line
     cdef int64_t i
+    if kind != SQUARE and _in_tiles(lines, shifts, kind == DOT_LESS):
+        while start < stop:
+            i = min(TILE_ROWS, stop - start)
+            tile_dots(lines.blocks, lines.first_row + start, i, shifts, v, out + start)
+            start += i
     for i in range(start, stop):
         line = line_at(lines, i)
         if kind == DOT_LESS:
@@ -135,6 +148,11 @@ cdef void _across_part(
     cdef int64_t i
     if first:
         memset(out, 0, lines.length * sizeof(double))
+    if _in_tiles(lines, shifts, power != 0):
+        while start < stop:
+            i = min(TILE_ROWS, stop - start)
+            tile_add(lines.blocks, lines.first_row + start, i, shifts, power == 2, c + start, out)
+            start += i
     for i in range(start, stop):
         if c[i] == 0:
             continue
@@ -170,7 +188,7 @@ cdef int _inspect_part(Lines lines, int64_t start, int64_t stop) noexcept nogil:
     cdef Line line
     cdef int64_t i
     cdef int flags = 0
-    if start < stop and not lines.index_bytes and lines.table == NULL:
+    if start < stop and not lines.index_bytes and lines.step == lines.length:
         line = line_at(lines, start)
         line.size *= stop - start
         return lines.ops.inspect(&line, lines.length)
@@ -196,15 +214,14 @@ cdef bint _duplicates_part(Lines lines, int64_t start, int64_t stop, uint8_t* se
     cdef Line line
     cdef int64_t i, j, k
     cdef uint8_t found = 0
-    cdef int index_bytes = lines.index_bytes
     for i in range(start, stop):
         line = line_at(lines, i)
         for k in range(line.size):
-            j = index_at(&line, k, index_bytes)
+            j = index_at(&line, k)
             found |= seen[j]
             seen[j] = 1
         for k in range(line.size):
-            seen[index_at(&line, k, index_bytes)] = 0
+            seen[index_at(&line, k)] = 0
     return found
 
 
@@ -225,10 +242,10 @@ def count_blocks(Lines lines, starts, shift=None):
             for i in range(first[block], first[block + 1]):
                 line = line_at(lines, i)
                 for k in range(line.size):
-                    j = index_at(&line, k, lines.index_bytes)
+                    j = index_at(&line, k)
                     if last_block[j] == block:
                         continue
-                    if value_at(&line, k, lines.value_bytes) != or_default(shifts, i, 0):
+                    if value_at(&line, k) != or_default(shifts, i, 0):
                         last_block[j] = block
                         counts[j] += 1
     return result

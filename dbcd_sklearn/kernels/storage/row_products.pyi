@@ -1,5 +1,6 @@
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .lines import Lines
@@ -10,14 +11,14 @@ def bend(
 def loads(
     rows: Lines, ids: NDArray[Any], constant: float, softness: NDArray[Any], n_threads: int
 ) -> NDArray[Any]: ...
-def narrowest_values(rows: Lines) -> int: ...
+def narrowest_values(rows: Lines) -> np.dtype[Any] | None: ...
 
 class PackedRows:
     n_rows: int
     width: int
     nnz: int
     def __init__(
-        self, rows: Lines, ids: NDArray[Any], counts: NDArray[Any], value_bytes: int
+        self, rows: Lines, ids: NDArray[Any], counts: NDArray[Any], dtype: np.dtype[Any] | None
     ) -> None: ...
     def times(self, vector: NDArray[Any]) -> NDArray[Any]: ...
     def bend(self, vector: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]: ...

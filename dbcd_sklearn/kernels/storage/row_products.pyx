@@ -5,7 +5,7 @@ import numpy as np
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.stdint cimport int32_t, int64_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 from dbcd_sklearn.kernels.storage.lines cimport (
     Lines,
@@ -19,13 +19,32 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     parts_of,
     set_value,
     slices_for,
+    storage_of,
     value_at,
 )
-from dbcd_sklearn.kernels.runtime cimport Line, team
+from dbcd_sklearn.kernels.storage.tiles cimport (
+    TILE_ROWS,
+    Reader,
+    open_reader,
+    read_line,
+    tile_add,
+    tile_dots,
+)
+from dbcd_sklearn.kernels.runtime cimport (
+    ABSENT,
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    UINT8,
+    Line,
+    Storage,
+    team,
+)
 
 # Values of type `char` are not stored: they are all 1.
 ctypedef fused value_t:
     char
+    uint8_t
     float
     double
 
@@ -58,7 +77,7 @@ def bend(Lines rows, vector, weights, int n_threads):
     cdef const double* v = doubles(vector, rows.length)
     cdef const double* w = doubles(weights, rows.n_lines)
     cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // (rows.length + 1))
-    cdef int64_t i, stride = rows.length + 16
+    cdef int64_t stride = rows.length + 16
     split, sums = rows.split(n_parts), np.zeros((n_parts, stride))
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef double* out = doubles(sums, 0)
@@ -66,17 +85,32 @@ def bend(Lines rows, vector, weights, int n_threads):
     for k in range(n):
         PyErr_CheckSignals()
         for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-            for i in range(edge(bounds, part, k, n), edge(bounds, part, k + 1, n)):
-                _bend_row(rows, i, v, or_default(w, i, 1), out + part * stride)
+            _bend_part(
+                rows, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, w,
+                out + part * stride,
+            )
     return _total(sums, rows.length)
 
 
-cdef inline void _bend_row(
-    Lines rows, int64_t i, const double* vector, double weight, double* out
+cdef void _bend_part(
+    Lines rows, int64_t start, int64_t stop, const double* vector, const double* weights,
+    double* out,
 ) noexcept nogil:
-    cdef Line row = line_at(rows, i)
-    if weight != 0:
-        rows.ops.add(&row, 0, weight * rows.ops.dot(&row, 0, vector), out)
+    cdef double image[TILE_ROWS]
+    cdef double weight
+    cdef int64_t i, n
+    cdef Line row
+    while rows.blocks != NULL and start < stop:
+        n = min(TILE_ROWS, stop - start)
+        tile_dots(rows.blocks, rows.first_row + start, n, NULL, vector, image)
+        for i in range(n if weights != NULL else 0):
+            image[i] = image[i] * weights[start + i] if weights[start + i] != 0 else 0
+        tile_add(rows.blocks, rows.first_row + start, n, NULL, False, image, out)
+        start += n
+    for i in range(start, stop):
+        row, weight = line_at(rows, i), or_default(weights, i, 1)
+        if weight != 0:
+            rows.ops.add(&row, 0, weight * rows.ops.dot(&row, 0, vector), out)
 
 
 cdef _total(sums, int64_t length):
@@ -111,36 +145,40 @@ cdef void _loads_part(
 ) noexcept nogil:
     cdef Line row
     cdef int64_t i, k
-    cdef int value_bytes = rows.value_bytes, index_bytes = rows.index_bytes
+    cdef Reader reader
     cdef double share, value, total = 0
+    open_reader(&reader)
     for i in range(start, stop):
-        row = line_at(rows, ids[i])
+        row = read_line(&reader, rows, ids, i, stop)
         share = rows.ops.square(&row, 0, NULL) + constant * constant + softness[ids[i]]
         share = 1 / max(share, 1e-300)
         total += constant * constant * share
         for k in range(row.size):
-            value = value_at(&row, k, value_bytes)
-            out[index_at(&row, k, index_bytes)] += <float> (value * value * share + 1e-30)
+            value = value_at(&row, k)
+            out[index_at(&row, k)] += <float> (value * value * share + 1e-30)
     out[rows.length] = <float> (total + 1e-30 * (constant != 0))
 
 
 def narrowest_values(Lines rows):
-    """The bytes that hold each stored value exactly: 8, 4, or 0 if all are 1."""
+    """Which of uint8, float32 and float64 first holds each stored value; None if all are 1."""
     cdef Line row
+    cdef Reader reader
     cdef int64_t i, k
-    cdef int size = rows.value_bytes
-    cdef bint ones = True, single = True
+    cdef bint ones = True, counts = True, single = True
     cdef double value
     with nogil:
+        open_reader(&reader)
         for i in range(rows.n_lines):
-            row = line_at(rows, i)
+            row = read_line(&reader, rows, NULL, i, rows.n_lines)
             for k in range(row.size):
-                value = value_at(&row, k, size)
-                ones &= value == 1
-                single &= <float> value == value
-            if not (ones or (single and size == 8)):
+                value = value_at(&row, k)
+                if value != 1:
+                    ones = False
+                    counts = counts and 0 <= value <= 255 and <int> value == value
+                    single &= <float> value == value
+            if not (counts or (single and rows.value_type == FLOAT64)):
                 break
-    return 0 if ones else 4 if single else 8
+    return None if ones else np.dtype(np.uint8 if counts else np.float32 if single else np.float64)
 
 
 @cython.final
@@ -148,17 +186,19 @@ cdef class PackedRows:
     """A copy `B` of some columns of sparse rows, in as few bytes as hold it exactly."""
 
     cdef readonly int64_t n_rows, width, nnz
-    cdef int n_parts, value_bytes, index_bytes
+    cdef int n_parts, index_bytes
+    cdef Storage value_type
     cdef const int64_t* bounds
     cdef int32_t* sizes
     cdef char* values
     cdef char* indices
     cdef tuple owners
 
-    def __init__(self, Lines rows, ids, counts, int value_bytes):
-        """`counts` is from `packing.count_indices`, and `value_bytes` from `narrowest_values`."""
+    def __init__(self, Lines rows, ids, counts, dtype):
+        """`counts` is from `packing.count_indices`, and `dtype` from `narrowest_values`."""
         self.n_rows, self.width, self.n_parts = rows.n_lines, len(ids), len(counts)
-        self.value_bytes, self.index_bytes = value_bytes, 2 if self.width < 2**16 else 4
+        self.value_type = ABSENT if dtype is None else storage_of(dtype)
+        self.index_bytes = 2 if self.width < 2**16 else 4
         index_type = np.uint16 if self.index_bytes == 2 else np.int32
         # Each part ends with a spare place, which takes the writes of unwanted values.
         totals = counts[:, ids].sum(axis=1, dtype=np.int64)
@@ -166,7 +206,7 @@ cdef class PackedRows:
         room = self.nnz + self.n_parts
         self.owners = (
             rows.split(self.n_parts), firsts, np.empty(self.n_rows, np.int32),
-            np.empty(room * value_bytes + 1, np.uint8), np.empty(room, index_type),
+            np.empty(1) if dtype is None else np.empty(room, dtype), np.empty(room, index_type),
         )
         self.bounds = integers(self.owners[0], 0)
         self.sizes = <int32_t*> address(self.owners[2])
@@ -212,7 +252,7 @@ cdef class PackedRows:
         sums = np.zeros((self.n_parts, 2 * self.width + 16))
         self._run(task, doubles(sums, 0), 2 * self.width + 16)
         result = _total(sums, 2 * self.width).reshape(2, -1)
-        if not self.value_bytes:
+        if self.value_type == ABSENT:
             result[1] = result[0]
         return result
 
@@ -238,28 +278,49 @@ cdef void _pack(
 ) noexcept nogil:
     cdef Line row
     cdef int64_t i, k, start, end = span.end[0]
-    cdef int from_size = rows.value_bytes, to_size = packed.value_bytes, wide = rows.index_bytes
-    cdef index_t slot, unwanted = <index_t> packed.width
+    cdef Storage value_type = packed.value_type
+    cdef index_t unwanted = <index_t> packed.width
     cdef char* values = packed.values
+    cdef Reader reader
+    open_reader(&reader)
     for i in range(span.start, span.stop):
-        row, start = line_at(rows, i), end
-        for k in range(row.size):
-            slot = place[index_at(&row, k, wide)]
-            indices[end] = slot
-            if to_size:
-                set_value(values, end, to_size, value_at(&row, k, from_size))
-            end += slot != unwanted
+        row, start = read_line(&reader, rows, NULL, i, span.stop), end
+        # The commonest storages get loops in which the compiler knows them.
+        if row.index_type == INT32 and value_type == ABSENT:
+            for k in range(row.size):
+                end += _place(place[index_at(&row, k)], unwanted, indices + end)
+        elif row.index_type == INT32 and row.value_type == value_type == FLOAT64:
+            for k in range(row.size):
+                set_value(values, end, FLOAT64, value_at(&row, k))
+                end += _place(place[index_at(&row, k)], unwanted, indices + end)
+        elif row.index_type == INT32 and row.value_type == value_type == FLOAT32:
+            for k in range(row.size):
+                set_value(values, end, FLOAT32, value_at(&row, k))
+                end += _place(place[index_at(&row, k)], unwanted, indices + end)
+        else:
+            for k in range(row.size):
+                if value_type != ABSENT:
+                    set_value(values, end, value_type, value_at(&row, k))
+                end += _place(place[index_at(&row, k)], unwanted, indices + end)
         packed.sizes[i] = <int32_t> (end - start)
     span.end[0] = end
+
+
+cdef inline bint _place(index_t slot, index_t unwanted, index_t* index) noexcept nogil:
+    """Write the index, and tell whether it is to stay. That needs no branch."""
+    index[0] = slot
+    return slot != unwanted
 
 
 cdef void _by_values(
     PackedRows packed, Span span, Task task, const index_t* indices, double* out
 ) noexcept nogil:
-    if packed.value_bytes == 8:
+    if packed.value_type == FLOAT64:
         _pass(packed, span, task, <const double*> packed.values, indices, out)
-    elif packed.value_bytes == 4:
+    elif packed.value_type == FLOAT32:
         _pass(packed, span, task, <const float*> packed.values, indices, out)
+    elif packed.value_type == UINT8:
+        _pass(packed, span, task, <const uint8_t*> packed.values, indices, out)
     else:
         _pass(packed, span, task, <const char*> packed.values, indices, out)
 

@@ -37,8 +37,8 @@ INLINE void score_row(Reading row, Reading next, const Eight *weights, int n, Ei
             for (int l = 0; l < 2; l++)
                 dbcd_prefetch(weights + n * index_of(&row, k + WEIGHTS_AHEAD + l));
         if (!(k & 7) && k < next.line.size) {
-            dbcd_prefetch(next.line.values + k * next.value_bytes);
-            dbcd_prefetch(next.line.indices + k * next.index_bytes);
+            dbcd_prefetch(next.line.values + k * bytes_of(next.line.value_type));
+            dbcd_prefetch(next.line.indices + k * bytes_of(next.line.index_type));
         }
         const Eight *a = weights + n * index_of(&row, k), *b = weights + n * index_of(&row, k + 1);
         for (int q = 0; q < n; q++) {
@@ -91,18 +91,21 @@ INLINE int step_classes(Classes *restrict of, Reading row, Reading next, float n
 }
 
 /* Calls with a constant storage and width, for which the compiler makes loops of their own. */
-#define STORED(from, values, indices) ((Reading) {from->line, values, indices, 0, 0})
+#define PLAIN(from, values, indices) ((Reading) {STORED(from, values, indices).line, 0, 0})
 #define STEP_AS(values, indices, n) \
-    step_classes(of, STORED(row, values, indices), STORED(next, values, indices), norm, costs, \
+    step_classes(of, PLAIN(row, values, indices), PLAIN(next, values, indices), norm, costs, \
                  multipliers, n)
 #define STEP_BY_WIDTH(values, indices) \
     (of->width == 8 ? STEP_AS(values, indices, 1) : STEP_AS(values, indices, 2))
+#define BOTH_ARE(values, indices) (IS_STORED(row, values, indices) && IS_STORED(next, values, indices))
 #define DEFINE_CLASS_STEP(level, target)                                                         \
     target static int level##_class_step(Classes *of, const Reading *row, const Reading *next,   \
                                          float norm, const float *costs, float *multipliers) {   \
-        if (row->value_bytes == 8)                                                               \
-            return row->index_bytes == 4 ? STEP_BY_WIDTH(8, 4) : STEP_BY_WIDTH(8, 8);            \
-        return row->index_bytes == 4 ? STEP_BY_WIDTH(4, 4) : STEP_BY_WIDTH(4, 8);                \
+        if (BOTH_ARE(FLOAT64, INT32)) return STEP_BY_WIDTH(FLOAT64, INT32);                      \
+        if (BOTH_ARE(FLOAT64, INT64)) return STEP_BY_WIDTH(FLOAT64, INT64);                      \
+        if (BOTH_ARE(FLOAT32, INT32)) return STEP_BY_WIDTH(FLOAT32, INT32);                      \
+        if (BOTH_ARE(FLOAT32, INT64)) return STEP_BY_WIDTH(FLOAT32, INT64);                      \
+        return step_classes(of, *row, *next, norm, costs, multipliers, 1 + (of->width > 8));     \
     }
 
 DEFINE_CLASS_STEP(portable, )

@@ -10,7 +10,8 @@ from cython.parallel cimport prange
 from libc.stdint cimport int64_t, uint8_t
 
 from dbcd_sklearn.kernels.storage.lines cimport Lines, address, doubles, integers, line_at
-from dbcd_sklearn.kernels.storage.outputs cimport Reading, reading
+from dbcd_sklearn.kernels.storage.outputs cimport Reading
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, peek_line, read_line
 from dbcd_sklearn.kernels.runtime cimport Line, prefetch, team
 
 from dbcd_sklearn.kernels.runtime import vector_level
@@ -109,6 +110,9 @@ cdef class Batches:
         cdef Reading row, following
         cdef Line later
         cdef Classes of
+        cdef Reader reader
+        open_reader(&reader)
+        row.squared, row.shift, following.squared, following.shift = False, 0, False, 0
         of.weights = self.weights + batch * self._stride()
         of.intercepts = of.weights + self.rows.length * width
         of.width, of.squared, of.constant, of.stretch = width, self.squared, self.constant, stretch
@@ -126,8 +130,10 @@ cdef class Batches:
             prefetch(self.costs + (first + i) * width)
             prefetch(self.x + (first + i) * width)
             i, cell = ids[k], (first + ids[k]) * width
-            row = reading(self.rows, i, 0, False)
-            following = reading(self.rows, ids[min(k + 1, n - 1)], 0, False)
+            row.line = read_line(&reader, self.rows, ids, k, n)
+            following.line = peek_line(&reader, self.rows, ids, min(k + 1, n - 1))
+            if following.line.value_type != row.line.value_type:
+                following = row
             self.rests[first + i] = class_step(
                 &of, &row, &following, self.norms[i] + self.constant * self.constant,
                 self.costs + cell, self.x + cell,

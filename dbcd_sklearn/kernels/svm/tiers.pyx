@@ -10,7 +10,7 @@ import numpy as np
 cimport cython
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
 from libc.string cimport memset
 
 from dbcd_sklearn.kernels.storage.lines cimport (
@@ -23,7 +23,26 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     parts_for,
     value_at,
 )
-from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, peek_line, read_line
+from dbcd_sklearn.kernels.runtime cimport (
+    ABSENT,
+    FLOAT32,
+    FLOAT64,
+    INT8,
+    INT32,
+    INT64,
+    SPARSE_AHEAD,
+    UINT8,
+    Line,
+    prefetch,
+    team,
+)
+
+ctypedef fused stored_t:
+    int8_t
+    uint8_t
+    float
+    double
 
 ctypedef fused value_t:
     float
@@ -63,7 +82,7 @@ cdef struct Worker:
 
 
 cdef inline Cell _read_sparse(
-    const value_t* x, const index_t* index, int64_t n, const Line* following, const Cell* view
+    const stored_t* x, const index_t* index, int64_t n, const Line* following, const Cell* view
 ) noexcept nogil:
     cdef Cell even = Cell(0, 0), odd = Cell(0, 0)
     cdef double a, b
@@ -91,37 +110,61 @@ cdef inline Cell _read_sparse(
     return Cell(even.weight + odd.weight, even.gain + odd.gain)
 
 
-cdef inline Cell _read(
-    Lines rows, const Line* row, const Line* following, const Cell* view
-) noexcept nogil:
+cdef inline Cell _read(const Line* row, const Line* following, const Cell* view) noexcept nogil:
     """`row @ weights` and `row**2 @ gains`. Fetches the first cells of the `following` row."""
-    if rows.value_bytes == 8:
-        return _read_values(<const double*> row.values, rows.index_bytes, row, following, view)
-    return _read_values(<const float*> row.values, rows.index_bytes, row, following, view)
+    if following.index_type != row.index_type:
+        following = row
+    if row.value_type == FLOAT64:
+        return _read_values(<const double*> row.values, row, following, view)
+    if row.value_type == FLOAT32:
+        return _read_values(<const float*> row.values, row, following, view)
+    if row.value_type == UINT8:
+        return _read_values(<const uint8_t*> row.values, row, following, view)
+    if row.value_type == INT8:
+        return _read_values(<const int8_t*> row.values, row, following, view)
+    return _read_entries(row, view)
 
 
 cdef inline Cell _read_values(
-    const value_t* x, int index_bytes, const Line* row, const Line* following, const Cell* view
+    const stored_t* x, const Line* row, const Line* following, const Cell* view
 ) noexcept nogil:
     cdef Cell total = Cell(0, 0)
     cdef int64_t k
-    if index_bytes == 4:
+    if row.index_type == INT32:
         return _read_sparse(x, <const int32_t*> row.indices, row.size, following, view)
-    if index_bytes == 8:
+    if row.index_type == INT64:
         return _read_sparse(x, <const int64_t*> row.indices, row.size, following, view)
+    if row.index_type != ABSENT:
+        return _read_entries(row, view)
     for k in range(row.size):
         total.weight += x[k] * view[k].weight
         total.gain += x[k] * view[k].gain * x[k]
     return total
 
 
-cdef inline void _add(Lines rows, const Line* row, double step, Cell* view) noexcept nogil:
+cdef Cell _read_entries(const Line* row, const Cell* view) noexcept nogil:
+    cdef Cell total = Cell(0, 0)
+    cdef int64_t j, k
+    cdef double value
+    for k in range(row.size):
+        j, value = index_at(row, k), value_at(row, k)
+        total.weight += value * view[j].weight
+        total.gain += value * view[j].gain * value
+    return total
+
+
+cdef inline void _add(const Line* row, double step, Cell* view) noexcept nogil:
     """`weights += step * gains * row`."""
     cdef int64_t j, k
-    cdef int value_bytes = rows.value_bytes, index_bytes = rows.index_bytes
+    # The commonest storage gets a loop in which the compiler knows it.
+    if row.value_type == FLOAT64 and row.index_type == INT32:
+        for k in range(row.size):
+            j = index_at(row, k)
+            view[j].weight += step * value_at(row, k) * view[j].gain
+        return
     for k in range(row.size):
-        j = index_at(row, k, index_bytes)
-        view[j].weight += step * value_at(row, k, value_bytes) * view[j].gain
+        j = index_at(row, k)
+        view[j].weight += step * value_at(row, k) * view[j].gain
 
 
 def in_runs(rows, firsts, int64_t run):
@@ -255,13 +298,18 @@ cdef class Workers:
         cdef Worker* worker = self.workers + w
         cdef double* change = self.changes + w * self.n_heavy
         cdef double own = 0
+        cdef Reader reader
+        cdef Line row, following
         cdef int64_t k
         memset(worker.sums, 0, sizeof(worker.sums))
         for k in range(self.n_heavy):
             view[self.heavy[k]].weight = weights[k]
+        open_reader(&reader)
         for k in range(start, stop):
             self._prefetch(ids[min(k + ROWS_AHEAD, stop - 1)])
-            self._step(ids[k], ids[min(k + 1, stop - 1)], view, worker, firm)
+            row = read_line(&reader, self.rows, ids, k, stop)
+            following = peek_line(&reader, self.rows, ids, min(k + 1, stop - 1))
+            self._step(ids[k], row, following, view, worker, firm)
         for k in range(self.n_heavy):
             change[k] = (view[self.heavy[k]].weight - weights[k]) / view[self.heavy[k]].gain
             own += change[k] * change[k] * view[self.heavy[k]].gain
@@ -270,7 +318,7 @@ cdef class Workers:
     cdef inline void _prefetch(self, int64_t i) noexcept nogil:
         cdef Line row = line_at(self.rows, i)
         cdef int64_t k
-        for k in range(min(SPARSE_AHEAD, row.size + 7) // 8):
+        for k in range(min(SPARSE_AHEAD, row.size + 7) // 8 if self.rows.blocks == NULL else 0):
             prefetch(row.values + 64 * k)
             prefetch(row.indices + 32 * k)
         for k in range(5):
@@ -279,11 +327,10 @@ cdef class Workers:
         prefetch(self.steps + i)
 
     cdef inline void _step(
-        self, int64_t i, int64_t next_id, Cell* view, Worker* worker, double firm
+        self, int64_t i, Line row, Line following, Cell* view, Worker* worker, double firm
     ) noexcept nogil:
         cdef int64_t n = self.rows.n_lines
-        cdef Line row = line_at(self.rows, i), following = line_at(self.rows, next_id)
-        cdef Cell seen = _read(self.rows, &row, &following, view)
+        cdef Cell seen = _read(&row, &following, view)
         cdef Cell* last = view + self.length - 1
         cdef double old = self.x[i], l1 = self.table[i], l2 = self.table[n + i]
         cdef double lower = self.table[3 * n + i], upper = self.table[4 * n + i]
@@ -304,7 +351,7 @@ cdef class Workers:
             self.rests[i] = slope * slope > firm * curvature
             return
         self.x[i], self.rests[i] = new, False
-        _add(self.rows, &row, step, view)
+        _add(&row, step, view)
         last.weight += step * self.constant * last.gain
         worker.sums[DECREASE] += _decrease(old, new, slope, curvature, l1)
         worker.sums[SLOPE] += (self.table[2 * n + i] + l2 * old) * step
@@ -330,7 +377,7 @@ cdef class Workers:
         if back != 0:
             self.x[i] += back
             self.steps[i] += back
-            _add(self.rows, &row, back, self.views + w * self.length)
+            _add(&row, back, self.views + w * self.length)
             last.weight += back * self.constant * last.gain
             self.workers[w].work += row.size
 
@@ -364,14 +411,15 @@ cdef class Workers:
             for i in range(n):
                 row = line_at(rows, i)
                 for k in range(row.size):
-                    j = index_at(&row, k, rows.index_bytes)
+                    j = index_at(&row, k)
                     view[j] = Cell(self.views[j].weight, 1)
             view[self.length - 1] = Cell(self.views[self.length - 1].weight, 1)
             for k in range(self.n_heavy):
                 view[self.heavy[k]] = Cell(weights[k], gains[k])
             for _ in range(n_sweeps):
                 for i in range(n):
-                    apart._step(i, min(i + 1, n - 1), view, &worker, 0)
+                    row = line_at(rows, i)
+                    apart._step(i, row, line_at(rows, min(i + 1, n - 1)), view, &worker, 0)
 
     def add_rows(self, Lines rows, factors):
         """Add `factors @ rows`, with the constant, to the image and to all views."""
@@ -387,8 +435,8 @@ cdef class Workers:
                 for k in range(row.size + 1 if factor[i] else 0):
                     j, value = rows.length, self.constant
                     if k < row.size:
-                        j = index_at(&row, k, rows.index_bytes)
-                        value = value_at(&row, k, rows.value_bytes)
+                        j = index_at(&row, k)
+                        value = value_at(&row, k)
                     self.image[j] += factor[i] * value
                     for w in range(self.n_workers):
                         self.views[w * self.length + j].weight += factor[i] * value

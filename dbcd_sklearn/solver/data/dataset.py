@@ -7,7 +7,6 @@ from copy import copy
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...distributed.communicator import ONE_RANK, Communicator
 from ...distributed.moving import Handover, deal_columns, gather_columns
@@ -21,11 +20,12 @@ from ...distributed.placement import (
     owners_of_runs,
     split_evenly,
 )
-from ...kernels.storage import passes
+from ...kernels.storage.inspection import checked_matrix
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
+from ...matrices.block_matrix import blocks_of
 from ..spec import Array, Settings, may_use_gram
-from .inspection import inspect
+from .common_storage import stored_alike
 from .size import Size
 
 #: A rank may copy this share of its data for the sake of a Gram matrix.
@@ -71,23 +71,17 @@ class Dataset:
         self.comm, self.partition = comm, partition
         self.sample_comm = comm if partition == "samples" else ONE_RANK
         self._n_threads = n_threads
-        matrix, increasing = inspect(X, n_threads)
-        given = X
-        if not increasing and passes.has_duplicates(matrix.lines, n_threads):
-            X = X.copy()
-            X.sum_duplicates()
+        blocks, self._matrix = checked_matrix(blocks_of(X), n_threads)
         if comm.size > 1:
-            X = self._stored_alike(X)
-        self._matrix = matrix if X is given else Matrix.of(X)
+            self._matrix = stored_alike(blocks, self._matrix, comm, partition)
         self.sparse = self._matrix.sparse
-        own = (*X.shape, self._matrix.lines.nnz)
+        own = (*X.shape, self._matrix.lines.nnz, self._matrix.n_bytes)
         self._shapes = [own] if partition == "replicated" else comm.collect(own)
-        heights, widths, counts = zip(*self._shapes, strict=True)
+        heights, widths, counts, n_bytes = zip(*self._shapes, strict=True)
         self.n_samples: int = sum(heights) if partition == "samples" else heights[0]
         self.n_features: int = sum(widths) if partition == "features" else widths[0]
         nnz = sum(counts)
-        stored = nnz / len(self._shapes)
-        shard_bytes = stored * (X.dtype.itemsize + 4 * self.sparse)
+        stored, shard_bytes = nnz / len(self._shapes), sum(n_bytes) / len(self._shapes)
         self.size = Size(
             self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes, comm.link
         )
@@ -103,22 +97,6 @@ class Dataset:
         self._sample_lines: tuple[Lines, Handover] | None = None
         self._localized: Localized | None = None
         self._mixed = False
-
-    def _stored_alike(self, X: Any) -> Any:
-        """Ranks swap pieces of X and choose methods by its storage, so they must agree on it."""
-        kinds = self.comm.collect((sparse.issparse(X), X.dtype.itemsize, self._by_rows(X)))
-        any_sparse, itemsize, by_rows = (max(kind) for kind in zip(*kinds, strict=True))
-        if any_sparse and not sparse.issparse(X):
-            X = sparse.csr_array(X) if by_rows else sparse.csc_array(X)
-        if X.dtype.itemsize < itemsize:
-            X = X.astype(np.float64)
-        if self.partition == "replicated" and by_rows and not self._by_rows(X):
-            X = X.tocsr() if any_sparse else np.ascontiguousarray(X)
-        return X
-
-    @staticmethod
-    def _by_rows(X: Any) -> bool:
-        return bool(X.format == "csr" if sparse.issparse(X) else X.flags.c_contiguous)
 
     def of_columns(self, ids: Array) -> Dataset:
         """These columns alone, for one process."""
@@ -167,12 +145,10 @@ class Dataset:
             comm.sum(sizes)
         bounds = split_evenly(sizes + 1, np.zeros(comm.size))
         start, stop = bounds[comm.rank : comm.rank + 2]
-        if self.partition == "features":
-            wanted = np.split(np.arange(self.n_samples), bounds[1:-1])
-            lines = gather_columns(turned, wanted, comm, n_threads)
-        else:
-            lines = turned.pack(np.arange(start, stop), n_threads)
-        return Matrix(lines, True), slice(start, stop)
+        if self.partition != "features":
+            return self._matrix.row_span(start, stop, n_threads), slice(start, stop)
+        wanted = np.split(np.arange(self.n_samples), bounds[1:-1])
+        return Matrix(gather_columns(turned, wanted, comm, n_threads), True), slice(start, stop)
 
     def sample_lines(self, targets: Array, placing: Placing) -> tuple[Localized, Handover]:
         """The rows as lines, and the way to them from those of `by_samples`.
@@ -196,7 +172,7 @@ class Dataset:
 
     def _deal_rows(self, placing: Placing, mix: bool) -> tuple[Lines, Handover]:
         comm, matrix, n_threads = self.comm, self.by_samples().matrix, self._n_threads
-        turned, lines, owners = matrix.transposed(), matrix.lines, None
+        turned, owners = matrix.transposed(), None
         # Tall data stays where it is, unless it has to be copied anyway.
         stays = comm.size == 1 or (self.size.tall and all(comm.collect(matrix.by_rows)))
         if placing == "first_rank":
@@ -204,11 +180,9 @@ class Dataset:
         elif not stays:
             sizes = turned.column_sizes(n_threads)
             owners = mix_rows(matrix.n_rows, comm) if mix else level_rows(sizes, comm)
-        if owners is not None:
-            lines = deal_columns(turned, owners, comm, n_threads)
-        elif not matrix.by_rows:
-            lines = turned.pack(np.arange(matrix.n_rows), n_threads)
-        return lines, Handover(owners, comm)
+        if owners is None:
+            return matrix.row_lines(n_threads), Handover(None, comm)
+        return deal_columns(turned, owners, comm, n_threads), Handover(owners, comm)
 
     def as_passed(self, values: Array) -> Array:
         """From one value per row of `by_samples` to one per row that the caller passed."""

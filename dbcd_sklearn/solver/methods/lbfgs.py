@@ -18,8 +18,9 @@ from ..objectives.separable import Separable
 from ..spec import Array
 from .goal import MOST_SWEEPS, Goal
 from .preconditioner import Preconditioner, SampledBlocks
-from .row_hessian import RowHessian, WorkingRows
+from .row_hessian import RowHessian
 from .subproblem import Step, Subproblem
+from .working_rows import WorkingRows
 
 #: The method keeps this many past steps.
 LBFGS_PAIRS = 8

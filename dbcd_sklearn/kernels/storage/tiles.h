@@ -1,0 +1,247 @@
+/* Joined rows, read many at a time and block by block.
+ *
+ * A single joined row pays for a test of the storage at each of its entries. A tile of rows pays
+ * once for each block, and then runs a plain loop over the rows.
+ */
+#ifndef DBCD_TILES_H
+#define DBCD_TILES_H
+
+#include "primitives.h"
+
+/* The rows of a product's tile, whose codes and sums stay in the first cache. */
+enum { TILE_ROWS = 512 };
+/* Fields that share a loop. One with few levels would wait for its own last store. */
+enum { FIELDS_AT_ONCE = 4 };
+
+/* Copies a field's codes, with -1 for those that name no column. Returns whether all name one. */
+INLINE int read_codes(const Block *field, int64_t row, int n, int32_t *restrict codes) {
+    const char *restrict from = field->values + row * field->row_step;
+    const int64_t step = field->row_step, width = field->width;
+    const int32_t last = width - 1;
+    /* A sign bit is set by a code that is negative or beyond the last. */
+    uint32_t signs = 0;
+    /* The processor does not follow so many short runs, so the next tile's codes are fetched. */
+    for (int64_t at = n * step; step <= 8 && at < 2 * n * step; at += 64) dbcd_prefetch(from + at);
+#define READ(T)                                                          \
+    if (step == sizeof(T) && sizeof(T) <= 4)                             \
+        for (int i = 0; i < n; i++) codes[i] = ((const T *) from)[i];    \
+    else                                                                 \
+        for (int i = 0; i < n; i++) {                                    \
+            const int64_t code = *(const T *) (from + i * step);         \
+            codes[i] = sizeof(T) <= 4 || code == (int32_t) code ? code : -1; \
+        }
+    BY_INTEGER_TYPE(field->value_type, READ)
+#undef READ
+    for (int i = 0; i < n; i++) signs |= codes[i] | ((uint32_t) last - codes[i]);
+    if (!(signs >> 31)) return 1;
+    for (int i = 0; i < n; i++) codes[i] = codes[i] < 0 || codes[i] > last ? -1 : codes[i];
+    return 0;
+}
+
+/* Copies column `k` of a dense block, less a shift. */
+INLINE void read_column(const Block *block, int64_t row, int n, int64_t k, double shift, double *x) {
+    const char *from = block->values + row * block->row_step + k * block->column_step;
+#define READ(T) for (int i = 0; i < n; i++) x[i] = *(const T *) (from + i * block->row_step) - shift
+    BY_VALUE_TYPE(block->value_type, READ)
+#undef READ
+}
+
+/* Whether the products below can take these shifts, which they do not apply to coded blocks. */
+INLINE int tiles_can_shift(const Blocks *of, const double *shifts) {
+    for (const Block *block = of->blocks; shifts && block < of->blocks + of->n_blocks; block++)
+        for (int64_t k = 0; block->kind == CODED_BLOCK && k < block->width; k++)
+            if (shifts[block->first_column + k] != 0) return 0;
+    return 1;
+}
+
+/* out = (rows - shifts) @ v, for the `n <= TILE_ROWS` rows from `row`. Null shifts are zeros. */
+INLINE void dots_of_tile(
+    const Blocks *of, int64_t row, int n, const double *shifts, const double *v, double *restrict out
+) {
+    int32_t codes[FIELDS_AT_ONCE][TILE_ROWS];
+    const double *levels[FIELDS_AT_ONCE];
+    double x[TILE_ROWS];
+    int held = 0;
+    for (int i = 0; i < n; i++) out[i] = 0;
+    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++) {
+        const double *own = v + block->first_column, *less = shifts ? shifts + block->first_column : 0;
+        if (block->ops) {
+            for (int i = 0; i < n; i++) {
+                const Line part = part_of(block, row + i);
+                out[i] += less ? block->ops->dot_less(&part, less, own) : block->ops->dot(&part, 0, own);
+            }
+        } else if (block->kind == DENSE_BLOCK) {
+            for (int64_t k = 0; k < block->width; k++) {
+                read_column(block, row, n, k, less ? less[k] : 0, x);
+                for (int i = 0; i < n; i++) out[i] += x[i] * own[k];
+            }
+        } else if (!read_codes(block, row, n, codes[held])) {
+            for (int i = 0; i < n; i++) {
+                const int32_t code = codes[held][i];
+                out[i] += (code >= 0) * own[code & ~(code >> 31)];
+            }
+        } else if (levels[held++] = own, held == FIELDS_AT_ONCE) {
+            for (int i = 0; i < n; i++)
+                out[i] += (levels[0][codes[0][i]] + levels[1][codes[1][i]])
+                        + (levels[2][codes[2][i]] + levels[3][codes[3][i]]);
+            held = 0;
+        }
+    }
+    while (held--)
+        for (int i = 0; i < n; i++) out[i] += levels[held][codes[held][i]];
+}
+
+/* v += c @ (rows - shifts), or the same of its squares, with the arguments of `dots_of_tile`. */
+INLINE void add_of_tile(
+    const Blocks *of, int64_t row, int n, const double *shifts, int squared,
+    const double *restrict c, double *v
+) {
+    int32_t codes[FIELDS_AT_ONCE][TILE_ROWS];
+    double *levels[FIELDS_AT_ONCE], x[TILE_ROWS];
+    int held = 0;
+    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++) {
+        const double *less = shifts ? shifts + block->first_column : 0;
+        double *own = v + block->first_column;
+        if (block->ops) {
+            for (int i = 0; i < n; i++) {
+                if (c[i] == 0) continue;
+                const Line part = part_of(block, row + i);
+                if (squared) block->ops->add_squares(&part, less, c[i], own);
+                else if (less) block->ops->add_less(&part, less, c[i], own);
+                else block->ops->add(&part, 0, c[i], own);
+            }
+        } else if (block->kind == DENSE_BLOCK) {
+            for (int64_t k = 0; k < block->width; k++) {
+                double sums[4] = {0};
+                int i = 0;
+                read_column(block, row, n, k, less ? less[k] : 0, x);
+                /* A row without weight adds nothing, even if its square overflows. */
+                for (int l = 0; squared && l < n; l++) x[l] *= c[l] != 0 ? x[l] : 0;
+                for (; i + 4 <= n; i += 4)
+                    for (int l = 0; l < 4; l++) sums[l] += c[i + l] * x[i + l];
+                for (; i < n; i++) sums[0] += c[i] * x[i];
+                own[k] += (sums[0] + sums[2]) + (sums[1] + sums[3]);
+            }
+        } else if (!read_codes(block, row, n, codes[held])) {
+            for (int i = 0; i < n; i++) {
+                const int32_t code = codes[held][i];
+                own[code & ~(code >> 31)] += (code >= 0) * c[i];
+            }
+        } else if (levels[held++] = own, held == FIELDS_AT_ONCE) {
+            for (int i = 0; i < n; i++)
+                for (int f = 0; f < FIELDS_AT_ONCE; f++) levels[f][codes[f][i]] += c[i];
+            held = 0;
+        }
+    }
+    while (held--)
+        for (int i = 0; i < n; i++) levels[held][codes[held][i]] += c[i];
+}
+
+/* counts[j] += 1 for each entry in column `j`. */
+INLINE void count_of_tile(const Blocks *of, int64_t row, int n, uint32_t *counts) {
+    int32_t codes[TILE_ROWS];
+    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++) {
+        uint32_t *own = counts + block->first_column;
+        if (block->kind == DENSE_BLOCK) {
+            for (int64_t k = 0; k < block->width; k++) own[k] += n;
+        } else if (block->kind == CODED_BLOCK) {
+            read_codes(block, row, n, codes);
+            for (int i = 0; i < n; i++) own[codes[i] < 0 ? 0 : codes[i]]++;
+        } else {
+            for (int i = 0; i < n; i++) {
+                const Line part = part_of(block, row + i);
+                block->ops->count(&part, own);
+            }
+        }
+    }
+}
+
+/* The entries and the rows that a reader holds. Longer rows are read one entry at a time. */
+enum { READER_ENTRIES = 1024, READER_ROWS = 48 };
+
+/* Copies of the next few joined rows of a list, as plain sparse lines. */
+typedef struct {
+    /* The places in the list of the rows that it holds. */
+    int64_t start, stop;
+    double values[READER_ENTRIES];
+    int32_t indices[READER_ENTRIES];
+    /* Whether a slot's values are all 1 already, as those of a field mostly stay. */
+    uint8_t ones[READER_ENTRIES];
+} Reader;
+
+/* How many rows a reader can hold; none unless all rows are short and of one size. */
+INLINE int reader_capacity(const Blocks *of) {
+    if (of->n_slotted < of->n_blocks || !of->n_slots) return 0;
+    const int64_t fitting = READER_ENTRIES / of->n_slots;
+    return fitting < READER_ROWS ? fitting : READER_ROWS;
+}
+
+/* Copies the first `n` of these rows, and fetches as many of the `n_listed - n` that follow. */
+INLINE void fill_from_rows(
+    Reader *restrict reader, const Blocks *of, const int64_t *restrict rows, int n, int n_listed
+) {
+    const int64_t size = of->n_slots;
+    if (!reader->stop) __builtin_memset(reader->ones, 0, size);
+    /* Rows come in runs, so a few of them tell where the next are. */
+    const int fetch_step = n_listed > n && (uint64_t) (rows[n_listed - 1] - rows[n]) < 8u * n ? 8 : 1;
+    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++)
+        for (int64_t k = 0; k < block->n_slots; k++) {
+            const char *from = block->values + k * block->column_step;
+            const int64_t step = block->row_step, first = block->first_column + k;
+            const uint64_t width = block->width;
+            uint8_t *ones = reader->ones + block->first_slot + k;
+            const int filled = *ones;
+            double *restrict values = reader->values + block->first_slot + k;
+            int32_t *restrict indices = reader->indices + block->first_slot + k;
+            for (int i = n_listed - 1; i >= n; i -= fetch_step) dbcd_prefetch(from + rows[i] * step);
+#define READ_VALUES(T)                                           \
+    for (int i = 0; i < n; i++) {                                \
+        values[i * size] = *(const T *) (from + rows[i] * step); \
+        indices[i * size] = first;                               \
+    }
+#define CODE(T) (uint64_t) *(const T *) (from + rows[i] * step)
+#define READ_CODES(T) {                                                                    \
+    int i = 0;                                                                             \
+    for (uint64_t code; filled && i < n && (code = CODE(T)) < width; i++)                  \
+        indices[i * size] = first + code;                                                  \
+    if (i < n) *ones = n == reader_capacity(of);                                           \
+    for (; i < n; i++) {                                                                   \
+        const uint64_t code = CODE(T), set = code < width;                                 \
+        values[i * size] = (int) set;                                                      \
+        indices[i * size] = first + (code & -set);                                         \
+        *ones &= set;                                                                      \
+    }                                                                                      \
+}
+            if (block->kind == DENSE_BLOCK) BY_VALUE_TYPE(block->value_type, READ_VALUES)
+            else BY_INTEGER_TYPE(block->value_type, READ_CODES)
+#undef READ_VALUES
+#undef READ_CODES
+#undef CODE
+        }
+}
+
+/* Defines `name`, which runs a copy of `body` that is compiled for the blocks' vector level. */
+#if defined(__x86_64__)
+#define FOR_AVX2 __attribute__((target("avx2,fma")))
+#else
+#define FOR_AVX2
+#endif
+#define BY_LEVEL(name, body, parameters, arguments)                                  \
+    __attribute__((noinline, unused)) static void portable_##name parameters { body arguments; } \
+    FOR_AVX2 __attribute__((unused)) static void avx2_##name parameters { body arguments; }      \
+    INLINE void name parameters { (of->avx2 ? avx2_##name : portable_##name) arguments; }
+
+BY_LEVEL(tile_dots, dots_of_tile,
+         (const Blocks *of, int64_t row, int n, const double *shifts, const double *v, double *out),
+         (of, row, n, shifts, v, out))
+BY_LEVEL(tile_add, add_of_tile,
+         (const Blocks *of, int64_t row, int n, const double *shifts, int squared, const double *c,
+          double *v),
+         (of, row, n, shifts, squared, c, v))
+BY_LEVEL(tile_count, count_of_tile, (const Blocks *of, int64_t row, int n, uint32_t *counts),
+         (of, row, n, counts))
+BY_LEVEL(fill_reader, fill_from_rows,
+         (Reader *reader, const Blocks *of, const int64_t *rows, int n, int n_listed),
+         (reader, of, rows, n, n_listed))
+
+#endif
