@@ -73,3 +73,13 @@ def test_bad_input_on_one_rank_is_raised_on_all(world):
         arguments = {"strengths": 2, "validation": (X, y)} | (change if world.rank == 2 else {})
         with pytest.raises((ValueError, TypeError), match=message):
             fit_path(estimator, X, y, **arguments)
+
+
+@pytest.mark.parametrize("name", ["poisson", "labels"])
+def test_an_interpolated_path_with_checkpoints(world, name, tmp_path):
+    estimator, X, y, _, _ = family(name)
+    alone = fit_path(estimator, X, y, 12, eps=0.3)
+    estimator.set_params(backend=MPIBackend(world, partition="samples"), checkpoint_dir=tmp_path)
+    ours = fit_path(estimator, *shares(world, "samples", X, y), 12, eps=0.3)
+    for index in (3, 9):
+        assert_allclose(ours.model(index).coef_, alone.model(index).coef_, atol=1e-4)

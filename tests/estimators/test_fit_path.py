@@ -170,3 +170,31 @@ def test_bad_input_names_its_cause(change, message):
     arguments = {"estimator": dbcd.LogisticRegression(), "X": X, "y": Y, "strengths": 2}
     with pytest.raises(ValueError, match=message):
         fit_path(**arguments | change)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("poisson", {}),
+        ("logistic", {"standardize": True}),
+        ("multinomial", {"l1_ratio": 0}),
+        ("labels", {"dual": True}),
+        ("multi-task", {"l1_ratio": 0}),
+    ],
+)
+def test_interpolated_models_of_a_ridge_are_within_their_gaps(name, change):
+    estimator, X, y, weight, _ = family(name)
+    estimator.set_params(**change)
+    strengths = np.geomspace(1e-2, 1, 32)
+    exact = fit_path(estimator, X, y, strengths[2::7], sample_weight=weight)
+    path = fit_path(estimator.set_params(tol=1e-4), X, y, strengths, sample_weight=weight)
+    if name != "labels":  # The dual has kinks where a row leaves the margin.
+        assert sum(np.all(path.model(i).n_iter_ == 0) for i in range(32)) >= 16
+    for index, strength in enumerate(exact.strengths):
+        model, best = path.model(path.strengths.tolist().index(strength)), exact.model(index)
+        assert model.converged_
+        assert_allclose(model.coef_, best.coef_, atol=0.02 * np.abs(best.coef_).max())
+        # A ridge makes the objective grow at least with the square of the error.
+        ridge = strength if strength_name(estimator) == "alpha" else 1
+        error = (model.coef_ - best.coef_) * (X.std(axis=0) if model.standardize else 1)
+        assert ridge * (error**2).sum() / 2 <= np.sum(model.dual_gap_) + 1e-9

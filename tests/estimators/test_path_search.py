@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn import PathSearchCV
+from dbcd_sklearn.estimators.paths.quick_metrics import OF_CLASSIFIERS, OF_REGRESSORS
 
 
 def assert_as_grid_search(estimator, X, y, cv, scoring, **params):
@@ -124,3 +125,26 @@ def test_multi_task_searches_against_scikit_learn(options):
     assert ours.set_params(rule="1se").fit(X, Y, weight).alpha_ > theirs.alpha_
     with pytest.raises(ValueError, match=f"mono-task outputs, use {name[9:]}"):
         ours.fit(X, Y[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "scoring"),
+    [
+        *(
+            (name, scoring)
+            for name in ("logistic", "sparse-logistic")
+            for scoring in OF_CLASSIFIERS
+        ),
+        *(("tweedie", scoring) for scoring in OF_REGRESSORS),
+    ],
+)
+def test_quick_metrics_are_scikit_learns(name, scoring):
+    """Whole numbers in X make ties, and two far rows make probabilities that are clipped."""
+    estimator, X, y, weight, _ = family(name)
+    X, y = X[:, :2].round(), y == 3 if (name, scoring) == ("sparse-logistic", "roc_auc") else y
+    X[-2:] *= 1 if name == "tweedie" else -1e3
+    validation = X[50:], y[50:], {"sample_weight": weight[50:]}
+    path = dbcd.fit_path(estimator, X[:50], y[:50], 3, validation=validation, scoring=scoring)
+    for index, score in enumerate(path.scores):
+        expected = get_scorer(scoring)(path.model(index), X[50:], y[50:], sample_weight=weight[50:])
+        assert score == pytest.approx(expected, rel=1e-10)

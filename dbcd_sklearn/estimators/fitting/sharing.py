@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from ...solver.paths import stretches
+from ...solver.paths import interpolation, stretches
 from ...solver.paths.shared_gram import Fold, is_plain, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
 from ...solver.spec import Solution
@@ -29,6 +29,8 @@ def path_solvers(
         return lambda fold, index: partial(shared.solve_path, fold, index)
     if stretches.takes_stretches(data, problem, settings, n_strengths):
         return lambda fold, index: partial(stretches.solve_path, data)
+    if n_strengths > 1 and interpolation.takes_interpolation(data, problem, settings):
+        return lambda fold, index: partial(interpolation.solve_path, data)
     return unshared
 
 

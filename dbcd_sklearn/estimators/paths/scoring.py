@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from inspect import signature
 from itertools import islice
 from typing import Any
@@ -18,9 +19,11 @@ from ...solver.paths.held_out_loss import mean_losses
 from ...solver.spec import Array, State
 from ..arguments import ArgumentError
 from ..base import LinearModel
+from ..data.labels import places_in
 from ..fitting.statement import Statement
 from .following import Step
 from .held_out import HeldOut, joined
+from .quick_metrics import OF_CLASSIFIERS, OF_REGRESSORS
 
 #: Models are scored together while their coefficients and scores are at most this many numbers.
 _BATCH = 2**21
@@ -126,6 +129,9 @@ class ScorerJudge(Judge):
             if np.ndim(value) > 0 and len(value) == held_out.X.shape[0]:
                 rows = slice(None) if held_out.rows is None else held_out.rows
                 self._metadata[name] = joined(comm, np.asarray(value)[rows])
+        self._name = scoring if isinstance(scoring, str) else ""
+        #: Whether scikit-learn's scorer has accepted these rows.
+        self._accepted = False
 
     def scores(self, strengths: Sequence[float], steps: Sequence[Step]) -> list[float]:
         """Score the model of each step."""
@@ -148,7 +154,29 @@ class ScorerJudge(Judge):
         X, rows = self._held_out.X, self._held_out.rows
         return X if rows is None else X[rows]
 
+    @cached_property
+    def _quick(self) -> Callable[[LinearModel, Array], float] | None:
+        """The scorer without its checks, if it is one of the common ones."""
+        classes, y = self._stand_in.get("classes_"), self._y
+        metric = (OF_REGRESSORS if classes is None else OF_CLASSIFIERS).get(self._name)
+        if metric is None or y.ndim > 1 or self._metadata.keys() - {"sample_weight"}:
+            return None
+        if classes is not None:
+            if not np.isin(y, classes).all() or (self._name == "roc_auc" and len(classes) > 2):
+                return None
+            y = places_in(classes, y)
+        weight = np.asarray(self._metadata.get("sample_weight", np.ones(len(y))), dtype=np.float64)
+        return partial(metric, y=y, shares=weight / weight.sum())  # type: ignore[call-arg]
+
     def _score(self, model: LinearModel, X: Any) -> float:
+        if self._accepted and self._quick is not None:
+            with np.errstate(all="ignore"):
+                if math.isfinite(score := self._quick(model, X)):
+                    return score
+        score, self._accepted = self._checked_score(model, X), True
+        return score
+
+    def _checked_score(self, model: LinearModel, X: Any) -> float:
         try:
             return float(self._scorer(model, X, self._y, **self._metadata))
         except TypeError as error:
@@ -158,7 +186,7 @@ class ScorerJudge(Judge):
                 raise
         message = "The scorer does not take sample_weight, so the held-out rows count alike."
         warnings.warn(message, UserWarning, stacklevel=1)
-        return self._score(model, X)
+        return self._checked_score(model, X)
 
 
 def judge_for(
