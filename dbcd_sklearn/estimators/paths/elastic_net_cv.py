@@ -125,12 +125,12 @@ class LeastSquaresCV(LinearRegressor):
         return ratios.tolist()
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
-        ratios = self._ratios(session)
+        ratios, metadata = self._ratios(session), self._route(session, options["params"])
         sessions = [
             replace(session, arguments={**session.arguments, "l1_ratio": r}) for r in ratios
         ]
         whole = self._statement(sessions[0])
-        splits = make_splits(session, self.cv, self._route(session, options["params"]))
+        splits = make_splits(session, self.cv, metadata)
         check_rule(self.rule, splits)
         grids, automatic = alpha_grids(session, whole.common, whole.settings, ratios)
         variants = [

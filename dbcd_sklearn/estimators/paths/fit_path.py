@@ -139,7 +139,7 @@ def fit_path(
         request, options = path_request("fit_path", blank, X, y, fit_params, **own)
 
     def work(session: Session) -> FittedPath:
-        held_out = _read_validation(session, blank, validation)
+        held_out = _read_validation(session, blank, X, validation)
         check_scoring_name(scoring)
         if held_out is None and scoring is not None:
             raise ArgumentError("scoring needs rows to score. Pass them as validation=(X, y).")
@@ -184,7 +184,9 @@ def _has_turned(scores: Sequence[float], patience: int) -> bool:
     return len(scores) - 1 - _best(scores) >= patience and len(set(scores)) > 1
 
 
-def _read_validation(session: Session, blank: LinearModel, validation: Any) -> HeldOut | None:
+def _read_validation(
+    session: Session, blank: LinearModel, training_X: Any, validation: Any
+) -> HeldOut | None:
     """Check this rank's validation rows against the training data. Collective."""
     data, comm = session.data, session.data.comm
     require_same(comm, {"kind of validation": "None" if validation is None else "rows"})
@@ -212,10 +214,8 @@ def _read_validation(session: Session, blank: LinearModel, validation: Any) -> H
                 f"X and y have shapes {X.shape} and {y.shape}, but those of the training data "
                 f"are {session.X.shape} and {session.y.shape}."
             )
-        names, known = read_feature_names(validation[0]), session.feature_names
-        if not (
-            names is None or known is None or list(names) == [n for n in known if n in set(names)]
-        ):
+        names, known = read_feature_names(validation[0]), read_feature_names(training_X)
+        if not (names is None or known is None or np.array_equal(names, known)):
             raise ValueError("Its feature names differ from the training data's, or their order.")
         read = {name: blank._per_row[name](given[name], len(y)) for name in sorted(given)}
     except ValueError as error:
