@@ -134,9 +134,10 @@ def test_no_wrong_entry_of_the_manifest_goes_unnoticed(tmp_path):
     manifest = json.loads(path.read_text())
     for node, key in list(places(manifest)):
         right = node[key]
-        for node[key] in () if key == "notes" else (None, "../x", -64, 10**30, [1], 2):
+        for wrong in () if key == "notes" else (None, "../x", -64, 10**30, [1], 2):
+            node[key] = wrong
             path.write_text(json.dumps(manifest))
-            if node[key] != right:
+            if wrong != right:
                 with pytest.raises(ValueError, match=r"damaged|version"):
                     matrices.load(tmp_path)
         node[key] = right

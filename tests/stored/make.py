@@ -1,4 +1,4 @@
-"""Store this release's models, steps and checkpoints, in a new folder named for its version.
+"""Store this release's models, steps, checkpoints and a matrix, in a new folder named for its version.
 
 Between releases, give the folder's name as an argument. Names of estimators after it store only
 those, a path and a checkpoint.
@@ -102,6 +102,20 @@ def store_backend(folder):
     """Pickle a backend none of whose options has its default."""
     backend = dbcd.MPIBackend(None, "features", "torus", True, 3, 1e-4, 1e8)
     (folder / "backend.pkl").write_bytes(pickle.dumps(backend, protocol=4))
+
+
+def store_matrix(folder, X):
+    """Save a matrix with every kind of block, beside its dense form."""
+    codes = np.c_[X[:, :3].argmax(axis=1), (100 * X[:, 3]).astype(int)]
+    blocks = [
+        X[:, :2],
+        dbcd.matrices.one_hot(codes),
+        np.asfortranarray(3 * X[:, 4:7], np.int8),
+        sparse.csr_array(X * (X > 1), dtype=np.float32),
+    ]
+    matrix = dbcd.matrices.hstack(blocks)
+    dbcd.matrices.save(matrix, folder / "matrix")
+    sparse.save_npz(folder / "matrix.npz", matrix.tocsr())
 
 
 def store_table_models(folder, rng):
@@ -216,5 +230,6 @@ if __name__ == "__main__":
         outputs |= store_multinomial_checkpoint(folder, X, labels)
         outputs |= store_steps(folder, X, labels)
         store_backend(folder)
+        store_matrix(folder, X)
         store_table_models(folder, rng)
     np.savez_compressed(folder / "recorded.npz", X=X, y=y, labels=labels, **outputs)

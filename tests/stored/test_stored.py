@@ -111,6 +111,12 @@ def test_a_stored_backend_keeps_its_options(path):
     assert pickle.loads(path.read_bytes()).get_params() == expected.get_params()
 
 
+@pytest.mark.parametrize("folder", sorted(HERE.glob("*/matrix")), ids=lambda p: p.parent.name)
+def test_a_stored_matrix_has_its_values(folder):
+    expected = sparse.load_npz(folder.with_suffix(".npz")).toarray()
+    assert_array_equal(dbcd_sklearn.matrices.load(folder).tocsr().toarray(), expected)
+
+
 @pytest.mark.parametrize("path", TABLE_MODELS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
 def test_a_stored_model_of_every_type_of_column_predicts_as_it_did(path, capsys):
     kind, ending = path.stem.split("-")
