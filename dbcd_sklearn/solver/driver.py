@@ -10,18 +10,20 @@ import numpy as np
 
 from .blas import one_blas_thread
 from .data.dataset import Dataset
-from .formulation import Formulation
 from .meter import Meter
+from .methods.goal import LONGEST_EFFORT
 from .objectives.checks import Check
-from .outputs import ManyOutputs
-from .plan import formulate
+from .plan import Plan, stall_cause
 from .polish import Polish, keep_up
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
+from .second_opinion import SecondOpinion
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 
-#: At most this many passes lie between two checks, since callbacks and checkpoints wait for them.
+#: A step may take this many passes. Callbacks and checkpoints wait for the check after it.
 LONGEST_STEP = 100
+#: A check and the start of a step cost as much of Python's time as this many sweeps.
+CHECK_CALLS = 3
 
 
 def new_meter(data: Dataset, settings: Settings) -> Meter:
@@ -33,8 +35,7 @@ def largest_strength(
 ) -> float:
     """The least `alpha` at which all penalised coefficients are zero, for an averaged loss."""
     with one_blas_thread, np.errstate(all="ignore"):
-        kind = ManyOutputs if problem.has_many_outputs else Primal
-        strength = kind(
+        strength = Primal(
             data, problem, settings, new_meter(data, settings), start
         ).largest_strength()
     require_finite(strength)
@@ -50,32 +51,15 @@ def solve_path(
     observer: Observer | None = None,
 ) -> Iterator[Solution]:
     """Solve at each strength in turn, starting from the last solution."""
-    meter, formulation, solution = new_meter(data, settings), None, None
+    meter, plan, solution = new_meter(data, settings), None, None
     for strength in strengths:
         # Overflow is looked for where it matters, and reported with its cause.
         with one_blas_thread, np.errstate(all="ignore"):
             run = _Run(data, settings, meter, observer)
-            formulation = formulation or formulate(data, problem, settings, meter, start)
+            plan = plan or Plan(data, problem, settings, meter, start)
             polish = Polish(data, problem, settings, float(strength)) if settings.polish else None
-            formulation, solution = run.solve(formulation, float(strength), polish, solution)
+            solution = run.solve(plan, float(strength), polish, solution)
         yield solution
-
-
-class _Stall:
-    """Tells when neither the objective nor the gap has improved for a long while."""
-
-    def __init__(self) -> None:
-        self._objective = self._error = math.inf
-        self._n_checks = self._last_gain = 0
-
-    def __call__(self, check: Check) -> bool:
-        self._n_checks += 1
-        objective = check.objective if check.descending is None else check.descending
-        if objective + 1e-14 * abs(objective) < self._objective or check.error < 0.9 * self._error:
-            self._last_gain = self._n_checks
-            self._objective = min(self._objective, objective)
-            self._error = min(self._error, check.error)
-        return self._n_checks - self._last_gain > 10 + self._last_gain // 2
 
 
 class _Run:
@@ -87,7 +71,7 @@ class _Run:
         self._comm, self._settings, self._meter = data.comm, settings, meter
         self._observer = observer
         self._started, self._bytes = time.perf_counter(), data.comm.bytes_sent
-        meter.passes, meter.exchanges = 0.0, 0
+        meter.restart()
 
     def _record(self, check: Check) -> Record:
         sent = self._comm.bytes_sent - self._bytes
@@ -100,38 +84,39 @@ class _Run:
         )
 
     def solve(
-        self,
-        formulation: Formulation,
-        strength: float,
-        polish: Polish | None,
-        last: Solution | None,
-    ) -> tuple[Formulation, Solution]:
-        meter, max_iter, stalled = self._meter, self._settings.max_iter, _Stall()
+        self, plan: Plan, strength: float, polish: Polish | None, last: Solution | None
+    ) -> Solution:
+        meter, max_iter, opinion = self._meter, self._settings.max_iter, SecondOpinion(plan.rivals)
         history: list[Record] = []
         converged: Solution | None = None
         while True:
+            formulation = plan.formulation
             check = formulation.check(strength)
             require_finite(check.objective + check.error)
             history.append(self._record(check))
-            spent = meter.passes - history[0].passes
-            progress = Progress(history[-1], check.threshold, formulation.state)
-            stopped = self._observer is not None and self._observer(progress)
-            budget = min(max_iter - spent, LONGEST_STEP)
+            meter.calls += CHECK_CALLS
+            if len(history) == 1:
+                unspent = meter.passes - meter.waived
+            spent = meter.passes - meter.waived - unspent
+            stopped = self._observer is not None and self._observer(
+                Progress(history[-1], check.threshold, formulation.state, plan.news())
+            )
+            meter.left = max_iter - spent
+            # A hard fit gets longer steps, since each check restarts its iterations.
+            longer = min(spent / 2, LONGEST_EFFORT / meter.pass_size)
+            budget = min(meter.left, max(LONGEST_STEP, longer))
             if check.error <= check.threshold and not check.provisional:
                 status = "converged"
             elif converged is not None:  # A polishing step has lost what was reached.
-                return formulation, converged
+                return converged
             elif stopped:
                 status = "stopped"
             elif spent >= max_iter:
                 status = "max_iter"
-            elif stalled(check):
-                status = "stalled"
-            else:
-                successor = formulation.improve(check, budget)
-                if successor is not formulation:
-                    formulation, stalled = successor, _Stall()
+            elif plan.advance(check, budget, opinion):
                 continue
+            else:
+                status = "stalled"
             solution = Solution(
                 formulation.state(),
                 history[-1].gap,
@@ -143,11 +128,13 @@ class _Run:
                 meter.beta,
                 history.copy(),
                 formulation.holdout_error(),
+                stall_cause(check, opinion.stalled) if status == "stalled" else "",
             )
             if status != "converged" or stopped or budget <= 0:
-                return formulation, solution
+                return solution
             further = None if polish is None else polish.next_check(check, solution.state.coef)
             further = further or keep_up(check, solution, self._settings, last)
             if further is None:
-                return formulation, solution
-            formulation, converged = formulation.improve(further, budget), solution
+                return solution
+            formulation.improve(further, budget)
+            converged = solution

@@ -9,11 +9,26 @@ from .spec import State
 
 
 class Formulation(Protocol):
+    """Its methods are collective."""
+
+    #: The method of the last step, by its name in `plan.METHODS`, and why it was chosen.
+    method: str
+    reason: str
+
     def check(self, strength: float) -> Check:
         """Measure the present point."""
 
-    def improve(self, check: Check, budget: float) -> Formulation:
-        """Take one step of at most about `budget` passes. Returns who is to carry on."""
+    def improve(self, check: Check, budget: float) -> None:
+        """Take one step of at most about `budget` passes."""
+
+    def rivals(self) -> dict[str, float]:
+        """Its own methods that apply at the last check, and the effort of a fit by each."""
+
+    def prefer(self, method: str) -> None:
+        """Take the next steps by this one of them."""
+
+    def offer(self, state: State) -> None:
+        """Learn of a point that another formulation has reached."""
 
     def state(self) -> State: ...
 

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..distributed.communicator import Communicator
+from .costs import SWEEP_OVERHEAD
+
+#: A square matrix that the solver chose to build or factorise uses at most so much of `max_iter`.
+FACTORISATION_PASSES = 3
 
 
 @dataclass
@@ -12,15 +17,39 @@ class Meter:
     """The work of one fit, over all ranks, counted in stored values and never by a clock."""
 
     pass_size: float
+    #: What reading one stored value costs, for all outputs together.
+    breadth: float = 1.0
     passes: float = 0.0
+    #: The part of `passes` that does not count against `max_iter`.
+    waived: float = 0.0
+    #: The passes that `max_iter` still allowed at the last check.
+    left: float = math.inf
+    #: Sweeps, iterations and checks, each of which adds Python's overhead.
+    calls: int = 0
     exchanges: int = 0
     #: What the last step ran.
     method: str = "search"
     tau: int = 0
     beta: float | None = None
 
-    def add(self, work: float) -> None:
-        self.passes += work / self.pass_size
+    @property
+    def effort(self) -> float:
+        """All work so far, in values. Methods are compared by this."""
+        return self.passes * self.pass_size * self.breadth + self.calls * SWEEP_OVERHEAD
+
+    def restart(self) -> None:
+        self.passes = self.waived = 0.0
+        self.calls = self.exchanges = 0
+
+    def add(self, n_values: float) -> None:
+        """Count a read of so many stored values."""
+        self.passes += n_values / self.pass_size
+
+    def add_factorisation(self, work: float) -> None:
+        """Count work on a square matrix."""
+        passes = work / self.breadth / self.pass_size
+        self.passes += passes
+        self.waived += max(passes - FACTORISATION_PASSES, 0.0)
 
     def adopt_first(self, comm: Communicator) -> None:
         """Take over the counts of rank 0, which has worked alone. Collective."""

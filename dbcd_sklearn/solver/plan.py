@@ -1,9 +1,11 @@
-"""Pose a problem in the way that is expected to cost least."""
+"""Pick the first method of a fit, record why, and hand the point over when another is better."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Literal
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from .costs import NEGLIGIBLE_WORK
 from .data.dataset import Dataset
@@ -11,46 +13,169 @@ from .data.size import Size
 from .formulation import Formulation
 from .meter import Meter
 from .methods.choice import LEAST_SMOOTH_VALUES
-from .outputs import ManyOutputs
+from .objectives.checks import Check
+from .objectives.losses import LOSSES
+from .objectives.piecewise_linear import PiecewiseLinear
+from .primal.interior_point import InteriorPoint, interior_point_cost
 from .primal.one_sided import OneSided
-from .primal.proximal_newton import Primal
+from .primal.proximal_newton import Primal, primal_cost
+from .second_opinion import HORIZON, ROUNDING_FLOOR, SecondOpinion
 from .spec import MARGIN_LOSSES, Problem, Settings, State, may_choose
-from .svm.dual import SvmDual
+from .svm.dual import SvmDual, dual_cost
 from .svm.semismooth_newton import SvmNewton, newton_cost
 
 #: Newton's method goes first on an SVM if it is expected to take at most this many passes.
 NEWTON_PASSES = 100
+#: From another method's point it is expected to need this share of its cost.
+WARM_NEWTON = 0.5
+#: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
+#: are overruled only if they stall, or are on course to use up the default `max_iter`.
+LAST_RESORT = 3000
 
-
-FORMULATIONS: dict[str, Callable[..., Formulation]] = {
-    "primal": Primal,
-    "svm_dual": SvmDual,
-    "svm_newton": SvmNewton,
+#: Each method's formulation, and its name in messages.
+METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
+    "proximal_newton": (Primal, "proximal Newton steps"),
+    "coordinate_descent": (Primal, "coordinate descent"),
+    "gram": (Primal, "the Gram method"),
+    "lbfgs": (Primal, "L-BFGS"),
+    "conjugate_gradients": (Primal, "conjugate gradients"),
+    "sample_space": (Primal, "conjugate gradients in the samples' space"),
+    "interior_point": (InteriorPoint, "the interior-point method"),
+    "semismooth_newton": (SvmNewton, "the semismooth Newton method"),
+    "dual_coordinate_descent": (SvmDual, "dual coordinate descent"),
+    "tiers": (SvmDual, "dual coordinate descent in tiers"),
 }
 
+_forced: list[tuple[str, bool]] = []
 
-def formulation(
+
+@contextmanager
+def forced(method: str, hand_over: bool = False) -> Iterator[None]:
+    """For tests: start every fit in this block with one of `METHODS`, which must apply to it."""
+    _forced.append((method, hand_over))
+    try:
+        yield
+    finally:
+        _forced.pop()
+
+
+def is_forced() -> bool:
+    return bool(_forced)
+
+
+def _is_svm(problem: Problem) -> bool:
+    return problem.l1_ratio == 0 and problem.loss in MARGIN_LOSSES
+
+
+def first_formulation(
     size: Size, problem: Problem, settings: Settings, stale: bool
-) -> Literal["primal", "svm_newton", "svm_dual"]:
-    if problem.l1_ratio > 0 or problem.loss not in MARGIN_LOSSES:
-        return "primal"
-    # With few features a Newton step costs a few passes, and no scaling of the data slows it.
-    few_features = newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
-    if may_choose(settings, stale) and settings.dual is not True and few_features:
-        return "svm_newton"
+) -> tuple[Callable[..., Formulation], str]:
+    """The formulation to start with, and the reason unless each step has its own."""
+    kinked, free = issubclass(LOSSES[problem.loss], PiecewiseLinear), may_choose(settings, stale)
+    if not _is_svm(problem):
+        return (InteriorPoint, "the loss has a kink") if kinked else (Primal, "")
+    if not free:
+        primal = settings.dual is False and not kinked
+        return (Primal, "") if primal else (SvmDual, "the settings ask for rounds")
+    if settings.dual is True:
+        return SvmDual, "dual=True asks for it"
+    if newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK:
+        return SvmNewton, "the features are few enough for a cheap Hessian"
     # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
     rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
-    rescaled = rescaled and may_choose(settings, stale) and settings.dual is not True
-    primal = MARGIN_LOSSES[problem.loss] and (settings.dual is False or rescaled)
-    return "primal" if primal else "svm_dual"
+    if not kinked and (settings.dual is False or rescaled):
+        return Primal, ""
+    return SvmDual, "the features are too many for a cheap Hessian"
 
 
-def formulate(
-    data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
-) -> Formulation:
-    if problem.has_many_outputs:
-        return ManyOutputs(data, problem, settings, meter, start)
-    if one_sided := OneSided.find(data, problem):
-        return one_sided
-    name = formulation(data.size, problem, settings, data.comm.stale)
-    return FORMULATIONS[name](data, problem, settings, meter, start)
+class Plan:
+    """The formulations of one problem. One that has handed over is kept, and may resume."""
+
+    def __init__(
+        self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+    ) -> None:
+        self._data, self._problem, self._settings, self._meter = data, problem, settings, meter
+        self._kept: dict[Callable[..., Formulation], Formulation] = {}
+        self._announced, self._hands_over = "", settings.step != "eso"
+        self._news: list[str] = []
+        kind, self._reason = first_formulation(data.size, problem, settings, data.comm.stale)
+        one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
+        if one_sided:
+            self.formulation: Formulation = one_sided
+        elif _forced:
+            (method, self._hands_over), self._reason = _forced[-1], "a test asks for it"
+            self._turn_to(METHODS[method][0], start).prefer(method)
+        else:
+            self._turn_to(kind, start)
+
+    def _turn_to(self, kind: Callable[..., Formulation], start: State | None) -> Formulation:
+        if kind not in self._kept:
+            self._kept[kind] = kind(self._data, self._problem, self._settings, self._meter, start)
+        elif start is not None:
+            self._kept[kind].offer(start)
+        self.formulation = self._kept[kind]
+        return self.formulation
+
+    def rivals(self) -> dict[str, float]:
+        """Every method that applies, and the effort that it is expected to need. Collective."""
+        if not self._hands_over:
+            return {}
+        size, problem, found = self._data.size, self._problem, {}
+        if _is_svm(problem):
+            found = {"semismooth_newton": WARM_NEWTON * newton_cost(size)}
+            if not isinstance(self.formulation, SvmDual):
+                found["dual_coordinate_descent"] = dual_cost(size)
+            if not MARGIN_LOSSES[problem.loss]:
+                found["interior_point"] = interior_point_cost(size)
+            elif not isinstance(self.formulation, Primal):
+                # Iterations would take the same Newton steps as a factorisation does.
+                exact = isinstance(self.formulation, SvmNewton)
+                found["proximal_newton"] = primal_cost(size) + exact * HORIZON * self._meter.effort
+        found |= self.formulation.rivals()
+        free = may_choose(self._settings, self._data.comm.stale)
+        least = 0 if free else LAST_RESORT * self._meter.effort / max(self._meter.passes, 1)
+        return {name: effort + least for name, effort in found.items() if effort < math.inf}
+
+    def advance(self, check: Check, budget: float, opinion: SecondOpinion) -> bool:
+        """Take a step or hand over. False if every method that applies has stalled."""
+        formulation = self.formulation
+        opinion.follow(self._announced, check, self._meter.effort)
+        verdict = opinion.verdict(check)
+        if verdict is not None:
+            rival, reason = verdict
+            if not rival:
+                return False
+            self._reason = f"{METHODS[self._announced][1]} {reason}"
+            kind, self._announced = METHODS[rival][0], ""
+            if type(formulation) is not kind:
+                self._turn_to(kind, formulation.state()).prefer(rival)
+                return True
+            formulation.prefer(rival)
+        formulation.improve(check, budget)
+        if formulation.method != self._announced:
+            self._announced, reason = formulation.method, self._reason or formulation.reason
+            self._news.append(f"Using {METHODS[formulation.method][1]}, because {reason}.")
+            self._reason = ""
+        return True
+
+    def news(self) -> tuple[str, ...]:
+        """The choices since the last call, as sentences."""
+        news, self._news = tuple(self._news), []
+        return news
+
+
+def stall_cause(check: Check, tried: list[str]) -> str:
+    """Why a fit that ended on this check got no further, and what may help."""
+    if not check.certified and check.provisional:
+        return (
+            "Unpenalised columns are too nearly dependent for float64: drop one of them, or add "
+            "a penalty."
+        )
+    if check.error <= 1e3 * ROUNDING_FLOOR * check.objective:
+        return "What is left is rounding error: loosen tol."
+    names = [METHODS[name][1] for name in tried if name]
+    return (
+        f"No further progress came from {' or '.join(names)}, so the problem is too "
+        "ill-conditioned: strengthen the penalty, drop nearly dependent columns or try "
+        "standardize=True."
+    )

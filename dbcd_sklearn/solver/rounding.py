@@ -13,7 +13,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 SUM_ERROR = 1e-13
 
 
-def is_flat(centred: Array, uncentred: Array, shift: Array | None, mass: float) -> Array:
+def is_flat(centred: Array, uncentred: Array, shift: Array | None, mass: float | Array) -> Array:
     """Which columns are constant but for rounding.
 
     `centred` and `uncentred` are their weighted sums of squares, around the mean and around

@@ -21,6 +21,11 @@ def pick(values: Array | None, where: Array | slice) -> Array | None:
     return None if values is None else values[where]
 
 
+def by_row(factors: Array, like: Array) -> Array:
+    """`factors`, shaped so that each multiplies one row of `like`."""
+    return factors if like.ndim == 1 else factors[:, None]
+
+
 def ranges(starts: Array, sizes: Array) -> Array:
     """`arange(start, start + size)` for each pair, end to end."""
     ends = np.cumsum(sizes)
@@ -126,6 +131,8 @@ class Progress(NamedTuple):
     threshold: float
     #: Assembles the current point. Collective: call it on all ranks or on none.
     snapshot: Callable[[], State]
+    #: Sentences on the methods that have been chosen since the last check, and why.
+    news: tuple[str, ...] = ()
 
 
 #: Called on every rank at each check. A true result, which all ranks must share, ends the fit.
@@ -140,7 +147,7 @@ class Solution:
     gap: float
     threshold: float
     status: Literal["converged", "max_iter", "stalled", "stopped"]
-    #: Passes' worth of work after the first check, rounded up, and at most `max_iter`.
+    #: The passes after the first check that count against `max_iter`, rounded up.
     n_iter: int
     #: "search", "eso", "gram" or "newton": the method of the last step.
     method: str
@@ -151,6 +158,8 @@ class Solution:
     history: list[Record]
     #: Weighted mean squared error over all ranks' held-out rows, if there are any.
     holdout_error: float | None = None
+    #: For a fit that stalled: sentences on why, and on what may help.
+    cause: str = ""
 
 
 def may_choose(settings: Settings, stale: bool) -> bool:

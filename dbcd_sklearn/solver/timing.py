@@ -14,7 +14,7 @@ from .data.dataset import Dataset
 from .driver import new_meter
 from .methods.rounds.coordinate_descent import Rounds
 from .methods.rounds.step_rules import Eso
-from .plan import formulate
+from .plan import Plan
 from .primal.proximal_newton import Primal
 from .spec import Problem, Settings
 from .svm.dual import SvmDual
@@ -33,8 +33,8 @@ def block_seconds(
     settings = replace(settings, step="eso", tau=0.25, working_set=False)
     meter, best = new_meter(data, settings), np.full(2, math.inf)
     with one_blas_thread, np.errstate(all="ignore"):
-        formulation = formulate(data, problem, settings, meter, None)
-        if not isinstance(formulation, Primal | SvmDual):
+        formulation = Plan(data, problem, settings, meter, None).formulation
+        if problem.has_many_outputs or not isinstance(formulation, Primal | SvmDual):
             raise ValueError("Rounds can be timed only for one output whose fit has an optimum.")
         formulation.check(strength)
         workers = Rounds(settings, meter, data.comm.rank).workers(formulation.subproblem())

@@ -136,7 +136,7 @@ def test_many_classes_on_ranks_that_each_hold_one(world):
 
 
 STEPS = {
-    "clicks-lasso": (lbfgs._Descent, "take"),
+    "clicks-lasso": (lbfgs._OrthantSteps, "take"),
     "text-hinge-apart": (tiers.Tiers, "_join"),
     "text-hinge": (tiers.Tiers, "_join"),
 }

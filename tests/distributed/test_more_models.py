@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver.outputs import gram
+from dbcd_sklearn.solver.methods import softmax_gram
 
 pytestmark = pytest.mark.filterwarnings("error:.* (a|no) duality gap")
 
@@ -160,8 +160,8 @@ def test_a_sample_of_rows_steers_a_tall_multinomial(world):
     own = np.split(np.argsort(y, kind="stable"), [4000, 4000])[world.rank]
     model = dbcd.LogisticRegression(tol=1e-10, backend=dbcd.MPIBackend(world, partition="samples"))
     with (
-        mock.patch.multiple(gram, _SAMPLED_ROWS=50, _LEAST_SAMPLE=300),
-        mock.patch.object(gram.Sample, "by_curvature", wraps=gram.Sample.by_curvature) as drawn,
+        mock.patch.multiple(softmax_gram, SAMPLED_PER_COLUMN=50, LEAST_SAMPLE=300),
+        mock.patch.object(softmax_gram, "RowSample", wraps=softmax_gram.RowSample) as drawn,
     ):
         model.fit(X[own], y[own])
     expected = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)

@@ -25,7 +25,7 @@ def draw(shape):
 
 
 def fit_without_the_driver(model, *data):
-    with mock.patch.object(driver, "formulate", wraps=driver.formulate) as formulate:
+    with mock.patch.object(driver, "Plan", wraps=driver.Plan) as formulate:
         model.fit(*data)
     widths = [call.args[0].n_features for call in formulate.call_args_list]
     # The final fit is one problem, and has nothing to share.

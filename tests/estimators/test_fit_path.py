@@ -130,7 +130,7 @@ def test_progress_and_checkpoints(tmp_path, capsys):
     with deferred_removal():
         first = fit_path(estimator, X, y, 4)
         assert "C 4 of 4" in (err := capsys.readouterr().err) and "[##########] 12/12" in err
-        with mock.patch.object(driver, "formulate", side_effect=AssertionError):
+        with mock.patch.object(driver, "Plan", side_effect=AssertionError):
             again = fit_path(estimator, X, y, 4)
     assert_array_equal(again.model(2).coef_, first.model(2).coef_)
     assert first.scores is first.best_index is None and not list(tmp_path.iterdir())

@@ -1,6 +1,7 @@
 """The methods for large sparse data, made to run on small problems too."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,16 +15,27 @@ import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import packing, row_products
 from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.kernels.svm import tiers
+from dbcd_sklearn.solver.methods.choice import InnerMethods
+from dbcd_sklearn.solver.plan import Plan
 
 
 @contextmanager
 def forced():
-    with overridden(
-        inner_method=lambda size, settings, work: "lbfgs" if work.may_use_rows else "rounds",
-        uses_tiers=lambda *_: True,
-        tier_threads=lambda n_threads, *_: n_threads,
-        NEWTON_PASSES=0,
-        NEGLIGIBLE_WORK=0,
+    """L-BFGS for every working set that it can take, and the tiers for every dual."""
+    choose = InnerMethods._choose
+
+    def by_rows(self, subproblem):
+        self.preferred = "coordinate_descent" if subproblem.true_loss is None else "lbfgs"
+        return choose(self, subproblem)
+
+    with (
+        mock.patch.object(InnerMethods, "_choose", by_rows),
+        mock.patch.object(Plan, "rivals", lambda self: {}),
+        overridden(
+            uses_tiers=lambda *_: True,
+            tier_threads=lambda n_threads, *_: n_threads,
+            newton_cost=lambda size: np.inf,
+        ),
     ):
         yield
 

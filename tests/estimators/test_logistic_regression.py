@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 
 from dbcd_sklearn import LogisticRegression, LogisticRegressionCV
+from dbcd_sklearn.solver.plan import forced
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::FutureWarning"),
@@ -97,9 +98,9 @@ def test_groups_are_optimal(l1_ratio, n_classes, method):
 @pytest.mark.parametrize(
     ("shape", "density", "l1_ratio", "method"),
     [
-        ((900, 150), 1, 0, "newton"),
-        ((200, 900), 0.02, 0, "newton"),
-        ((300, 900), 0.02, 1, "search"),
+        ((900, 150), 1, 0, "conjugate_gradients"),
+        ((200, 900), 0.02, 0, "sample_space"),
+        ((300, 900), 0.02, 1, "coordinate_descent"),
     ],
 )
 def test_each_method_is_optimal_on_many_classes(shape, density, l1_ratio, method):
@@ -108,8 +109,9 @@ def test_each_method_is_optimal_on_many_classes(shape, density, l1_ratio, method
     y = (X @ rng.normal(size=(shape[1], 27)) + rng.gumbel(size=(shape[0], 27))).argmax(axis=1)
     y = np.unique(y, return_inverse=True)[1]
     model = LogisticRegression(l1_ratio=l1_ratio, n_jobs=2, tol=1e-13)
-    model.fit(X if density == 1 else sparse.csr_array(X), y)
-    assert model.solver_ == method
+    with forced(method):
+        model.fit(X if density == 1 else sparse.csr_array(X), y)
+    assert model.solver_ == ("search" if l1_ratio else "newton")
     assert_optimal(model, X, y, None)
 
 

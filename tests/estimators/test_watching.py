@@ -33,7 +33,9 @@ def test_verbose_shows_gap_target_and_time(name, capsys):
     lines = err.splitlines()
     assert not out
     assert len(lines) > len(model.history_["gap"])
-    assert all(re.match(LINE, line) for line in lines)
+    choices = [line for line in lines if re.match(r"\w+.*: Using .+, because .+\.$", line)]
+    assert choices
+    assert all(re.match(LINE, line) for line in lines if line not in choices)
     assert re.search(f"gap {re.escape(f'{model.dual_gap_:.2e}')}.*converged$", lines[-1])
     assert_array_equal(model.coef_, quiet.coef_)
 

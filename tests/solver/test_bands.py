@@ -16,7 +16,7 @@ from dbcd_sklearn.kernels.storage.matrix import Matrix
 FORCED = {
     "bands_might_pay": lambda stored, n_columns, n_threads, sparse: n_threads > 1,
     "bands_pay": lambda work, span, *_: span < np.inf,
-    "inner_method": lambda *_: "rounds",
+    "may_use_gram": lambda *_: False,
     "newton_cost": lambda size: np.inf,
     "uses_tiers": lambda *_: False,
 }

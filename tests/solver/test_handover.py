@@ -10,7 +10,7 @@ from sklearn import linear_model, svm
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.data.design import Design
 from dbcd_sklearn.solver.data.size import Size
-from dbcd_sklearn.solver.primal.line_search import Caution
+from dbcd_sklearn.solver.primal.kept_curvature import KeptCurvature
 from dbcd_sklearn.solver.svm.semismooth_newton import newton_cost
 
 
@@ -41,7 +41,7 @@ def test_a_dear_preconditioner_outlasts_short_newton_steps():
 def test_the_curvature_of_refused_steps_saves_passes():
     data, passes = documents(), []
     models = [dbcd.SparseLogisticRegression(C, n_jobs=1, random_state=0) for C in (100, 300, 1000)]
-    with mock.patch.object(Caution, "note"):
+    with mock.patch.object(KeptCurvature, "note"):
         plain = [model.fit(*data).history_ for model in models]
     for model, before in zip(models, plain, strict=True):
         after = model.fit(*data).history_

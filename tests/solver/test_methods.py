@@ -9,6 +9,7 @@ from solving import STORAGES, draw_data, solve, store
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
 from dbcd_sklearn.solver.data.size import LARGEST_GRAM
 from dbcd_sklearn.solver.objectives.group import WIDEST_EXACT_BLOCK
+from dbcd_sklearn.solver.plan import forced
 
 ROUNDS = {
     "search": {"tau": 1.0},
@@ -97,7 +98,8 @@ def test_a_dual_that_crawls_hands_over_to_newton(loss):
     A = (A + 5) * np.logspace(0, 3, 10)
     problem = Problem(loss, y, l1_ratio=0, intercept_scaling=1.0)
     options = {"tol": 1e-6, "max_iter": 1000, "dual": True, "precompute": False}
-    assert solve(A, problem, 1.0, tau=1.0, **options).status == "max_iter"
+    with forced("dual_coordinate_descent"):
+        assert solve(A, problem, 1.0, **options).status == "max_iter"
     assert solve(A, problem, 1.0, **options | {"max_iter": 2}).method == "search"
     solution = solve(A, problem, 1.0, **options)
     assert (solution.status, solution.method) == ("converged", "newton")

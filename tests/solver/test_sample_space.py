@@ -14,7 +14,7 @@ from solving import overridden
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import outputs
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver.outputs.sample_space import SampleSpace
+from dbcd_sklearn.solver.methods.sample_space import SampleSpace
 
 
 def wide(n=120, p=900):

@@ -54,7 +54,7 @@ def _shortened(session: Session, problem: Problem, state: State) -> State:
         z += layout.intercept_for(z, weight)
         # The gap describes the predictions, so it holds only while they stay as they are.
         moved, spread = (layout.entry_sum(values**2, weight) for values in (change, z))
-        rounded = units.intercept_error(shorter, level, step, negligible=_SAME)
+        rounded = units.intercept_error(shorter, level, step, negligible=_SAME) or 0.0
         if not all(comm.collect(moved <= _SAME**2 * spread and abs(rounded) <= _SAME)):
             return state
         states.append(units.to_user(shorter, level, step))

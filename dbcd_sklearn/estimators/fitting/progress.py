@@ -55,6 +55,13 @@ class ProgressLine:
         if time.monotonic() - self._shown >= self._interval:
             self._write(label, record, threshold, "")
 
+    def tell(self, label: str, sentence: str) -> None:
+        """Show a sentence on a line of its own."""
+        line = f"{self._owner}{label and ' '}{label}: {sentence}"
+        if self._in_place:
+            line, self._width = "\r" + line.ljust(self._width), 0
+        sys.stderr.write(line + "\n")
+
     def finish(self, label: str, record: Record, threshold: float, status: str) -> None:
         """Show the last check of a problem, and leave it standing."""
         self._write(label, record, threshold, status)
@@ -82,6 +89,7 @@ class Shortfall(NamedTuple):
     gap: float
     threshold: float
     n_iter: int
+    cause: str = ""
 
 
 #: How the warning about `max_iter` begins, for each value of `solver`. Programs filter warnings by
@@ -114,8 +122,7 @@ def warn_of(
         if stalled:
             message = (
                 f"Objective did not converge: {where} stalled after {worst.n_iter} passes with "
-                f"{state}. Rounding stops further progress: loosen tol, strengthen the penalty, "
-                "drop nearly dependent columns or try standardize=True."
+                f"{state}. {worst.cause}"
             )
         else:
             message = (

@@ -206,7 +206,7 @@ def _settings(arguments: Mapping[str, Any], seed: int, n_threads: int) -> Settin
         seed=seed,
         selection=arguments.get("selection", "cyclic"),
         dual=dual if isinstance(dual, str) else bool(dual),
-        keeps_start=bool(arguments.get("warm_start")),
+        keeps_start=bool(arguments.get("warm_start")) or arguments.get("coef_init") is not None,
     )
     # The models that take `solver` are those in which scikit-learn's `tol` tests the gradient.
     return polishing(settings) if "solver" in arguments else settings

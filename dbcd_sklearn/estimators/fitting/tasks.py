@@ -91,6 +91,8 @@ def solutions_of(
 
     def observe(progress: Progress) -> bool:
         if line is not None:
+            for sentence in progress.news:
+                line.tell(label(), sentence)
             line.update(label(), progress.record, progress.threshold)
         return should_stop is not None and should_stop(progress)
 
@@ -105,7 +107,14 @@ def solutions_of(
         status, threshold = solution.status, solution.threshold
         if status in ("max_iter", "stalled"):
             session.shortfalls.append(
-                Shortfall(label(), status == "stalled", solution.gap, threshold, solution.n_iter)
+                Shortfall(
+                    label(),
+                    status == "stalled",
+                    solution.gap,
+                    threshold,
+                    solution.n_iter,
+                    solution.cause,
+                )
             )
         if line is not None:
             line.advance()

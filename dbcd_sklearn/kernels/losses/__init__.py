@@ -1,1 +1,1 @@
-"""Losses and their derivatives, sample by sample."""
+"""Losses and their derivatives, sample by sample, and the norms of a penalty on many outputs."""

@@ -57,6 +57,9 @@ typedef struct {
                         double *second);
     void (*gaps)(int64_t n, const double *y, const double *z, const double *theta, double slack,
                  double *out);
+    /* These replace each value by exp(-|value|), and by its logarithm. */
+    void (*exps)(int64_t n, double *values);
+    void (*logs)(int64_t n, double *values);
 } Logistic;
 
 #define DEFINE_LEVEL(level, target)                                                              \
@@ -83,7 +86,14 @@ typedef struct {
             out[i] = fabs(given - wrong) <= slack ? gap : INFINITY;                              \
         }                                                                                        \
     }                                                                                            \
-    static const Logistic level##_logistic = {level##_values, level##_derivatives, level##_gaps};
+    target static void level##_exps(int64_t n, double *values) {                                 \
+        for (int64_t i = 0; i < n; i++) values[i] = exp_falling(values[i]);                      \
+    }                                                                                            \
+    target static void level##_logs(int64_t n, double *values) {                                 \
+        for (int64_t i = 0; i < n; i++) values[i] = log_sum(values[i], 0);                       \
+    }                                                                                            \
+    static const Logistic level##_logistic = {level##_values, level##_derivatives, level##_gaps, \
+                                              level##_exps, level##_logs};
 
 DEFINE_LEVEL(portable, )
 #if defined(__x86_64__)

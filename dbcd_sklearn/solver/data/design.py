@@ -121,14 +121,13 @@ class Design:
     def _ends_unstored(self, ids: Array) -> bool:
         return bool(len(ids) and ids[-1] == self.matrix.n_columns)
 
-    def finish_gram(self, panel: Array, ids: Array, n_known: int, check: bool = True) -> Array:
-        """From `gram_sums` to `gram`. `check` raises if the sums have overflowed."""
+    def finish_gram(self, panel: Array, ids: Array, n_known: int) -> Array:
+        """From `gram_sums` to `gram`."""
         n, column_sums, mass = len(ids), panel[-1].copy(), panel[-1, -1]
         if self._ends_unstored(ids):
             column_sums[-1] = panel[-1] = panel[:, -1] = 0
         panel, column_sums = np.ascontiguousarray(panel[: n - n_known, :n]), column_sums[:n]
-        if check:
-            require_finite(panel.trace(n_known))
+        require_finite(panel.trace(n_known))
         offset = centring(column_sums, mass) if self.centred else pick(self.offset, ids)
         if offset is not None:
             # (S + e o')' W (S + e o') = S' W S + v o' + o v', with v = S' W e + o e' W e / 2

@@ -30,11 +30,16 @@ class TinyDesign(Design):
         return self._transposed if ids is None else self._transposed.take(ids, axis=0)
 
     def apply(self, x: Array, ids: Array | None = None) -> Array:
-        return x.dot(self._columns(ids))
+        return self._columns(ids).T.dot(x)
 
     def adjoint(self, vector: Array, ids: Array | None = None, along: float | None = None) -> Array:
         assert along is None
         return self._columns(ids).dot(vector)
+
+    def squares(self, weights: Array | None) -> Array:
+        if self.offset is not None or weights is None:
+            return super().squares(weights)
+        return np.square(self._transposed).dot(weights)
 
     def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
         columns = self._columns(ids)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...distributed.placement import localize
@@ -21,6 +23,11 @@ TINY = 5000
 class Units:
     """One problem's view of a shard. Its methods are collective."""
 
+    design_kind = Design
+    #: That of a row of coefficients or of predictions.
+    shape: tuple[int, ...] = ()
+    n_outputs = 1
+
     def __init__(
         self,
         data: Dataset,
@@ -31,6 +38,8 @@ class Units:
     ) -> None:
         """`ridge_as_scale` scales the columns so that a weighted ridge becomes a plain one."""
         self._data, self.shard, self._n_threads = data, shard, n_threads
+        #: The targets of the shard's rows, as the loss takes them.
+        self.y = problem.y[shard.samples]
         weight, mean = pick(problem.sample_weight, shard.samples), None
         self.statistics = Statistics(shard, data.n_samples, weight, n_threads)
         #: A coefficient is its coordinate times this.
@@ -67,14 +76,16 @@ class Units:
         if scale is not None and intercept.is_coordinate:
             scale = np.append(scale, 1.0)
         shape = matrix.n_rows, matrix.n_columns + intercept.is_coordinate
-        design = Design(matrix, self._n_threads, *shape, scale=scale, shift=intercept.shift)
+        design = self.design_kind(
+            matrix, self._n_threads, *shape, None, None, scale, intercept.shift
+        )
         design.offset, design.centred = intercept.offset(matrix.n_columns), intercept.free
         if comm.size > 1:
             return Columns(design, comm, entries, n_shared) if by_columns else Rows(design, comm)
-        tiny = shape[0] * shape[1] <= TINY and not matrix.sparse
+        tiny = shape[0] * shape[1] <= TINY and not matrix.sparse and not self.shape
         return Whole(TinyDesign(design) if tiny else design, comm)
 
-    def to_solver(self, state: State) -> tuple[Array, float]:
+    def to_solver(self, state: State) -> tuple[Array, Any]:
         """The coordinates of a point, and its intercept if that is free."""
         x = coef = np.array(state.coef[self.shard.features], dtype=np.float64)
         if self.scale is not None:
@@ -90,7 +101,7 @@ class Units:
         n = self.shard.matrix.n_columns
         return x[:n].copy() if self.scale is None else x[:n] * self.scale
 
-    def to_user(self, x: Array, *free_parts: float) -> State:
+    def to_user(self, x: Array, *free_parts: Any) -> State:
         """The model of these coordinates. `free_parts` add up to its free intercept."""
         coef, comm = self._coefficients(x), self.shard.column_comm
         intercept, _ = self.intercept.to_user(coef, self.intercept.levels(x, *free_parts))
@@ -100,11 +111,11 @@ class Units:
             comm.sum(coef)
         return State(coef, self._data.comm.collect(intercept)[0])
 
-    def intercept_error(self, x: Array, *free_parts: float, negligible: float) -> float:
-        """What rounding adds to the intercept of `to_user`; or zero, if that is `negligible`."""
+    def intercept_error(self, x: Array, *free_parts: Any, negligible: float) -> Any:
+        """What rounding adds to the intercept of `to_user`; or None, if that is `negligible`."""
         intercept = self.intercept
         coef = None if intercept.shift is None else self._coefficients(x)
         levels = intercept.levels(x, *free_parts)
         if intercept.error_bound(coef, levels) <= negligible:
-            return 0.0
-        return intercept.to_user(self._coefficients(x), levels)[1]
+            return None
+        return intercept.to_user(self._coefficients(x), levels)[1] or None

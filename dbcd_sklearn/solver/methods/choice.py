@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any
 
 from ..costs import SWEEP_OVERHEAD, worth_gathering
 from ..data.layouts import Layout
 from ..data.size import LONG_COLUMN, Size
 from ..meter import Meter
+from ..objectives.penalty import Penalty
+from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import Separable
 from ..spec import Array, Settings, may_choose, may_use_gram
+from .block_jacobi import BlockJacobi
 from .goal import Goal
 from .gram import GramMethod, gram_solve_cost
 from .lbfgs import Lbfgs
 from .rounds.coordinate_descent import Rounds
+from .rounds.many_outputs import ManyOutputsRounds
+from .sample_space import SampleSpace
+from .softmax_gram import SoftmaxGramMethod
 from .subproblem import Step, Subproblem
 
 #: Up to this many coordinates the Gram method always wins.
@@ -30,124 +36,156 @@ ROWS_PER_COORDINATE = 2
 LEAST_SMOOTH_VALUES = 200_000
 
 
-class Candidate(NamedTuple):
-    """A working set, and what the rounds have spent on those before it."""
-
-    n_coordinates: int
-    #: The values that its columns store.
-    stored: float
-    #: The work to complete its Gram matrix; None if the settings or the layout allow none.
-    gram_cost: float | None
-    constant_curvature: bool
-    #: By all rounds whose Gram matrix would still be of use, and by those of the last step.
-    spent: float
-    last_spent: float
-    #: Whether the settings, the layout and the penalty allow L-BFGS; and a solve on rank 0.
-    may_use_rows: bool = False
-    may_gather: bool = False
-    #: Whether the penalty has no kink and no bound.
-    smooth: bool = False
-
-
-def inner_method(
-    size: Size, settings: Settings, work: Candidate
-) -> Literal["gram", "lbfgs", "first_rank", "rounds"]:
-    """Sweeps get the benefit of the doubt until they have spent what a Gram matrix would cost."""
-    n, asked = work.n_coordinates, not isinstance(settings.precompute, str)
-    by_rows = work.may_use_rows and rows_pay(size, work)
-    if work.gram_cost is not None:
-        if asked or n <= TINY_GRAM or (size.n_ranks > 1 and size.tall and not by_rows):
-            return "gram"
-        solve = gram_solve_cost(n)
-        n_sweeps = DENSE_SWEEPS if work.constant_curvature and not size.sparse else OTHER_SWEEPS
-        expected = work.gram_cost + solve <= n_sweeps * (work.stored + 2 * SWEEP_OVERHEAD)
-        overdue = work.gram_cost + solve <= work.spent and solve <= work.last_spent
-        if n <= size.widest_gram and (expected or overdue):
-            return "gram"
-    if by_rows:
-        return "lbfgs"
-    if work.may_gather and worth_gathering(size.link, work.stored):
-        return "first_rank"
-    # What crosses the network is as long as the shorter side of the working problem.
-    return "lbfgs" if work.may_use_rows and work.may_gather and n <= size.n_samples else "rounds"
-
-
-def sweeping_allowance(size: Size, work: Candidate) -> float:
-    """The passes after which rounds had better stop, since the Gram method will be overdue."""
-    if work.gram_cost is None or work.n_coordinates > size.widest_gram:
-        return math.inf
-    solve = gram_solve_cost(work.n_coordinates)
-    return (
-        max(work.gram_cost + solve - work.spent * work.constant_curvature, solve) / size.pass_size
-    )
-
-
-def rows_pay(size: Size, work: Candidate) -> bool:
-    """Whether L-BFGS on the rows beats sweeps over columns, even where nothing need be sent."""
-    if work.smooth:
-        return work.stored >= LEAST_SMOOTH_VALUES
-    long_enough = size.n_samples >= max(LONG_COLUMN, ROWS_PER_COORDINATE * work.n_coordinates)
-    return size.sparse and long_enough
-
-
 class InnerMethods:
-    """All methods behind one `solve`. Each has `solve(subproblem, goal) -> Step`."""
+    """All methods behind one `solve`. Each has `solve(subproblem, goal)` and `forget()`."""
 
-    def __init__(self, size: Size, layout: Layout, settings: Settings, meter: Meter) -> None:
-        self._size, self._settings, self._meter = size, settings, meter
-        self._rounds = Rounds(settings, meter, layout.comm.rank)
-        self._gram, self._lbfgs = GramMethod(size, settings, meter), Lbfgs(meter)
+    def __init__(
+        self, size: Size, layout: Layout, penalty: Penalty, settings: Settings, meter: Meter
+    ) -> None:
+        self._size, self._layout, self._settings, self._meter = size, layout, settings, meter
+        softmax = isinstance(penalty, RowPenalty) and penalty.n_classes
+        self._gram = (SoftmaxGramMethod if softmax else GramMethod)(size, settings, meter)
+        self._lbfgs, rank = Lbfgs(meter), layout.comm.rank
+        self._methods: dict[str, Any] = {"gram": self._gram}
+        if isinstance(penalty, RowPenalty):
+            self._methods["coordinate_descent"] = ManyOutputsRounds(settings, meter, rank)
+            self._methods["conjugate_gradients"] = BlockJacobi(size, meter)
+            self._methods["sample_space"] = SampleSpace(meter)
+        else:
+            self._methods["coordinate_descent"] = Rounds(settings, meter, rank)
+            self._methods["lbfgs"] = self._lbfgs
+        self._may_choose = layout.sums_gram and may_choose(settings, layout.comm.stale)
         self._may_use_gram = layout.sums_gram and may_use_gram(settings, layout.comm.stale)
-        self._may_use_rows = layout.sums_gram and may_choose(settings, layout.comm.stale)
-        self._on_first_rank = layout.on_first_rank() if self._may_use_rows else None
+        #: The method of the last step, and why it was chosen.
+        self.last, self.reason = "", ""
+        #: A method that takes every working set to which it applies.
+        self.preferred: str | None = None
+        #: The effort of all iterations whose Gram matrix would still serve, and of the last step's.
         self._spent = self._last_spent = 0.0
 
     def arrange(self, blocks: Array, n_blocks: int) -> Array:
         """The working set to solve, which holds these blocks, in the order to solve it in."""
         return self._gram.arrange(self._lbfgs.arrange(blocks), n_blocks)
 
-    def _candidate(self, subproblem: Subproblem) -> Candidate:
-        penalty = subproblem.penalty
-        by_rows = isinstance(penalty, Separable) and subproblem.true_loss is not None
-        return Candidate(
-            len(subproblem.ids),
-            subproblem.sizes.sum(),
-            self._gram.build_cost(subproblem) if self._may_use_gram else None,
-            subproblem.constant_curvature,
-            self._spent,
-            self._last_spent,
-            may_use_rows=self._may_use_rows and by_rows,
-            may_gather=self._on_first_rank is not None,
-            smooth=penalty.level == 0 and not penalty.positive,
+    def _applies(self, name: str, subproblem: Subproblem) -> bool:
+        if name == "coordinate_descent":
+            return True
+        if name not in self._methods or not self._layout.sums_gram:
+            return False
+        if name == "gram":
+            return self._gram.side(subproblem) <= self._size.widest_gram
+        if name == "lbfgs":
+            return isinstance(subproblem.penalty, Separable) and subproblem.true_loss is not None
+        return (
+            subproblem.smooth
+            if name == "conjugate_gradients"
+            else self._methods[name].applies(subproblem)
         )
 
-    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
-        candidate, before = self._candidate(subproblem), self._meter.passes
-        method = inner_method(self._size, self._settings, candidate)
-        if method != "lbfgs":
-            self._lbfgs.forget()
-        if method == "gram":
-            return self._gram.solve(subproblem, goal)
-        self._gram.forget()
-        step: Step | None
-        allowance = sweeping_allowance(self._size, candidate)
-        brief = goal._replace(budget=min(goal.budget, allowance))
-        if method == "lbfgs":
-            step = self._lbfgs.solve(subproblem, goal)
-        elif method == "first_rank":
-            step = self._solve_on_first_rank(subproblem, brief)
-        else:
-            step = self._rounds.solve(subproblem, brief)
-        if step is None:
-            self._may_use_rows = False
-            return self.solve(subproblem, goal)
-        self._last_spent = (self._meter.passes - before) * self._meter.pass_size
-        self._spent = self._last_spent + self._spent * subproblem.constant_curvature
-        return step
+    def step_costs(self, subproblem: Subproblem) -> dict[str, float]:
+        """For each method that applies, the effort that a hard step is expected to take."""
+        costs = {
+            name: DENSE_SWEEPS * self._sweep_cost(subproblem)
+            for name in self._methods
+            if self._applies(name, subproblem)
+        }
+        if subproblem.smooth:
+            # Conjugate gradients need about the root of the sweeps that coordinate descent does.
+            best = self._iteration(subproblem)[0] if self._may_choose else ""
+            for name in {"coordinate_descent", "sample_space"} & costs.keys() - {best}:
+                costs[name] *= DENSE_SWEEPS
+        if "gram" in costs:
+            costs["gram"] = sum(self._gram_costs(subproblem))
+        return costs
 
-    def _solve_on_first_rank(self, subproblem: Subproblem, goal: Goal) -> Step:
-        """The other ranks are given no blocks, and take over the first one's counts."""
-        assert self._on_first_rank is not None
-        step = self._rounds.solve(replace(subproblem, layout=self._on_first_rank), goal)
-        self._meter.adopt_first(subproblem.layout.comm)
+    def _sweep_cost(self, subproblem: Subproblem) -> float:
+        return self._meter.breadth * subproblem.sizes.sum() + 2 * SWEEP_OVERHEAD * subproblem.x.ndim
+
+    def _gram_costs(self, subproblem: Subproblem) -> tuple[float, float]:
+        return self._gram.build_cost(subproblem), gram_solve_cost(self._gram.side(subproblem))
+
+    def _choose(self, subproblem: Subproblem) -> tuple[str, str, float]:
+        """The method, the reason, and the effort after which the Gram method will be overdue.
+
+        Iterations get the benefit of the doubt until they have spent what a Gram matrix would cost.
+        """
+        size, constant = self._size, subproblem.constant_curvature
+        if self.preferred is not None and self._applies(self.preferred, subproblem):
+            return self.preferred, "", math.inf
+        side = self._gram.side(subproblem) if self._may_use_gram else math.inf
+        if side < math.inf and not isinstance(self._settings.precompute, str):
+            return "gram", "precompute asks for it", math.inf
+        if side <= TINY_GRAM:
+            return "gram", "the working set is tiny", math.inf
+        name, reason = self._iteration(subproblem)
+        if side > size.widest_gram:
+            return name, reason, math.inf
+        if (
+            size.n_ranks > 1
+            and size.tall
+            and not self._rows_pay(subproblem)
+            and subproblem.hessian.n_coupled == 1
+        ):
+            return "gram", "ranks hold tall data", math.inf
+        build, solve = self._gram_costs(subproblem)
+        n_sweeps = DENSE_SWEEPS if constant and not size.sparse else OTHER_SWEEPS
+        if build + solve <= n_sweeps * self._sweep_cost(subproblem):
+            return "gram", "the matrix costs less than sweeps are expected to", math.inf
+        if build + solve <= self._spent and solve <= self._last_spent:
+            return "gram", "iterations have cost as much as the matrix does", math.inf
+        return name, reason, max(1.1 * (build + solve) - self._spent * constant, solve)
+
+    def _rows_pay(self, subproblem: Subproblem) -> bool:
+        """Whether L-BFGS on the rows beats sweeps over columns, even where nothing need be sent."""
+        size = self._size
+        if not self._applies("lbfgs", subproblem):
+            return False
+        if subproblem.smooth:
+            return subproblem.sizes.sum() >= LEAST_SMOOTH_VALUES
+        rows = max(LONG_COLUMN, ROWS_PER_COORDINATE * len(subproblem.ids))
+        return size.sparse and size.n_samples >= rows
+
+    def _iteration(self, subproblem: Subproblem) -> tuple[str, str]:
+        """The best method that needs no square matrix, and the reason."""
+        if not self._may_choose:
+            return "coordinate_descent", "the settings or the partition ask for rounds"
+        # Conjugate gradients keep several vectors and send one, so they take the shorter side.
+        narrow = len(subproblem.ids) <= self._size.n_samples
+        if narrow and self._applies("conjugate_gradients", subproblem):
+            return "conjugate_gradients", "the penalty is smooth"
+        if self._applies("sample_space", subproblem):
+            return "sample_space", "the data is wide and the penalty is a ridge"
+        if self._rows_pay(subproblem):
+            return "lbfgs", "the data is large, and a product reads its rows in order"
+        spread = self._size.n_ranks > 1 and not self._gathers(subproblem)
+        if spread and narrow and self._applies("lbfgs", subproblem):
+            return "lbfgs", "it sends a shorter vector than rounds would"
+        return "coordinate_descent", "sweeps over the working set are cheap"
+
+    def _gathers(self, subproblem: Subproblem) -> bool:
+        """Whether rank 0 had better run the rounds alone."""
+        allowed = self._may_choose and self._size.n_ranks > 1 and subproblem.x.ndim == 1
+        return allowed and worth_gathering(self._size.link, subproblem.sizes.sum())
+
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
+        meter, (name, reason, allowance) = self._meter, self._choose(subproblem)
+        if name != self.last:
+            if self.last:
+                self._methods[self.last].forget()
+            self.last, self.reason = name, reason
+        method, before = self._methods[name], meter.effort
+        if name == "gram":
+            return self._gram.solve(subproblem, goal)
+        sweep = self._sweep_cost(subproblem)
+        passes = allowance / sweep * subproblem.sizes.sum() / meter.pass_size
+        goal = goal._replace(budget=min(goal.budget, passes))
+        step: Step
+        if name == "coordinate_descent" and self._gathers(subproblem):
+            # The other ranks are given no blocks, and take over the first one's counts.
+            step = method.solve(replace(subproblem, layout=self._layout.on_first_rank()), goal)
+            meter.adopt_first(self._layout.comm)
+        else:
+            step = method.solve(subproblem, goal)
+        self._last_spent = meter.effort - before
+        self._spent = self._last_spent + self._spent * subproblem.constant_curvature
         return step

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 #: At most this many sweeps lie between two checks, since callbacks wait for them.
 MOST_SWEEPS = 1000
+#: A step may cost this many values beyond its budget in passes, for the same reason.
+LONGEST_EFFORT = 1e9
 #: No step aims at more accuracy than this progress.
 LEAST_PROGRESS = 1e-7
 #: Every step aims at this progress or better.
@@ -25,6 +27,8 @@ class Goal(NamedTuple):
     effort: float
     #: The most passes to spend.
     budget: float
+    #: Conjugate gradients also go on until the squared norm of the model's gradient is below this.
+    residual: float = math.inf
 
     def progress(self, spent: float) -> float:
         """The progress that ends the step now."""

@@ -5,18 +5,24 @@ It wins on tall, dense or ill-conditioned data. Ranks keep their rows and sum th
 
 from __future__ import annotations
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvalsh
+from scipy.linalg.lapack import dpotrs
 
-from ...kernels.descent.dense_model import sweep_dense
+from ...kernels.descent.dense_model import cholesky, sweep_dense
+from ...kernels.descent.output_sweeps import OutputSweeper
 from ...kernels.descent.sweeps import Sampler
-from ..costs import BLAS_SPEED
+from ...kernels.storage.lines import Lines
+from ..costs import BLAS_SPEED, cholesky_cost
 from ..data.size import Size
-from ..meter import Meter
-from ..spec import Array, Settings
-from .goal import LEAST_PROGRESS, Goal
+from ..meter import FACTORISATION_PASSES, Meter
+from ..objectives.hessian import Hessian
+from ..objectives.penalty import VectorPenalty
+from ..objectives.row_penalty import RowPenalty
+from ..spec import Array, Settings, by_row
+from .goal import LEAST_PROGRESS, LONGEST_EFFORT, Goal
 from .rounds.curvature import block_cells
 from .subproblem import Step, Subproblem
 
@@ -75,6 +81,7 @@ class GramMethod:
         self._size, self._meter = size, meter
         self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
         self._first, self._single_uses = True, 0
+        self._built: tuple[Hessian, Array, list[Array]] | None = None
         self._sampler = Sampler(settings.seed, 0)
         self._blocks = self._ids = np.empty(0, dtype=np.int64)
         self._hessian = np.empty((0, 0))
@@ -96,7 +103,7 @@ class GramMethod:
 
     def forget(self) -> None:
         self._blocks = self._ids = self._blocks[:0]
-        self._single_uses = 0
+        self._single_uses, self._built = 0, None
         self._hessian = np.empty((0, 0))
 
     def _known(self, subproblem: Subproblem) -> Array:
@@ -115,6 +122,9 @@ class GramMethod:
         counts = subproblem.layout.height, len(sizes), len(new)
         return gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
 
+    def side(self, subproblem: Subproblem) -> int:
+        return len(subproblem.ids)
+
     def _build_single(self, subproblem: Subproblem) -> Array | None:
         """A fit's first matrix in float32, if it is large.
 
@@ -125,13 +135,9 @@ class GramMethod:
         large = len(subproblem.ids) > SINGLE_GRAM and not self._size.sparse
         if not (first and subproblem.constant_curvature and large):
             return None
-        hessian = subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
         self._meter.exchanges += 1
-        diagonal = hessian.diagonal()
-        if not (diagonal.min() > 1e-20 and diagonal.max() < 1e30):
-            return None
         self._single_uses = 1
-        return hessian
+        return subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
 
     def _build(self, subproblem: Subproblem) -> Array:
         ids, design = subproblem.ids, subproblem.layout.design
@@ -140,7 +146,7 @@ class GramMethod:
             return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
         if self._single_uses >= SINGLE_GRAM_USES:
             self.forget()
-        self._meter.add(self.build_cost(subproblem))
+        self._meter.add_factorisation(self.build_cost(subproblem))
         known, hessian = self._known(subproblem), self._hessian
         n, n_known = len(ids), len(known)
         if n_known < len(hessian):
@@ -161,36 +167,68 @@ class GramMethod:
         return hessian
 
     def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
-        meter, layout, penalty = self._meter, subproblem.layout, subproblem.penalty
-        meter.method, meter.tau = "gram", penalty.n_blocks
-        before = meter.passes
-        hessian = self._build(subproblem)
-        x, work, built = subproblem.x.copy(), 0.0, meter.passes - before
-        if layout.comm.rank == 0:
-            work = self._descend(subproblem, hessian, x, goal._replace(budget=goal.budget - built))
-        # One rank decides, so that ranks on different processors cannot drift apart.
-        layout.comm.broadcast(x)
-        # One exact solve can overshoot the budget of a tiny problem many times. That must not end
-        # a fit that it has all but finished.
-        meter.add(min(*layout.coordinate_total(work), goal.budget * meter.pass_size))
-        return Step(x, partial(layout.apply, ids=subproblem.ids))
+        # The two solves of an interior-point step share their matrix and its factor.
+        if self._built is None or self._built[0] is not subproblem.hessian:
+            self._built = None
+            self._built = subproblem.hessian, self._build(subproblem), []
+        x, (_, hessian, factors) = subproblem.x.copy(), self._built
+        self._descend(
+            subproblem, subproblem.penalty, hessian, x, subproblem.gradient, goal, factors
+        )
+        return Step(x, subproblem.image)
 
-    def _descend(self, subproblem: Subproblem, hessian: Array, x: Array, goal: Goal) -> float:
-        penalty, n, pass_size = subproblem.penalty, len(x), self._meter.pass_size
-        prox, gradient = penalty.prox(DenseCurvature(hessian)), subproblem.gradient.copy()
-        order = np.arange(penalty.n_blocks)
+    def _descend(
+        self,
+        subproblem: Subproblem,
+        penalty: Any,
+        hessian: Array,
+        x: Array,
+        gradient: Array,
+        goal: Goal,
+        factors: list[Array],
+    ) -> None:
+        """Minimise the quadratic that has this gradient at `x`, plus the penalty, in place.
+
+        `factors` keeps the Cholesky factor, if one will do.
+        """
+        meter, layout, work = self._meter, subproblem.layout, 0.0
+        meter.method, meter.tau, meter.beta = "gram", subproblem.penalty.n_blocks, None
+        # One rank decides, so that ranks on different processors cannot drift apart.
+        if (
+            layout.comm.rank == 0
+            and len(x)
+            and subproblem.smooth
+            and subproblem.penalty.strengths.all()
+        ):
+            work = cholesky_cost(len(x)) * (not factors)
+            ridge = penalty.per_coordinate(penalty.strengths)
+            _solve_smooth(hessian, ridge, x, gradient, factors)
+        elif layout.comm.rank == 0 and len(x):
+            kind = _DenseModel if x.ndim == 1 else _ManyOutputsModel
+            work = self._cycles(
+                kind(hessian, penalty, x, gradient.copy()), subproblem.shuffle, goal
+            )
+        layout.comm.broadcast(x)
+        meter.add_factorisation(*layout.coordinate_total(work))
+
+    def _cycles(self, model: _DenseModel | _ManyOutputsModel, shuffle: bool, goal: Goal) -> float:
+        n, pass_size = len(model.x), self._meter.pass_size * self._meter.breadth
+        order = np.arange(model.penalty.n_blocks)
+        # Only the very end of `max_iter` cuts this work short.
+        budget = goal.budget * pass_size
+        budget = budget if self._meter.left <= FACTORISATION_PASSES else max(budget, LONGEST_EFFORT)
 
         def sweep(n_sweeps: int, enough: float) -> tuple[float, float]:
-            if subproblem.shuffle:
+            if shuffle:
                 self._sampler.draw(order, len(order))
-            moved, n_rows = sweep_dense(hessian, prox, x, gradient, order, n_sweeps, enough)
-            return moved, GRAM_ROW * n_rows * n / BLAS_SPEED
+            moved, multiplications = model.sweep(order, n_sweeps, enough)
+            return moved, multiplications / BLAS_SPEED
 
         first, work = sweep(1, 0)
         # Between two exact solves, sweeps get about as long as one of them takes.
         n_sweeps = SWEEPS_PER_SOLVE + n // COORDINATES_PER_SWEEP
         for cycle in range(GRAM_CYCLES):
-            if work / pass_size >= goal.budget:
+            if work >= budget:
                 break
             spent = work / pass_size
             # While it costs far less than the next check, going on may save that check.
@@ -200,5 +238,68 @@ class GramMethod:
             work += spent
             if cycle and not moved > target:
                 break
-            work += penalty.solve_on_support(hessian, prox, x, gradient) / BLAS_SPEED
+            work += model.solve_on_support() / BLAS_SPEED
         return work
+
+
+def _solve_smooth(
+    hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+) -> None:
+    """Take Newton's step under a ridge, in place."""
+    if not factors:
+        factors.append(ridge_factor(hessian, ridge))
+    # Along a flat column the gradient is only rounding error.
+    slope = gradient * by_row(hessian.diagonal() > 0, x) + by_row(ridge, x) * x
+    x -= dpotrs(factors[0], slope, 1)[0]
+
+
+def ridge_factor(hessian: Array, ridge: Array | float) -> Array:
+    """The lower Cholesky factor of `hessian` plus a ridge, and as little more as rounding needs."""
+    for extra in (0.0, 1e-14, 1e-11, 1e-8, 1e-4, 1.0):
+        system = hessian.copy()
+        diagonal = system.reshape(-1)[:: len(system) + 1]
+        diagonal += ridge + extra * diagonal
+        if cholesky(system):
+            break
+    return system.T
+
+
+class _DenseModel:
+    """A quadratic and a penalty. Its methods move `x`, and report their multiplications."""
+
+    def __init__(self, hessian: Array, penalty: VectorPenalty, x: Array, gradient: Array) -> None:
+        self._hessian, self.penalty, self.x, self._gradient = hessian, penalty, x, gradient
+        self._prox = penalty.prox(DenseCurvature(hessian))
+
+    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
+        arguments = self._hessian, self._prox, self.x, self._gradient
+        moved, n_rows = sweep_dense(*arguments, order, n_sweeps, enough)
+        return moved, GRAM_ROW * n_rows * len(self.x)
+
+    def solve_on_support(self) -> float:
+        return self.penalty.solve_on_support(self._hessian, self._prox, self.x, self._gradient)
+
+
+class _ManyOutputsModel:
+    """The same for outputs that share the Hessian. A block is one feature."""
+
+    def __init__(self, hessian: Array, penalty: RowPenalty, x: Array, gradient: Array) -> None:
+        self._hessian, self.penalty, self.x = hessian, penalty, x
+        curvature = np.repeat(hessian.diagonal()[:, None], x.shape[1], axis=1)
+        # Along a flat column the gradient is only rounding error.
+        self._gradient = gradient * (curvature > 0)
+        self._sweeper = OutputSweeper(
+            Lines.dense(hessian), penalty, x, self._gradient, curvature, on_gram=True
+        )
+
+    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
+        step, bounds, work = np.zeros(self.x.shape), np.array([0, len(order)]), 0.0
+        for _ in range(n_sweeps):
+            work += 2 * self.x.shape[1] * self._sweeper.sweep(order, bounds, step)
+            if not (moved := self._sweeper.moved.sum()) > enough:
+                break
+        self._gradient += self._hessian @ step
+        return moved, work
+
+    def solve_on_support(self) -> float:
+        return self.penalty.solve_on_support(self._hessian, self.x, self._gradient)

@@ -32,22 +32,28 @@ DENSE_HEAVY_PASSES = 4
 REFACTORISATIONS = 60
 #: This is added to its unit diagonal, since one-hot fields make it singular.
 HEAVY_RIDGE = 0.01
+#: After a step of this many passes, the block is built from all rows and may cost half as much.
+SLOW_STEP = 40
+#: Only this is added to the diagonal of such a block.
+EXACT_RIDGE = 1e-10
+#: A solve with the block reads this many of its cells for each value of work.
+SOLVE_SPEED = 3
 
 
 def heavy_block(
-    sizes: list[int], stored: float, height: int, sparse: bool, smooth: bool
+    sizes: list[int], height: int, sparse: bool, allowance: float, exact: bool, smooth: bool
 ) -> tuple[int, int, float]:
-    """For the preconditioner: how many columns, the stride of its rows, and the work of it.
+    """How many columns the block takes, the stride of its rows, and the work of it.
 
-    `sizes` is what the heaviest columns store, from the top down, and `stored` what all do.
+    `sizes` is what the heaviest columns store, from the top down.
     """
     for count in HEAVY_COUNTS:
         count = min(count, len(sizes))
-        stride = max(min(sizes[count - 1] // SAMPLED_VALUES, height // (SAMPLED_ROWS * count)), 1)
+        stride = min(sizes[count - 1] // SAMPLED_VALUES, height // (SAMPLED_ROWS * count))
+        stride = 1 if exact else max(stride, 1)
         pairs = height / stride * (sum(sizes[:count]) / height) ** 2 / 2
         cost = (pairs if sparse else pairs / BLAS_SPEED) + cholesky_cost(count)
-        again = 0 if smooth else REFACTORISATIONS * cholesky_cost(count)
-        if cost + again <= (SPARSE_HEAVY_PASSES if sparse else DENSE_HEAVY_PASSES) * stored:
+        if cost + (not smooth) * REFACTORISATIONS * cholesky_cost(count) <= allowance:
             break
     return count, stride, cost
 
@@ -60,23 +66,23 @@ class SampledBlocks:
 
     def __init__(self, meter: Meter) -> None:
         self._meter, self._ids = meter, np.empty(0, dtype=np.int64)
-        #: What it cost, less the work of those steps.
-        self.credit = 0.0
+        #: What it cost, and the work of those steps.
+        self._cost = self.steered = 0.0
+        #: What an exact block may cost, once a sampled one has proved too weak.
+        self.allowance = 0.0
 
     def block(self, subproblem: Subproblem, ids: Array, stride: int, cost: float) -> Array:
-        if self.credit > 0 and np.array_equal(ids, self._ids):
+        if self.steered < self._cost and np.array_equal(ids, self._ids):
             return self._block
-        layout, weights, block = subproblem.layout, subproblem.weights, None
+        layout, weights = subproblem.layout, subproblem.weights
         if stride > 1:
             weights = np.zeros(layout.design.matrix.n_rows)
             weights[::stride] = 1 if subproblem.weights is None else subproblem.weights[::stride]
-        if len(ids) > SINGLE_GRAM and not layout.design.matrix.sparse:
-            block = layout.single_gram(ids, weights)
-        if block is None or not (block.diagonal().min() > 1e-20 and block.diagonal().max() < 1e30):
-            block = layout.gram(ids, weights)
-        self._meter.add(cost)
+        single = len(ids) > SINGLE_GRAM and not (layout.design.matrix.sparse or self.allowance)
+        block = (layout.single_gram if single else layout.gram)(ids, weights)
+        self._meter.add_factorisation(cost)
         self._meter.exchanges += 1
-        self._ids, self.credit = ids, cost
+        self._ids, self._cost, self.steered = ids, cost, 0.0
         self._block: Array = block
         return block
 
@@ -89,7 +95,6 @@ class Preconditioner:
         subproblem: Subproblem,
         diagonal: Array,
         l2: Array,
-        smooth: bool,
         samples: SampledBlocks,
     ) -> None:
         layout, ids = subproblem.layout, subproblem.ids
@@ -99,17 +104,33 @@ class Preconditioner:
         self.roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
         # A constant feature stores nothing, but is as heavy as any.
         sizes = np.where(ids < matrix.n_columns, subproblem.sizes, layout.height)
-        most = min(HEAVY_COUNTS[0], len(ids))
-        top = np.flatnonzero(sizes >= np.partition(sizes, -most)[-most])
-        top = top[np.argsort(-sizes[top], kind="stable")]
+        stored, most = float(sizes.sum()), min(HEAVY_COUNTS[0], len(ids))
+        if samples.steered > SLOW_STEP * stored or samples.allowance:
+            samples.allowance = max(samples.allowance, samples.steered / 2)
+        exact, ranks = samples.allowance > 0, sizes
+        allowance = (SPARSE_HEAVY_PASSES if matrix.sparse else DENSE_HEAVY_PASSES) * stored
+        if exact:
+            # A solve with the block is to cost no more than a product.
+            most = min(most, max(int((SOLVE_SPEED * stored) ** 0.5), HEAVY_COUNTS[-1]))
+            allowance = samples.allowance
+            ranks = layout.comm.broadcast(diagonal / l2) if l2.all() else sizes
+        top = np.flatnonzero(ranks >= np.partition(ranks, -most)[-most])
+        top = top[np.argsort(-ranks[top], kind="stable")]
         count, stride, cost = heavy_block(
-            sizes[top[:most]].tolist(), float(sizes.sum()), layout.height, matrix.sparse, smooth
+            sizes[top[:most]].tolist(),
+            layout.height,
+            matrix.sparse,
+            allowance,
+            exact,
+            subproblem.smooth,
         )
         self._heavy = heavy = top[:count][np.argsort(ids[top[:count]])]
         block = samples.block(subproblem, ids[heavy], stride, cost)
         sampled = block.diagonal()
         # In units of `roots`, so that the diagonal is 1.
-        shares = diagonal[heavy] * self._inverse[heavy] / (1 + HEAVY_RIDGE)
+        shares = (
+            diagonal[heavy] * self._inverse[heavy] / (1 + (EXACT_RIDGE if exact else HEAVY_RIDGE))
+        )
         unit = np.sqrt(shares / np.where(sampled > 1e-300, sampled, np.inf))
         self._block = np.ascontiguousarray(block * unit * unit[:, None])
         np.fill_diagonal(self._block, 1)

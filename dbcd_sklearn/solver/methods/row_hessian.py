@@ -11,7 +11,7 @@ from .subproblem import Subproblem
 from .working_rows import WorkingRows
 
 #: Products ignore the design's shifts. That costs a column no more than this factor in its
-#: curvature's accuracy, or the method is not used.
+#: curvature's accuracy, or the products go through the design, which reads the rows twice.
 _MOST_CANCELLATION = 1e8
 
 
@@ -44,12 +44,32 @@ class RowHessian:
         self.diagonal = squares + self._offset * (2 * sums + self._offset * mass)
         self.diagonal[is_flat(self.diagonal, squares, None, mass)] = 0
         lost = ~(self.diagonal * _MOST_CANCELLATION >= squares)
-        #: Whether every column that may move has kept enough digits.
-        self.accurate = not layout.maximum(
-            (subproblem.gradient[lost] != 0).any() or subproblem.x[lost].any()
-        )
         if self._scale is not None:
             self.diagonal *= self._scale**2
+        self._subproblem: Subproblem | None = None
+        if design.shift is not None and layout.maximum(design.shift[ids[lost]].any()):
+            self._respect_shifts(subproblem, lost & (design.shift[ids] != 0), rows, mass)
+
+    def _respect_shifts(
+        self, subproblem: Subproblem, lost: Array, rows: WorkingRows, mass: float
+    ) -> None:
+        """Deal with the columns whose spread is `lost` beside their mean."""
+        layout, ids, design = subproblem.layout, subproblem.ids, subproblem.layout.design
+        if rows.varying is None:
+            rows.varying = layout.squares(None) > 0
+            self.setup += self.work
+        if not rows.varying[ids[lost]].any():
+            # A constant column is all zeros once it is shifted.
+            self._scale = ~lost * (1.0 if self._scale is None else self._scale)
+            self.diagonal[lost] = 0
+            return
+        self._subproblem, weights = subproblem, subproblem.weights
+        squares = layout.squares(weights)[ids]
+        sums = layout.adjoint(np.ones(design.n_entries) if weights is None else weights)[ids]
+        exact = squares - design.centred * sums**2 / (mass or 1.0)
+        exact[is_flat(exact, squares, design.scaled_shift(ids), mass)] = 0
+        self.diagonal[lost] = exact[lost]
+        self.work, self.setup = 2 * self.work, self.setup + 2 * self.work
 
     def _of_working_set(self, values: Array) -> Array:
         return values if self._places is None else np.append(values, 0.0)[self._places]
@@ -63,6 +83,9 @@ class RowHessian:
 
     def own_product(self, step: Array) -> Array:
         """This rank's term of the Hessian times `step`."""
+        if (whole := self._subproblem) is not None:
+            change = whole.hessian.centred(whole.hessian.times(whole.image(step)))
+            return whole.layout.design.adjoint(change)[whole.ids]
         if self._scale is not None:
             step = step * self._scale
         product = self._of_working_set(self._products.bend(self._of_rows(step), self._weights))
@@ -73,6 +96,8 @@ class RowHessian:
 
     def image(self, step: Array) -> Array:
         """`A[:, ids] @ step`, on this rank's rows."""
+        if self._subproblem is not None:
+            return self._subproblem.image(step)
         if self._scale is not None:
             step = step * self._scale
         image = self._products.times(self._of_rows(step))

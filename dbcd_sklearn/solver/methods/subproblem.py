@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from ..data.layouts import Layout
+from ..objectives.hessian import Hessian
 from ..objectives.losses import Loss
 from ..objectives.penalty import Penalty
 from ..spec import Array
 
+P = TypeVar("P", bound=Penalty)
+
 
 @dataclass
-class Subproblem:
-    """Minimise `r @ (B d) + (B d) @ (weights * (B d)) / 2 + penalty(x + d)` over `d`.
+class Subproblem(Generic[P]):
+    """Minimise `r @ (B d) + (B d) @ H @ (B d) / 2 + penalty(x + d)` over `d`.
 
     `B` is `A[:, ids]`. If the design is `centred`, the columns of `B` have lost their weighted
     means, and `r` sums to zero.
@@ -23,13 +26,13 @@ class Subproblem:
     layout: Layout
     blocks: Array
     ids: Array
-    penalty: Penalty
+    penalty: P
     x: Array
     r: Array
     #: `B.T @ r`.
     gradient: Array
-    weights: Array | None
-    #: Whether `weights` is the same at every step, so that curvatures can be kept.
+    hessian: Hessian
+    #: Whether `hessian` is the same at every step, so that curvatures can be kept.
     constant_curvature: bool
     #: The values that each column stores, on all ranks together.
     sizes: Array
@@ -39,8 +42,22 @@ class Subproblem:
     crowded: bool = False
     #: The loss that the quadratic stands for, and its predictions, which are not to be written to.
     true_loss: tuple[Loss, Array] | None = None
-    #: Whether `weights` bounds that loss's curvature, and `r` is to follow its true gradient.
+    #: Whether `hessian` bounds that loss's curvature, and `r` is to follow its true gradient.
     follows_loss: bool = False
+
+    @property
+    def weights(self) -> Array | None:
+        """The diagonal of `H`, for one output."""
+        return self.hessian.weights
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the penalty of a primal problem has no kink and no bound."""
+        return self.true_loss is not None and self.penalty.level == 0 and not self.penalty.positive
+
+    def image(self, step: Array) -> Array:
+        """`A[:, ids] @ step`."""
+        return self.layout.apply(step, self.ids)
 
 
 class Step(NamedTuple):

@@ -68,6 +68,8 @@ class WorkingRows:
             self._places[: matrix.n_columns] = np.arange(matrix.n_columns)
         #: The weighted sums and sums of squares of this rank's rows, if the weights never change.
         self.moments: Array | None = None
+        #: Which of the design's columns are not constant, once that has been asked.
+        self.varying: Array | None = None
 
     def serves(self, ids: Array, sizes: Array) -> bool:
         present = (self._places[ids] >= 0) | (ids >= self._n_stored)

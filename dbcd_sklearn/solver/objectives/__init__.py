@@ -1,5 +1,5 @@
 """Losses, penalties and the duality gap. Importing a loss or a penalty registers its name."""
 
-from . import group, losses, mixed, separable, tweedie
+from . import group, losses, mixed, multinomial, piecewise_linear, separable, tweedie
 
-__all__ = ["group", "losses", "mixed", "separable", "tweedie"]
+__all__ = ["group", "losses", "mixed", "multinomial", "piecewise_linear", "separable", "tweedie"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,20 +12,31 @@ from ..meter import Meter
 from ..rounding import SUM_ERROR
 from ..spec import Array
 from .checks import Check, Lag, certify
+from .hessian import Hessian
 from .losses import Loss
 from .penalty import Penalty
 from .projection import Dependence, Projection
+
+#: A softmax's intercepts take at most this many Newton steps of their own at one point.
+INTERCEPT_STEPS = 5
+#: They stop at a step this short.
+SETTLED_INTERCEPT = 3e-3
+#: A softmax's curvature at most grows by `e` over a step of this range, so a Newton step descends.
+LONGEST_INTERCEPT_STEP = 1.0
 
 
 class Slope(NamedTuple):
     """The loss to second order at a point, with a free intercept minimised out."""
 
     value: float
-    #: The gradient in the predictions, and the diagonal of their Hessian.
+    #: The gradient in the predictions, and their Hessian.
     r: Array
-    weights: Array | None
-    #: The intercept's Newton step, which `r` has taken.
-    intercept_step: float
+    hessian: Hessian
+    #: What the intercept has moved by, with `z`.
+    intercept_move: Any
+    #: Its further Newton step, which `r` has taken, and its slope before that.
+    intercept_step: Any
+    intercept_slope: Any
     gradient: Array
     scores: Array
     top_score: float
@@ -44,8 +55,10 @@ class Certifier:
     """Measures points of `loss(z) + penalty(x)`, where `z` is the predictions of `x`."""
 
     def __init__(
-        self, layout: Layout, loss: Loss, penalty: Penalty, tol: float, meter: Meter
+        self, layout: Layout, loss: Loss, penalty: Penalty, null: Any, tol: float, meter: Meter
     ) -> None:
+        """`null` is what the model without features predicts."""
+        self._null = null
         self._layout, self._loss, self._penalty = layout, loss, penalty
         self._tol, self._meter = tol, meter
         self._projection = Projection(layout, meter, loss.quadratic)
@@ -57,33 +70,58 @@ class Certifier:
         self._lag = Lag()
 
     def loss_at(self, z: Array) -> float:
-        return self._layout.entry_sum(self._loss.values(z), self._loss.weight)
+        return self._loss.total(self._layout, z)
+
+    def null_predictions(self) -> Array:
+        return np.full((self._layout.design.n_entries, *np.shape(self._null)), self._null)
 
     @cached_property
     def loss_at_zero(self) -> float:
-        return self.loss_at(np.zeros(self._layout.design.n_entries))
+        return self.loss_at(self.null_predictions())
 
     def penalty_at(self, x: Array, support: Array) -> float:
         penalty = self._penalty
         value = penalty.take(support).value(x[penalty.coordinates(support)]) if len(support) else 0
         return self._layout.coordinate_total(value)[0]
 
-    def slope(self, z: Array, gradient: Array | None = None) -> Slope:
+    def slope(self, z: Array, gradient: Array | None = None, value: float | None = None) -> Slope:
         """Takes a pass, unless the gradient is known and a free intercept is at its best.
 
-        A quadratic loss's intercept step is exact, so `z` takes it at once.
+        `value` is the loss, if that is known. Free intercepts may move, and `z` with them.
         """
-        layout, step = self._layout, 0.0
-        r, weights = self._loss.weighted_derivatives(z)
+        layout, loss, step, sums, moved = self._layout, self._loss, 0.0, 0.0, 0.0
+        r, hessian = loss.expand(layout, z)
+        if gradient is None and layout.design.centred:
+            for tries_left in reversed(range(INTERCEPT_STEPS)):
+                sums = layout.output_sums(r)
+                step = hessian.intercept_step(sums)
+                if (
+                    hessian.n_coupled == 1
+                    or not tries_left
+                    or not np.abs(step).max() > SETTLED_INTERCEPT
+                ):
+                    break
+                # A softmax's next model has another curvature, so the step must be all but zero.
+                del r, hessian
+                step = step / max(np.ptp(step) / LONGEST_INTERCEPT_STEP, 1)
+                z += step
+                moved, value = moved + step, None
+                r, hessian = loss.expand(layout, z)
+            hessian.add_times(step, r)
+            if loss.quadratic:
+                z += step
+                moved, step = step, 0.0
         if gradient is None:
-            if layout.design.centred:
-                step = -layout.entry_sum(r) / (layout.mass(weights) or 1.0)
-                r += step if weights is None else step * weights
-                if self._loss.quadratic:
-                    z += step
             gradient = layout.adjoint(r)
             self._meter.passes += 1
-        return Slope(self.loss_at(z), r, weights, step, gradient, *self._scored(gradient))
+        value = self.loss_at(z) if value is None else value
+        return Slope(value, r, hessian, moved, step, sums, gradient, *self._scored(gradient))
+
+    def at_dual_point(self, z: Array, r: Array, hessian: Hessian) -> Slope:
+        """For a loss with a kink, whose dual point `r` does not follow from `z`. Takes a pass."""
+        gradient = self._layout.adjoint(hessian.centred(r))
+        self._meter.passes += 1
+        return Slope(self.loss_at(z), r, hessian, 0.0, 0.0, 0.0, gradient, *self._scored(gradient))
 
     def _scored(self, gradient: Array) -> tuple[Array, float]:
         scores = self._penalty.scores(gradient)
@@ -120,7 +158,7 @@ class Certifier:
             return check._replace(certified=False, provisional=dual.dependence == Dependence.NEAR)
         if self._lag(check):
             other = self._dual_point(slope, x, self._all_but_unpenalised(slope))
-            if other is not None and other.dependence <= dual.dependence:
+            if other is not None and other.dependence <= Dependence.EXACT:
                 return min(check, check_at(other), key=lambda check: check.error)
         return check
 
@@ -129,15 +167,15 @@ class Certifier:
         layout, (n_columns,) = self._layout, self._layout.coordinate_total(len(ids))
         if not n_columns:
             return DualPoint(slope, ids)
-        if n_columns > self._projection.most_columns:
+        if n_columns * slope.hessian.n_coupled > self._projection.largest_side:
             return None
         # A coordinate that rests on its bound need only push against it.
         loose = x[ids] > 0 if self._penalty.positive else np.ones(len(ids), dtype=bool)
         for _ in range(4):
             r, gradient, dependence = self._projection(
-                slope.r, slope.gradient, ids[loose], slope.weights
+                slope.r, slope.gradient, ids[loose], slope.hessian
             )
-            leaving = ~loose & (gradient[ids] < 0)
+            leaving = ~loose & (gradient[ids] < 0) if self._penalty.positive else ~loose
             if not layout.coordinate_total(leaving.sum())[0]:
                 rest = gradient.copy()
                 rest[ids] = 0
@@ -155,7 +193,7 @@ class Certifier:
         """
         penalty = self._penalty
         self._meter.passes += 1
-        reach = 1e-7 * self._layout.norms(slope.weights) * slope.value**0.5
+        reach = 1e-7 * np.sqrt(self._layout.squares(self._loss.weight) * slope.value)
         strengths = penalty.strength * penalty.weights_of(np.arange(penalty.n_blocks))
         return np.flatnonzero(penalty.per_coordinate(strengths) <= reach)
 
@@ -169,19 +207,19 @@ class Certifier:
         """
         layout, loss, penalty, dual = self._layout, self._loss, self._penalty, point.slope
         others = point.orthogonal
-        stray = dual.gradient[others] @ x[others] if len(others) else 0.0
-        pairing, stray = layout.coordinate_total(dual.gradient[ids] @ x[ids], stray)
+        stray = np.vdot(dual.gradient[others], x[others]) if len(others) else 0.0
+        where = ids if 8 * len(ids) < len(x) else slice(None)
+        pairing, stray = layout.coordinate_total(np.vdot(dual.gradient[where], x[where]), stray)
         # `r @ z` is the pairing too, but for the rounding errors that `z` and the gradient hold.
         doubt = abs(layout.entry_sum(dual.r, z) - pairing) + abs(stray)
-        theta, feasible = loss.unweighted(dual.r), dual.top_score <= penalty.level
-        candidates = [(1.0 if feasible else penalty.level / dual.top_score, 0.0)]
+        feasible = dual.top_score <= penalty.level
+        multiple = 1.0 if feasible else penalty.level / dual.top_score
+        # At the dual point zero, the loss's share of the gap is the loss.
+        gap = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
+        gap += value + multiple * pairing
         if penalty.strength and penalty.norm_share < 1 and not feasible:
-            candidates.append((1.0, layout.coordinate_total(penalty.conjugate(dual.scores))[0]))
-        gap = min(
-            layout.entry_sum(loss.gaps(z, multiple * theta), loss.weight)
-            + (value + multiple * pairing + conjugate)
-            for multiple, conjugate in candidates
-        )
+            (conjugate,) = layout.coordinate_total(penalty.conjugate(dual.gradient, dual.scores))
+            gap = min(gap, loss.gap(layout, z, dual.r, 1.0) + (value + pairing + conjugate))
         return gap, max(doubt - SUM_ERROR * (dual.value + value), 0.0)
 
     def _violation(self, slope: Slope, x: Array, support: Array) -> float:
@@ -192,11 +230,11 @@ class Certifier:
         excess[support] = 0
         ids = penalty.coordinates(support)
         residual = slope.gradient[ids] + penalty.take(support).gradient(x[ids])
-        of_intercept = abs(slope.intercept_step) * layout.mass(slope.weights)
+        of_intercept = np.abs(slope.intercept_slope).max()
         worst = max(excess.max(initial=0), np.abs(residual).max(initial=0), of_intercept)
         return layout.maximum(worst)
 
     @cached_property
     def _steepest_at_zero(self) -> float:
-        gradient = self.slope(np.zeros(self._layout.design.n_entries)).gradient
+        gradient = self.slope(self.null_predictions()).gradient
         return self._layout.maximum(np.abs(gradient).max(initial=0))

@@ -20,6 +20,10 @@ class Check(NamedTuple):
     #: Whether the fit must not end here: the point is a guess with stray non-zeros, or `error`
     #: is known to mislead.
     provisional: bool = False
+    #: Whether the method knows that it can get no further.
+    exhausted: bool = False
+    #: The effort that the method still needs, if it can foresee that.
+    forecast: float = 0.0
 
 
 def certify(objective: float, gap: float, threshold: float, size: float) -> Check:

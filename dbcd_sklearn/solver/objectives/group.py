@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dposv
 
 from ...kernels.descent.prox import GroupProx, Prox
 from ..spec import Array, ranges
-from .penalty import Curvature, Penalty
+from .penalty import Curvature, VectorPenalty
 
 #: Wider blocks take a plain proximal step, because their eigenvectors would cost too much.
 WIDEST_EXACT_BLOCK = 300
@@ -25,7 +25,7 @@ def _bound_eigenvalues(grams: Array, vectors: Array) -> Array:
     return np.abs(values) * unit * np.einsum("bij,bj->bi", np.abs(rotated), unit)
 
 
-class Group(Penalty):
+class Group(VectorPenalty):
     """The Euclidean norm of each block."""
 
     name = "group"

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from ...kernels.losses import logistic
-from ..spec import CERTAIN, Array
+from ..data.layouts import Layout
+from ..spec import CERTAIN, Array, by_row
+from .hessian import Hessian
 
 #: How far a dual point on the edge of its domain may come out beyond it.
 ROUNDING = 1e-13
@@ -21,6 +23,7 @@ class Loss(ABC):
     """`sum_i weight_i * loss(y_i, z_i)`. Subclasses describe one sample of weight one.
 
     A loss is convex, and its infimum is zero: add a constant for each sample to make it so.
+    One that is `of_residuals` also serves many outputs, for which `y` and `z` have two axes.
     """
 
     #: The value of `Problem.loss` that asks for it.
@@ -49,19 +52,19 @@ class Loss(ABC):
     def values(self, z: Array) -> Array:
         """Each sample's loss."""
 
-    @abstractmethod
     def derivatives(self, z: Array) -> tuple[Array, Array | None]:
         """First and second derivatives. The second must be positive where the first is not zero."""
+        raise NotImplementedError(f"{self.name} must define derivatives, or expand and along.")
 
-    @abstractmethod
     def gaps(self, z: Array, theta: Array) -> Array:
         """`loss(z) + conjugate(theta) - theta * z`, infinite outside the conjugate's domain."""
+        raise NotImplementedError(f"{self.name} must define gaps or gap.")
 
     def errors(self, z: Array) -> Array:
         """What cross-validation averages over held-out samples."""
         return self.values(z)
 
-    def absorb(self, mean: float) -> float:
+    def absorb(self, mean: Any) -> Any:
         """Restate the loss so that a prediction of zero is `mean`. Returns the offset."""
         self.y = self.y - mean
         return mean
@@ -77,11 +80,14 @@ class Loss(ABC):
         return 1 / strength, strength if strength < math.inf else 1.0
 
     def weighted(self, values: Array) -> Array:
-        return values if self.weight is None else values * self.weight
+        return values if self.weight is None else values * by_row(self.weight, values)
 
     def weighted_derivatives(self, z: Array) -> tuple[Array, Array | None]:
         """The gradient in `z` and the diagonal of its Hessian, where None is all ones."""
         first, second = self.derivatives(z)
+        if second is not None and second.ndim == 2:
+            # The outputs of a sample share the largest of their curvatures.
+            second = second.max(axis=1)
         return self.weighted(first), self.weight if second is None else self.weighted(second)
 
     def curvature_bound(self) -> Array:
@@ -91,12 +97,45 @@ class Loss(ABC):
         """Undo `weighted`, with zero for samples of no weight."""
         if self.weight is None:
             return gradient
-        return np.divide(gradient, self.weight, out=np.zeros_like(gradient), where=self.weight > 0)
+        weight = by_row(self.weight, gradient)
+        return np.divide(gradient, weight, out=np.zeros_like(gradient), where=weight > 0)
 
     def on(self, select: Callable[[Array], Array]) -> Loss:
         """The same loss on the samples that `select` takes from a vector."""
         weight = None if self.weight is None else select(self.weight)
         return type(self)(select(self.y), weight, self.parameter)
+
+    # The outer loop calls only the methods below, which are collective. A loss that is no sum over
+    # single predictions overrides them.
+
+    def first_intercept(self, layout: Layout) -> Any:
+        """Where a free intercept starts."""
+        return 0.0
+
+    def total(
+        self, layout: Layout, z: Array, change: Array | None = None, length: float = 1
+    ) -> float:
+        """The loss of all ranks' samples at `z + length * change`."""
+        if change is not None:
+            z = z + (change if length == 1 else length * change)
+        return layout.entry_sum(self.values(z), self.weight)
+
+    def expand(self, layout: Layout, z: Array) -> tuple[Array, Hessian]:
+        """The gradient in `z`, as a new array, and the Hessian."""
+        r, weights = self.weighted_derivatives(z)
+        return r, Hessian(layout, weights)
+
+    def along(self, layout: Layout, z: Array, change: Array, length: float) -> tuple[float, float]:
+        """The slope and the curvature along `change`, at `z + length * change`."""
+        r, weights = self.weighted_derivatives(z + length * change)
+        return layout.entry_sum(r, change), layout.entry_sum(change * change, weights)
+
+    def gap(self, layout: Layout, z: Array, r: Array, multiple: float) -> float:
+        """The sum of `gaps` at the dual point `multiple * r`, where `r` is a weighted gradient."""
+        theta = self.unweighted(r)
+        return layout.entry_sum(
+            self.gaps(z, theta if multiple == 1 else multiple * theta), self.weight
+        )
 
 
 class Squared(Loss):

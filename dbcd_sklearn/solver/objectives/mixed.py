@@ -11,10 +11,10 @@ from ...kernels.descent.mixed_prox import MixedProx
 from ...kernels.descent.prox import Prox
 from ..spec import Array
 from .group import WIDEST_EXACT_BLOCK
-from .penalty import Curvature, Penalty
+from .penalty import Curvature, VectorPenalty
 
 
-class Mixed(Penalty):
+class Mixed(VectorPenalty):
     """`group ||x|| + l1 ||x||_1 + l2 ||x||^2 / 2` on each block."""
 
     sizes: Array

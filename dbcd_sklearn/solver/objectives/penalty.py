@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -67,33 +67,13 @@ class Penalty(ABC):
         """`penalty(x + step) - penalty(x)`, computed so that a tiny step keeps its digits."""
 
     @abstractmethod
-    def prox(self, curvature: Curvature, isotropic: bool = False) -> Prox:
-        """The block step. `isotropic` asks for one curvature for each block, the paper's `L_i`."""
-
-    @abstractmethod
-    def moving(self, x: Array) -> Array:
-        """Which coordinates rest on no kink or bound, so that the penalty is smooth in them."""
-
-    @abstractmethod
     def gradient(self, x: Array) -> Array:
-        """Valid on the moving coordinates."""
-
-    @abstractmethod
-    def hessian_times(self, x: Array, directions: Array) -> Array:
-        """One product for each row of `directions`; valid on the moving coordinates."""
-
-    @abstractmethod
-    def clip(self, x: Array, candidate: Array) -> Array:
-        """Hold back whatever would cross a kink or a bound on the way from `x`."""
-
-    @abstractmethod
-    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
-        """Take a Newton step in the moving coordinates, in place. Returns the multiplications."""
+        """Valid on the coordinates that rest on no kink or bound."""
 
     # What follows from that.
 
     def value(self, x: Array) -> float:
-        return self.change(np.zeros(len(x)), x)
+        return self.change(np.zeros(x.shape), x)
 
     @property
     def level(self) -> float:
@@ -107,7 +87,7 @@ class Penalty(ABC):
             norms *= self._inverse_weights
         return norms
 
-    def conjugate(self, scores: Array) -> float:
+    def conjugate(self, gradient: Array, scores: Array) -> float:
         """At a gradient with these scores. Without a ridge it is infinite above `level`."""
         over = np.flatnonzero(scores > self.level)
         excess = self.weights_of(over) @ (scores[over] - self.level) ** 2
@@ -172,9 +152,37 @@ class Penalty(ABC):
         return 1 / np.where(self.weights > 0, self.weights, np.inf)
 
 
-def penalty_of(problem: Problem, features: Array | slice, n_coordinates: int) -> Penalty:
+class VectorPenalty(Penalty):
+    """A penalty on one output, with the steps that the methods take on a working set."""
+
+    @abstractmethod
+    def prox(self, curvature: Curvature, isotropic: bool = False) -> Prox:
+        """The block step. `isotropic` asks for one curvature for each block, the paper's `L_i`."""
+
+    @abstractmethod
+    def moving(self, x: Array) -> Array:
+        """Which coordinates rest on no kink or bound, so that the penalty is smooth in them."""
+
+    @abstractmethod
+    def hessian_times(self, x: Array, directions: Array) -> Array:
+        """One product for each row of `directions`; valid on the moving coordinates."""
+
+    @abstractmethod
+    def clip(self, x: Array, candidate: Array) -> Array:
+        """Hold back whatever would cross a kink or a bound on the way from `x`."""
+
+    @abstractmethod
+    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
+        """Take a Newton step in the moving coordinates, in place. Returns the multiplications."""
+
+
+def penalty_of(
+    problem: Problem, features: Array | slice, n_coordinates: int, kind: type[Any] | None = None
+) -> Any:
     """The problem's penalty on these features, and on a constant feature if one follows them."""
-    kind = PENALTIES[problem.penalty or ("elastic_net" if problem.groups is None else "group")]
+    kind = (
+        kind or PENALTIES[problem.penalty or ("elastic_net" if problem.groups is None else "group")]
+    )
     blocks, n_blocks, sizes, labels = features, n_coordinates, None, None
     if problem.groups is not None:
         blocks, labels = np.unique(problem.groups[features], return_inverse=True)

@@ -5,19 +5,25 @@ from __future__ import annotations
 from enum import IntEnum
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
 
+from ...distributed.communicator import Communicator
 from ..costs import BLAS_SPEED
 from ..data.layouts import Layout
 from ..data.size import LARGEST_GRAM
 from ..meter import Meter
 from ..rounding import EPSILON
-from ..spec import Array
+from ..spec import Array, by_row
+from .hessian import Hessian
 
 #: Where each column of a Gram matrix takes an exchange, it has at most this side.
 LARGEST_SPLIT_GRAM = 200
 
 
+#: A projection is refined at most this often.
 _MOST_FITS = 5
+#: A Cholesky factor whose scaled pivots are all above this needs no eigenvalues.
+_WELL_CONDITIONED = 1e-3
 
 
 class Dependence(IntEnum):
@@ -32,31 +38,56 @@ class Dependence(IntEnum):
     NEAR = 3
 
 
+class _Inverse:
+    """The pseudo-inverse of a Gram matrix, scaled to a unit diagonal. Collective."""
+
+    def __init__(self, gram: Array, comm: Communicator) -> None:
+        self.unit = unit = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        gram = gram * unit * unit[:, None] + np.diag(unit == 0)
+        self._factor, failed = dpotrf(gram)
+        #: The directions that can be solved for, and those that cannot; None is all, and none.
+        self._kept = self._lost = None
+        if comm.collect(failed or not self._factor.diagonal().min() > _WELL_CONDITIONED)[0]:
+            values, vectors = np.linalg.eigh(gram)
+            values, vectors = comm.broadcast(values), comm.broadcast(vectors.copy())
+            kept = values > 1e-15 * len(unit)
+            self._values, self._kept, self._lost = values[kept], vectors[:, kept], vectors[:, ~kept]
+        self.singular = self._lost is not None and self._lost.size > 0
+
+    def solve(self, gradient: Array) -> Array:
+        unit = by_row(self.unit, gradient)
+        if self._kept is None:
+            return np.ascontiguousarray(dpotrs(self._factor, gradient * unit)[0] * unit)
+        along = self._kept.T @ (gradient * unit) / by_row(self._values, gradient)
+        return self._kept @ along * unit
+
+    def largest_slopes(self, gradient: Array) -> tuple[float, float]:
+        """Along the directions that can be solved for, and along the others."""
+        scaled = gradient * by_row(self.unit, gradient)
+        if self._kept is None or self._lost is None:
+            return np.abs(scaled).max(), 0.0
+        kept, lost = (np.abs(part.T @ scaled).max(initial=0) for part in (self._kept, self._lost))
+        return kept, lost
+
+
 class Projection:
     """Makes a dual point orthogonal to unpenalised columns, as duality requires."""
 
     def __init__(self, layout: Layout, meter: Meter, constant_curvature: bool) -> None:
         self._layout, self._meter, self._constant = layout, meter, constant_curvature
-        self._factor: tuple[Array, Array, Array, Array, Array] | None = None
-        self.most_columns = LARGEST_GRAM if layout.sums_gram else LARGEST_SPLIT_GRAM
+        self._kept: tuple[Array, _Inverse] | None = None
+        self.largest_side = LARGEST_GRAM if layout.sums_gram else LARGEST_SPLIT_GRAM
 
-    def _factorised(self, ids: Array, weights: Array | None) -> tuple[Array, ...]:
-        """Eigenvalues and vectors of the scaled Gram matrix, its null space, and its scaling."""
+    def _inverse(self, ids: Array, hessian: Hessian) -> _Inverse:
         layout, key = self._layout, self._layout.join(ids)
-        if not (self._constant and self._factor and np.array_equal(self._factor[0], key)):
-            gram = layout.gram(ids, weights)
-            unit = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-            gram = gram * unit * unit[:, None] + np.diag(unit == 0)
-            values, vectors = np.linalg.eigh(gram)
-            values, vectors = layout.comm.broadcast(values), layout.comm.broadcast(vectors.copy())
-            kept = values > 1e-15 * len(key)
-            vectors *= unit[:, None]
-            self._factor = key, values[kept], vectors[:, kept], vectors[:, ~kept], unit
-            self._meter.add(len(key) ** 2 * layout.total(layout.design.n_entries) / 2 / BLAS_SPEED)
-        return self._factor[1:]
+        if not (self._constant and self._kept and np.array_equal(self._kept[0], key)):
+            self._kept = key, _Inverse(hessian.gram(ids), layout.comm)
+            height = layout.total(layout.design.n_entries)
+            self._meter.add_factorisation(len(self._kept[1].unit) ** 2 * height / 2 / BLAS_SPEED)
+        return self._kept[1]
 
     def __call__(
-        self, r: Array, gradient: Array, ids: Array, weights: Array | None
+        self, r: Array, gradient: Array, ids: Array, hessian: Hessian
     ) -> tuple[Array, Array, Dependence]:
         """`r`, less its weighted least-squares fit by columns `ids`, and the new `A.T @ r`.
 
@@ -65,26 +96,24 @@ class Projection:
         layout = self._layout
         if not layout.coordinate_total(len(ids))[0]:
             return r, gradient, Dependence.NONE
-        values, vectors, lost, unit = self._factorised(ids, weights)
-        inverse = None if weights is None else 1 / np.where(weights > 1e-200, weights, np.inf)
-        size, n = layout.entry_sum(r * r, inverse) ** 0.5, layout.maximum(layout.height)
-        rounding = EPSILON * (8 + n**0.5 / 4) * size
-        left = layout.join(gradient[ids])
+        inverse, size = self._inverse(ids, hessian), hessian.inverse_norm(r)
+        rounding = EPSILON * (8 + layout.maximum(layout.height) ** 0.5 / 4) * size
+        left = hessian.stacked(layout.join(gradient[ids]))
         # Each fit leaves a share of the gradient that grows with the matrix's condition.
         for _ in range(_MOST_FITS):
-            step = layout.comm.broadcast(vectors @ (left @ vectors / values))
+            step = layout.comm.broadcast(hessian.unstacked(inverse.solve(left)))
             image = layout.apply(step[layout.own_part(len(ids))], ids)
-            image += layout.intercept_for(image, weights)
-            r = r - (image if weights is None else image * weights)
+            image += hessian.intercept_for(image)
+            r = r - hessian.times(image)
             gradient = layout.adjoint(r)
             self._meter.passes += 1
-            left = layout.join(gradient[ids])
-            unfitted = layout.maximum(np.abs(left @ vectors).max(initial=0))
+            left = hessian.stacked(layout.join(gradient[ids]))
+            unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
             if unfitted <= rounding:
                 break
-        unfitted = max(unfitted / 16, layout.maximum(np.abs(left @ lost).max(initial=0)))
+        unfitted = max(unfitted / 16, lost)
         if not unfitted <= 1e-12 * size:
             return r, gradient, Dependence.NEAR
-        if unfitted > rounding or left[unit == 0].any():
+        if unfitted > rounding or left[inverse.unit == 0].any():
             return r, gradient, Dependence.ROUNDED
-        return r, gradient, Dependence.EXACT if lost.size else Dependence.NONE
+        return r, gradient, Dependence.EXACT if inverse.singular else Dependence.NONE

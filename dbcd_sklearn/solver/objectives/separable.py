@@ -9,10 +9,10 @@ import numpy as np
 from ...kernels.descent.dense_model import solve_on_support
 from ...kernels.descent.prox import Prox, SeparableProx
 from ..spec import Array
-from .penalty import Curvature, Penalty
+from .penalty import Curvature, VectorPenalty
 
 
-class Separable(Penalty):
+class Separable(VectorPenalty):
     """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`, an interval that holds zero."""
 
     #: The rows `l1`, `l2`, `linear`, `lower` and `upper`, with a column for each coordinate.
@@ -54,7 +54,7 @@ class Separable(Penalty):
         return solve_on_support(hessian, prox, x, gradient)
 
 
-class ElasticNet(Separable):
+class NetPenalty(Separable):
     """`l1_ratio |x| + (1 - l1_ratio) x^2 / 2`, for `x >= 0` if `positive`."""
 
     name = "elastic_net"

@@ -22,8 +22,9 @@ from ..costs import LONGEST_ROUND
 from ..data.dataset import Dataset
 from ..data.size import Size
 from ..methods.rounds.schedule import SHRINK
-from ..plan import formulation
+from ..plan import first_formulation
 from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State, may_choose
+from ..svm.dual import SvmDual
 from ..svm.tier_rules import LEAST_TIERED_VALUES
 
 #: Shared sweeps pay from this many classes for each thread.
@@ -90,7 +91,7 @@ def share_sweeps(
         return None
     model = problems[0]()
     rescaled = model.standardize or model.penalty_weights is not None
-    if rescaled or formulation(data.size, model, settings, False) != "svm_dual":
+    if rescaled or first_formulation(data.size, model, settings, False)[0] is not SvmDual:
         return None
     starts, at_once = [], size * settings.n_threads
     with np.errstate(all="ignore"):

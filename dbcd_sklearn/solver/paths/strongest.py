@@ -12,6 +12,7 @@ from ..blas import one_blas_thread
 from ..data.dataset import Dataset
 from ..data.statistics import Statistics
 from ..objectives.losses import LOSSES
+from ..objectives.piecewise_linear import PiecewiseLinear
 from ..primal.one_sided import OneSided
 from ..rounding import require_finite
 from ..spec import Array, Problem, Settings, pick
@@ -71,10 +72,11 @@ def _curvature(data: Dataset, problem: Problem, shares: Array) -> float:
     def mean(values: Array) -> float:
         return float(data.sample_comm.sum(np.array([shares @ values]))[0])
 
-    y, loss = problem.y, LOSSES.get(problem.loss)
+    y, loss = problem.y, LOSSES[problem.loss]
     if problem.loss == "multinomial":
         return LOSSES["logistic"].smoothness
-    if loss is None:  # A kink has no curvature, so take the change of slope over the residuals.
+    if issubclass(loss, PiecewiseLinear):
+        # A kink has no curvature, so take the change of slope over the residuals.
         return 1 / (mean(np.abs(y - mean(y))) or 1.0)
     if loss.smoothness < math.inf:
         return loss.smoothness

@@ -16,6 +16,8 @@ class OneSided:
     Such are logistic labels of one class, and counts that are all zero.
     """
 
+    method = reason = ""
+
     def __init__(self, data: Dataset, problem: Problem, intercept: float) -> None:
         self._state = State(np.zeros(data.n_features), intercept)
         self._loss = loss = LOSSES[problem.loss](
@@ -43,8 +45,8 @@ class OneSided:
         objective = self._value * self._loss.scale(strength, self._total_weight)[1]
         return Check(objective, objective, objective)
 
-    def improve(self, check: Check, budget: float) -> OneSided:
-        return self
+    def improve(self, check: Check, budget: float) -> None:
+        """Its check always passes."""
 
     def state(self) -> State:
         return self._state

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..costs import SWEEP_OVERHEAD
 from ..data.dataset import Dataset, keeps_columns
+from ..data.many_outputs import ManyOutputsUnits
+from ..data.size import Size
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.choice import InnerMethods
@@ -15,12 +18,24 @@ from ..methods.goal import Goal, final_progress
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check
+from ..objectives.hessian import Hessian
 from ..objectives.losses import LOSSES
-from ..objectives.penalty import penalty_of
+from ..objectives.penalty import Penalty, penalty_of
+from ..objectives.row_penalty import RowPenalty
+from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
-from .line_search import LARGE_FALL, Caution, Line, best_multiple
+from .kept_curvature import KeptCurvature, KeptProbabilities
+from .line_search import LARGE_FALL, Line, best_multiple
 from .working_sets import WorkingSets
 
+#: A sweep is bound by memory, so this many outputs take as long as one.
+OUTPUTS_PER_VALUE = 3
+#: A fit of a quadratic loss is expected to take this many steps.
+QUADRATIC_STEPS = 2
+#: A fit of another loss is expected to take this many.
+NEWTON_STEPS = 8
+#: A step is expected to take this many iterations.
+TYPICAL_ITERATIONS = 20
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
 #: The model of a loss that is not quadratic is solved to at least this progress.
@@ -29,6 +44,11 @@ NEWTON_PROGRESS = 0.1
 PRIMAL_ENOUGH = 0.3
 #: It may do so after this many passes.
 PRIMAL_EFFORT = 1.0
+
+
+def primal_cost(size: Size) -> float:
+    """A guess at the effort of a fit by iterations on all columns."""
+    return NEWTON_STEPS * TYPICAL_ITERATIONS * (size.pass_size + SWEEP_OVERHEAD)
 
 
 def primal_goal(
@@ -46,25 +66,34 @@ class PathPoint(NamedTuple):
     support: Array
     x: Array
     z: Array
-    intercept: float
+    intercept: Any
     gradient: Array
 
 
 class Primal:
-    """Minimises `loss(z) + penalty(x)` with `z = A x + intercept`; see `Loss.scale`."""
+    """Minimises `loss(z) + penalty(x)` with `z = A x + intercept`; see `Loss.scale`.
+
+    With many outputs, `x` and `z` have a column for each, and the intercept is a row.
+    """
+
+    method = reason = ""
 
     def __init__(
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
-        self._settings, self._meter = settings, meter
-        self._may_choose = may_choose(settings, data.comm.stale)
+        self._settings, self._meter, many = settings, meter, problem.has_many_outputs
+        self._may_choose, kind = may_choose(settings, data.comm.stale), LOSSES[problem.loss]
+        if problem.y.ndim == 2 and not kind.of_residuals:
+            raise ValueError(f"The loss {kind.name} cannot have many outputs.")
         by_features = data.has_columns and keeps_columns(data.size, settings, data.comm.stale)
-        shard = data.by_features(problem.groups) if by_features else data.by_samples()
-        self._units = units = Units(data, shard, problem, settings.n_threads)
-        y, weight = problem.y[shard.samples], pick(problem.sample_weight, shard.samples)
-        loss = LOSSES[problem.loss](y, weight, problem.loss_parameter)
+        shard = data.by_features(problem.groups) if by_features and not many else data.by_samples()
+        view = ManyOutputsUnits if many else Units
+        self._units = units = view(data, shard, problem, settings.n_threads)
+        meter.breadth = max(math.prod(units.shape) / OUTPUTS_PER_VALUE, 1.0)
+        parameter = units.n_outputs if problem.n_classes else problem.loss_parameter
+        loss = kind(units.y, pick(problem.sample_weight, shard.samples), parameter)
         #: Whether the paper's rule runs on the loss itself, which takes a bound on its curvature.
-        self._follows_loss = settings.step == "eso" and not settings.working_set
+        self._follows_loss = settings.step == "eso" and not settings.working_set and not many
         self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
         self._layout = layout = units.layout(self._follows_loss and problem.fit_intercept)
         self._loss = loss = loss.on(lambda values: values[layout.entries])
@@ -72,26 +101,38 @@ class Primal:
         self._total_weight = layout.mass(loss.weight)
         #: Taken off the targets, so that a large mean costs no digits.
         self._level = 0.0
-        if (loss.of_residuals or loss.of_ratios) and units.intercept.free:
-            mean = units.statistics.typical(y) if loss.of_residuals else 0.0
-            mean += layout.entry_sum(loss.y - mean, loss.weight) / self._total_weight
-            self._level = loss.absorb(mean)
-        self._penalty = penalty_of(problem, shard.features, layout.design.n_coordinates)
-        self._methods = InnerMethods(data.size, layout, settings, meter)
-        self._certifier = Certifier(layout, loss, self._penalty, settings.tol, meter)
+        self._null: Any = np.zeros(units.shape) if many else 0.0
+        if units.intercept.free:
+            if loss.of_residuals or loss.of_ratios:
+                mean = units.statistics.typical(units.y) if loss.of_residuals else 0.0
+                mean = mean + layout.output_sums(loss.y - mean, loss.weight) / self._total_weight
+                self._level = loss.absorb(mean)
+            self._null = self._null + loss.first_intercept(layout)
+        n = layout.design.n_coordinates
+        self._penalty: Penalty = (
+            RowPenalty.of(problem, n, units.n_outputs, settings.n_threads)
+            if many
+            else penalty_of(problem, shard.features, n)
+        )
+        self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
+        self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
         self._working_sets = WorkingSets(
             layout, self._penalty, settings.working_set, loss.quadratic
         )
         self._slope: Slope | None = None
         self._last_point: PathPoint | None = None
-        self._strength = math.nan
+        self._strength, self._kept = math.nan, KeptCurvature(False)
         self._start_from(start)
 
     def _start_from(self, start: State | None) -> None:
-        layout, penalty, design = self._layout, self._penalty, self._layout.design
-        self._x, self._z = np.zeros(design.n_coordinates), np.zeros(design.n_entries)
-        self._support, self._intercept, self._warm = np.arange(0), 0.0, start is not None
+        layout, penalty = self._layout, self._penalty
+        self._warm = start is not None
+        #: The loss at `z`, if a line search has just found it.
+        self._value: float | None = None
         if start is None:
+            self._x = np.zeros((layout.design.n_coordinates, *self._units.shape))
+            self._z, self._intercept = self._certifier.null_predictions(), self._null
+            self._support = np.arange(0)
             return
         self._x, intercept = self._units.to_solver(start)
         if penalty.positive:
@@ -104,10 +145,10 @@ class Primal:
 
     def _expand(self) -> Slope:
         """The loss to second order at the present point."""
-        slope = self._certifier.slope(self._z)
-        if self._loss.quadratic:
-            self._intercept += slope.intercept_step
-            return slope._replace(intercept_step=0.0)
+        if isinstance(self._kept, KeptProbabilities):
+            self._kept.compact()
+        slope = self._certifier.slope(self._z, value=self._value)
+        self._intercept = self._intercept + slope.intercept_move
         return slope
 
     def _set_strength(self, strength: float) -> bool:
@@ -117,11 +158,16 @@ class Primal:
         provisional = self._loss.quadratic and self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
-        self._caution = Caution(self._may_choose and self._loss.smoothness < math.inf)
+        self._n_steps = 0
         if first and self._warm:
             objective = certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
             if not objective <= certifier.loss_at_zero:
                 self._start_from(None)
+        if self._loss.name == "multinomial":
+            self._kept = KeptProbabilities(cold=not len(self._support))
+        else:
+            bounded = self._loss.smoothness < math.inf and not self._units.shape
+            self._kept = KeptCurvature(self._may_choose and bounded)
         return provisional
 
     def check(self, strength: float) -> Check:
@@ -140,10 +186,12 @@ class Primal:
         negligible = 1e-7 * math.sqrt(value / self._total_weight) if self._loss.quadratic else 1e-14
         units = self._units
         error = units.intercept_error(self._x, self._intercept, self._level, negligible=negligible)
-        if not error:
+        if error is None:
             return 0.0
-        rise = max(self._certifier.loss_at(self._z + error) - value, 0.0)
-        return rise + self._penalty.strength * abs(error) / (units.intercept.constant or math.inf)
+        rise, constant = self._certifier.loss_at(self._z + error) - value, units.intercept.constant
+        return max(rise, 0.0) + (
+            self._penalty.strength * abs(error) / constant if constant else 0.0
+        )
 
     def _follow_path(self, strength: float) -> bool:
         """At a new strength, carry on along the line through the last two solutions.
@@ -166,20 +214,33 @@ class Primal:
         self._x[ids] *= 1 + ratio
         self._x[penalty.coordinates(last.support)] -= ratio * last.x
         self._z += ratio * (here.z - last.z)
-        self._intercept += ratio * (here.intercept - last.intercept)
+        self._intercept = self._intercept + ratio * (here.intercept - last.intercept)
         self._support = np.union1d(here.support, last.support)
         gradient = here.gradient - last.gradient
         gradient *= ratio
         gradient += here.gradient
         self._slope = self._certifier.slope(self._z, gradient)
-        crossed = len(self._support) > len(here.support) or (self._x[ids] * here.x <= 0).any()
+        turned = penalty.take(support).block_sums(self._x[ids] * here.x) <= 0
+        crossed = len(self._support) > len(here.support) or turned.any()
         return bool(self._layout.maximum(crossed))
 
     def subproblem(self) -> Subproblem:
         """The model of the last check, on a new working set."""
-        slope, loss, penalty = self._slope, self._loss, self._penalty
+        slope, loss = self._slope, self._loss
         assert slope is not None
         blocks = self._working_sets.choose(slope.scores, self._support)
+        if self._follows_loss:
+            hessian = Hessian(self._layout, loss.curvature_bound())
+        else:
+            hessian = self._kept.raised(slope.hessian)
+        if hessian.probabilities is not None:
+            # Methods for many outputs work from the gradient, and `r` is as large as `z`.
+            self._slope = slope._replace(r=np.empty(0))
+        return self._on_blocks(blocks, hessian)
+
+    def _on_blocks(self, blocks: Array, hessian: Hessian) -> Subproblem:
+        slope, loss, penalty = self._slope, self._loss, self._penalty
+        assert slope is not None
         blocks = self._methods.arrange(blocks, penalty.n_blocks)
         ids = penalty.coordinates(blocks)
         return Subproblem(
@@ -187,10 +248,10 @@ class Primal:
             blocks,
             ids,
             penalty.take(blocks),
-            self._x[ids],
+            self._x.take(ids, axis=0),
             slope.r,
-            slope.gradient[ids],
-            loss.curvature_bound() if self._follows_loss else self._caution.raised(slope.weights),
+            slope.gradient.take(ids, axis=0),
+            hessian,
             constant_curvature=loss.quadratic or self._follows_loss,
             sizes=self._units.statistics.sizes[ids],
             shuffle=self._settings.selection == "random",
@@ -198,45 +259,72 @@ class Primal:
             follows_loss=self._follows_loss,
         )
 
-    def improve(self, check: Check, budget: float) -> Primal:
+    def improve(self, check: Check, budget: float) -> None:
         subproblem, smooth = self.subproblem(), self._penalty.norm_share == 0
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
         unsettled = self._working_sets.unsettled
         goal = primal_goal(check.threshold, check.error, smooth, model_error, unsettled, budget)
-        self._advance(subproblem, self._methods.solve(subproblem, goal))
-        return self
+        step = self._methods.solve(subproblem, goal)
+        self.method, self.reason = self._methods.last, self._methods.reason
+        self._n_steps += 1
+        self._advance(subproblem, step)
+
+    def rivals(self) -> dict[str, float]:
+        assert self._slope is not None
+        blocks = self._working_sets.last()
+        costs = self._methods.step_costs(self._on_blocks(blocks, self._slope.hessian))
+        n_steps = QUADRATIC_STEPS if self._loss.quadratic else NEWTON_STEPS
+        if self.method == "gram":
+            # Iterations would take at least as many steps as exact solves still do.
+            n_steps = max(n_steps, HORIZON * self._n_steps)
+        return {name: n_steps * cost for name, cost in costs.items()}
+
+    def prefer(self, method: str) -> None:
+        self._methods.preferred = None if method == "proximal_newton" else method
+
+    def offer(self, state: State) -> None:
+        self._start_from(state)
+        self._slope, self._strength = None, math.nan
 
     def _advance(self, subproblem: Subproblem, step: Step) -> None:
         slope, layout, loss, penalty = self._slope, self._layout, self._loss, subproblem.penalty
         assert slope is not None
         direction, x = step.x - subproblem.x, step.x
         change, intercept, self._slope = step.image(direction), 0.0, None
-        self._meter.add(*layout.coordinate_total(subproblem.sizes @ (direction != 0)))
-        line = Line(layout, loss, slope, penalty, subproblem.x, direction, self._z, change)
+        moved = direction != 0 if x.ndim == 1 else direction.any(axis=1)
+        self._meter.add(*layout.coordinate_total(subproblem.sizes @ moved))
+        start = layout, loss, penalty, subproblem.x, direction, self._z, change, slope.value
         if loss.quadratic:
+            line = Line(*start, layout.entry_sum(slope.r, change))
             length, value = line.on_a_quadratic(self._total_weight), slope.value
         else:
             intercept = slope.intercept_step if step.intercept is None else step.intercept
-            intercept += layout.intercept_for(change, subproblem.weights)
+            rate = np.vdot(slope.intercept_slope, intercept)
+            rate += layout.coordinate_total(np.vdot(subproblem.gradient, direction))[0]
+            intercept = intercept + subproblem.hessian.intercept_for(change)
             change += intercept
-            length, value = line.by_halving(any_descent=step.intercept is not None)
-            self._caution.note(line, length)
+            line = Line(*start, float(rate))
+            length, value = line.backtrack(any_descent=step.intercept is not None)
+            self._kept.note(line, subproblem.hessian, length)
         if length == 0:
             return
         if length < 1:
-            x, change = subproblem.x + length * direction, length * change
+            x = subproblem.x + length * direction
+            change *= length
         self._x[subproblem.ids] = x
         self._z += change
-        self._intercept += length * intercept
+        self._intercept = self._intercept + length * intercept
         self._support = subproblem.blocks[penalty.support(x)]
         if self._may_choose and value < LARGE_FALL * slope.value:
-            factor = best_multiple(layout, loss, penalty, x, self._z, value)
-            self._x[subproblem.ids] *= factor
-            self._z *= factor
-            self._intercept *= factor
+            factor, value = best_multiple(layout, loss, penalty, x, self._z, value)
+            if factor != 1:
+                self._x[subproblem.ids] *= factor
+                self._z *= factor
+                self._intercept = self._intercept * factor
+        self._value = None if loss.quadratic else value
         if self._certifier.drifted:
-            self._z = layout.apply(self._x) + self._intercept
+            self._z, self._value = layout.apply(self._x) + self._intercept, None
             self._meter.passes += 1
 
     def largest_strength(self) -> float:

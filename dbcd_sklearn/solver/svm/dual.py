@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -12,31 +12,29 @@ from ...distributed.communicator import ONE_RANK
 from ...kernels.storage import packing, passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from ..costs import cholesky_cost, hessian_cost
+from ..costs import BLOCK_OVERHEAD, SWEEP_OVERHEAD
 from ..data.dataset import Dataset, Placing
 from ..data.design import Design
 from ..data.layouts import with_whole_columns
 from ..data.size import Size
 from ..data.units import Units
-from ..formulation import Formulation
 from ..meter import Meter
 from ..methods.choice import InnerMethods
 from ..methods.goal import Goal, final_progress
 from ..methods.subproblem import Subproblem
 from ..objectives.checks import Check
+from ..objectives.hessian import Hessian
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..objectives.separable import Box
 from ..rounding import SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
-from .semismooth_newton import SvmNewton, newton_cost
+from .semismooth_newton import newton_cost
 from .tier_rules import gathers_samples, uses_tiers
 from .tiers import Tiers
 
-#: After some sweeps, Newton's method is expected to take this many steps.
-WARM_STEPS = 8
-#: It is then expected to build this many Hessians of the active rows.
-WARM_HESSIANS = 2
-#: From this stiffness on, the dual first gets only `PROBING_PASSES`.
+#: A fit is expected to take this many passes, where nothing more is known.
+DUAL_PASSES = 300
+#: From this stiffness on, the first step takes only `PROBING_PASSES`; see `SvmDual.forecast`.
 STIFF = 30
 #: This many passes show which rows are active.
 PROBING_PASSES = 4
@@ -54,29 +52,12 @@ HINGE_ENOUGH = 0.05
 SQUARED_HINGE_ENOUGH = 0.005
 #: A step aims at the final accuracy for this many passes.
 DUAL_EFFORT = 3.0
-#: After this many passes in tiers, one process turns to the rounds and the Gram method.
-TIER_PATIENCE = 100
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
 
 
-def dual_allowance(size: Size, spent: float, stiffness: float, n_active: float) -> float:
-    """The passes left to the dual's sweeps. They lose at most what Newton's method would cost.
-
-    With a squared hinge that can be foreseen. Its `stiffness` is a row's curvature over its
-    ridge, and the sweeps grow with that once the active rows are too many to be independent.
-    """
-    allowance = newton_cost(size) / size.pass_size - spent
-    if stiffness < STIFF:
-        return allowance
-    if not n_active:
-        return min(allowance, PROBING_PASSES)
-    share = n_active / size.n_samples
-    rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
-    sweeps = rate * stiffness * (2 * n_active > size.n_features)
-    steps = WARM_STEPS * (2 * size.nnz + cholesky_cost(size.n_features))
-    newton = steps + WARM_HESSIANS * share * hessian_cost(size)
-    return 0.0 if newton < sweeps * share * size.nnz else allowance
+def dual_cost(size: Size) -> float:
+    return DUAL_PASSES * (size.pass_size + BLOCK_OVERHEAD * size.n_samples + 2 * SWEEP_OVERHEAD)
 
 
 def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goal:
@@ -101,11 +82,12 @@ class SvmDual:
     the constant feature if there is one.
     """
 
+    method = reason = ""
+
     def __init__(
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._data, self._settings, self._meter, self._start = data, settings, meter, start
-        self._newton = partial(SvmNewton, data, problem, settings, meter)
         self._problem = problem
         shard = data.by_samples()
         units = Units(data, shard, problem, settings.n_threads, ridge_as_scale=True)
@@ -150,7 +132,9 @@ class SvmDual:
         if data.n_samples > SINGULAR_DUAL * data.n_features:
             # The samples' Gram matrix is singular. Newton's method is the better way out.
             settings = replace(settings, precompute=False)
-        self._methods = InnerMethods(data.size, self._layout, settings, meter)
+        self._methods = InnerMethods(
+            data.size, self._layout, Box(np.empty((5, 0))), settings, meter
+        )
         self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
         self._strength, self._at_zero, self._drifted = math.nan, True, False
 
@@ -167,11 +151,7 @@ class SvmDual:
             self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
         )
         if self._start is not None and (self._start.intercept or self._start.coef.any()):
-            r = self._shared_vector(self._start)
-            self._best.offer(
-                self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r
-            )
-            self._meter.passes += 1
+            self.offer(self._start)
         if self._start is not None or not self._at_zero:
             self._warm_start(self._start)
             self._start = None
@@ -229,7 +209,7 @@ class SvmDual:
             # So tight a certificate must not rest on a vector that was only ever updated.
             self._rebuild()
             check = self._measure()
-        return check
+        return check._replace(forecast=self._forecast()) if check.error > check.threshold else check
 
     def _measure(self) -> Check:
         layout, y = self._layout, self._hinge.sign
@@ -296,39 +276,59 @@ class SvmDual:
             x[blocks],
             self._r,
             self._predictions[blocks],
-            self._weights,
+            Hessian(self._layout, self._weights),
             constant_curvature=True,
             sizes=self._sizes[blocks],
             shuffle=True,
             crowded=True,
         )
 
-    def _allowance(self) -> float:
-        """The passes that sweeps may still spend before Newton's method takes over."""
-        size, layout, stiffness, n_active = self._data.size, self._layout, 0.0, 0.0
-        if self._hinge.squared and newton_cost(size) < math.inf:
-            stiffness, n_active = layout.coordinate_total(
-                2 * self._hinge.cost @ self._row_norms / size.n_samples, np.count_nonzero(self._x)
-            )
-        return dual_allowance(size, self._meter.passes, stiffness, n_active)
-
     @cached_property
     def _row_norms(self) -> Array:
         return passes.squares(self._layout.design.lines, self._weights, self._settings.n_threads)
 
-    def improve(self, check: Check, budget: float) -> Formulation:
-        if may_choose(self._settings, self._data.comm.stale):
-            allowance = self._allowance()
-            if allowance <= 0 and not self._at_zero:
-                return self._newton(self.state())
-            budget = min(budget, allowance)
-        alone = self._gathered or self._data.comm.size == 1
-        if self._tiered and alone and self._meter.passes > TIER_PATIENCE:
+    def _stiffness(self) -> float:
+        """A mean row's curvature over the ridge that a squared hinge gives it, if that matters."""
+        if not self._hinge.squared or newton_cost(self._data.size) == math.inf:
+            return 0.0
+        own = 2 * self._hinge.cost @ self._row_norms / self._data.n_samples
+        stiffness = self._layout.coordinate_total(own)[0]
+        return stiffness if stiffness >= STIFF else 0.0
+
+    def _forecast(self) -> float:
+        """The effort that is foreseen, or zero.
+
+        Sweeps grow with the stiffness once the active rows are too many to be independent.
+        """
+        size = self._data.size
+        if self._at_zero or not (stiffness := self._stiffness()):
+            return 0.0
+        (n_active,) = self._layout.coordinate_total(np.count_nonzero(self._x))
+        rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
+        sweeps = rate * stiffness * (2 * n_active > size.n_features)
+        return sweeps * n_active / size.n_samples * size.nnz
+
+    def rivals(self) -> dict[str, float]:
+        rounds = not self._tiered or self._gathered or self._data.comm.size == 1
+        return {"dual_coordinate_descent": dual_cost(self._data.size)} if rounds else {}
+
+    def prefer(self, method: str) -> None:
+        if method != "tiers" and self.rivals():
             self._tiered, self._tiers, self._point = False, None, None
-            return self
+
+    def offer(self, state: State) -> None:
+        hinge, r = self._hinge, self._shared_vector(state)
+        self._best.offer(self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r)
+        self._meter.passes += 1
+
+    def improve(self, check: Check, budget: float) -> None:
+        if self._at_zero and may_choose(self._settings, self._data.comm.stale):
+            allowance = newton_cost(self._data.size) / self._meter.pass_size
+            budget = min(budget, PROBING_PASSES if self._stiffness() else allowance)
+        self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
             self._descend_in_tiers(check, budget)
-            return self
+            return
         subproblem = self.subproblem()
         goal = dual_goal(
             check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
@@ -344,7 +344,6 @@ class SvmDual:
         self._drifted = True
         if self._data.comm.stale:
             self._rebuild()
-        return self
 
     def _descend_in_tiers(self, check: Check, budget: float) -> None:
         everyone, meter = self._data.comm, self._meter

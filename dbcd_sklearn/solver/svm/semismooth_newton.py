@@ -13,13 +13,13 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
-from ...kernels.descent.dense_model import cholesky
 from ...kernels.svm.margins import Margins
 from ..costs import cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
 from ..data.size import Size
 from ..data.units import Units
 from ..meter import Meter
+from ..methods.gram import ridge_factor
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..rounding import EPSILON, SUM_ERROR, require_finite
@@ -49,6 +49,8 @@ def newton_cost(size: Size) -> float:
 
 
 class SvmNewton:
+    method, reason = "semismooth_newton", ""
+
     def __init__(
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
@@ -167,7 +169,7 @@ class SvmNewton:
         assert hessian is not None
         if layout.maximum((hessian.diagonal() / factor.diagonal() ** 2).max()) < 1e12:
             weights = np.abs(multipliers)
-            sizes = layout.norms(weights) * math.sqrt(layout.entry_sum(weights))
+            sizes = np.sqrt(layout.squares(weights) * layout.entry_sum(weights))
             residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
         gap = layout.total(hinge.gap(margins.shortfall, multipliers))
         gap += layout.coordinate_total(residual @ residual / 2)[0]
@@ -190,14 +192,8 @@ class SvmNewton:
                     # An outlier has left, and its rounding errors would outweigh the rest.
                     self._hessian = self._gram(margins.curvature)
         n = len(self._ids)
-        self._meter.add(row_cost * n_rows + cholesky_cost(n))
-        for ridge in (0.0, 1e-14, 1e-11, 1e-8, 1e-4):
-            system = self._hessian.copy()
-            diagonal = system.reshape(-1)[:: n + 1]
-            diagonal += 1 + ridge * diagonal
-            if cholesky(system):
-                break
-        return system.T
+        self._meter.add_factorisation(row_cost * n_rows + cholesky_cost(n))
+        return ridge_factor(self._hessian, 1.0)
 
     def _gram(self, weights: Array) -> Array:
         """The Gram matrix of the rows whose weight is positive."""
@@ -214,15 +210,16 @@ class SvmNewton:
         for _ in range(60 if start < 0 else 0):
             growth, curvature = layout.comm.sum(self._margins.probe(change, length)).tolist()
             slope = start + length * of_penalty + growth
-            if abs(slope) <= -0.1 * start:
+            # Beyond the minimum the objective may have risen, however small its slope there.
+            if 0.1 * start <= slope <= -1e-9 * start:
                 return length, start
             low, high = (length, high) if slope < 0 else (low, length)
-            length -= slope / ((of_penalty + curvature) or math.inf)
+            length -= (slope - 0.02 * start) / ((of_penalty + curvature) or math.inf)
             if not low < length < high:
                 length = (low + high) / 2 if low else high / 4
         return low, start
 
-    def improve(self, check: Check, budget: float) -> SvmNewton:
+    def improve(self, check: Check, budget: float) -> None:
         layout, margins, meter = self._layout, self._margins, self._meter
         meter.method, meter.tau = "newton", len(self._ids)
         meter.exchanges += 1
@@ -245,7 +242,15 @@ class SvmNewton:
             margins.steepness = min(margins.steepness * _SHARPENING, _STEEPEST / self._size)
             self._hessian = None
             self._update(None, 0.0)
-        return self
+
+    def rivals(self) -> dict[str, float]:
+        return {}
+
+    def prefer(self, method: str) -> None:
+        """It has only one."""
+
+    def offer(self, state: State) -> None:
+        self._start, self._strength = state, math.nan
 
     def state(self) -> State:
         state = self._units.to_user(self._best.point)

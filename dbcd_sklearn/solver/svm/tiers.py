@@ -143,6 +143,7 @@ class Tiers:
             moved, work, estimate, longest = workers.take_tally()
             moved, work, estimate = self._comm.sum(np.array([moved, work, estimate])).tolist()
             meter.add(work)
+            meter.calls += 4
             change, decrease = self._join(active, rounds, follow, start, self._tol * dual)
             active, firm = workers.drop_resting(active), longest / SHRINK
             if estimate > SLOW_TIERS * last:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -47,9 +47,19 @@ class Layout(ABC):
         return float(self.comm.max(np.array([value], float))[0])
 
     def entry_sum(self, values: Array, weights: Array | None = None) -> float:
-        """The weighted sum over all ranks' entries."""
+        """The weighted sum over all ranks' entries, and over all outputs."""
         own = values[self.counted]
-        return self.total(own.sum() if weights is None else own @ weights[self.counted])
+        if weights is None:
+            return self.total(own.sum())
+        if weights.ndim < own.ndim:
+            return self.total((weights[self.counted] @ own).sum())
+        return self.total(np.vdot(own, weights[self.counted]))
+
+    def output_sums(self, values: Array, weights: Array | None = None) -> Any:
+        """The same for each output: a number, or with many outputs a row."""
+        if values.ndim == 1:
+            return self.entry_sum(values, weights)
+        return self.comm.sum((np.ones(len(values)) if weights is None else weights) @ values)
 
     def mass(self, weights: Array | None) -> float:
         """`direction @ (weights * direction)` over all ranks."""
@@ -60,11 +70,11 @@ class Layout(ABC):
             return self.entry_sum(weights)
         return self.total(len(range(design.n_entries)[self.counted]))
 
-    def intercept_for(self, change: Array, weights: Array | None) -> float:
+    def intercept_for(self, change: Array, weights: Array | None) -> Any:
         """What a free intercept adds to a change of the predictions, under these curvatures."""
         if not self.design.centred:
             return 0.0
-        return -self.entry_sum(change, weights) / (self.mass(weights) or 1.0)
+        return -self.output_sums(change, weights) / (self.mass(weights) or 1.0)
 
     @abstractmethod
     def coordinate_total(self, *values: SupportsFloat) -> list[float]:
@@ -86,18 +96,21 @@ class Layout(ABC):
         """`A[:, ids].T @ vector`."""
         return self.design.adjoint(vector, ids)
 
-    def norms(self, weights: Array | None) -> Array:
-        """The weighted norm of each column, without its offset."""
-        return np.sqrt(self.design.squares(weights))
+    def squares(self, weights: Array | None) -> Array:
+        """The weighted sum of squares of each column, without its offset."""
+        return self.design.squares(weights)
 
     @abstractmethod
     def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
         """`Design.gram`, over the joined coordinates."""
 
     def single_gram(self, ids: Array, weights: Array | None) -> Array:
-        """`gram` to seven digits, or NaN beyond the range of float32. Needs `sums_gram`."""
+        """`gram` to seven digits, if it is within the range of float32. Needs `sums_gram`."""
         sums = self.comm.sum(np.ascontiguousarray(self.design.gram_sums(ids, weights, 0, True)))
-        return self.design.finish_gram(sums, ids, 0, check=False)
+        diagonal = sums.diagonal()
+        if not (diagonal.max() < 1e30 and diagonal[diagonal != 0].min(initial=1) > 1e-20):
+            return self.gram(ids, weights)
+        return self.design.finish_gram(sums, ids, 0)
 
     def local_columns(
         self, ids: Array, starts: Array, sizes: Array, all_entries: bool
@@ -111,9 +124,9 @@ class Layout(ABC):
         lines = design.matrix.columns(ids, design.n_threads)
         return LocalColumns(self.with_design(design.of_columns(lines, ids, design.n_entries)), ids)
 
-    def on_first_rank(self) -> Layout | None:
-        """This layout, but with `local_columns` giving rank 0 all blocks; if it can do that."""
-        return None
+    def on_first_rank(self) -> Layout:
+        """This layout, but with `local_columns` giving rank 0 all blocks, where ranks hold rows."""
+        return self
 
     def with_design(self, design: Design) -> Layout:
         """The same layout, of other columns over the same entries."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import SupportsFloat
 
 import numpy as np
@@ -39,8 +40,8 @@ class Rows(Layout):
     def adjoint(self, vector: Array, ids: Array | None = None) -> Array:
         return self.comm.sum(self.design.adjoint(vector, ids))
 
-    def norms(self, weights: Array | None) -> Array:
-        return np.sqrt(self.comm.sum(self.design.squares(weights)))
+    def squares(self, weights: Array | None) -> Array:
+        return self.comm.sum(self.design.squares(weights))
 
     def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
         sums = np.ascontiguousarray(self.design.gram_sums(ids, weights, n_known))
@@ -56,6 +57,10 @@ class Rows(Layout):
         return Rows(design, self.comm)
 
     def on_first_rank(self) -> Layout:
+        return self._on_first_rank
+
+    @cached_property
+    def _on_first_rank(self) -> Layout:
         return _OnFirstRank(self.design, self.comm)
 
 
@@ -136,10 +141,11 @@ class _MovedColumns(LocalColumns):
         return Columns(design, self._rows.comm, columns.entries, columns.n_shared)
 
     def spread(self, vector: Array) -> Array:
-        return self._rows.comm.concatenate(vector)[self.layout.entries]
+        whole = self._rows.comm.concatenate(vector.ravel()).reshape(-1, *vector.shape[1:])
+        return whole[self.layout.entries]
 
     def gather(self, x: Array) -> Array:
-        whole = np.zeros(self._n_coordinates)
+        whole = np.zeros((self._n_coordinates, *x.shape[1:]))
         whole[self.places] = x
         return self._rows.comm.sum(whole)
 

@@ -10,15 +10,13 @@ from ....kernels.descent.sweeps import Sampler
 from ...costs import BLOCK_OVERHEAD, SWEEP_OVERHEAD
 from ...meter import Meter
 from ...spec import Settings
-from ..goal import MOST_SWEEPS, Goal
+from ..goal import LONGEST_EFFORT, MOST_SWEEPS, Goal
 from ..subproblem import Step, Subproblem
 from .extrapolation import Extrapolation
 from .schedule import SHRINK, SLOW
 from .step_rules import Search
 from .workers import Memory, Swept, Workers
 
-#: Short rounds may cost this many values between two checks, since callbacks wait for them.
-LONGEST_EFFORT = 1e9
 #: A block is swept again if it moved this many times the mean for its size.
 HOT = 2
 #: A step of this many passes ends on its heaviest blocks.
@@ -43,6 +41,9 @@ class Rounds:
     def __init__(self, settings: Settings, meter: Meter, rank: int) -> None:
         self._settings, self._meter = settings, meter
         self._memory = Memory(Sampler(settings.seed, rank))
+
+    def forget(self) -> None:
+        """Nothing large is kept."""
 
     def workers(self, subproblem: Subproblem) -> Workers:
         return Workers(subproblem, self._settings, self._meter, self._memory)

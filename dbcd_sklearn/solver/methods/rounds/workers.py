@@ -179,6 +179,7 @@ class Workers:
         moved, longest, work = sweeper.take_tally()
         moved, work = self.layout.coordinate_total(moved, work)
         self.meter.add(work)
+        self.meter.calls += 2
         overhead = 0.0 if rule.alone else rule.n_rounds * rule.round_cost
         return Swept(moved, work, overhead, longest, undone)
 

@@ -1,0 +1,213 @@
+"""The multinomial loss, on arrays with a row for each sample and a column for each class.
+
+Columns from `n_classes` on are padding, and hold zeros. Rows go through the vectorised `exp` and
+`log` a tile at a time, so nothing as large as the scores is stored unless it is asked for.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, log1p
+from libc.stdint cimport int64_t
+
+from dbcd_sklearn.kernels.runtime cimport team
+from dbcd_sklearn.kernels.storage.lines cimport doubles, integers, or_default, parts_for
+
+from dbcd_sklearn.kernels.runtime import vector_level
+
+
+cdef extern from "logistic.h" nogil:
+    ctypedef struct Logistic:
+        void (*exps)(int64_t, double*) noexcept nogil
+        void (*logs)(int64_t, double*) noexcept nogil
+
+    const Logistic portable_logistic, avx2_logistic
+
+
+cdef const Logistic* loops = &portable_logistic
+if vector_level() == "avx2":
+    loops = &avx2_logistic
+
+cdef enum:
+    # A tile has this many rows.
+    TILE = 32
+    # `exp` of minus this is zero.
+    FAR = 1000
+
+
+cdef struct Scores:
+    const double* z
+    const int64_t* y
+    int64_t n, width, n_classes
+
+
+cdef Scores _scores(z, labels, int n_classes) except *:
+    cdef int64_t n = z.shape[0]
+    return Scores(doubles(z, n * n_classes), integers(labels, n), n, z.shape[1], n_classes)
+
+
+def evaluate(
+    z, labels, int n_classes, int n_threads, change=None, double length=0, probabilities=None,
+    double kept=0,
+):
+    """Each row's loss at `z + length * change`, and its slope and curvature along `change`.
+
+    `probabilities` keep the share `kept` of their values, and get the rest from that point.
+    """
+    cdef Scores s = _scores(z, labels, n_classes)
+    cdef int part, n_parts = parts_for(2.0 * s.n * s.width, n_threads)
+    result = np.empty((1 if change is None else 3, s.n))
+    tiles = np.empty((n_parts, TILE * s.width))
+    cdef const double* d = doubles(change, s.n * s.width)
+    cdef double* p = doubles(probabilities, s.n * s.width)
+    cdef double* out = doubles(result, 0)
+    cdef double* room = doubles(tiles, 0)
+    cdef int64_t first, stop
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        first, stop = s.n * part // n_parts, s.n * (part + 1) // n_parts
+        while first < stop:
+            _evaluate(
+                &s, first, min(TILE, stop - first), d, length, p, kept,
+                room + part * TILE * s.width, out,
+            )
+            first = first + TILE
+    return result
+
+
+cdef void _evaluate(
+    const Scores* s, int64_t first, int64_t n_rows, const double* change, double length,
+    double* probabilities, double kept, double* tile, double* out,
+) noexcept nogil:
+    cdef int64_t i, k, at, width = s.width, n = s.n_classes
+    cdef int64_t best[TILE]
+    cdef double top, rest, share, mean, square, step
+    cdef double* row
+    for i in range(n_rows):
+        row, at = tile + i * width, (first + i) * width
+        for k in range(n):
+            row[k] = s.z[at + k] + (0 if change == NULL else length * change[at + k])
+        top, best[i] = row[0], 0
+        for k in range(n):
+            best[i] = k if row[k] > top else best[i]
+            top = row[k] if row[k] > top else top
+        out[first + i] = top - row[s.y[first + i]]
+        for k in range(width):
+            row[k] = row[k] - top if k < n else FAR
+        # The likeliest class is left out of the sum, so that a tiny loss keeps its digits.
+        row[best[i]] = FAR
+    loops.exps(n_rows * width, tile)
+    for i in range(n_rows):
+        row, at = tile + i * width, (first + i) * width
+        rest = _sum(row, width)
+        out[first + i] += log1p(rest)
+        row[best[i]], share = 1, 1 / (1 + rest)
+        if probabilities != NULL and kept:
+            for k in range(width):
+                probabilities[at + k] = kept * probabilities[at + k] + (1 - kept) * share * row[k]
+        elif probabilities != NULL:
+            for k in range(width):
+                probabilities[at + k] = share * row[k]
+        elif change != NULL:
+            mean = square = 0
+            for k in range(n):
+                step = change[at + k] - change[at + best[i]]
+                mean += row[k] * step
+                square += row[k] * step * step
+            mean *= share
+            out[s.n + first + i] = mean + change[at + best[i]] - change[at + s.y[first + i]]
+            out[2 * s.n + first + i] = square * share - mean * mean
+
+
+cdef inline double _sum(const double* row, int64_t width) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef int64_t k
+    for k in range(0, width, 4):
+        a, b, c, d = a + row[k], b + row[k + 1], c + row[k + 2], d + row[k + 3]
+    return (a + b) + (c + d)
+
+
+cdef inline double _dot(const double* u, const double* v, int64_t width) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef int64_t k
+    for k in range(0, width, 4):
+        a, b = a + u[k] * v[k], b + u[k + 1] * v[k + 1]
+        c, d = c + u[k + 2] * v[k + 2], d + u[k + 3] * v[k + 3]
+    return (a + b) + (c + d)
+
+
+def divergences(z, labels, int n_classes, int n_threads, slopes, factors):
+    """For each row, `q @ (log(q) - z + z[label])`, where `q` is its label plus `factor * slopes`.
+
+    With the row's loss that is the divergence of `q` from its probabilities. It is infinite
+    unless `q` is a distribution. The label's share is what the others leave.
+    """
+    cdef Scores s = _scores(z, labels, n_classes)
+    cdef int part, n_parts = parts_for(2.0 * s.n * s.width, n_threads)
+    result, tiles = np.empty(s.n), np.empty((n_parts, 2 * TILE * s.width))
+    cdef const double* theta = doubles(slopes, s.n * s.width)
+    cdef const double* factor = doubles(factors, s.n)
+    cdef double* out = doubles(result, 0)
+    cdef double* room = doubles(tiles, 0)
+    cdef int64_t first, stop
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        first, stop = s.n * part // n_parts, s.n * (part + 1) // n_parts
+        while first < stop:
+            _divergences(
+                &s, first, min(TILE, stop - first), theta, factor,
+                room + part * 2 * TILE * s.width, out,
+            )
+            first = first + TILE
+    return result
+
+
+cdef void _divergences(
+    const Scores* s, int64_t first, int64_t n_rows, const double* theta, const double* factor,
+    double* shares, double* out,
+) noexcept nogil:
+    cdef int64_t i, k, at, width = s.width
+    cdef double* logs = shares + TILE * width
+    cdef double q, rest, own
+    cdef int outside
+    for i in range(n_rows):
+        at, outside = (first + i) * width, 0
+        for k in range(width):
+            q = factor[first + i] * theta[at + k] if k != s.y[first + i] else 0
+            outside |= not q >= -1e-13
+            shares[i * width + k] = logs[i * width + k] = q if q > 0 else 0
+        out[first + i] = INFINITY if outside else 0
+    loops.logs(n_rows * width, logs)
+    for i in range(n_rows):
+        at = (first + i) * width
+        own = s.z[at + s.y[first + i]]
+        for k in range(width):
+            logs[i * width + k] += own - s.z[at + k]
+        rest = _sum(shares + i * width, width)
+        out[first + i] += _dot(shares + i * width, logs + i * width, width)
+        if rest < 1:
+            out[first + i] += (1 - rest) * log1p(-rest)
+        elif rest > 1 + 1e-13:
+            out[first + i] = INFINITY
+
+
+def hessian_product(probabilities, weights, change, result, int n_threads):
+    """Put `weight * (diag(p) - p p') @ change` in each row of `result`, which may be `change`.
+
+    If `change` is one row for all samples, the product is added to `result`.
+    """
+    cdef int64_t i, k, n = result.shape[0], width = result.shape[1]
+    cdef int64_t stride = width * (change.ndim == 2)
+    cdef const double* p = doubles(probabilities, n * width)
+    cdef const double* u = doubles(change, n * stride if stride else width)
+    cdef const double* w = doubles(weights, n)
+    cdef double* out = doubles(result, 0)
+    cdef double mean, weight
+    cdef int n_team = team(parts_for(1.0 * n * width, n_threads))
+    for i in prange(n, nogil=True, num_threads=n_team, schedule="static"):
+        mean, weight = _dot(p + i * width, u + i * stride, width), or_default(w, i, 1)
+        if stride:
+            for k in range(i * width, (i + 1) * width):
+                out[k] = weight * p[k] * (u[k] - mean)
+        else:
+            for k in range(width):
+                out[i * width + k] += weight * p[i * width + k] * (u[k] - mean)
+    return result

@@ -1,0 +1,66 @@
+"""Preconditioned conjugate gradients, for a quadratic model whose penalty has no kink.
+
+The directions follow Notay's flexible rule (SIAM J. Sci. Comput., 2000), so the preconditioner may
+change on the way. An iteration costs one product with the Hessian.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...distributed.communicator import Communicator
+from ..meter import Meter
+from ..spec import Array
+from .goal import Goal
+
+#: Iterations that read little of X would hardly spend their budget, so they end here.
+MOST_ITERATIONS = 5000
+
+
+def conjugate_gradients(
+    residual: Array,
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    inner: Callable[[Array, Array], float],
+    goal: Goal,
+    meter: Meter,
+) -> Array:
+    """Nearly solve `product(step) = residual`, overwriting `residual`.
+
+    `product` counts its own work, and `precondition` returns a new array. `inner` must give all
+    ranks the same number.
+    """
+    step, start, gain = np.zeros(residual.shape), meter.passes - meter.waived, 0.0
+    last: tuple[Array, Array, float] | None = None
+    for iteration in range(1, MOST_ITERATIONS):
+        direction = precondition(residual)
+        if last is not None:
+            direction -= inner(direction, last[1]) / last[2] * last[0]
+        slope = inner(residual, direction)
+        if not slope > 0:
+            break
+        change = product(direction)
+        curvature = inner(direction, change)
+        meter.calls += 1
+        meter.exchanges += 1
+        if not 0 < curvature < math.inf:
+            break
+        length, last = slope / curvature, (direction, change, curvature)
+        step += length * direction
+        gain += length * slope
+        residual -= length * change
+        # Nash's test (1990): the model's decrease, unlike the residual, is the same in any metric.
+        settled = iteration * length * slope <= goal.final * gain
+        if settled and (goal.residual == math.inf or inner(residual, residual) <= goal.residual):
+            break
+        if meter.passes - meter.waived - start >= goal.budget:
+            break
+    return step
+
+
+def agreed_inner(comm: Communicator) -> Callable[[Array, Array], float]:
+    """The inner product of vectors that all ranks hold, on processors that may round otherwise."""
+    return lambda u, v: float(comm.broadcast(np.array([np.vdot(u, v)]))[0])

@@ -1,0 +1,74 @@
+"""The Hessian `H` of a loss in its predictions, as an operator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..data.layouts import Layout
+from ..spec import Array, by_row
+
+
+class Hessian:
+    """One curvature for each sample, which all its outputs share. Its methods are collective."""
+
+    #: Each sample's probabilities, if `H` is that of a softmax.
+    probabilities: Array | None = None
+    #: How many outputs `H` couples.
+    n_coupled = 1
+
+    def __init__(self, layout: Layout, weights: Array | None) -> None:
+        self.layout = layout
+        #: None is all ones.
+        self.weights = weights
+
+    def of_rows(self, layout: Layout, weights: Array | None, probabilities: Any) -> Hessian:
+        """A Hessian of this kind on other rows."""
+        return Hessian(layout, weights)
+
+    def times(self, change: Array) -> Array:
+        """`H @ change`, which overwrites `change`."""
+        if self.weights is not None:
+            change *= by_row(self.weights, change)
+        return change
+
+    def diagonal(self) -> Array | None:
+        """The diagonal of `H`, for each sample or also for each output."""
+        return self.weights
+
+    def intercept_step(self, sums: Any) -> Any:
+        """Newton's step of the intercepts, for a gradient with these sums over the samples."""
+        return sums / -(self.layout.mass(self.weights) or 1.0)
+
+    def intercept_for(self, change: Array) -> Any:
+        """What free intercepts add to a change of the predictions."""
+        return self.layout.intercept_for(change, self.weights)
+
+    def add_times(self, step: Any, r: Array) -> None:
+        """Add to `r` the product with a change of `step` in every sample."""
+        r += step if self.weights is None else by_row(self.weights, r) * step
+
+    def centred(self, r: Array) -> Array:
+        """The gradient `r` after free intercepts have taken their step. It is overwritten."""
+        if self.layout.design.centred:
+            self.add_times(self.intercept_step(self.layout.output_sums(r)), r)
+        return r
+
+    def gram(self, ids: Array) -> Array:
+        """`B.T @ H @ B` for the columns `ids`, with free intercepts minimised out."""
+        return self.layout.gram(ids, self.weights)
+
+    def stacked(self, gradient: Array) -> Array:
+        """A gradient in those columns as right-hand sides of that matrix."""
+        return gradient
+
+    def unstacked(self, solution: Array) -> Array:
+        """Undo `stacked`."""
+        return solution
+
+    def inverse_norm(self, r: Array) -> float:
+        """The norm of `r` under the inverse of the diagonal."""
+        diagonal = self.diagonal()
+        inverse = None if diagonal is None else 1 / np.where(diagonal > 1e-200, diagonal, np.inf)
+        return float(self.layout.entry_sum(r * r, inverse) ** 0.5)

@@ -1,0 +1,58 @@
+"""Losses with a kink: sums of hinges. They have no second derivative to take Newton steps by."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from ..spec import Array
+from .losses import ROUNDING, Loss
+
+
+class PiecewiseLinear(Loss):
+    """`sum_k rate_k * max(0, target_k - sign_k * z)`, over one hinge or two opposite ones."""
+
+    @abstractmethod
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        """The sign, the target and the rate of each hinge. Two must not overlap."""
+
+    @cached_property
+    def table(self) -> Array:
+        """Signs, targets and rates, each with a row for a hinge and a column for a sample."""
+        hinges = self.hinges()
+        table = np.empty((3, len(hinges), len(self.y)))
+        for k, hinge in enumerate(hinges):
+            table[0, k], table[1, k], table[2, k] = hinge
+        return table
+
+    def values(self, z: Array) -> Array:
+        signs, targets, rates = self.table
+        return (rates * np.maximum(targets - signs * z, 0)).sum(axis=0)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        signs, targets, rates = self.table
+        shortfalls, multipliers = targets - signs * z, np.maximum(-signs * theta, 0)
+        gaps = (rates * np.maximum(shortfalls, 0) - multipliers * shortfalls).sum(axis=0)
+        explained = (signs * np.minimum(multipliers, rates)).sum(axis=0)
+        return np.where(np.abs(theta + explained) <= ROUNDING, gaps, np.inf)
+
+
+class HingeLoss(PiecewiseLinear):
+    """`max(0, 1 - y z)`."""
+
+    name = "hinge"
+
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        return [(self.y, 1.0, 1.0)]
+
+
+class Tube(PiecewiseLinear):
+    """`max(0, |z - y| - epsilon)`, where `epsilon` is the parameter."""
+
+    name = "tube"
+    parameter: float
+
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        return [(sign, sign * self.y - self.parameter, 1.0) for sign in (1.0, -1.0)]

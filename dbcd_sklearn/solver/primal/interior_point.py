@@ -1,0 +1,208 @@
+"""A primal-dual interior-point method for a loss with a kink (Mehrotra, SIAM J. Optim., 1992).
+
+Only the loss gets a barrier. Each step is then a quadratic model with one curvature for each
+sample, plus the penalty as it is, and any method for such a model solves it. The number of steps
+hardly depends on the scale of a column or on the strength. A step costs two solves with one
+Hessian, which covers all rows.
+
+A hinge's shortfall is `excess - slack`, with both positive. Its multiplier is `share` times its
+bound, and `rest` is `1 - share`. The steps drive `share * slack` and `rest * excess` to zero.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..costs import SWEEP_OVERHEAD, cholesky_cost, hessian_cost
+from ..data.size import Size
+from ..methods.goal import Goal
+from ..methods.subproblem import Subproblem
+from ..objectives.checks import Check
+from ..objectives.hessian import Hessian
+from ..objectives.piecewise_linear import PiecewiseLinear
+from ..spec import Array, State
+from .proximal_newton import Primal
+
+#: A fit is expected to take this many steps.
+INTERIOR_STEPS = 15
+#: A step that is solved by iterations is expected to take this many.
+TYPICAL_ITERATIONS = 100
+#: A step costs this many values for each sample, beside its reads of X.
+VECTOR_WORK = 40
+#: A step goes this share of the way to the boundary.
+TO_BOUNDARY = 0.99
+#: Iterations solve a model without an L1 term to this progress.
+SMOOTH_PROGRESS = 0.1
+#: They solve any other to this, since an error there breaks the dual point's bounds.
+KINKED_PROGRESS = 1e-5
+#: The predictor only sets the corrector's aim, so it may leave this many times its residual.
+PREDICTOR_SLACK = 300
+#: Models are solved through their Gram matrix if that costs at most this many passes.
+DIRECT_PASSES = 500
+#: The method is expected to end within this many steps, even while its gap stands still.
+MOST_INTERIOR_STEPS = 60
+
+
+def interior_point_cost(size: Size) -> float:
+    """A guess at the effort of a fit."""
+    step = TYPICAL_ITERATIONS * size.pass_size
+    if size.n_features <= size.widest_gram:
+        step = min(step, hessian_cost(size) + cholesky_cost(size.n_features))
+    return INTERIOR_STEPS * (
+        step + 5 * size.pass_size + VECTOR_WORK * size.n_samples + 10 * SWEEP_OVERHEAD
+    )
+
+
+class _Direction(NamedTuple):
+    x: Array
+    intercept: Any
+    z: Array
+    #: Of `share`, `rest`, `slack` and `excess`.
+    variables: Array
+    #: The length at which the first of those reaches zero.
+    room: float
+
+
+class InteriorPoint(Primal):
+    """`Primal`'s own point is the best so far. The iterate is kept beside it."""
+
+    method = "interior_point"
+    _loss: PiecewiseLinear
+
+    def _set_strength(self, strength: float) -> bool:
+        super()._set_strength(strength)
+        layout, (signs, targets, rates) = self._layout, self._loss.table
+        self._bounds = rates if self._loss.weight is None else rates * self._loss.weight
+        self._signed, self._mass = signs * self._bounds, layout.entry_sum(self._bounds.sum(axis=0))
+        size = layout.entry_sum((self._bounds * np.abs(targets)).sum(axis=0)) / self._mass or 1.0
+        # Opposite hinges start with equal multipliers, which makes the dual point zero.
+        share = rates.min(axis=0) / rates / 2
+        # On the central path a product is in inverse proportion to its bound, so that a light
+        # sample stays far from its boundary and never shortens a step.
+        mean_bound = self._mass / layout.entry_sum((self._bounds > 0).sum(axis=0) * 1.0)
+        self._path = mean_bound / np.maximum(self._bounds, 1e-12 * mean_bound)
+        excess = np.maximum(targets, 0) + size * self._path
+        self._variables = np.array([share, 1 - share, excess - targets, excess])
+        self._iterate = np.zeros(len(self._x)), 0.0, np.zeros(len(self._z))
+        self._candidate: tuple[Array, Any, Array] | None = None
+        self._exhausted, self._n_steps = False, 0
+        self._objective, self._bound = math.inf, -math.inf
+        return False
+
+    def _mean_product(self, variables: Array) -> float:
+        products = variables[0] * variables[2] + variables[1] * variables[3]
+        return self._layout.entry_sum((products * self._bounds).sum(axis=0)) / (2 * self._mass)
+
+    def check(self, strength: float) -> Check:
+        if strength != self._strength:
+            self._set_strength(strength)
+        layout, certifier, (share, rest, slack, excess) = (
+            self._layout,
+            self._certifier,
+            self._variables,
+        )
+        self._rates = 1 / (slack / share + excess / rest)
+        hessian = Hessian(layout, (self._bounds * self._rates).sum(axis=0))
+        kept = self._x, self._intercept, self._z, self._support
+        if self._candidate is not None:
+            self._x, self._intercept, self._z = self._candidate
+            self._support = self._penalty.support(self._x)
+        r = -(self._signed * share).sum(axis=0)
+        self._slope = slope = certifier.at_dual_point(self._z, r, hessian)
+        check = certifier.check(
+            slope, self._x, self._support, self._z, self._rise_by_rounding(slope.value)
+        )
+        if check.certified:
+            self._bound = max(self._bound, check.objective - check.error)
+        if check.objective <= self._objective:
+            self._objective, self._threshold = check.objective, check.threshold
+        else:
+            self._x, self._intercept, self._z, self._support = kept
+        error = max(self._objective - self._bound, 0.0) if check.certified else check.error
+        self._mean = mean = self._mean_product(self._variables)
+        done = self._exhausted or mean * self._mass < 1e-6 * min(error, 1e-8 * self._objective)
+        forecast = float(self._n_steps < MOST_INTERIOR_STEPS)
+        scaled = (value * self._unit for value in (self._objective, error, self._threshold))
+        return Check(*scaled, check.certified, mean, check.provisional, done, forecast)
+
+    def _direction(
+        self, model: Subproblem, aims: Any, start: _Direction, residual: float
+    ) -> _Direction:
+        """Newton's step towards the point at which the two products equal `aims`.
+
+        Iterations begin at `start`, and leave a gradient whose squared norm is at most `residual`.
+        """
+        layout, hessian, variables = self._layout, model.hessian, self._variables
+        (share, rest, slack, excess), signs = variables, self._loss.table[0]
+        pulls = aims[0] / share - slack, aims[1] / rest - excess
+        free = pulls[0] - pulls[1]
+        r = hessian.weights * start.z - (self._signed * (share + self._rates * free)).sum(axis=0)
+        intercept = 0.0
+        if layout.design.centred:
+            intercept = hessian.intercept_step(layout.entry_sum(r))
+            hessian.add_times(intercept, r)
+        self._meter.passes += 2
+        model = replace(model, x=start.x, r=r, gradient=layout.adjoint(r)[model.ids])
+        progress = SMOOTH_PROGRESS if model.smooth else KINKED_PROGRESS
+        step = self._methods.solve(
+            model, Goal(progress, 0.0, math.inf, self._meter.left / 4, residual)
+        )
+        change = step.image(step.x - model.x)
+        intercept += hessian.intercept_for(change)
+        change += start.z + intercept
+        more = self._rates * (free - signs * change)
+        steps = np.array(
+            [more, -more, pulls[0] - slack / share * more, pulls[1] + excess / rest * more]
+        )
+        steepest = layout.maximum(-(steps / variables).min(initial=0))
+        room = 1 / steepest if steepest else math.inf
+        return _Direction(step.x, start.intercept + intercept, change, steps, room)
+
+    def improve(self, check: Check, budget: float) -> None:
+        assert self._slope is not None
+        (x, intercept, z), variables, mean = self._iterate, self._variables, self._mean
+        blocks = self._working_sets.choose(self._slope.scores, self._penalty.support(x))
+        model = self._on_blocks(blocks, self._slope.hessian)
+        # Iterations are slow on these models, whose curvatures spread over many orders.
+        dearest = DIRECT_PASSES * (self._meter.pass_size + SWEEP_OVERHEAD)
+        direct = self._methods.step_costs(model).get("gram", math.inf) <= dearest
+        self._methods.preferred = "gram" if direct or not model.smooth else "lbfgs"
+        # The ridge's share of the gap is to be about that of the hinges.
+        residual = 4 * mean * self._mass * self._penalty.strength or math.inf
+        start = _Direction(x[model.ids], 0.0, np.zeros(len(z)), variables, 0.0)
+        trial = self._direction(model, (0.0, 0.0), start, PREDICTOR_SLACK * residual)
+        reached = self._mean_product(variables + min(trial.room, 1) * trial.variables)
+        aims = self._path * (mean * (reached / mean) ** 3)
+        aims = aims - trial.variables[:2] * trial.variables[2:]
+        step = self._direction(model, aims, trial, residual)
+        length = min(TO_BOUNDARY * step.room, 1.0)
+        self._n_steps += 1
+        self._meter.method = "newton"
+        self._meter.calls += 6
+        self._exhausted = not (length > 1e-8 and np.isfinite(self._layout.entry_sum(step.z)))
+        if self._exhausted:
+            return
+        whole = x.copy()
+        whole[model.ids] = step.x
+        variables += length * step.variables
+        self._iterate = (
+            x + length * (whole - x),
+            intercept + length * step.intercept,
+            z + length * step.z,
+        )
+        # Only a whole step lands on the penalty's zeros.
+        whole_step = whole, intercept + step.intercept, z + step.z
+        self._candidate = self._iterate if model.smooth else whole_step
+
+    def rivals(self) -> dict[str, float]:
+        return {}
+
+    def offer(self, state: State) -> None:
+        kept = self._x, self._intercept, self._z, self._support
+        self._start_from(state)
+        self._candidate = self._x, self._intercept, self._z
+        self._x, self._intercept, self._z, self._support = kept
