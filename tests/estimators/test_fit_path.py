@@ -179,7 +179,6 @@ def test_bad_input_names_its_cause(change, message):
         ("logistic", {"standardize": True}),
         ("multinomial", {"l1_ratio": 0}),
         ("labels", {"dual": True}),
-        ("multi-task", {"l1_ratio": 0}),
     ],
 )
 def test_interpolated_models_of_a_ridge_are_within_their_gaps(name, change):

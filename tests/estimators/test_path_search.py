@@ -1,6 +1,7 @@
 """`PathSearchCV` against `GridSearchCV`, and the multi-task searches against scikit-learn's."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
 import dbcd_sklearn as dbcd
 from dbcd_sklearn import PathSearchCV
 from dbcd_sklearn.estimators.paths.quick_metrics import OF_CLASSIFIERS, OF_REGRESSORS
+from dbcd_sklearn.solver import driver
+from dbcd_sklearn.solver.paths import shared_gram
 
 
 def assert_as_grid_search(estimator, X, y, cv, scoring, **params):
@@ -148,3 +151,44 @@ def test_quick_metrics_are_scikit_learns(name, scoring):
     for index, score in enumerate(path.scores):
         expected = get_scorer(scoring)(path.model(index), X[50:], y[50:], sample_weight=weight[50:])
         assert score == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("selection", ["cyclic", "random"])
+@pytest.mark.parametrize(("shape", "l1_ratio"), [((60, 12), 1.0), ((25, 60), 1.0), ((25, 60), 0.5)])
+def test_the_gaps_of_a_multi_task_path_on_the_gram_matrix(shape, l1_ratio, selection):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=shape) + rng.normal(size=(shape[0], 1))
+    Y = X[:, :4] @ rng.normal(size=(4, 3)) + rng.normal(size=(len(X), 3))
+    with mock.patch.object(driver, "Plan", side_effect=AssertionError):
+        alphas, coefs, gaps = dbcd.enet_path(
+            X,
+            Y,
+            l1_ratio=l1_ratio,
+            alphas=8,
+            eps=0.03,
+            tol=1e-3,
+            selection=selection,
+            random_state=0,
+        )
+    best = linear_model.enet_path(
+        X, Y, l1_ratio=l1_ratio, alphas=alphas, tol=1e-13, max_iter=10**5
+    )[1]
+
+    def objectives(coefs):
+        norms, errors = np.linalg.norm(coefs, axis=0), X @ coefs - Y.T[:, :, None]
+        penalty = (l1_ratio * norms + (1 - l1_ratio) * norms**2 / 2).sum(axis=0)
+        return (errors**2).sum(axis=(0, 1)) / 2 / len(X) + alphas * penalty
+
+    assert (objectives(coefs) - objectives(best) <= gaps + 1e-12).all()
+    assert (gaps <= 1e-3 * (Y**2).sum() / len(X)).all()
+
+
+def test_multi_task_options_on_the_gram_matrix_are_those_on_x():
+    _, X, Y, weight, _ = family("multi-task")
+    X[:, 4], X[:, 5], factors = 1e6 + X[:, 4], 2.0, [0, 0, 1, np.inf, 2, 1, 1, 1]
+    model = dbcd.MultiTaskElasticNetCV(
+        alphas=5, cv=3, penalty_weights=factors, standardize=True, tol=1e-10
+    )
+    shared = model.fit(X, Y + 1e4, weight).mse_path_
+    with mock.patch.object(shared_gram, "shares_gram", return_value=False):
+        assert_allclose(shared, model.fit(X, Y + 1e4, weight).mse_path_, rtol=1e-4)

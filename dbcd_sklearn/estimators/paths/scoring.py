@@ -74,9 +74,9 @@ class Judge:
 
     def scores(self, strengths: Sequence[float], steps: Sequence[Step]) -> list[float]:
         """Score the model of each step."""
-        errors = [[solution.holdout_error for solution in step] for step in steps]
-        if not any(None in each for each in errors):
-            return (np.sum(errors, axis=1) / -2).tolist()  # type: ignore[arg-type]
+        errors: list[Any] = [solution.holdout_error for step in steps for solution in step]
+        if None not in errors:
+            return (np.reshape(errors, (len(steps), -1)).sum(axis=1) / -2).tolist()
         statement, held_out = self._statement, self._held_out
         scores, total = self._linear_scores(steps), np.zeros(len(steps))
         per_row: dict[str, Any] = {"sample_weight": None, **held_out.per_row}

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.blas import dger
 
+from ...kernels.descent.gram_block_path import GramBlockPath
 from ...kernels.descent.gram_path import GramPath
 from .. import driver
 from ..blas import one_blas_thread
@@ -99,11 +100,15 @@ class _Quadratic(NamedTuple):
     elimination: Elimination | None
 
 
-def is_plain(problem: Problem) -> bool:
-    """Whether this is least squares of one target under the elastic net."""
+def _is_squared_net(problem: Problem) -> bool:
     plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
     # An unpenalised column that has a bound cannot be minimised out.
-    return plain and problem.y.ndim == 1 and not (problem.positive and len(free_columns(problem)))
+    return plain and not (problem.positive and len(free_columns(problem)))
+
+
+def is_plain(problem: Problem) -> bool:
+    """Whether this is least squares of one target under the elastic net."""
+    return problem.y.ndim == 1 and _is_squared_net(problem)
 
 
 def share_gram(
@@ -115,7 +120,7 @@ def share_gram(
     folds: Sequence[Fold],
 ) -> SharedGram | None:
     """Read X for `problem` on each fold and column of `targets`, if that pays. Collective."""
-    if not is_plain(problem):
+    if not _is_squared_net(problem):
         return None
     targets = targets[:, None] if targets.ndim == 1 else targets
     size, stale = data.size, data.comm.stale
@@ -140,6 +145,7 @@ class SharedGram:
     ) -> None:
         sent = data.comm.bytes_sent
         self._data, self._problem, self._n_threads = data, problem, settings.n_threads
+        self._folds = folds
         self._shard = shard = data.by_samples()
         weight, targets = pick(problem.sample_weight, shard.samples), targets[shard.samples]
         self._shift, self._levels = None, np.zeros(targets.shape[1])
@@ -156,7 +162,7 @@ class SharedGram:
         else:
             self._total = self._moments(problem.sample_weight, settings.n_threads)
         # Each problem answers for an equal part of this work.
-        n_problems = max(len(folds), 1) * targets.shape[1]
+        n_problems = max(len(folds), 1) * (1 if problem.has_many_outputs else targets.shape[1])
         self._passes = hessian_cost(data.size) / data.size.pass_size / n_problems
         self._bytes = sum(data.comm.collect(data.comm.bytes_sent - sent)) // n_problems
 
@@ -202,8 +208,7 @@ class SharedGram:
     def _fold(
         self, index: int, problem: Problem, n_threads: int
     ) -> tuple[_Quadratic | None, Moments]:
-        train, test = problem.sample_weight, problem.holdout_weight
-        assert train is not None and test is not None
+        train, test = self._folds[index]()
         held_out = self._held_out[index] if self._held_out else self._moments(test, n_threads)
         if self._cover(iter([train, test])):
             return self._quadratic(self._total.less(held_out), problem, n_threads), held_out
@@ -221,10 +226,12 @@ class SharedGram:
     ) -> Iterator[Solution]:
         """Do as `driver.solve_path` for one target, on a fold or else on all rows.
 
+        A multi-task problem has all targets, and its held-out errors are summed over them.
         The observer sees only the last check of each strength, and cannot stop it.
         """
         with one_blas_thread, np.errstate(all="ignore"):
-            solutions = self._solutions(fold, target, problem, np.array(strengths), settings, start)
+            own = slice(None) if problem.has_many_outputs else target
+            solutions = self._solutions(fold, own, problem, np.array(strengths), settings, start)
         for solution in solutions:
             start = solution.state
             if observer is not None:
@@ -237,7 +244,7 @@ class SharedGram:
     def _solutions(
         self,
         fold: int | None,
-        target: int,
+        target: int | slice,
         problem: Problem,
         alphas: Array,
         settings: Settings,
@@ -257,13 +264,18 @@ class SharedGram:
             return []
         coefs, offsets, intercepts, reports, threshold = found
         errors: list[float | None] = [None] * len(coefs)
-        if held_out is not None:
-            errors = self._holdout_errors(
-                held_out, target, problem, coefs, offsets, settings
-            ).tolist()
+        if fold is not None and held_out is not None:
+            columns = np.arange(self._targets.shape[1])[target].reshape(-1)
+            models = coefs.reshape(len(coefs), len(columns), coefs.shape[-1])
+            levels = offsets.reshape(models.shape[:2])
+            each = [
+                self._holdout_errors(held_out, fold, column, models[:, k], levels[:, k], settings)
+                for k, column in enumerate(columns.tolist())
+            ]
+            errors = np.sum(each, axis=0).tolist()
         seconds = (time.perf_counter() - started) / max(len(coefs), 1)
         solutions, shared, tau = [], (self._passes, 1, self._bytes), self._data.n_features
-        states = map(State, coefs, intercepts.tolist())
+        states = map(State, coefs, intercepts if problem.has_many_outputs else intercepts.tolist())
         for state, report, error in zip(states, reports.tolist(), errors, strict=True):
             first_objective, first_gap, objective, gap, passes = report
             history = [Record(0.0, first_objective, first_gap, *shared)] if passes else []
@@ -276,7 +288,7 @@ class SharedGram:
     def _follow(
         self,
         loss: _Quadratic,
-        target: int,
+        target: int | slice,
         problem: Problem,
         alphas: Array,
         settings: Settings,
@@ -284,7 +296,7 @@ class SharedGram:
     ) -> tuple[Array, Array, Array, Array, float]:
         """Coefficients, intercepts with and without the shifts, reports, and the threshold."""
         gram, cross, squares, sizes, target_sizes, error = loss.moments
-        x, weights = np.zeros(len(loss.scale)), np.ones(len(loss.scale))
+        x, weights = np.zeros(cross[target, :-1].shape), np.ones(len(loss.scale))
         if start is not None:
             np.divide(start.coef, loss.scale, out=x, where=loss.scale > 0)
             x = np.maximum(x, 0) if problem.positive else x
@@ -295,11 +307,23 @@ class SharedGram:
         sizes = np.append(sizes[:-1], target_sizes[target])
         if not sizes.max() < 1e150:
             alphas = alphas[:0]
-        products = gram, cross[target], squares[target], sizes, error
+        products = (
+            gram,
+            cross[target],
+            squares[target].sum(),
+            sizes,
+            error,
+            weights,
+            problem.l1_ratio,
+        )
         seed = settings.seed if settings.selection == "random" else None
-        path = GramPath(*products, weights, problem.l1_ratio, problem.positive, x, seed)
+        path: GramPath | GramBlockPath
+        if problem.has_many_outputs:
+            path = GramBlockPath(*products, x, seed)
+        else:
+            path = GramPath(*products, problem.positive, x, seed)
         one_pass = self._data.size.pass_size * BLAS_SPEED / GRAM_ROW
-        threshold = settings.tol * float(loss.squares[target])
+        threshold = settings.tol * float(loss.squares[target].sum())
         budget = settings.max_iter * one_pass
         coefs, reports = path.follow(alphas * loss.mass, settings.tol, threshold, budget)
         reports /= [loss.mass] * 4 + [one_pass]
@@ -315,15 +339,15 @@ class SharedGram:
             shift = self._shift[:-1]
             intercepts -= coefs @ shift
             slip += EPSILON * (1 + np.count_nonzero(shift)) * (np.abs(coefs) @ np.abs(shift))
-        reports[:, 3] += slip**2 / 2
+        reports[:, 3] += (slip**2).sum(axis=tuple(range(1, slip.ndim))) / 2
         n = int(np.append(reports[:, 3] <= threshold, False).argmin())
         return coefs[:n], offsets[:n], intercepts[:n], reports[:n], threshold
 
     def _holdout_errors(
         self,
         held_out: Moments,
+        fold: int,
         target: int,
-        problem: Problem,
         coefs: Array,
         offsets: Array,
         settings: Settings,
@@ -336,8 +360,9 @@ class SharedGram:
             target_sizes=held_out.target_sizes[own],
         )
         errors, doubts = comm.collect(held_out.squared_errors(coefs, offsets))[0]
-        weight = pick(problem.holdout_weight, self._shard.samples)
-        for k in np.flatnonzero(~(doubts <= _HOLDOUT_DOUBT * errors)):
+        doubtful = np.flatnonzero(~(doubts <= _HOLDOUT_DOUBT * errors))
+        weight = self._folds[fold]()[1][self._shard.samples] if len(doubtful) else None
+        for k in doubtful:
             residuals = matrix.times(coefs[k], settings.n_threads, self._shift)
             residuals += offsets[k] - self._targets[:, target]
             errors[k] = comm.sum(np.array([residuals**2 @ weight]))[0] / held_out.gram[-1, -1]

@@ -33,9 +33,9 @@ class Elimination(NamedTuple):
     of_columns: Array
     of_targets: Array
 
-    def complete(self, coefs: Array, target: int) -> None:
-        """Fill in the unpenalised coefficients of each row, which are zero until now."""
-        coefs[:, self.ids] = self.of_targets[:, target] - coefs @ self.of_columns[:, :-1].T
+    def complete(self, coefs: Array, target: int | slice) -> None:
+        """Fill in the unpenalised coefficients of each model, which are zero until now."""
+        coefs[..., self.ids] = self.of_targets.T[target] - coefs @ self.of_columns[:, :-1].T
 
 
 def eliminate(moments: Moments, free: Array) -> tuple[Moments, Elimination] | None:
