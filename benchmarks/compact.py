@@ -150,7 +150,9 @@ def fit_clicks(folder: str, name: str, form: str) -> list[Any]:
 
 def genotype_table(folder: str, small: bool) -> str:
     call(write_genotypes, folder, *((1000, 10_000) if small else (4000, 100_000)))
-    cases = [(name, kind) for name in ("Lasso", "LogisticRegression") for kind in ("int8", "float64")]
+    cases = [
+        (name, kind) for name in ("Lasso", "LogisticRegression") for kind in ("int8", "float64")
+    ]
     header = ["model", "X", "seconds", "peak MB", "reads of X", "non-zeros"]
     return output.table(header, [call(fit_genotypes, folder, *case) for case in cases])
 

@@ -123,3 +123,16 @@ def test_the_cache_of_columns_is_bounded(form):
         ids = np.arange(first, first + 3)
         assert_array_equal(as_array(matrix.columns(ids, 1)), A[:, ids].T)
         assert 3 <= matrix._packed.n_lines <= 6
+
+
+@pytest.mark.parametrize(("n_rows", "index_type"), [(2**16, "u2"), (2**16 + 1, "i4")])
+@pytest.mark.parametrize(
+    ("last", "dtype"), [(1, "u1"), (255, "u1"), (256, "f4"), (-1, "f4"), (0.5, "f4"), (0.1, "f8")]
+)
+def test_working_columns_take_the_fewest_bytes_that_are_exact(n_rows, index_type, last, dtype):
+    X = sparse.csr_array(([1.0, 1, last], ([0, 9, n_rows - 1], [1, 0, 1])), (n_rows, 2))
+    columns, vectors = Matrix.of(X).columns(np.arange(2), 1), np.arange(8.0).reshape(2, 4)
+    assert (columns.dtype, columns.index_dtype) == (dtype, index_type)
+    assert_array_equal(as_array(columns), X.T.toarray())
+    assert_close(outputs.combine(columns, vectors, 1), X @ vectors)
+    assert_close(passes.dots(columns, np.arange(n_rows, dtype=float), 1), X.T @ np.arange(n_rows))

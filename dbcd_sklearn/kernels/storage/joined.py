@@ -103,15 +103,15 @@ class JoinedMatrix(Matrix):
         each = [part.lines.value_bytes + part.lines.index_bytes for part in self._parts]
         return float(np.append(self.column_sizes(1), 0)[ids] @ np.array([*each, 0])[owners])
 
-    def pack(self, ids: Array, n_threads: int) -> Lines:
-        """Each column keeps the type of its own block."""
+    def pack_narrowly(self, ids: Array, n_threads: int) -> Lines:
+        """Each column is packed by its own block, and is no wider than it is there."""
         if not self.by_rows or not len(ids):
-            return super().pack(ids, n_threads)
+            return self.pack(ids, n_threads)
         owners = self._ends.searchsorted(ids, side="right")
         order = owners.argsort(kind="stable")
         packed = []
         for owner in np.unique(owners).tolist():
             part = self._parts[owner]
             first = self._ends[owner] - part.n_columns
-            packed.append(part.pack(ids[owners == owner] - first, n_threads))
+            packed.append(part.pack_narrowly(ids[owners == owner] - first, n_threads))
         return Lines.joined(packed).take(order.argsort())

@@ -167,6 +167,20 @@ class Matrix:
         lines.increasing = True
         return lines
 
+    def pack_narrowly(self, ids: Array, n_threads: int) -> Lines:
+        """Do as `pack`, in the fewest bytes that hold the columns exactly. Sweeps read them often."""
+        if not (self.sparse and self.by_rows):
+            return self.pack(ids, n_threads)
+        dtype = np.dtype(np.uint8) if self.narrowest_values is None else self.narrowest_values
+        dtype = min(dtype, self.lines.dtype, key=lambda each: each.itemsize)
+        index_dtype = np.uint16 if self.n_rows <= 2**16 else None
+        counts = self._index_counts(n_threads)
+        lines = Lines.sparse(
+            *packing.pack_sparse(self.lines, ids, counts, dtype, index_dtype), self.n_rows
+        )
+        lines.increasing = True
+        return lines
+
     def pack_arrays(self, ids: Array, n_threads: int) -> tuple[Array, Array, Array]:
         """New `(values, indices, indptr)` of these columns. Dense ones have no indices."""
         if self.sparse and self.by_rows:
@@ -194,9 +208,9 @@ class Matrix:
                 self._places = np.zeros(self.n_columns + 1, dtype=np.int64)
             new = ids[(self._places[ids] == 0) & (ids < self.n_columns)]
             if self._packed is None:
-                self._packed = self.pack(new, n_threads)
+                self._packed = self.pack_narrowly(new, n_threads)
             elif len(new):
-                self._packed = Lines.joined([self._packed, self.pack(new, n_threads)])
+                self._packed = Lines.joined([self._packed, self.pack_narrowly(new, n_threads)])
             end = self._packed.n_lines + 1
             self._places[new] = np.arange(end - len(new), end)
             return self._packed.take(self._places[ids] - 1)

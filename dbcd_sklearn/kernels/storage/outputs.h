@@ -93,19 +93,19 @@ INLINE void scatter_fours(Reading from, const Four *restrict a, const double *we
                  value_type, index_type}, from->squared, from->shift})
 #define IS_STORED(from, values, indices) \
     (from->line.value_type == values && from->line.index_type == indices)
-#define BY_STORAGE(statement)                                   \
-    if (IS_STORED(from, FLOAT64, INT32)) {                      \
-        const Reading known = STORED(from, FLOAT64, INT32);     \
-        statement                                               \
-    } else if (IS_STORED(from, FLOAT32, INT32)) {               \
-        const Reading known = STORED(from, FLOAT32, INT32);     \
-        statement                                               \
-    } else if (IS_STORED(from, FLOAT64, ABSENT)) {              \
-        const Reading known = STORED(from, FLOAT64, ABSENT);    \
-        statement                                               \
-    } else {                                                    \
-        const Reading known = *from;                            \
-        statement                                               \
+#define IF_STORED(values, indices, statement)                \
+    if (IS_STORED(from, values, indices)) {                  \
+        const Reading known = STORED(from, values, indices); \
+        statement                                            \
+    } else
+#define IF_INDEXED(indices, statement)                                            \
+    IF_STORED(FLOAT64, indices, statement) IF_STORED(FLOAT32, indices, statement) \
+    IF_STORED(UINT8, indices, statement)
+#define BY_STORAGE(statement)                                                                   \
+    IF_INDEXED(INT32, statement) IF_INDEXED(UINT16, statement) IF_INDEXED(ABSENT, statement)    \
+    IF_STORED(INT8, ABSENT, statement) {                                                        \
+        const Reading known = *from;                                                            \
+        statement                                                                               \
     }
 
 #define DEFINE_LEVEL(level, target)                                                            \

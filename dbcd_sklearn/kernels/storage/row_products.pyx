@@ -34,6 +34,7 @@ from dbcd_sklearn.kernels.runtime cimport (
     ABSENT,
     FLOAT32,
     FLOAT64,
+    INT8,
     INT32,
     UINT8,
     Line,
@@ -163,22 +164,41 @@ def narrowest_values(Lines rows):
     """Which of uint8, float32 and float64 first holds each stored value; None if all are 1."""
     cdef Line row
     cdef Reader reader
-    cdef int64_t i, k
-    cdef bint ones = True, counts = True, single = True
-    cdef double value
+    cdef int64_t i
+    cdef Storage needed = ABSENT
+    # No later value can need a wider type than the lines have.
+    cdef Storage widest = FLOAT32 if rows.value_type == INT8 else rows.value_type
     with nogil:
         open_reader(&reader)
         for i in range(rows.n_lines):
             row = read_line(&reader, rows, NULL, i, rows.n_lines)
-            for k in range(row.size):
-                value = value_at(&row, k)
-                if value != 1:
-                    ones = False
-                    counts = counts and 0 <= value <= 255 and <int> value == value
-                    single &= <float> value == value
-            if not (counts or (single and rows.value_type == FLOAT64)):
+            if needed == ABSENT and rows.ops.square(&row, 1, NULL) != 0:
+                needed = UINT8
+            if needed == UINT8 and not _are_counts(&row):
+                needed = FLOAT32
+            if needed == FLOAT32 and not _are_single(&row):
+                needed = FLOAT64
+            if needed == widest:
                 break
-    return None if ones else np.dtype(np.uint8 if counts else np.float32 if single else np.float64)
+    return {UINT8: np.dtype("u1"), FLOAT32: np.dtype("f4"), FLOAT64: np.dtype("f8")}.get(needed)
+
+
+cdef inline bint _are_counts(const Line* row) noexcept nogil:
+    cdef int64_t k
+    cdef double value
+    for k in range(row.size):
+        value = value_at(row, k)
+        if not (0 <= value <= 255 and <int> value == value):
+            return False
+    return True
+
+
+cdef inline bint _are_single(const Line* row) noexcept nogil:
+    cdef int64_t k
+    for k in range(row.size):
+        if <float> value_at(row, k) != value_at(row, k):
+            return False
+    return True
 
 
 @cython.final

@@ -62,7 +62,9 @@ class WorkingRows:
         if sparse_rows and fits and (some or matrix.narrowest_values is None):
             self.products = matrix.packed_rows(stored, n_threads)
         elif not matrix.by_rows or (fits and matrix.worth_packing(stored)):
-            self.products = InPlace(Matrix(matrix.pack(stored, n_threads), False), n_threads)
+            self.products = InPlace(
+                Matrix(matrix.pack_narrowly(stored, n_threads), False), n_threads
+            )
         else:
             self.products = InPlace(matrix, n_threads)
             self._places[: matrix.n_columns] = np.arange(matrix.n_columns)
