@@ -1,4 +1,4 @@
-"""Store this release's models, steps, checkpoints and a matrix, in a new folder named for its version.
+"""Store this release's models, steps, checkpoints and a matrix, in a folder named for its version.
 
 Between releases, give the folder's name as an argument. Names of estimators after it store only
 those, a path and a checkpoint.

@@ -168,7 +168,7 @@ class Matrix:
         return lines
 
     def pack_narrowly(self, ids: Array, n_threads: int) -> Lines:
-        """Do as `pack`, in the fewest bytes that hold the columns exactly. Sweeps read them often."""
+        """Do as `pack`, in the fewest bytes that hold the columns exactly."""
         if not (self.sparse and self.by_rows):
             return self.pack(ids, n_threads)
         dtype = np.dtype(np.uint8) if self.narrowest_values is None else self.narrowest_values

@@ -187,6 +187,8 @@ cdef class Workers:
 
     cdef Lines rows
     cdef int n_workers
+    # How many rows ahead the cells are fetched: about `CELLS_AHEAD` of them, if rows are short.
+    cdef int64_t lead
     cdef int64_t length, n_heavy, n_light
     cdef double constant
     cdef double* x
@@ -216,6 +218,7 @@ cdef class Workers:
         cdef int64_t n = rows.n_lines
         self.rows, self.constant, self.n_workers = rows, constant, n_workers
         self.length, self.onward, self.backward = rows.length + 1, 1, 1
+        self.lead = max(min(CELLS_AHEAD * n // (rows.nnz + 1), ROWS_AHEAD - 1), 1)
         self.x, self.table = doubles(x, n), doubles(table, 5 * n)
         self.image = doubles(image, self.length)
         self.owners = [
@@ -307,8 +310,11 @@ cdef class Workers:
         open_reader(&reader)
         for k in range(start, stop):
             self._prefetch(ids[min(k + ROWS_AHEAD, stop - 1)])
+            if k + self.lead >= reader.stop and k < reader.stop < stop:
+                # The reader starts afresh, so that it holds the row whose cells are fetched.
+                reader.stop = k
             row = read_line(&reader, self.rows, ids, k, stop)
-            following = peek_line(&reader, self.rows, ids, min(k + 1, stop - 1))
+            following = peek_line(&reader, self.rows, ids, min(k + self.lead, stop - 1))
             self._step(ids[k], row, following, view, worker, firm)
         for k in range(self.n_heavy):
             change[k] = (view[self.heavy[k]].weight - weights[k]) / view[self.heavy[k]].gain
