@@ -136,3 +136,24 @@ def test_working_columns_take_the_fewest_bytes_that_are_exact(n_rows, index_type
     assert_array_equal(as_array(columns), X.T.toarray())
     assert_close(outputs.combine(columns, vectors, 1), X @ vectors)
     assert_close(passes.dots(columns, np.arange(n_rows, dtype=float), 1), X.T @ np.arange(n_rows))
+
+
+def test_rows_of_very_different_sizes_and_sources():
+    """A reader copies short rows many at a time, a long one alone, and the longest not at all."""
+    rng = np.random.default_rng(0)
+    words = rng.random((120, 5000)) < rng.choice(
+        [0, 0.002, 0.3, 1], (120, 1), p=[0.1, 0.8, 0.05, 0.05]
+    )
+    codes = rng.integers(4, size=(120, 2)) - (rng.random((120, 2)) < 0.03) * 9
+    A = np.hstack([words, codes[:, :1] == np.arange(4), codes[:, 1:] == np.arange(4)])
+    with_words = wrap(matrices.hstack([sparse.csr_array(words), matrices.one_hot(codes, 4)])).lines
+    without = wrap(matrices.one_hot(np.c_[np.zeros(120, int), codes], [5000, 4, 4])).lines
+    B = np.hstack([np.eye(1, 5000).repeat(120, axis=0), A[:, 5000:]])
+    plain = Matrix.of(sparse.csr_array(A[:3], dtype=float)).lines
+    assert_array_equal(as_array(with_words), A)
+    lines, expected = (
+        Lines.joined([without, with_words, plain, without]),
+        np.vstack([B, A, A[:3], B]),
+    )
+    for order in (np.arange(len(expected)), rng.permutation(len(expected))):
+        assert_array_equal(as_array(lines.take(order)), expected[order])

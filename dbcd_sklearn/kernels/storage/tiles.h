@@ -156,68 +156,101 @@ INLINE void count_of_tile(const Blocks *of, int64_t row, int n, uint32_t *counts
     }
 }
 
-/* The entries and the rows that a reader holds. Longer rows are read one entry at a time. */
-enum { READER_ENTRIES = 1024, READER_ROWS = 48 };
+/* The most entries and rows that a reader holds. A longer row is read one entry at a time. */
+enum { READER_ENTRIES = 4096, READER_ROWS = 48 };
+/* It takes no more rows once it has this many entries, so that they stay in the first cache. */
+enum { ENOUGH_ENTRIES = 1024 };
 
 /* Copies of the next few joined rows of a list, as plain sparse lines. */
 typedef struct {
-    /* The places in the list of the rows that it holds. */
+    /* The places in the list of the rows that it holds, and where each row's entries start. */
     int64_t start, stop;
+    int32_t firsts[READER_ROWS + 1];
     double values[READER_ENTRIES];
     int32_t indices[READER_ENTRIES];
-    /* Whether a slot's values are all 1 already, as those of a field mostly stay. */
+    /* For how many rows of `source` a slot's values are 1 already, as a field's mostly stay. */
+    const Blocks *source;
     uint8_t ones[READER_ENTRIES];
 } Reader;
 
-/* How many rows a reader can hold; none unless all rows are short and of one size. */
-INLINE int reader_capacity(const Blocks *of) {
-    if (of->n_slotted < of->n_blocks || !of->n_slots) return 0;
-    const int64_t fitting = READER_ENTRIES / of->n_slots;
-    return fitting < READER_ROWS ? fitting : READER_ROWS;
-}
-
-/* Copies the first `n` of these rows, and fetches as many of the `n_listed - n` that follow. */
-INLINE void fill_from_rows(
-    Reader *restrict reader, const Blocks *of, const int64_t *restrict rows, int n, int n_listed
+INLINE void copy_slots(
+    Reader *restrict reader, const Block *block, const int64_t *restrict rows, int n, int n_listed
 ) {
-    const int64_t size = of->n_slots;
-    if (!reader->stop) __builtin_memset(reader->ones, 0, size);
+    const int32_t *restrict firsts = reader->firsts;
     /* Rows come in runs, so a few of them tell where the next are. */
     const int fetch_step = n_listed > n && (uint64_t) (rows[n_listed - 1] - rows[n]) < 8u * n ? 8 : 1;
-    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++)
-        for (int64_t k = 0; k < block->n_slots; k++) {
-            const char *from = block->values + k * block->column_step;
-            const int64_t step = block->row_step, first = block->first_column + k;
-            const uint64_t width = block->width;
-            uint8_t *ones = reader->ones + block->first_slot + k;
-            const int filled = *ones;
-            double *restrict values = reader->values + block->first_slot + k;
-            int32_t *restrict indices = reader->indices + block->first_slot + k;
-            for (int i = n_listed - 1; i >= n; i -= fetch_step) dbcd_prefetch(from + rows[i] * step);
-#define READ_VALUES(T)                                           \
-    for (int i = 0; i < n; i++) {                                \
-        values[i * size] = *(const T *) (from + rows[i] * step); \
-        indices[i * size] = first;                               \
-    }
-#define CODE(T) (uint64_t) *(const T *) (from + rows[i] * step)
-#define READ_CODES(T) {                                                                    \
-    int i = 0;                                                                             \
-    for (uint64_t code; filled && i < n && (code = CODE(T)) < width; i++)                  \
-        indices[i * size] = first + code;                                                  \
-    if (i < n) *ones = n == reader_capacity(of);                                           \
-    for (; i < n; i++) {                                                                   \
-        const uint64_t code = CODE(T), set = code < width;                                 \
-        values[i * size] = (int) set;                                                      \
-        indices[i * size] = first + (code & -set);                                         \
-        *ones &= set;                                                                      \
-    }                                                                                      \
+    for (int64_t k = 0; k < block->n_slots; k++) {
+        const char *from = block->values + k * block->column_step;
+        const int64_t step = block->row_step, column = block->first_column + k;
+        const uint64_t width = block->width;
+        uint8_t *ones = reader->ones + block->first_slot + k;
+        const int filled = *ones >= n;
+        double *restrict values = reader->values + block->first_slot + k;
+        int32_t *restrict indices = reader->indices + block->first_slot + k;
+        for (int i = n_listed - 1; i >= n; i -= fetch_step) dbcd_prefetch(from + rows[i] * step);
+#define CELL(T) *(const T *) (from + rows[i] * step)
+#define READ_VALUES(T) \
+    for (int i = 0; i < n; i++) values[firsts[i]] = CELL(T), indices[firsts[i]] = column
+#define READ_CODES(T) {                                                       \
+    int i = 0, all_set = 1;                                                   \
+    for (uint64_t code; filled && i < n && (code = CELL(T)) < width; i++)     \
+        indices[firsts[i]] = column + code;                                   \
+    if (i == n) break;                                                        \
+    for (; i < n; i++) {                                                      \
+        const uint64_t code = CELL(T), set = code < width;                    \
+        values[firsts[i]] = (int) set;                                        \
+        indices[firsts[i]] = column + (code & -set);                          \
+        all_set &= set;                                                       \
+    }                                                                         \
+    *ones = all_set ? n : 0;                                                  \
 }
-            if (block->kind == DENSE_BLOCK) BY_VALUE_TYPE(block->value_type, READ_VALUES)
-            else BY_INTEGER_TYPE(block->value_type, READ_CODES)
+        if (block->kind == DENSE_BLOCK) BY_VALUE_TYPE(block->value_type, READ_VALUES)
+        else BY_INTEGER_TYPE(block->value_type, READ_CODES)
+#undef CELL
 #undef READ_VALUES
 #undef READ_CODES
-#undef CODE
-        }
+    }
+}
+
+/* Copies a row's part in a sparse block, and returns its size. */
+INLINE int64_t copy_part(
+    const Block *block, int64_t row, double *restrict values, int32_t *restrict indices
+) {
+    const Line part = part_of(block, row);
+    const int32_t first = block->first_column;
+#define COPY(T) for (int64_t k = 0; k < part.size; k++) values[k] = ((const T *) part.values)[k]
+    BY_VALUE_TYPE(part.value_type, COPY)
+#undef COPY
+#define COPY(T) for (int64_t k = 0; k < part.size; k++) indices[k] = first + ((const T *) part.indices)[k]
+    if (part.index_type == INT32) COPY(int32_t);
+    else if (part.index_type == INT64) COPY(int64_t);
+    else COPY(uint16_t);
+#undef COPY
+    return part.size;
+}
+
+/* Copies the first of these rows, as many as fit, and fetches as many more. Moves on `stop`. */
+INLINE void fill_from_rows(
+    Reader *restrict reader, const Blocks *of, const int64_t *restrict rows, int n_listed
+) {
+    int32_t *firsts = reader->firsts;
+    int n = 0;
+    for (firsts[0] = 0; n < n_listed && n < READER_ROWS && firsts[n] < ENOUGH_ENTRIES; n++) {
+        const int64_t end = firsts[n] + joined_row(of, rows[n]).size;
+        if (end > READER_ENTRIES) break;
+        firsts[n + 1] = end;
+    }
+    reader->stop = reader->start + n;
+    if (!n) return;
+    /* Slots keep their places only in rows of one size. */
+    if (reader->source != of || of->n_slotted < of->n_blocks)
+        __builtin_memset(reader->ones, 0, of->n_slots);
+    reader->source = of;
+    for (int b = 0; b < of->n_slotted; b++)
+        copy_slots(reader, of->blocks + b, rows, n, n_listed < 2 * n ? n_listed : 2 * n);
+    for (int i = 0; i < n; i++)
+        for (int64_t b = of->n_slotted, at = firsts[i] + of->n_slots; b < of->n_blocks; b++)
+            at += copy_part(of->blocks + b, rows[i], reader->values + at, reader->indices + at);
 }
 
 /* Defines `name`, which runs a copy of `body` that is compiled for the blocks' vector level. */
@@ -241,7 +274,7 @@ BY_LEVEL(tile_add, add_of_tile,
 BY_LEVEL(tile_count, count_of_tile, (const Blocks *of, int64_t row, int n, uint32_t *counts),
          (of, row, n, counts))
 BY_LEVEL(fill_reader, fill_from_rows,
-         (Reader *reader, const Blocks *of, const int64_t *rows, int n, int n_listed),
-         (reader, of, rows, n, n_listed))
+         (Reader *reader, const Blocks *of, const int64_t *rows, int n_listed),
+         (reader, of, rows, n_listed))
 
 #endif

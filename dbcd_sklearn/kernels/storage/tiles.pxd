@@ -3,7 +3,7 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from dbcd_sklearn.kernels.storage.lines cimport Lines, line_at
-from dbcd_sklearn.kernels.runtime cimport FLOAT64, INT32, Blocks, Line
+from dbcd_sklearn.kernels.runtime cimport FLOAT64, INT32, JOINED, Blocks, Line
 
 
 cdef extern from "tiles.h" nogil:
@@ -14,6 +14,8 @@ cdef extern from "tiles.h" nogil:
 
     ctypedef struct Reader:
         int64_t start, stop
+        const Blocks* source
+        int32_t firsts[READER_ROWS + 1]
         double values[READER_ENTRIES]
         int32_t indices[READER_ENTRIES]
 
@@ -21,12 +23,11 @@ cdef extern from "tiles.h" nogil:
     void tile_dots(const Blocks*, int64_t, int, const double*, const double*, double*)
     void tile_add(const Blocks*, int64_t, int, const double*, bint, const double*, double*)
     void tile_count(const Blocks*, int64_t, int, uint32_t*)
-    int reader_capacity(const Blocks*)
-    void fill_reader(Reader*, const Blocks*, const int64_t*, int, int)
+    void fill_reader(Reader*, const Blocks*, const int64_t*, int)
 
 
 cdef inline void open_reader(Reader* reader) noexcept nogil:
-    reader.start = reader.stop = 0
+    reader.start, reader.stop, reader.source = 0, 0, NULL
 
 
 cdef inline Line read_line(
@@ -36,7 +37,7 @@ cdef inline Line read_line(
 
     Joined rows come as plain lines, which are quicker to read. Each lasts until the next call.
     """
-    if lines.blocks != NULL and not reader.start <= k < reader.stop:
+    if not lines.uniform and not reader.start <= k < reader.stop:
         _refill(reader, lines, ids, k, stop)
     return peek_line(reader, lines, ids, k)
 
@@ -45,12 +46,12 @@ cdef inline Line peek_line(
     const Reader* reader, Lines lines, const int64_t* ids, int64_t k
 ) noexcept nogil:
     """Any line of that loop, without an end to the one that was read last."""
-    if lines.blocks == NULL or not reader.start <= k < reader.stop:
+    if not reader.start <= k < reader.stop:
         return line_at(lines, k if ids == NULL else ids[k])
-    cdef int64_t size = lines.blocks.n_slots, first = (k - reader.start) * size
+    cdef int64_t first = reader.firsts[k - reader.start]
     return Line(
-        <const char*> &reader.values[first], <const char*> &reader.indices[first], size, 0,
-        FLOAT64, INT32,
+        <const char*> &reader.values[first], <const char*> &reader.indices[first],
+        reader.firsts[k - reader.start + 1] - first, 0, FLOAT64, INT32,
     )
 
 
@@ -58,10 +59,21 @@ cdef inline void _refill(
     Reader* reader, Lines lines, const int64_t* ids, int64_t start, int64_t stop
 ) noexcept nogil:
     cdef int64_t rows[2 * READER_ROWS]
-    cdef int i, capacity = reader_capacity(lines.blocks)
-    cdef int n = min(capacity, stop - start), n_listed = min(2 * capacity, stop - start)
-    for i in range(n_listed):
-        rows[i] = lines.first_row + (start + i if ids == NULL else ids[start + i])
+    cdef int n = 0, n_listed = min(2 * READER_ROWS, stop - start)
+    cdef const Line* listed
+    cdef const Blocks* source = lines.blocks
+    cdef int64_t i
+    while n < n_listed:
+        i = start + n if ids == NULL else ids[start + n]
+        if lines.blocks != NULL:
+            rows[n] = lines.first_row + i
+        else:
+            # A list may hold other lines too, so the run ends at the first of those.
+            listed = lines.table + i
+            if listed.value_type != JOINED or (n and <const Blocks*> listed.values != source):
+                break
+            rows[n], source = listed.row, <const Blocks*> listed.values
+        n += 1
+    reader.start = reader.stop = start
     if n:
-        fill_reader(reader, lines.blocks, rows, n, n_listed)
-    reader.start, reader.stop = start, start + n
+        fill_reader(reader, source, rows, n)

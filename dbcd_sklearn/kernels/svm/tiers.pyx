@@ -310,7 +310,7 @@ cdef class Workers:
         open_reader(&reader)
         for k in range(start, stop):
             self._prefetch(ids[min(k + ROWS_AHEAD, stop - 1)])
-            if k + self.lead >= reader.stop and k < reader.stop < stop:
+            if self.lead > 1 and k < reader.stop <= min(k + self.lead, stop - 1):
                 # The reader starts afresh, so that it holds the row whose cells are fetched.
                 reader.stop = k
             row = read_line(&reader, self.rows, ids, k, stop)
