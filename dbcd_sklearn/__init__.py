@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import datasets, matrices, plotting, preprocessing, theory, tuning
     from .distributed import MPIBackend
+    from .estimators.models.cox import CoxRegressor
     from .estimators.models.elastic_net import ElasticNet, Lasso
     from .estimators.models.generalized import GammaRegressor, PoissonRegressor, TweedieRegressor
     from .estimators.models.group_lasso import GroupLasso
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from .estimators.models.linear_svr import LinearSVR
     from .estimators.models.logistic_regression import LogisticRegression
     from .estimators.models.multi_task import MultiTaskElasticNet, MultiTaskLasso
+    from .estimators.models.quantile import QuantileRegressor
     from .estimators.models.sparse_logistic_regression import SparseLogisticRegression
     from .estimators.paths.elastic_net_cv import ElasticNetCV, LassoCV
     from .estimators.paths.elastic_net_path import enet_path, lasso_path
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CoxRegressor",
     "ElasticNet",
     "ElasticNetCV",
     "GammaRegressor",
@@ -42,6 +45,7 @@ __all__ = [
     "MultiTaskLassoCV",
     "PathSearchCV",
     "PoissonRegressor",
+    "QuantileRegressor",
     "SparseLogisticRegression",
     "TweedieRegressor",
     "datasets",
@@ -58,6 +62,7 @@ __all__ = [
 
 # Names are imported on first use, so that `theory` and `dbcd --help` need not load scikit-learn.
 _HOMES = {
+    "CoxRegressor": ".estimators.models.cox",
     "ElasticNet": ".estimators.models.elastic_net",
     "ElasticNetCV": ".estimators.paths.elastic_net_cv",
     "GammaRegressor": ".estimators.models.generalized",
@@ -75,6 +80,7 @@ _HOMES = {
     "MultiTaskLassoCV": ".estimators.paths.multi_task_cv",
     "PathSearchCV": ".estimators.paths.path_search_cv",
     "PoissonRegressor": ".estimators.models.generalized",
+    "QuantileRegressor": ".estimators.models.quantile",
     "SparseLogisticRegression": ".estimators.models.sparse_logistic_regression",
     "TweedieRegressor": ".estimators.models.generalized",
     "enet_path": ".estimators.paths.elastic_net_path",

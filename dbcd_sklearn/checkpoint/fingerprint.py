@@ -25,7 +25,7 @@ _MODULUS = 1 << 64
 _ROW_STEP, _COLUMN_STEP = 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B
 _MIXERS = np.uint64(0xA54FF53A5F1D36F1), np.uint64(0x510E527FADE682D1)
 
-_OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight")
+_OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight", "offset")
 #: What a key hashes, in order, where it is not None. Stored checkpoints are found by these words:
 #: never change one, and add only fields that default to None. `n_threads` and `seed` are left out,
 #: since they change between a run and its resumption and do not change the optimum. So are
@@ -33,7 +33,7 @@ _OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight")
 KEYED_PROBLEM = (
     *("loss", "y", "sample_weight", "l1_ratio", "penalty_weights", "groups", "positive"),
     *("fit_intercept", "intercept_scaling", "standardize", "moment_weight", "holdout_weight"),
-    *("penalty", "loss_parameter", "n_classes"),
+    *("penalty", "loss_parameter", "n_classes", "offset"),
 )
 KEYED_SETTINGS = (
     "tol",

@@ -16,7 +16,7 @@ from ..distributed import require_same
 from ..matrices.conversion import check_matrix, read_matrix
 from ..solver.spec import Array, Problem, Record, Solution, State
 from .arguments import DEFAULTS, RULES, Rule
-from .data.inputs import read_floats, read_sample_weight
+from .data.inputs import read_floats, read_offset, read_sample_weight
 from .data.products import has_float_product, multiply
 from .fitting.callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
 from .fitting.least_norm import with_least_norm
@@ -30,6 +30,9 @@ from .fitting.tasks import Task, solve_tasks
 PICKLE_FORMAT = 1
 
 T = TypeVar("T")
+
+#: `LinearModel._per_row` of the models that take an offset.
+WITH_OFFSET = {"sample_weight": read_sample_weight, "offset": read_offset}
 
 
 class NamedPenalty:
@@ -92,14 +95,15 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         """Return the problem of the first target or class, and its strength."""
         return self._statement(session).problems[0](), self._strength
 
-    def _request(self, X: Any, y: Any, sample_weight: Any) -> FitRequest:
+    def _request(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> FitRequest:
         rules = self._rules
         arguments = DEFAULTS | {name: value for name, value in vars(self).items() if name in rules}
         owner = type(self).__name__
-        return FitRequest(owner, arguments, rules, self.backend, X, y, sample_weight, self._read_y)
+        data = X, y, sample_weight, self._read_y
+        return FitRequest(owner, arguments, rules, self.backend, *data, offset=offset)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> None:
-        request = self._request(X, y, sample_weight)
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any = None, **options: Any) -> None:
+        request = self._request(X, y, sample_weight, offset)
 
         def keep(fitted: dict[str, Any]) -> None:
             # Only now, so that a failed or interrupted fit leaves the previous model whole.
@@ -135,6 +139,8 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
 
         if has_callbacks(self):
             metadata = {"sample_weight": request.sample_weight, **(params or {})}
+            if request.offset is not None:
+                metadata["offset"] = request.offset
             run_with_hooks(self, run, request.X, request.y, metadata)
         else:
             run(None)

@@ -149,7 +149,9 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             The class of highest score, among those that had weight in the fit. After a matrix of
             labels, a matrix of 0 and 1, which is sparse if that was.
         """
-        scores = self.decision_function(X)
+        return self._classes_of(self.decision_function(X))
+
+    def _classes_of(self, scores: Array) -> Array:
         if self._label_matrix:
             marks = (scores > 0).astype(np.int64)
             return as_csr(marks) if self._label_matrix == "sparse" else marks

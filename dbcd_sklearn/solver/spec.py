@@ -71,6 +71,8 @@ class Problem:
     loss_parameter: float | None = None
     #: For the loss "multinomial", whose `y` numbers the classes from 0.
     n_classes: int | None = None
+    #: A known term of each sample's prediction, for a model with one output.
+    offset: Array | None = None
 
     @property
     def has_many_outputs(self) -> bool:

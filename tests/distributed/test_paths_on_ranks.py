@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from estimators.families import FAMILIES, family
+from estimators.families import FAMILIES, family, strength_name
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.metrics import get_scorer
 
@@ -21,6 +22,7 @@ def shares(world, partition, X, *vectors):
 
 CASES = [(name, "samples") for name in FAMILIES]
 CASES += [("lasso", "features"), ("logistic", "features"), ("hinge", "replicated")]
+CASES += [("cox", "features"), ("quantile", "features")]
 
 
 @pytest.mark.parametrize(("name", "partition"), CASES)
@@ -83,3 +85,21 @@ def test_an_interpolated_path_with_checkpoints(world, name, tmp_path):
     ours = fit_path(estimator, *shares(world, "samples", X, y), 12, eps=0.3)
     for index in (3, 9):
         assert_allclose(ours.model(index).coef_, alone.model(index).coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize("tau", ["auto", 0.5])
+@pytest.mark.parametrize("partition", ["samples", "features", "replicated"])
+@pytest.mark.parametrize("name", ["cox", "tweedie", "logistic"])
+def test_offsets_with_a_free_column(world, name, partition, tau, tmp_path):
+    estimator, X, y, weight, _ = family(name)
+    estimator.set_params(penalty_weights=np.arange(8.0), **{strength_name(estimator): 0.02})
+    offset = np.sin(np.arange(len(y)))
+    alone = clone(estimator).fit(X, y, weight, offset)
+    backend = MPIBackend(world, partition=partition)
+    estimator.set_params(backend=backend, tau=tau, checkpoint_dir=tmp_path)
+    X, *rest, offset = shares(world, partition, X, y, weight, offset)
+    X = X if tau == "auto" else sparse.csc_array(X)
+    assert_allclose(estimator.fit(X, *rest, offset).coef_, alone.coef_, atol=1e-5)
+    assert estimator.converged_ and estimator.dual_gap_ >= 0
+    with pytest.raises(ValueError, match="same offset"):
+        estimator.fit(X, *rest, offset if world.rank else None)

@@ -5,6 +5,11 @@ from sklearn.base import clone
 
 import dbcd_sklearn as dbcd
 
+
+def own_score(model, X, y, sample_weight=None):
+    return model.score(X, y, sample_weight)
+
+
 #: The estimator, the kind of its y, and a scorer that suits it.
 FAMILIES = {
     "lasso": (dbcd.Lasso(), "real", "r2"),
@@ -21,6 +26,8 @@ FAMILIES = {
     "sparse-logistic": (dbcd.SparseLogisticRegression(), "classes", "neg_log_loss"),
     "logistic": (dbcd.LogisticRegression(class_weight="balanced"), "binary", "neg_log_loss"),
     "multinomial": (dbcd.LogisticRegression(l1_ratio=0.5), "classes", "neg_log_loss"),
+    "quantile": (dbcd.QuantileRegressor(quantile=0.71, l1_ratio=0.8), "real", "r2"),
+    "cox": (dbcd.CoxRegressor(l1_ratio=0.9), "times", own_score),
 }
 
 
@@ -37,6 +44,7 @@ def family(name, n_samples=90):
         "amounts": np.exp(signal[:, 0] / 2),
         "binary": np.where(signal[:, 0] > 0.4, "yes", "no"),
         "classes": np.array([3, 5, 9])[signal.argmax(axis=1)],
+        "times": np.c_[np.round(3 * signal[:, 0]), signal[:, 1] > -1],
         "labels": (signal > 0).astype(int),
     }[kind]
     estimator = clone(estimator).set_params(tol=1e-11, random_state=0)

@@ -47,6 +47,7 @@ CHECKED = [
     dbcd.PathSearchCV(dbcd.Lasso(), 3, cv=3),
     dbcd.PathSearchCV(dbcd.LogisticRegression(), 2, cv=2),
     dbcd.PoissonRegressor(),
+    dbcd.QuantileRegressor(),
     dbcd.GammaRegressor(),
     dbcd.TweedieRegressor(),
     dbcd.TweedieRegressor(power=1.5),
@@ -65,10 +66,12 @@ SHARED_NAMES = [
     "MultiTaskLassoCV",
     "MultiTaskElasticNetCV",
     "PoissonRegressor",
+    "QuantileRegressor",
     "GammaRegressor",
     "TweedieRegressor",
 ]
 PUBLIC = [*SHARED_NAMES, "LinearSVC", "LinearSVR", "GroupLasso", "SparseLogisticRegression"]
+PUBLIC += ["CoxRegressor"]
 
 
 @pytest.mark.parametrize("estimator", CHECKED, ids=repr)

@@ -84,3 +84,24 @@ def read_sample_weight(sample_weight: Any, n_rows: int) -> Array | None:
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n_rows, float(sample_weight))
     return read_weights(sample_weight, "sample_weight", n_rows, "sample")
+
+
+def read_offset(offset: Any, n_rows: int) -> Array | None:
+    """Return a finite offset per row, or None for none. A number is every row's offset."""
+    if offset is None:
+        return None
+    offset = read_floats(np.full(n_rows, offset) if isinstance(offset, Real) else offset, "offset")
+    if offset.shape != (n_rows,):
+        raise ValueError(
+            f"offset must have one entry per sample, so shape ({n_rows},), not {offset.shape}."
+        )
+    return offset
+
+
+def with_offset(scores: Array, offset: Any) -> Array:
+    """Return a model's linear scores plus the caller's offset, in the dtype that they have."""
+    if offset is None:
+        return scores
+    if scores.ndim > 1:
+        raise ValueError(f"offset needs a model with one score, but this has {scores.shape[1]}.")
+    return (scores + read_offset(offset, len(scores))).astype(scores.dtype, copy=False)

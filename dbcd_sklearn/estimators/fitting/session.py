@@ -25,7 +25,7 @@ from ...matrices.conversion import read_matrix
 from ...solver import Dataset
 from ...solver.spec import Array, Problem, Settings
 from ..arguments import Rule, check_arguments, is_integer
-from ..data.inputs import read_feature_names, read_sample_weight, read_weights
+from ..data.inputs import read_feature_names, read_offset, read_sample_weight, read_weights
 from .callbacks import Hooks
 from .progress import ProgressLine, Shortfall
 
@@ -49,6 +49,7 @@ class FitRequest:
     sample_weight: Any
     read_y: Callable[[Any], Array]
     hooks: Hooks | None = None
+    offset: Any = None
 
 
 @dataclass
@@ -70,13 +71,17 @@ class Session:
     progress: ProgressLine | None
     #: Whether this rank's y was passed as a sparse matrix.
     sparse_y: bool = False
+    #: The dtype that it was passed in, if it had one.
+    y_dtype: Any = None
+    offset: Array | None = None
     checkpoints: Checkpoints | None = None
     shortfalls: list[Shortfall] = field(default_factory=list)
 
     @property
     def per_row(self) -> dict[str, Array]:
         """The arguments of `fit` that have an entry for each row, where they were given."""
-        return {} if self.sample_weight is None else {"sample_weight": self.sample_weight}
+        given = {"sample_weight": self.sample_weight, "offset": self.offset}
+        return {name: values for name, values in given.items() if values is not None}
 
     def problem(self, loss: str, **fields: Any) -> Problem:
         """State the first target's problem. Fields not given follow the arguments of their name."""
@@ -87,7 +92,9 @@ class Session:
             fields[flag] = bool(arguments.get(flag))
         weights = self._penalty_weights(None if groups is None else int(groups.max()) + 1)
         y = y if y.ndim == 1 else np.ascontiguousarray(y[:, 0])
-        return Problem(loss, y, self.sample_weight, penalty_weights=weights, **fields)
+        return Problem(
+            loss, y, self.sample_weight, penalty_weights=weights, offset=self.offset, **fields
+        )
 
     def _penalty_weights(self, n_groups: int | None) -> Array | None:
         """Return the checked weights, one per feature or per group."""
@@ -133,6 +140,7 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
             f"X has {X.shape[0]} and y has {len(y)}."
         )
     sample_weight = read_sample_weight(request.sample_weight, len(y))
+    offset = read_offset(request.offset, len(y))
     seed, single, watched = _draw_seed(arguments), X.dtype == np.float32, hooks is not None
 
     partition = "replicated"
@@ -141,7 +149,8 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
         partition = resolve_partition(request.backend, comm, X, y)
         if partition == "samples":
             warn_of_steps_without_backend()
-        names = _agree_on_input(comm, partition, X, y, sample_weight, names)
+        per_row = {"sample_weight": sample_weight, "offset": offset}
+        names = _agree_on_input(comm, partition, X, y, per_row, names)
         seeds, singles, watchers = zip(
             *comm.collect((seed, single or 0 in X.shape, watched)), strict=True
         )
@@ -177,6 +186,8 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
         hooks=hooks,
         progress=ProgressLine(request.owner, verbose) if verbose else None,
         sparse_y=sparse.issparse(request.y),
+        y_dtype=getattr(request.y, "dtype", None),
+        offset=offset,
     )
 
 
@@ -230,17 +241,12 @@ def _agree_on_input(
     partition: str,
     X: Any,
     y: Array,
-    sample_weight: Array | None,
+    per_row: Mapping[str, Array | None],
     names: Array | None,
 ) -> Array | None:
     """Check that the ranks' shares make one problem, and return the names of all its features."""
-    require_same(
-        comm,
-        {
-            "the shape of a row of y": y.shape[1:],
-            "sample_weight": sample_weight is not None if partition == "samples" else sample_weight,
-        },
-    )
+    shared = {k: v is not None if partition == "samples" else v for k, v in per_row.items()}
+    require_same(comm, {"the shape of a row of y": y.shape[1:], **shared})
     if comm.max(np.array(X.shape, dtype=np.int64)).min() == 0:
         raise ValueError("X must have at least one row and column, but is empty on every rank.")
     named = [part for part in comm.collect(names) if part is not None]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...solver.spec import Array, Problem, Settings, State
 
 #: Turns one state for each problem into the fitted attributes that `predict` needs.
@@ -32,6 +34,8 @@ class Statement(NamedTuple):
     targets: Callable[[Array], Sequence[Array]] = as_they_are
     #: Whether a fit with no penalty returns the optimum of least norm.
     least_norm: bool = False
+    #: Gives a checked y the form that the caller passed, where a scorer would see a difference.
+    as_passed: Callable[[Array], Array] = np.asarray
 
     @property
     def n_outputs(self) -> int:

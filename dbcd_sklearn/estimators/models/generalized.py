@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn import linear_model
@@ -12,12 +12,14 @@ from sklearn.utils import Tags
 
 from ...solver.spec import Array, Problem
 from ..arguments import RULES, ArgumentError, Rule, is_real, one_of
-from ..base import NamedPenalty
-from ..data.inputs import read_one_target, read_sample_weight
+from ..base import WITH_OFFSET, NamedPenalty
+from ..data.inputs import read_one_target, read_sample_weight, with_offset
 from ..docstrings import GRADIENT_TOL_ENTRY, documented
 from ..export import exported
 from ..fitting.session import Session
 from ..regressor import LinearRegressor
+
+Self = TypeVar("Self", bound="_GeneralizedRegressor")
 
 _ENTRIES = {
     "alpha": ("float", "Strength of the penalty. Zero means none."),
@@ -40,6 +42,7 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         "solver": one_of("lbfgs", "newton-cholesky"),
     }
     _read_y = staticmethod(read_one_target)
+    _per_row = WITH_OFFSET
     _least_norm = True
 
     power: float
@@ -121,23 +124,47 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         self._check_range(y)
         return [y]
 
-    def predict(self, X: Any) -> Array:
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit the model. Under MPI every rank calls this, and ends with the whole model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Training data. It is never written to.
+        y : array-like of shape (n_samples,)
+            Targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Non-negative row weights. A whole weight acts like that many copies of the row.
+        offset : float or array-like of shape (n_samples,), default=None
+            A known term that is added to `X w + b`, such as the logarithm of an exposure.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        self._fit(X, y, sample_weight, offset)
+        return self
+
+    def predict(self, X: Any, offset: Any = None) -> Array:
         """Predict the targets' means. Under MPI this involves no other rank.
 
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Samples, with all the features of the model.
+        offset : float or array-like of shape (n_samples,), default=None
+            A known term that is added to `X w + b`, such as the logarithm of an exposure.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             The predictions; float32 if both X and `coef_` are.
         """
-        scores = self._scores(X)
+        scores = with_offset(self._scores(X), offset)
         return np.exp(scores) if self._log_link else scores
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Compute D², the share of the deviance that the model explains.
 
         Parameters
@@ -148,13 +175,16 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
             Their targets.
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative row weights.
+        offset : float or array-like of shape (n_samples,), default=None
+            A known term that is added to `X w + b`, such as the logarithm of an exposure.
 
         Returns
         -------
         float
             1 for perfect predictions, and 0 for those of the mean of y.
         """
-        means, y = self.predict(X).astype(np.float64), read_one_target(y)
+        means = self.predict(X) if offset is None else self.predict(X, offset)
+        means, y = means.astype(np.float64), read_one_target(y)
         self._check_range(y)
         if self._log_link:  # A mean that has underflowed is still positive.
             means = np.maximum(means, np.finfo(np.float64).tiny)

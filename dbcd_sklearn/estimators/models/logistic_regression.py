@@ -31,6 +31,7 @@ from ..docstrings import GRADIENT_TOL_ENTRY, documented
 from ..export import exported, logistic_counterpart
 from ..fitting.session import Session
 from ..fitting.statement import Statement
+from ..log_odds import LogOddsClassifier, for_two_classes
 from ..regressor import narrow
 from .group_lasso import number_groups
 
@@ -196,7 +197,9 @@ class SoftmaxClassifier(LinearClassifier):
         ndarray of shape (n_samples, n_classes)
             Log-probabilities, in the order of `classes_`.
         """
-        scores = self.decision_function(X)
+        return self._log_probabilities(self.decision_function(X))
+
+    def _log_probabilities(self, scores: Array) -> Array:
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
         return log_softmax(scores, axis=1) if len(scores) else scores
@@ -226,7 +229,7 @@ class SoftmaxClassifier(LinearClassifier):
 @documented(
     **ENTRIES, C=("float", "Weight of the loss against the penalty. `np.inf` means no penalty.")
 )
-class LogisticRegression(SoftmaxClassifier):
+class LogisticRegression(LogOddsClassifier, SoftmaxClassifier):
     """Logistic regression; multinomial for more than two classes.
 
     With `p_i` the probability that the model gives to the class of sample `i`, minimises::
@@ -318,7 +321,7 @@ class LogisticRegression(SoftmaxClassifier):
             message = "Setting penalty=None will ignore the C that was given; state only one."
             warnings.warn(message, UserWarning, stacklevel=2)
         dtype = np.float64 if self.solver == "liblinear" else session.dtype
-        return self._state(session, self._ratio(self.l1_ratio), dtype)
+        return for_two_classes(session, self._state(session, self._ratio(self.l1_ratio), dtype))
 
     def _export(self) -> Any:
         counterpart = logistic_counterpart(self, self._strength, self._ratio(self.l1_ratio))

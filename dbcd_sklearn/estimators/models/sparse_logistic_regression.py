@@ -14,13 +14,16 @@ from ..base import NamedPenalty
 from ..classifier import TOL_ENTRY, LinearClassifier
 from ..docstrings import documented
 from ..export import exported, logistic_counterpart, one_against_rest
+from ..fitting.session import Session
+from ..fitting.statement import Statement
+from ..log_odds import LogOddsClassifier, for_two_classes
 
 
 @documented(
     C=("float", "Weight of the loss against the penalty. `np.inf` means no penalty."),
     tol=TOL_ENTRY,
 )
-class SparseLogisticRegression(NamedPenalty, LinearClassifier):
+class SparseLogisticRegression(NamedPenalty, LogOddsClassifier):
     """Logistic regression with a sparse penalty; one-vs-rest for more than two classes.
 
     For labels `y_i` of +1 and -1, minimises::
@@ -102,35 +105,10 @@ class SparseLogisticRegression(NamedPenalty, LinearClassifier):
             return exported(self, blank, (0, 1), class_weight=self.class_weight)
         return one_against_rest(self, blank, self._each_class())
 
-    def predict_log_proba(self, X: Any) -> Array:
-        """Estimate the logarithm of each class's probability, without underflow.
+    def _statement(self, session: Session, **options: Any) -> Statement:
+        return for_two_classes(session, super()._statement(session, **options))
 
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Samples, with all the features of the model.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            Log-probabilities, in the order of `classes_`.
-        """
-        scores = self.decision_function(X)
+    def _log_probabilities(self, scores: Array) -> Array:
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
         return log_expit(scores) if self._label_matrix else log_softmax(log_expit(scores), axis=1)
-
-    def predict_proba(self, X: Any) -> Array:
-        """Estimate each class's probability. They sum to 1, unless y was a matrix of labels.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Samples, with all the features of the model.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_classes)
-            Probabilities, in the order of `classes_`.
-        """
-        return np.exp(self.predict_log_proba(X))

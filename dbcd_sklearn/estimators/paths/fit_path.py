@@ -87,8 +87,8 @@ class FittedPath:
     y=("array-like", "Targets or labels, as for the estimator's `fit`."),
     validation=(
         "tuple or None",
-        'Rows to score each model on: `(X, y)`, or `(X, y, {"sample_weight": weights})`. Under '
-        "MPI, ranks split them as they split the training data.",
+        "Rows to score each model on: `(X, y)`, or with a dict of their `sample_weight` and "
+        "`offset` third. Under MPI, ranks split them as they split the training data.",
     ),
     patience=(
         "int or None",
@@ -221,8 +221,13 @@ def _read_validation(
     except ValueError as error:
         raise ValueError(f"validation cannot be used: {error}") from error
     per_row = {name: values for name, values in read.items() if values is not None}
-    shared = {"names in the dict of validation": list(per_row)}
-    require_same(comm, shared if data.partition == "samples" else {**shared, "validation y": y})
+    require_same(comm, {"names in the dict of validation": list(per_row)})
+    if data.partition != "samples":
+        require_same(comm, {f"validation {name}": v for name, v in {"y": y, **per_row}.items()})
+    if session.offset is not None and "offset" not in per_row:
+        raise ArgumentError(
+            'The fit has an offset, so validation needs one: (X, y, {"offset": offset}).'
+        )
     weight = per_row.get("sample_weight")
     if not data.sample_comm.sum(np.array([len(y) if weight is None else weight.sum()], float))[0]:
         raise ValueError("validation has no row of non-zero weight.")

@@ -40,7 +40,7 @@ class HeldOut(NamedTuple):
         return cls(session.data, session.X, rows, session.y[rows], per_row)
 
     def linear_scores(self, coefs: Array, intercepts: Array) -> Array:
-        """Return a column for each row of `coefs`, on this rank's rows. Collective."""
+        """Return this rank's rows, offsets added, with a column for each of `coefs`. Collective."""
         comm, width = self.data.comm, self.X.shape[1]
         if self.data.partition == "features":
             first = sum(comm.collect(width)[: comm.rank])
@@ -48,6 +48,8 @@ class HeldOut(NamedTuple):
         else:
             scores = self._times(coefs.T)
         scores += intercepts
+        if "offset" in self.per_row:
+            scores += self.per_row["offset"][:, None]
         return scores
 
     def _times(self, factor: Array) -> Array:

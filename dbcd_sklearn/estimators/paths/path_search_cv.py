@@ -15,7 +15,13 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRequest,
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -29,7 +35,7 @@ from .cross_validation import Variant, check_rule, choose, cross_validate, on_tr
 from .folds import DEFAULT_FOLDS, make_splits
 from .following import Step
 from .held_out import HeldOut
-from .scoring import check_scoring_name, judge_for
+from .scoring import check_scoring_name, judge_for, passing_on
 from .strengths import ENTRIES, blank_copy, path_request, read_strengths
 
 
@@ -38,6 +44,8 @@ def _delegated(name: str) -> Any:
 
     def method(self: PathSearchCV, X: Any, **params: Any) -> Array:
         check_is_fitted(self)
+        if params and get_config()["enable_metadata_routing"]:
+            params = process_routing(self, name, **params).estimator[name]
         return getattr(self.best_estimator_, name)(X, **params)
 
     method.__name__, method.__qualname__ = name, f"PathSearchCV.{name}"
@@ -142,7 +150,8 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             Targets or labels, as for the estimator's `fit`.
         **params : dict
             Arguments of the estimator's `fit`, and `groups` for the splitter. `sample_weight` also
-            weighs the scores. With metadata routing, each goes where it is requested.
+            weighs the scores, and `offset` enters the held-out predictions. With metadata routing,
+            each goes where it is requested.
 
         Returns
         -------
@@ -224,7 +233,7 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
         y : array-like
             Their targets or labels.
         **params : dict
-            Further arguments of the scorer, such as `sample_weight`.
+            Further arguments of the scorer, such as `sample_weight`, and the model's `offset`.
 
         Returns
         -------
@@ -234,10 +243,15 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "score", **params)
-            params = (routed.estimator if self.scoring is None else routed.scorer).score
+            params = dict((routed.estimator if self.scoring is None else routed.scorer).score)
+            if self.scoring is not None and "offset" in self.best_estimator_._per_row:
+                params |= routed.model.score
+        model = self.best_estimator_
         if self.scoring is None:
-            return self.best_estimator_.score(X, y, **params)
-        return get_scorer(self.scoring)(self.best_estimator_, X, y, **params)
+            return model.score(X, y, **params)
+        if (offset := params.pop("offset", None)) is not None:
+            model, X = passing_on(model, X, offset)
+        return get_scorer(self.scoring)(model, X, y, **params)
 
     @property
     def classes_(self) -> Array:
@@ -273,6 +287,13 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             scores = MethodMapping().add(caller="fit", callee="score")
             scores.add(caller="score", callee="score")
             router.add(scorer=get_scorer(self.scoring), method_mapping=scores)
+            # No scorer hands an offset to the model, so the search does.
+            wanted = get_routing_for_object(self.estimator).score.requests
+            if "offset" in wanted:
+                request = MetadataRequest(owner=type(self.estimator).__name__)
+                request.score.add_request(param="offset", alias=wanted["offset"])
+                scores = MethodMapping().add(caller="score", callee="score")
+                router.add(model=request, method_mapping=scores)
         router.add(
             splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
         )

@@ -19,6 +19,7 @@ from ...solver.paths.held_out_loss import mean_losses
 from ...solver.spec import Array, State
 from ..arguments import ArgumentError
 from ..base import LinearModel
+from ..data.inputs import with_offset
 from ..data.labels import places_in
 from ..fitting.statement import Statement
 from .following import Step
@@ -79,9 +80,9 @@ class Judge:
             return (np.reshape(errors, (len(steps), -1)).sum(axis=1) / -2).tolist()
         statement, held_out = self._statement, self._held_out
         scores, total = self._linear_scores(steps), np.zeros(len(steps))
-        per_row: dict[str, Any] = {"sample_weight": None, **held_out.per_row}
+        weight = held_out.per_row.get("sample_weight")
         for k, y in enumerate(self._targets):
-            problem = replace(statement.common, y=y, **per_row)
+            problem = replace(statement.common, y=y, sample_weight=weight, offset=None)
             own = scores if problem.has_many_outputs else scores[:, :, k]
             total -= mean_losses(problem, own, held_out.data.sample_comm)
         return held_out.data.comm.collect(total.tolist())[0]
@@ -102,7 +103,8 @@ class ScorerJudge(Judge):
     """Scores them by a scorer of scikit-learn's kind, which is shown copies of `estimator`.
 
     A scorer that is given by name only reads predictions. It gets the rows' linear scores as X, and
-    a model that passes them on. So does any other where no rank has all of X.
+    a model that passes them on. So does any other where no rank has all of X, and where the rows
+    have offsets, which a scorer would not hand to the model.
     """
 
     def __init__(
@@ -117,6 +119,7 @@ class ScorerJudge(Judge):
         super().__init__(statement, held_out)
         self._estimator, comm = estimator, held_out.data.sample_comm
         self._passes_on = isinstance(scoring, str) or held_out.data.partition != "replicated"
+        self._passes_on |= "offset" in held_out.per_row
         identity, common = np.eye(statement.n_outputs), statement.common
         states = [State(row, 0.0) for row in identity]
         if common.has_many_outputs:
@@ -124,7 +127,7 @@ class ScorerJudge(Judge):
         self._stand_in = statement.describe(states)
         self._stand_in["n_features_in_"] = len(identity)
         self._scorer = _knowing_classes(scoring, self._stand_in.get("classes_"))
-        self._y, self._metadata = joined(comm, held_out.y), dict(metadata)
+        self._y, self._metadata = statement.as_passed(joined(comm, held_out.y)), dict(metadata)
         for name, value in sorted(metadata.items()):
             if np.ndim(value) > 0 and len(value) == held_out.X.shape[0]:
                 rows = slice(None) if held_out.rows is None else held_out.rows
@@ -187,6 +190,18 @@ class ScorerJudge(Judge):
         message = "The scorer does not take sample_weight, so the held-out rows count alike."
         warnings.warn(message, UserWarning, stacklevel=1)
         return self._checked_score(model, X)
+
+
+def passing_on(model: LinearModel, X: Any, offset: Any) -> tuple[LinearModel, Array]:
+    """Return a model and an X on which it predicts as `model` does on `X` with this offset."""
+    if "offset" not in model._per_row:
+        raise ArgumentError(f"{type(model).__name__} takes no offset.")
+    scores, stand_in = model._scores(X), copy(model)
+    scores = with_offset(scores[:, 0] if scores.shape[1:] == (1,) else scores, offset)
+    vars(stand_in).pop("feature_names_in_", None)
+    coef, intercept = np.ones((1,) * model.coef_.ndim), 0 * model.intercept_
+    vars(stand_in).update(coef_=coef, intercept_=intercept, n_features_in_=1)
+    return stand_in, scores[:, None]
 
 
 def judge_for(

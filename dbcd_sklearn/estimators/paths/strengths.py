@@ -42,8 +42,8 @@ ENTRIES = {
     "scoring": (
         "str, callable or None",
         "What to maximise on held-out rows, as in scikit-learn. None means minus the model's own "
-        "mean loss. Where ranks split X, a callable is given the rows' linear scores as X, and a "
-        "model that passes them on.",
+        "mean loss. With offsets, or where ranks split X, a callable is given the rows' linear "
+        "scores as X, and a model that passes them on.",
     ),
 }
 

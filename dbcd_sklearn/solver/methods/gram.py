@@ -120,7 +120,8 @@ class GramMethod:
         sizes = subproblem.sizes
         new = sizes[len(self._known(subproblem)) :]
         counts = subproblem.layout.height, len(sizes), len(new)
-        return gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
+        cost = gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
+        return cost + subproblem.hessian.gram_work(len(sizes))
 
     def side(self, subproblem: Subproblem) -> int:
         return len(subproblem.ids)
@@ -153,6 +154,9 @@ class GramMethod:
             hessian = hessian[known].take(known, axis=1)
         if n_known == 0 and (single := self._build_single(subproblem)) is not None:
             hessian = single
+        elif n and not subproblem.hessian.is_diagonal:
+            hessian = subproblem.hessian.gram(ids)
+            self._meter.exchanges += 2
         elif n_known < n:
             corner = hessian
             hessian = panel = subproblem.layout.gram(ids, subproblem.weights, n_known)

@@ -46,7 +46,8 @@ class RowHessian:
         lost = ~(self.diagonal * _MOST_CANCELLATION >= squares)
         if self._scale is not None:
             self.diagonal *= self._scale**2
-        self._subproblem: Subproblem | None = None
+        #: Set where products must go through the design and the Hessian themselves.
+        self._subproblem = None if subproblem.hessian.is_diagonal else subproblem
         if design.shift is not None and layout.maximum(design.shift[ids[lost]].any()):
             self._respect_shifts(subproblem, lost & (design.shift[ids] != 0), rows, mass)
 

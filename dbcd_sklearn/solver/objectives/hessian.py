@@ -17,6 +17,8 @@ class Hessian:
     probabilities: Array | None = None
     #: How many outputs `H` couples.
     n_coupled = 1
+    #: Whether `weights` is all there is to `H` of one output. If not, it bounds `H`.
+    is_diagonal = True
 
     def __init__(self, layout: Layout, weights: Array | None) -> None:
         self.layout = layout
@@ -58,6 +60,10 @@ class Hessian:
     def gram(self, ids: Array) -> Array:
         """`B.T @ H @ B` for the columns `ids`, with free intercepts minimised out."""
         return self.layout.gram(ids, self.weights)
+
+    def gram_work(self, n_columns: int) -> float:
+        """What `gram` costs beyond a Gram matrix under `weights`."""
+        return 0.0
 
     def stacked(self, gradient: Array) -> Array:
         """A gradient in those columns as right-hand sides of that matrix."""

@@ -45,8 +45,18 @@ class Loss(ABC):
         if "name" in vars(cls):
             LOSSES[cls.name] = cls
 
-    def __init__(self, y: Array, weight: Array | None, parameter: float | None = None) -> None:
-        self.y, self.weight, self.parameter = y, weight, parameter
+    def __init__(
+        self,
+        y: Array,
+        weight: Array | None,
+        parameter: float | None = None,
+        offset: Array | None = None,
+    ) -> None:
+        self.y, self.weight, self.parameter, self.offset = y, weight, parameter, offset
+
+    def shifted(self, z: Array) -> Array:
+        """The predictions with their offset, as the methods that describe one sample take them."""
+        return z if self.offset is None else z + self.offset
 
     @abstractmethod
     def values(self, z: Array) -> Array:
@@ -65,7 +75,7 @@ class Loss(ABC):
         return self.values(z)
 
     def absorb(self, mean: Any) -> Any:
-        """Restate the loss so that a prediction of zero is `mean`. Returns the offset."""
+        """Restate the loss so that a prediction of zero is `mean`. Returns the level."""
         self.y = self.y - mean
         return mean
 
@@ -84,7 +94,7 @@ class Loss(ABC):
 
     def weighted_derivatives(self, z: Array) -> tuple[Array, Array | None]:
         """The gradient in `z` and the diagonal of its Hessian, where None is all ones."""
-        first, second = self.derivatives(z)
+        first, second = self.derivatives(self.shifted(z))
         if second is not None and second.ndim == 2:
             # The outputs of a sample share the largest of their curvatures.
             second = second.max(axis=1)
@@ -103,14 +113,17 @@ class Loss(ABC):
     def on(self, select: Callable[[Array], Array]) -> Loss:
         """The same loss on the samples that `select` takes from a vector."""
         weight = None if self.weight is None else select(self.weight)
-        return type(self)(select(self.y), weight, self.parameter)
+        offset = None if self.offset is None else select(self.offset)
+        return type(self)(select(self.y), weight, self.parameter, offset)
 
     # The outer loop calls only the methods below, which are collective. A loss that is no sum over
     # single predictions overrides them.
 
     def first_intercept(self, layout: Layout) -> Any:
         """Where a free intercept starts."""
-        return 0.0
+        if self.offset is None:
+            return 0.0
+        return -layout.entry_sum(self.offset, self.weight) / layout.mass(self.weight)
 
     def total(
         self, layout: Layout, z: Array, change: Array | None = None, length: float = 1
@@ -118,7 +131,7 @@ class Loss(ABC):
         """The loss of all ranks' samples at `z + length * change`."""
         if change is not None:
             z = z + (change if length == 1 else length * change)
-        return layout.entry_sum(self.values(z), self.weight)
+        return layout.entry_sum(self.values(self.shifted(z)), self.weight)
 
     def expand(self, layout: Layout, z: Array) -> tuple[Array, Hessian]:
         """The gradient in `z`, as a new array, and the Hessian."""
@@ -134,7 +147,7 @@ class Loss(ABC):
         """The sum of `gaps` at the dual point `multiple * r`, where `r` is a weighted gradient."""
         theta = self.unweighted(r)
         return layout.entry_sum(
-            self.gaps(z, theta if multiple == 1 else multiple * theta), self.weight
+            self.gaps(self.shifted(z), theta if multiple == 1 else multiple * theta), self.weight
         )
 
 

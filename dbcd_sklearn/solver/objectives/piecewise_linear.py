@@ -56,3 +56,14 @@ class Tube(PiecewiseLinear):
 
     def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
         return [(sign, sign * self.y - self.parameter, 1.0) for sign in (1.0, -1.0)]
+
+
+class Pinball(PiecewiseLinear):
+    """`max(q (y - z), (1 - q) (z - y))`, where the quantile `q` is the parameter."""
+
+    name = "pinball"
+    averaged = of_residuals = True
+    parameter: float
+
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        return [(1.0, self.y, self.parameter), (-1.0, -self.y, 1 - self.parameter)]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.layouts import Layout
 from ..spec import CERTAIN, Array
 from .losses import ROUNDING, Loss
 
@@ -112,6 +113,15 @@ class Tweedie(Loss):
         self.y = self.y / mean
         self.weight = np.full(len(self.y), factor) if self.weight is None else self.weight * factor
         return float(np.log(mean))
+
+    def first_intercept(self, layout: Layout) -> float:
+        """The best intercept of a model without features."""
+        if self.offset is None:
+            return 0.0
+        (a, b), start = self._rates, super().first_intercept(layout)
+        z = self.offset + start
+        up, down = (layout.entry_sum(v, self.weight) for v in (_exp(a * z), self.y * _exp(-b * z)))
+        return float(start + np.log(down / up))
 
     def far_ends(self) -> Array:
         return np.where(self.y == 0, -CERTAIN / max(self._rates[0], 1e-3), 0.0)

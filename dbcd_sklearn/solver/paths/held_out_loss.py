@@ -8,20 +8,38 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...distributed.communicator import Communicator
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
+from ..data.design import Design
+from ..data.layouts import Rows
+from ..objectives.cox import Cox
 from ..objectives.hinge import Hinge
 from ..objectives.losses import LOSSES
+from ..objectives.risk_sets import is_event
 from ..spec import Array, Problem
 
 
 def mean_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
     """The weighted mean loss at each of `scores`, over the rows of all ranks. Collective."""
     weight = np.ones(len(problem.y)) if problem.sample_weight is None else problem.sample_weight
+    if problem.loss == "cox":
+        return _mean_cox_losses(problem, scores, comm)
     summed = _summed_loss(problem, weight)
     with np.errstate(all="ignore"):
         sums = comm.sum(
             np.array([*(summed(np.ascontiguousarray(z)) for z in scores), weight.sum()])
         )
     return sums[:-1] / sums[-1]
+
+
+def _mean_cox_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
+    """The risk sets are those of these rows alone. Without an event the loss is zero."""
+    loss, n_rows = Cox(problem.y, problem.sample_weight, problem.loss_parameter), len(problem.y)
+    layout = Rows(Design(Matrix(Lines.dense(np.empty((0, n_rows))), False), 1, n_rows, 0), comm)
+    if not layout.entry_sum(is_event(problem.y) * 1.0, loss.weight):
+        return np.zeros(len(scores))
+    totals = np.array([loss.total(layout, z) for z in scores])
+    return (totals + loss.infimum()) / layout.mass(loss.weight)
 
 
 def _summed_loss(problem: Problem, weight: Array) -> Callable[[Array], float]:

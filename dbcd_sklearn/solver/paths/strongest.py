@@ -13,6 +13,8 @@ from ..data.dataset import Dataset
 from ..data.statistics import Statistics
 from ..objectives.losses import LOSSES
 from ..objectives.piecewise_linear import PiecewiseLinear
+from ..objectives.risk_sets import is_event
+from ..primal.interior_point import InteriorPoint
 from ..primal.one_sided import OneSided
 from ..rounding import require_finite
 from ..spec import Array, Problem, Settings, pick
@@ -42,10 +44,16 @@ def strongest(data: Dataset, problem: Problem, settings: Settings, as_C: bool) -
             trace = _curvature(data, problem, weight / mass) * _variance(data, problem, settings)
         require_finite(trace)
         return in_units(RIDGE_START * trace / mass)
+    if issubclass(LOSSES[problem.loss], PiecewiseLinear):
+        with one_blas_thread, np.errstate(all="ignore"):
+            meter = driver.new_meter(data, settings)
+            alpha = InteriorPoint(data, problem, settings, meter, None).largest_strength()
+        require_finite(alpha)
+        return in_units(alpha)
     alpha = driver.largest_strength(data, problem, settings)
     has_free = problem.penalty_weights is not None and not problem.penalty_weights.all()
-    if alpha and has_free and problem.loss != "squared":
-        # That fitted the unpenalised features by one Newton step, which is exact for squares only.
+    if alpha and (has_free or problem.offset is not None) and problem.loss != "squared":
+        # That fitted the unpenalised terms by one Newton step, which is exact for squares only.
         tight = replace(settings, tol=min(settings.tol, 1e-8))
         (null,) = driver.solve_path(data, problem, [in_units(_SURELY_ZERO * alpha)], tight)
         alpha = driver.largest_strength(data, problem, settings, null.state)
@@ -75,6 +83,8 @@ def _curvature(data: Dataset, problem: Problem, shares: Array) -> float:
     y, loss = problem.y, LOSSES[problem.loss]
     if problem.loss == "multinomial":
         return LOSSES["logistic"].smoothness
+    if problem.loss == "cox":
+        return mean(is_event(y))
     if issubclass(loss, PiecewiseLinear):
         # A kink has no curvature, so take the change of slope over the residuals.
         return 1 / (mean(np.abs(y - mean(y))) or 1.0)

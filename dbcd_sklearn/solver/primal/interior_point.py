@@ -45,6 +45,10 @@ PREDICTOR_SLACK = 300
 DIRECT_PASSES = 500
 #: The method is expected to end within this many steps, even while its gap stands still.
 MOST_INTERIOR_STEPS = 60
+#: No penalised coefficient leaves zero at this strength.
+ANY_PENALTY = 1e150
+#: The model without them is solved to this relative gap.
+NULL_TOL = 1e-10
 
 
 def interior_point_cost(size: Size) -> float:
@@ -197,6 +201,16 @@ class InteriorPoint(Primal):
         # Only a whole step lands on the penalty's zeros.
         whole_step = whole, intercept + step.intercept, z + step.z
         self._candidate = self._iterate if model.smooth else whole_step
+
+    def largest_strength(self) -> float:
+        """A kink leaves the slope open, so it is read off the dual point of the empty model."""
+        for _ in range(MOST_INTERIOR_STEPS):
+            check = self.check(ANY_PENALTY)
+            if check.exhausted or check.error <= NULL_TOL * check.objective:
+                break
+            self._meter.left = math.inf
+            self.improve(check, math.inf)
+        return super().largest_strength()
 
     def rivals(self) -> dict[str, float]:
         return {}

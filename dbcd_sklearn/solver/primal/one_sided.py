@@ -19,12 +19,18 @@ class OneSided:
     method = reason = ""
 
     def __init__(self, data: Dataset, problem: Problem, intercept: float) -> None:
+        if problem.offset is not None:
+            intercept += (
+                np.sign(intercept)
+                * data.sample_comm.max(np.array([np.abs(problem.offset).max(initial=0)]))[0]
+            )
         self._state = State(np.zeros(data.n_features), intercept)
         self._loss = loss = LOSSES[problem.loss](
-            problem.y, problem.sample_weight, problem.loss_parameter
+            problem.y, problem.sample_weight, problem.loss_parameter, problem.offset
         )
         rows = np.ones(len(problem.y))
-        sums = [loss.weighted(values).sum() for values in (loss.values(intercept * rows), rows)]
+        losses = loss.values(loss.shifted(intercept * rows))
+        sums = [loss.weighted(values).sum() for values in (losses, rows)]
         self._value, self._total_weight = data.sample_comm.sum(np.array(sums)).tolist()
 
     @classmethod

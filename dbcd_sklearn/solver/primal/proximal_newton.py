@@ -91,7 +91,8 @@ class Primal:
         self._units = units = view(data, shard, problem, settings.n_threads)
         meter.breadth = max(math.prod(units.shape) / OUTPUTS_PER_VALUE, 1.0)
         parameter = units.n_outputs if problem.n_classes else problem.loss_parameter
-        loss = kind(units.y, pick(problem.sample_weight, shard.samples), parameter)
+        weight, offset = (pick(v, shard.samples) for v in (problem.sample_weight, problem.offset))
+        loss = kind(units.y, weight, parameter, offset)
         #: Whether the paper's rule runs on the loss itself, which takes a bound on its curvature.
         self._follows_loss = settings.step == "eso" and not settings.working_set and not many
         self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
@@ -338,5 +339,7 @@ class Primal:
     def holdout_error(self) -> float | None:
         if self._holdout is None:
             return None
-        errors = self._layout.entry_sum(self._loss.errors(self._z), self._holdout)
+        errors = self._layout.entry_sum(
+            self._loss.errors(self._loss.shifted(self._z)), self._holdout
+        )
         return errors / (self._layout.entry_sum(self._holdout) or math.nan)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, SupportsFloat
 
@@ -95,6 +96,14 @@ class Layout(ABC):
     def adjoint(self, vector: Array, ids: Array | None = None) -> Array:
         """`A[:, ids].T @ vector`."""
         return self.design.adjoint(vector, ids)
+
+    def each_column(self, ids: Array) -> Iterator[Array]:
+        """The columns of the joined coordinates, one at a time, over this rank's entries."""
+        design = self.design
+        local = design.of_columns(
+            design.matrix.columns(ids, design.n_threads), ids, design.n_entries
+        )
+        return (local.apply(np.ones(1), place) for place in np.arange(len(ids))[:, None])
 
     def squares(self, weights: Array | None) -> Array:
         """The weighted sum of squares of each column, without its offset."""

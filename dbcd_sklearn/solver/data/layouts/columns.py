@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import SupportsFloat
 
 import numpy as np
@@ -52,11 +53,14 @@ class Columns(Layout):
         along = None if design.offset is None else self.entry_sum(vector, design.direction)
         return design.adjoint(vector, ids, along)
 
+    def each_column(self, ids: Array) -> Iterator[Array]:
+        own = self.own_part(len(ids))
+        return (self.apply(unit[own].copy(), ids) for unit in np.eye(len(self.join(ids))))
+
     def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
-        design, own, rows = self.design, self.own_part(len(ids)), []
+        design, rows = self.design, []
         factors = np.ones(design.n_entries) if weights is None else weights
-        for unit in np.eye(len(self.join(ids))):
-            image = self.apply(unit[own].copy(), ids)
+        for image in self.each_column(ids):
             image += self.intercept_for(image, weights)
             rows.append(self.join(self.adjoint(image * factors, ids)))
         gram = np.array(rows)

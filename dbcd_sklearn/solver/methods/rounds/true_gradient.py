@@ -31,7 +31,7 @@ class TrueGradient:
         return self._z + (self._r - self._last_r) * self._curvature.inverse
 
     def value(self) -> float:
-        values = self._loss.values(self._predictions())
+        values = self._loss.values(self._loss.shifted(self._predictions()))
         return self._curvature.layout.entry_sum(values, self._loss.weight)
 
     def refresh(self) -> float:

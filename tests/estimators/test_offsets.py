@@ -1,0 +1,141 @@
+"""Offsets: against equivalent fits and optimality conditions, and through scikit-learn's tools."""
+
+import numpy as np
+import pytest
+import sklearn
+from families import family
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.metrics import get_scorer, log_loss, mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import dbcd_sklearn as dbcd
+
+OFFSET = np.random.default_rng(1).normal(1, 0.7, 90)
+
+
+@pytest.mark.parametrize("method", [{}, {"tau": 0.5}, {"step": "eso"}], ids=str)
+@pytest.mark.parametrize("power", [0, 1, 1.5, 2])
+def test_an_exposure_is_a_weight_on_the_rate(power, method):
+    _, X, y, weight, _ = family("gamma")
+    model = dbcd.TweedieRegressor(power=power, alpha=0.02, l1_ratio=0.5, tol=1e-12, **method)
+    ours = clone(model).fit(sparse.csr_array(X), y, weight, OFFSET)
+    scaled = weight * np.exp((2 - power) * OFFSET) if power else weight
+    model.set_params(alpha=0.02 * weight.sum() / scaled.sum())
+    model.fit(X, y / np.exp(OFFSET) if power else y - OFFSET, scaled)
+    assert_allclose(ours.coef_, model.coef_, atol=1e-5)
+    rates = model.predict(X)
+    assert_allclose(
+        ours.predict(X, OFFSET), rates * np.exp(OFFSET) if power else rates + OFFSET, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", [{}, {"step": "eso", "working_set": False}], ids=str)
+@pytest.mark.parametrize("kind", [dbcd.LogisticRegression, dbcd.SparseLogisticRegression])
+def test_logistic_optimality_and_predictions(kind, method):
+    _, X, y, weight, _ = family("logistic")
+    model = kind(C=0.5, l1_ratio=0, tol=1e-13, **method).fit(X, y, weight, offset=OFFSET)
+    chance = expit(X @ model.coef_[0] + model.intercept_ + OFFSET)
+    slope = 0.5 * weight * (chance - (y == "yes"))
+    assert_allclose([*(slope @ X + model.coef_[0]), slope.sum()], 0, atol=1e-5)
+    assert_allclose(model.predict_proba(X, OFFSET)[:, 1], chance)
+    assert_allclose(expit(model.decision_function(X, OFFSET)), chance)
+    assert_array_equal(model.predict(X, OFFSET) == "yes", chance > 0.5)
+    assert model.score(X, y, offset=OFFSET) == np.mean((y == "yes") == (chance > 0.5))
+
+
+def test_a_path_of_least_squares_keeps_its_offset():
+    rng = np.random.default_rng(0)
+    X, (y, offset) = rng.normal(size=(3000, 20)), rng.normal(size=(2, 3000))
+    model = dbcd.TweedieRegressor(l1_ratio=1, tol=1e-10)
+    ours, plain = (
+        dbcd.fit_path(model, X, y, 20, offset=offset),
+        dbcd.fit_path(model, X, y - offset, 20),
+    )
+    assert_allclose(ours.model(10).coef_, plain.model(10).coef_, atol=1e-6)
+
+
+def test_counts_of_zero_stay_without_an_optimum():
+    X = family("poisson")[1]
+    model = dbcd.PoissonRegressor().fit(X, np.zeros(90), offset=50 * OFFSET)
+    assert model.predict(X, 50 * OFFSET).max() < 1e-15
+
+
+@pytest.mark.parametrize("name", ["tweedie", "logistic", "cox"])
+def test_a_path_starts_where_the_first_feature_enters(name):
+    estimator, X, y, _, _ = family(name)
+    path = dbcd.fit_path(estimator.set_params(l1_ratio=1), X, y, 2, eps=0.99, offset=OFFSET)
+    assert_allclose(path.model(0).coef_, 0, atol=1e-6)
+    assert np.abs(path.model(1).coef_).max() > 1e-4
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_log_loss", get_scorer("neg_log_loss")])
+def test_validation_rows_are_scored_with_their_offsets(scoring):
+    X, y = family("logistic")[1:3]
+    held_out = X[60:], y[60:], {"offset": OFFSET[60:]}
+    model, options = dbcd.LogisticRegression(), {"scoring": scoring, "offset": OFFSET[:60]}
+    path = dbcd.fit_path(model, X[:60], y[:60], 3, validation=held_out, **options)
+    losses = [log_loss(y[60:], path.model(i).predict_proba(X[60:], OFFSET[60:])) for i in range(3)]
+    assert_allclose(-path.scores, losses)
+    with pytest.raises(ValueError, match="validation needs one"):
+        dbcd.fit_path(model, X[:60], y[:60], 3, validation=held_out[:2], **options)
+
+
+@pytest.mark.parametrize(
+    ("power", "scoring"), [(0, None), (1, None), (1, "neg_mean_poisson_deviance")]
+)
+def test_a_search_fits_and_scores_each_fold_with_its_offsets(power, scoring):
+    X, y = family("poisson")[1:3]
+    model = dbcd.TweedieRegressor(power=power, alpha=0.1, l1_ratio=1, tol=1e-12)
+    search = dbcd.PathSearchCV(model, [0.1], cv=3, scoring=scoring).fit(X, y, offset=OFFSET)
+    deviances = []
+    for train, test in KFold(3).split(X):
+        means = model.fit(X[train], y[train], offset=OFFSET[train]).predict(X[test], OFFSET[test])
+        deviances.append(sklearn.metrics.mean_tweedie_deviance(y[test], means, power=power))
+    assert_allclose(search.best_score_, -np.mean(deviances) / (1 if scoring else 2), rtol=1e-5)
+    assert_allclose(search.best_estimator_.coef_, model.fit(X, y, offset=OFFSET).coef_, atol=1e-5)
+
+
+def test_metadata_routing():
+    model, X, y, _, _ = family("poisson")
+    scaled = StandardScaler().fit_transform(X)
+    alone = clone(model).set_params(alpha=0.1).fit(scaled, y, offset=OFFSET)
+    means = alone.predict(scaled, OFFSET)
+    with sklearn.config_context(enable_metadata_routing=True):
+        for method in ("fit", "predict", "score"):
+            getattr(model, f"set_{method}_request")(offset="exposure")
+        for search, score in [
+            (GridSearchCV(model, {"alpha": [0.1]}, cv=2), alone.score(scaled, y, offset=OFFSET)),
+            (dbcd.PathSearchCV(model, [0.1], cv=2), alone.score(scaled, y, offset=OFFSET)),
+            (
+                dbcd.PathSearchCV(model, [0.1], cv=2, scoring="neg_mean_poisson_deviance"),
+                -mean_poisson_deviance(y, means),
+            ),
+        ]:
+            pipeline = make_pipeline(StandardScaler(), search).fit(X, y, exposure=OFFSET)
+            assert_allclose(search.best_estimator_.coef_, alone.coef_, atol=1e-6)
+            assert_allclose(search.score(scaled, y, exposure=OFFSET), score, rtol=1e-6)
+        assert_allclose(pipeline.predict(X, exposure=OFFSET), means, rtol=1e-6)
+        assert_allclose(pipeline.score(X, y, exposure=OFFSET), score, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "offset", "message"),
+    [
+        ("poisson", OFFSET * np.inf, "offset contains infinity"),
+        ("logistic", np.nan, "offset contains NaN"),
+        ("cox", OFFSET[1:], "one entry per sample"),
+        ("multinomial", OFFSET, "offset needs"),
+        ("sparse-logistic", OFFSET, "offset needs"),
+    ],
+)
+def test_bad_offsets(name, offset, message):
+    model, X, y, _, _ = family(name)
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, y, offset=offset)
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, y).predict(X, offset=offset)

@@ -1,0 +1,79 @@
+"""Quantile regression against scikit-learn's linear program, and against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import linear_model
+from sklearn.metrics import mean_pinball_loss
+
+import dbcd_sklearn as dbcd
+
+
+def data(n, p):
+    rng = np.random.default_rng(0)
+    X = rng.normal(0.5, 1, (n, p)) * (rng.random((n, p)) < 0.6)
+    return X, 3 + X[:, :3] @ [2, -1, 0.5] + rng.standard_t(2, n), rng.integers(0, 4, n) / 1.7
+
+
+def objective(model, X, y, weight=None):
+    loss = mean_pinball_loss(y, model.predict(X), sample_weight=weight, alpha=model.quantile)
+    return loss + model.alpha * np.abs(model.coef_).sum()
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "quantile", "alpha", "options"),
+    [
+        ((200, 8), 0.5, 0, {}),
+        ((200, 8), 0.9, 0.02, {}),
+        ((200, 8), 0.02, 0.001, {}),
+        ((200, 8), 0.3, 5, {}),
+        ((200, 8), 0.7, 0.02, {"tau": 0.5, "n_jobs": 2}),
+        ((60, 300), 0.4, 0.03, {}),
+        ((300, 120), 0.8, 0.01, {}),
+    ],
+)
+def test_reaches_the_linear_program(shape, quantile, alpha, options, fit_intercept):
+    X, y, weight = data(*shape)
+    shared = {"quantile": quantile, "alpha": alpha, "fit_intercept": fit_intercept}
+    theirs = linear_model.QuantileRegressor(**shared).fit(X, y, weight)
+    best = objective(theirs, X, y, weight)
+    for store in (np.asarray, sparse.csc_array):
+        ours = dbcd.QuantileRegressor(**shared, **options).fit(store(X), y, weight)
+        assert -1e-12 <= objective(ours, X, y, weight) - best <= ours.dual_gap_ + 1e-12
+        assert ours.dual_gap_ <= 1.01e-6 * best
+        assert np.count_nonzero(ours.coef_) <= np.count_nonzero(theirs.coef_) + 2
+    assert_array_equal(ours.to_sklearn().predict(X), ours.predict(X))
+
+
+def test_a_ridge_on_the_median_is_the_svr():
+    X, y, _ = data(100, 5)
+    shared = {"fit_intercept": False, "tol": 1e-11}
+    ours = dbcd.QuantileRegressor(alpha=0.05, l1_ratio=0, **shared).fit(X, y)
+    assert_allclose(ours.coef_, dbcd.LinearSVR(C=0.1, **shared).fit(X, y).coef_, atol=1e-4)
+
+
+def test_a_path_starts_from_the_quantile_of_y():
+    X, y, _ = data(101, 5)
+    path = dbcd.fit_path(dbcd.QuantileRegressor(quantile=0.255, tol=1e-10), X, y, 2, eps=0.98)
+    empty = path.model(0).set_params(alpha=1.001 * path.strengths[0]).fit(X, y)
+    assert not empty.coef_.any()
+    assert_allclose(empty.intercept_, np.sort(y)[25], atol=1e-6)
+    assert path.model(1).coef_.any()
+
+
+@pytest.mark.parametrize("alpha", [0, 0.01])
+@pytest.mark.parametrize("slope", [0, 2])
+def test_targets_without_noise(slope, alpha):
+    X = data(50, 3)[0]
+    model = dbcd.QuantileRegressor(alpha=alpha).fit(X, 7 + slope * X[:, 0])
+    assert_allclose([*model.coef_, model.intercept_], [slope, 0, 0, 7], atol=1e-5)
+
+
+def test_bad_arguments():
+    X, y, _ = data(20, 3)
+    with pytest.raises(ValueError, match="'quantile' parameter"):
+        dbcd.QuantileRegressor(quantile=1).fit(X, y)
+    with pytest.warns(UserWarning, match="presolve"):
+        dbcd.QuantileRegressor(solver_options={"presolve": False}).fit(X, y)
