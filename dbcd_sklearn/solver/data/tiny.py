@@ -10,21 +10,31 @@ from ..spec import Array
 from .design import Design, centring
 
 
+def written_out(design: Design, n_ones: int = 0) -> Array:
+    """`A.T` of a dense design as a new array, followed by so many rows of ones."""
+    matrix, lines = design.matrix, design.lines
+    transposed = np.empty((design.n_coordinates + n_ones, design.n_entries))
+    stored = packing.flatten(lines, np.int32)[0].reshape(lines.n_lines, lines.length)
+    transposed[: matrix.n_columns] = stored.T if matrix.by_rows else stored
+    transposed[matrix.n_columns :] = 1
+    own = transposed[: design.n_coordinates]
+    if design.shift is not None:
+        own[: matrix.n_columns] -= design.shift[: matrix.n_columns, None]
+    if design.offset is not None:
+        own[matrix.n_columns :] = 0
+        offset = design.offset.nonzero()[0]
+        own[offset] += design.offset[offset, None]
+    if design.scale is not None:
+        own *= design.scale[:, None]
+    return transposed
+
+
 class TinyDesign(Design):
     """A dense design on one rank, held as a plain array. Only overhead counts at this size."""
 
     def __init__(self, design: Design) -> None:
         vars(self).update(vars(design))
-        matrix, lines = design.matrix, design.lines
-        stored = packing.flatten(lines, np.int32)[0].reshape(lines.n_lines, lines.length)
-        self._transposed = np.zeros((self.n_coordinates, self.n_entries))
-        self._transposed[: matrix.n_columns] = stored.T if matrix.by_rows else stored
-        if self.shift is not None:
-            self._transposed -= self.shift[: self.n_coordinates, None]
-        if self.offset is not None:
-            self._transposed += self.offset[:, None]
-        if self.scale is not None:
-            self._transposed *= self.scale[:, None]
+        self._transposed = written_out(design)
 
     def _columns(self, ids: Array | None) -> Array:
         return self._transposed if ids is None else self._transposed.take(ids, axis=0)

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels.descent.small_newton import LOSSES as SMALL_LOSSES
+from ...kernels.descent.small_newton import SmallNewton
 from ..costs import SWEEP_OVERHEAD
 from ..data.dataset import Dataset, keeps_columns
 from ..data.many_outputs import ManyOutputsUnits
 from ..data.size import Size
+from ..data.tiny import written_out
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.choice import InnerMethods
 from ..methods.goal import Goal, final_progress
+from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check
@@ -22,6 +26,7 @@ from ..objectives.hessian import Hessian
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import Penalty, penalty_of
 from ..objectives.row_penalty import RowPenalty
+from ..objectives.separable import NetPenalty
 from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .kept_curvature import KeptCurvature, KeptProbabilities
@@ -82,6 +87,7 @@ class Primal:
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._settings, self._meter, many = settings, meter, problem.has_many_outputs
+        self._size = data.size
         self._may_choose, kind = may_choose(settings, data.comm.stale), LOSSES[problem.loss]
         if problem.y.ndim == 2 and not kind.of_residuals:
             raise ValueError(f"The loss {kind.name} cannot have many outputs.")
@@ -261,6 +267,10 @@ class Primal:
         )
 
     def improve(self, check: Check, budget: float) -> None:
+        self._n_steps += 1
+        if self._n_steps == 1 and self._is_small():
+            self._take_small_steps(check.threshold / check.objective)
+            return
         subproblem, smooth = self.subproblem(), self._penalty.norm_share == 0
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
@@ -268,8 +278,40 @@ class Primal:
         goal = primal_goal(check.threshold, check.error, smooth, model_error, unsettled, budget)
         step = self._methods.solve(subproblem, goal)
         self.method, self.reason = self._methods.last, self._methods.reason
-        self._n_steps += 1
         self._advance(subproblem, step)
+
+    def _is_small(self) -> bool:
+        penalty = self._penalty
+        known = self._loss.name in SMALL_LOSSES and isinstance(penalty, NetPenalty)
+        free = self._may_choose and self._methods.preferred is None
+        return (
+            known
+            and free
+            and is_small(self._size, self._settings)
+            and not len(penalty.unpenalised())
+        )
+
+    def _take_small_steps(self, tol: float) -> None:
+        """A free intercept is one more coordinate there."""
+        loss, design, meter = self._loss, self._layout.design, self._meter
+        assert self._slope is not None
+        n, free = design.n_coordinates, int(design.centred)
+        penalty = self._penalty.take(np.arange(n))
+        assert isinstance(penalty, NetPenalty)
+        table, x = np.zeros((5, n + free)), np.full(n + free, self._intercept)
+        table[3], table[4], x[:n] = -np.inf, np.inf, self._x
+        table[:, :n] = penalty.table
+        weight = np.ones(len(self._z)) if loss.weight is None else loss.weight
+        arguments = loss.name, loss.y, weight, loss.parameter or 0.0, table, x
+        kernel = SmallNewton(written_out(design, free), *arguments)
+        steps = SmallSteps(kernel, self._size, meter)
+        constant = self._slope.value - kernel.value
+        while (steps.take() or 0.0) > LAST_GAIN * tol * max(kernel.value + constant, 0.0):
+            pass
+        self._x, self._z, self._slope, self._value = x[:n], kernel.z.copy(), None, None
+        self._intercept, self._support = float(x[-1]) * free, x[:n].nonzero()[0]
+        self.method, self.reason = "gram", "the problem is small"
+        meter.method, meter.tau, meter.beta = "gram", n, None
 
     def rivals(self) -> dict[str, float]:
         assert self._slope is not None

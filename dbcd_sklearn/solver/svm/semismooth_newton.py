@@ -13,13 +13,23 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
+from ...kernels.descent.small_newton import SmallNewton
 from ...kernels.svm.margins import Margins
 from ..costs import cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
 from ..data.size import Size
+from ..data.tiny import written_out
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.gram import ridge_factor
+from ..methods.small_newton import (
+    LAST_GAIN,
+    SETTLED_GAIN,
+    SHARPENING,
+    STEEPEST,
+    SmallSteps,
+    is_small,
+)
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..rounding import EPSILON, SUM_ERROR, require_finite
@@ -36,8 +46,8 @@ HESSIAN_UPDATE = 100_000
 _FARTHEST_START = 100
 #: For that reason they are computed afresh after a step that moves them by more than this.
 _LONGEST_SWING = 100
-#: The augmented Lagrangian's steepness: after a warm start, its growth, and its limit.
-_WARM_STEEPNESS, _SHARPENING, _STEEPEST = 10, 4, 1e6
+#: The augmented Lagrangian's steepness after a warm start, over the targets' size.
+_WARM_STEEPNESS = 10
 
 
 def newton_cost(size: Size) -> float:
@@ -84,7 +94,7 @@ class SvmNewton:
         self._hessian: Array | None = None
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
-        self._lag = Lag()
+        self._lag, self._small = Lag(), is_small(self._data.size, self._settings)
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
@@ -222,6 +232,9 @@ class SvmNewton:
     def improve(self, check: Check, budget: float) -> None:
         layout, margins, meter = self._layout, self._margins, self._meter
         meter.method, meter.tau = "newton", len(self._ids)
+        if self._small:
+            self._take_small_steps()
+            return
         meter.exchanges += 1
         direction = layout.comm.broadcast(dpotrs(self._factorise(), -self._gradient, 1)[0])
         change = layout.apply(direction)
@@ -235,13 +248,37 @@ class SvmNewton:
             margins.shortfall[:] = self._hinge.target
             self._update(layout.apply(self._x), 1.0)
             meter.passes += 1
-        settled = -slope * max(length, 1) <= 0.3 * self._loss_gap
+        settled = -slope * max(length, 1) <= SETTLED_GAIN * self._loss_gap
         if not self._squared and settled and self._loss_gap > 0.5 * check.threshold:
             # The smoothed problem is solved as well as it resembles the true one: sharpen it.
             margins.centre[:] = margins.multiplier
-            margins.steepness = min(margins.steepness * _SHARPENING, _STEEPEST / self._size)
+            margins.steepness = min(margins.steepness * SHARPENING, STEEPEST / self._size)
             self._hessian = None
             self._update(None, 0.0)
+
+    def _take_small_steps(self) -> None:
+        margins, hinge, x, tol = self._margins, self._hinge, self._x, self._settings.tol
+        table = np.repeat([[0.0], [1.0], [0.0], [-np.inf], [np.inf]], len(x), axis=1)
+        y, columns = self._problem.y, written_out(self._layout.design)
+        kernel = SmallNewton(
+            columns, self._problem.loss, y, hinge.cost, hinge.epsilon or 0.0, table, x
+        )
+        inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
+        kernel.steepness, kernel.centre[:] = margins.steepness, margins.centre * inverse
+        steps = SmallSteps(kernel, self._data.size, self._meter)
+        while (gain := steps.take()) is not None:
+            loss, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()
+            threshold = tol * (loss + x.dot(x) / 2)
+            if gap <= threshold / 2 and gain <= LAST_GAIN * threshold:
+                break
+            if gain <= SETTLED_GAIN * gap and gap > threshold / 2:
+                kernel.centre[:] = kernel.slopes * -hinge.sign * inverse
+                kernel.steepness = min(kernel.steepness * SHARPENING, STEEPEST / self._size)
+                kernel.restart()
+        margins.steepness, margins.centre[:] = kernel.steepness, kernel.centre * hinge.cost
+        margins.shortfall[:] = hinge.target
+        self._small, self._hessian, self._dual_weights = False, None, None
+        self._update(kernel.z, 1.0)
 
     def rivals(self) -> dict[str, float]:
         return {}
