@@ -37,6 +37,7 @@ METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
     "proximal_newton": (Primal, "proximal Newton steps"),
     "coordinate_descent": (Primal, "coordinate descent"),
     "gram": (Primal, "the Gram method"),
+    "woodbury": (Primal, "the samples' Gram matrix"),
     "lbfgs": (Primal, "L-BFGS"),
     "conjugate_gradients": (Primal, "conjugate gradients"),
     "sample_space": (Primal, "conjugate gradients in the samples' space"),

@@ -20,7 +20,7 @@ from ..meter import Meter
 from ..objectives.row_penalty import RowPenalty
 from ..rounding import is_flat
 from ..spec import Array
-from .conjugate_gradients import agreed_inner, conjugate_gradients
+from .conjugate_gradients import agreed_inner, conjugate_gradients, ridge_product
 from .goal import Goal
 from .gram import gram_cost
 from .subproblem import Step, Subproblem
@@ -31,13 +31,6 @@ SLIGHT_WEIGHT = 0.2
 HEAVY_LOAD = 30
 #: The blocks on heavy columns take at most this many.
 MOST_HEAVY = 128
-
-
-def without_common_step(step: Array, n_classes: int) -> Array:
-    """The optimum's classes sum to zero, and only the ridge curves that sum. Overwrites `step`."""
-    if n_classes:
-        step[:, :n_classes] -= (step[:, :n_classes] @ np.full(n_classes, 1 / n_classes))[:, None]
-    return step
 
 
 class BlockJacobi:
@@ -53,7 +46,7 @@ class BlockJacobi:
         self._spent = self._total = 0.0
 
     def solve(self, subproblem: Subproblem[RowPenalty], goal: Goal) -> Step:
-        layout, hessian, ids = subproblem.layout, subproblem.hessian, subproblem.ids
+        layout, ids = subproblem.layout, subproblem.ids
         meter, penalty, stored = self._meter, subproblem.penalty, float(subproblem.sizes.sum())
         meter.method, meter.tau, meter.beta = "newton", penalty.n_blocks, None
         ridge, everything = penalty.per_coordinate(penalty.l2)[:, None], np.arange(len(ids))
@@ -63,24 +56,20 @@ class BlockJacobi:
             if self._total >= cost:
                 self._build(subproblem, ridge, everything, cost)
                 self._total = 0.0
+            work = 2 * stored * meter.breadth + SWEEP_OVERHEAD
+            self._spent, self._total = self._spent + work, self._total + work
             step = residual * unit
             inverses = self._inverses * (len(step.T) if len(self._inverses) == 1 else 1)
             for k, (scale, inverse) in enumerate(inverses):
                 scaled = scale * residual[self._places, k]
                 size = float(np.abs(scaled).max()) or 1.0
                 step[self._places, k] = size * scale * ssymv(1.0, inverse, scaled / size)
-            return without_common_step(step, penalty.n_classes)
+            return subproblem.without_common_step(step)
 
-        def product(step: Array) -> Array:
-            meter.add(2 * stored)
-            work = 2 * stored * meter.breadth + SWEEP_OVERHEAD
-            self._spent, self._total = self._spent + work, self._total + work
-            result = layout.adjoint(hessian.centred(hessian.times(layout.apply(step, ids))), ids)
-            result += ridge * step
-            return result
-
-        residual, inner = -subproblem.gradient - ridge * subproblem.x, agreed_inner(layout.comm)
-        step = conjugate_gradients(residual, product, precondition, inner, goal, meter)
+        residual, product = ridge_product(subproblem, meter)
+        step = conjugate_gradients(
+            residual, product, precondition, agreed_inner(layout.comm), goal, meter
+        )
         return Step(layout.comm.broadcast(subproblem.x + step), subproblem.image)
 
     def _weights(self, subproblem: Subproblem) -> tuple[Array, Any]:

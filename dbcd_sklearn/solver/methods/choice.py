@@ -16,14 +16,17 @@ from ..objectives.separable import Separable
 from ..spec import Array, Settings, may_choose, may_use_gram
 from .block_jacobi import BlockJacobi
 from .goal import Goal
-from .gram import GramMethod, gram_solve_cost
+from .gram import GramMethod
 from .lbfgs import Lbfgs
 from .rounds.coordinate_descent import Rounds
 from .rounds.many_outputs import ManyOutputsRounds
 from .sample_space import SampleSpace
 from .softmax_gram import SoftmaxGramMethod
 from .subproblem import Step, Subproblem
+from .woodbury import Woodbury
 
+#: The methods that factorise a square matrix. They have `applies` and `costs`.
+FACTORISATIONS = ("gram", "woodbury")
 #: Up to this many coordinates the Gram method always wins.
 TINY_GRAM = 32
 #: Rounds are expected to need this many sweeps on dense least squares.
@@ -46,7 +49,7 @@ class InnerMethods:
         softmax = isinstance(penalty, RowPenalty) and penalty.n_classes
         self._gram = (SoftmaxGramMethod if softmax else GramMethod)(size, settings, meter)
         self._lbfgs, rank = Lbfgs(meter), layout.comm.rank
-        self._methods: dict[str, Any] = {"gram": self._gram}
+        self._methods: dict[str, Any] = {"gram": self._gram, "woodbury": Woodbury(size, meter)}
         if isinstance(penalty, RowPenalty):
             self._methods["coordinate_descent"] = ManyOutputsRounds(settings, meter, rank)
             self._methods["conjugate_gradients"] = BlockJacobi(size, meter)
@@ -72,67 +75,59 @@ class InnerMethods:
             return True
         if name not in self._methods or not self._layout.sums_gram:
             return False
-        if name == "gram":
-            return self._gram.side(subproblem) <= self._size.widest_gram
         if name == "lbfgs":
             return isinstance(subproblem.penalty, Separable) and subproblem.true_loss is not None
-        return (
-            subproblem.smooth
-            if name == "conjugate_gradients"
-            else self._methods[name].applies(subproblem)
-        )
+        if name == "conjugate_gradients":
+            return subproblem.smooth
+        return bool(self._methods[name].applies(subproblem))
 
     def step_costs(self, subproblem: Subproblem) -> dict[str, float]:
         """For each method that applies, the effort that a hard step is expected to take."""
-        costs = {
-            name: DENSE_SWEEPS * self._sweep_cost(subproblem)
-            for name in self._methods
-            if self._applies(name, subproblem)
-        }
-        if subproblem.smooth:
-            # Conjugate gradients need about the root of the sweeps that coordinate descent does.
-            best = self._iteration(subproblem)[0] if self._may_choose else ""
-            for name in {"coordinate_descent", "sample_space"} & costs.keys() - {best}:
-                costs[name] *= DENSE_SWEEPS
-        if "gram" in costs:
-            costs["gram"] = sum(self._gram_costs(subproblem))
+        costs, best = {}, self._iteration(subproblem)[0]
+        for name, method in self._methods.items():
+            if name in FACTORISATIONS and self._applies(name, subproblem):
+                costs[name] = sum(method.costs(subproblem))
+            elif self._applies(name, subproblem):
+                # An iteration that does not suit the model needs about the square of the sweeps.
+                n_sweeps = DENSE_SWEEPS ** (
+                    1 if name == best or self._suits(name, subproblem) else 2
+                )
+                costs[name] = n_sweeps * self._sweep_cost(subproblem)
         return costs
+
+    def _suits(self, name: str, subproblem: Subproblem) -> bool:
+        if subproblem.smooth:
+            return name in ("lbfgs", "conjugate_gradients")
+        return name != "lbfgs" or ROWS_PER_COORDINATE * len(subproblem.ids) <= self._size.n_samples
 
     def _sweep_cost(self, subproblem: Subproblem) -> float:
         return self._meter.breadth * subproblem.sizes.sum() + 2 * SWEEP_OVERHEAD * subproblem.x.ndim
 
-    def _gram_costs(self, subproblem: Subproblem) -> tuple[float, float]:
-        return self._gram.build_cost(subproblem), gram_solve_cost(self._gram.side(subproblem))
-
     def _choose(self, subproblem: Subproblem) -> tuple[str, str, float]:
-        """The method, the reason, and the effort after which the Gram method will be overdue.
+        """The method, the reason, and the effort after which a factorisation will be overdue.
 
-        Iterations get the benefit of the doubt until they have spent what a Gram matrix would cost.
+        Iterations get the benefit of the doubt until they have spent what a matrix would cost.
         """
         size, constant = self._size, subproblem.constant_curvature
         if self.preferred is not None and self._applies(self.preferred, subproblem):
             return self.preferred, "", math.inf
-        side = self._gram.side(subproblem) if self._may_use_gram else math.inf
-        if side < math.inf and not isinstance(self._settings.precompute, str):
+        if self._may_use_gram and not isinstance(self._settings.precompute, str):
             return "gram", "precompute asks for it", math.inf
-        if side <= TINY_GRAM:
+        if self._may_use_gram and self._gram.side(subproblem) <= TINY_GRAM:
             return "gram", "the working set is tiny", math.inf
         name, reason = self._iteration(subproblem)
-        if side > size.widest_gram:
+        direct = "woodbury" if self._applies("woodbury", subproblem) else "gram"
+        if not (self._may_use_gram and self._applies(direct, subproblem)):
             return name, reason, math.inf
-        if (
-            size.n_ranks > 1
-            and size.tall
-            and not self._rows_pay(subproblem)
-            and subproblem.hessian.n_coupled == 1
-        ):
+        shared = size.n_ranks > 1 and size.tall and subproblem.hessian.n_coupled == 1
+        if shared and not self._rows_pay(subproblem):
             return "gram", "ranks hold tall data", math.inf
-        build, solve = self._gram_costs(subproblem)
+        build, solve = self._methods[direct].costs(subproblem)
         n_sweeps = DENSE_SWEEPS if constant and not size.sparse else OTHER_SWEEPS
         if build + solve <= n_sweeps * self._sweep_cost(subproblem):
-            return "gram", "the matrix costs less than sweeps are expected to", math.inf
+            return direct, "the matrix costs less than sweeps are expected to", math.inf
         if build + solve <= self._spent and solve <= self._last_spent:
-            return "gram", "iterations have cost as much as the matrix does", math.inf
+            return direct, "iterations have cost as much as the matrix does", math.inf
         return name, reason, max(1.1 * (build + solve) - self._spent * constant, solve)
 
     def _rows_pay(self, subproblem: Subproblem) -> bool:
@@ -174,12 +169,13 @@ class InnerMethods:
                 self._methods[self.last].forget()
             self.last, self.reason = name, reason
         method, before = self._methods[name], meter.effort
-        if name == "gram":
-            return self._gram.solve(subproblem, goal)
+        step: Step
+        if name in FACTORISATIONS:
+            step = method.solve(subproblem, goal)
+            return step
         sweep = self._sweep_cost(subproblem)
         passes = allowance / sweep * subproblem.sizes.sum() / meter.pass_size
         goal = goal._replace(budget=min(goal.budget, passes))
-        step: Step
         if name == "coordinate_descent" and self._gathers(subproblem):
             # The other ranks are given no blocks, and take over the first one's counts.
             step = method.solve(replace(subproblem, layout=self._layout.on_first_rank()), goal)

@@ -13,8 +13,9 @@ import numpy as np
 
 from ...distributed.communicator import Communicator
 from ..meter import Meter
-from ..spec import Array
+from ..spec import Array, by_row
 from .goal import Goal
+from .subproblem import Subproblem
 
 #: Iterations that read little of X would hardly spend their budget, so they end here.
 MOST_ITERATIONS = 5000
@@ -59,6 +60,25 @@ def conjugate_gradients(
         if meter.passes - meter.waived - start >= goal.budget:
             break
     return step
+
+
+def ridge_product(subproblem: Subproblem, meter: Meter) -> tuple[Array, Callable[[Array], Array]]:
+    """Minus the gradient of a model under a ridge, and the product with its Hessian."""
+    layout, hessian, penalty = subproblem.layout, subproblem.hessian, subproblem.penalty
+    ridge, stored = (
+        by_row(penalty.per_coordinate(penalty.strengths), subproblem.x),
+        subproblem.sizes.sum(),
+    )
+
+    def product(step: Array) -> Array:
+        meter.add(2 * stored)
+        result = layout.adjoint(
+            hessian.centred(hessian.times(subproblem.image(step))), subproblem.ids
+        )
+        result += ridge * step
+        return result
+
+    return -subproblem.gradient - ridge * subproblem.x, product
 
 
 def agreed_inner(comm: Communicator) -> Callable[[Array, Array], float]:

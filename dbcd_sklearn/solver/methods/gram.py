@@ -126,6 +126,13 @@ class GramMethod:
     def side(self, subproblem: Subproblem) -> int:
         return len(subproblem.ids)
 
+    def applies(self, subproblem: Subproblem) -> bool:
+        return self.side(subproblem) <= self._size.widest_gram
+
+    def costs(self, subproblem: Subproblem) -> tuple[float, float]:
+        """The work of building the matrix, and of a step with it."""
+        return self.build_cost(subproblem), gram_solve_cost(self.side(subproblem))
+
     def _build_single(self, subproblem: Subproblem) -> Array | None:
         """A fit's first matrix in float32, if it is large.
 

@@ -37,7 +37,7 @@ SLOW_STEP = 40
 #: Only this is added to the diagonal of such a block.
 EXACT_RIDGE = 1e-10
 #: A solve with the block reads this many of its cells for each value of work.
-SOLVE_SPEED = 3
+SOLVE_SPEED = 0.5
 
 
 def heavy_block(

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from ..data.layouts import Layout
 from ..objectives.hessian import Hessian
 from ..objectives.losses import Loss
@@ -54,6 +56,12 @@ class Subproblem(Generic[P]):
     def smooth(self) -> bool:
         """Whether the penalty of a primal problem has no kink and no bound."""
         return self.true_loss is not None and self.penalty.level == 0 and not self.penalty.positive
+
+    def without_common_step(self, step: Array) -> Array:
+        """Make a softmax's classes sum to zero, as they do at a ridge's optimum. In place."""
+        if (n := self.hessian.n_coupled) > 1:
+            step[:, :n] -= (step[:, :n] @ np.full(n, 1 / n))[:, None]
+        return step
 
     def image(self, step: Array) -> Array:
         """`A[:, ids] @ step`."""

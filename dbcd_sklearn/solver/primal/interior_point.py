@@ -19,6 +19,7 @@ import numpy as np
 
 from ..costs import SWEEP_OVERHEAD, cholesky_cost, hessian_cost
 from ..data.size import Size
+from ..methods.choice import FACTORISATIONS
 from ..methods.goal import Goal
 from ..methods.subproblem import Subproblem
 from ..objectives.checks import Check
@@ -53,7 +54,7 @@ NULL_TOL = 1e-10
 
 def interior_point_cost(size: Size) -> float:
     """A guess at the effort of a fit."""
-    step = TYPICAL_ITERATIONS * size.pass_size
+    step = float(TYPICAL_ITERATIONS * size.pass_size)
     if size.n_features <= size.widest_gram:
         step = min(step, hessian_cost(size) + cholesky_cost(size.n_features))
     return INTERIOR_STEPS * (
@@ -130,7 +131,8 @@ class InteriorPoint(Primal):
         self._mean = mean = self._mean_product(self._variables)
         done = self._exhausted or mean * self._mass < 1e-6 * min(error, 1e-8 * self._objective)
         forecast = float(self._n_steps < MOST_INTERIOR_STEPS)
-        scaled = (value * self._unit for value in (self._objective, error, self._threshold))
+        unit = self._unit
+        scaled = self._objective * unit, error * unit, self._threshold * unit
         return Check(*scaled, check.certified, mean, check.provisional, done, forecast)
 
     def _direction(
@@ -173,8 +175,9 @@ class InteriorPoint(Primal):
         model = self._on_blocks(blocks, self._slope.hessian)
         # Iterations are slow on these models, whose curvatures spread over many orders.
         dearest = DIRECT_PASSES * (self._meter.pass_size + SWEEP_OVERHEAD)
-        direct = self._methods.step_costs(model).get("gram", math.inf) <= dearest
-        self._methods.preferred = "gram" if direct or not model.smooth else "lbfgs"
+        costs = self._methods.step_costs(model)
+        cost, direct = min((costs.get(name, math.inf), name) for name in FACTORISATIONS)
+        self._methods.preferred = direct if cost <= dearest or not model.smooth else "lbfgs"
         # The ridge's share of the gap is to be about that of the hinges.
         residual = 4 * mean * self._mass * self._penalty.strength or math.inf
         start = _Direction(x[model.ids], 0.0, np.zeros(len(z)), variables, 0.0)

@@ -16,7 +16,7 @@ from ..data.size import Size
 from ..data.tiny import written_out
 from ..data.units import Units
 from ..meter import Meter
-from ..methods.choice import InnerMethods
+from ..methods.choice import FACTORISATIONS, InnerMethods
 from ..methods.goal import Goal, final_progress
 from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
 from ..methods.subproblem import Step, Subproblem
@@ -41,6 +41,16 @@ QUADRATIC_STEPS = 2
 NEWTON_STEPS = 8
 #: A step is expected to take this many iterations.
 TYPICAL_ITERATIONS = 20
+#: On wide data, a penalty this many times below the one that keeps all coefficients at zero is
+#: reached by continuation. A direct step would spread the fit over far more features than the
+#: optimum has, and sweeps remove those only slowly.
+WEAKEST_DIRECT = 1000
+#: Each step of the continuation lowers the penalty by at most this factor.
+STAGE_FALL = 3.0
+#: It lowers it by at least this one.
+LEAST_STAGE_FALL = 1.2
+#: Such a step aims at this share of the gap.
+STAGE_GAP = 0.02
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
 #: The model of a loss that is not quadratic is solved to at least this progress.
@@ -271,14 +281,37 @@ class Primal:
         if self._n_steps == 1 and self._is_small():
             self._take_small_steps(check.threshold / check.objective)
             return
-        subproblem, smooth = self.subproblem(), self._penalty.norm_share == 0
+        penalty, strength = self._penalty, self._penalty.strength
+        penalty.strength *= (stage := self._next_stage())
+        subproblem, penalty.strength = self.subproblem(), strength
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
-        unsettled = self._working_sets.unsettled
-        goal = primal_goal(check.threshold, check.error, smooth, model_error, unsettled, budget)
+        threshold = check.threshold if stage == 1 else STAGE_GAP * check.error
+        smooth, unsettled = penalty.norm_share == 0, self._working_sets.unsettled
+        goal = primal_goal(threshold, check.error, smooth, model_error, unsettled, budget)
         step = self._methods.solve(subproblem, goal)
         self.method, self.reason = self._methods.last, self._methods.reason
+        if stage > 1:
+            subproblem.penalty = penalty.take(subproblem.blocks)
         self._advance(subproblem, step)
+
+    def _next_stage(self) -> float:
+        """By how much the next model's penalty is raised; see `WEAKEST_DIRECT`."""
+        assert self._slope is not None
+        level, layout = self._penalty.level, self._layout
+        if self._n_steps > 1 and self._stage == 1:
+            return 1.0
+        excess = self._slope.top_score / level if level else 0.0
+        if self._n_steps == 1:
+            wide = self._may_choose and layout.sums_gram and self._size.n_features > layout.height
+            cold = len(self._support) == 0 and excess > WEAKEST_DIRECT
+            self._stage = excess if wide and cold else 1.0
+        # A stage that is far from solved is left more slowly.
+        fall = min(
+            max(STAGE_FALL * self._stage / (excess or math.inf), LEAST_STAGE_FALL), STAGE_FALL
+        )
+        self._stage: float = max(self._stage / fall, 1.0)
+        return self._stage
 
     def _is_small(self) -> bool:
         penalty = self._penalty
@@ -318,7 +351,7 @@ class Primal:
         blocks = self._working_sets.last()
         costs = self._methods.step_costs(self._on_blocks(blocks, self._slope.hessian))
         n_steps = QUADRATIC_STEPS if self._loss.quadratic else NEWTON_STEPS
-        if self.method == "gram":
+        if self.method in FACTORISATIONS:
             # Iterations would take at least as many steps as exact solves still do.
             n_steps = max(n_steps, HORIZON * self._n_steps)
         return {name: n_steps * cost for name, cost in costs.items()}

@@ -327,7 +327,11 @@ class SvmDual:
             budget = min(budget, PROBING_PASSES if self._stiffness() else allowance)
         self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
+            before = self._meter.passes
             self._descend_in_tiers(check, budget)
+            # On short rows a sweep's steps cost more than its values.
+            steps = (self._meter.passes - before) * self._data.n_samples
+            self._meter.calls += int(steps * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
             return
         subproblem = self.subproblem()
         goal = dual_goal(
