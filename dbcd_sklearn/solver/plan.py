@@ -99,6 +99,8 @@ class Plan:
         self._kept: dict[Callable[..., Formulation], Formulation] = {}
         self._announced, self._hands_over = "", settings.step != "eso"
         self._news: list[str] = []
+        #: What the dual is held to need, beyond its estimate, once it has lost.
+        self._dual_effort = 0.0
         kind, self._reason = first_formulation(data.size, problem, settings, data.comm.stale)
         one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
         if one_sided:
@@ -125,7 +127,7 @@ class Plan:
         if _is_svm(problem):
             found = {"semismooth_newton": WARM_NEWTON * newton_cost(size)}
             if not isinstance(self.formulation, SvmDual):
-                found["dual_coordinate_descent"] = dual_cost(size)
+                found["dual_coordinate_descent"] = dual_cost(size) + self._dual_effort
             if not MARGIN_LOSSES[problem.loss]:
                 found["interior_point"] = interior_point_cost(size)
             elif not isinstance(self.formulation, Primal):
@@ -149,6 +151,8 @@ class Plan:
             self._reason = f"{METHODS[self._announced][1]} {reason}"
             kind, self._announced = METHODS[rival][0], ""
             if type(formulation) is not kind:
+                if isinstance(formulation, SvmDual):
+                    self._dual_effort = HORIZON * self._meter.effort
                 self._turn_to(kind, formulation.state()).prefer(rival)
                 return True
             formulation.prefer(rival)

@@ -32,6 +32,7 @@ def forced():
         mock.patch.object(InnerMethods, "_choose", by_rows),
         mock.patch.object(Plan, "rivals", lambda self: {}),
         overridden(
+            is_small=lambda *_: False,
             uses_tiers=lambda *_: True,
             tier_threads=lambda n_threads, *_: n_threads,
             newton_cost=lambda size: np.inf,

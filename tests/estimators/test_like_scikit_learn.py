@@ -12,6 +12,7 @@ from sklearn import linear_model
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import get_scorer
+from solving import overridden
 
 import dbcd_sklearn as dbcd
 
@@ -54,7 +55,8 @@ def test_a_tight_tol_bounds_the_gradient(penalty, tol, kind):
 def test_a_tight_tol_bounds_the_gradient_of_wide_sparse_data(kind):
     model, X, y = model_and_data(kind, 0.1, 100, 1500, tol=1e-8)
     X[:, 4:] *= np.random.default_rng(0).random((100, 1496)) < 0.05
-    assert steepest(model.fit(sparse.csr_array(X), y), X, y, 0.1) <= 1e-8
+    with overridden(LARGEST_GRAM=10):
+        assert steepest(model.fit(sparse.csr_array(X), y), X, y, 0.1) <= 1e-8
     assert model.solver_ != "gram"
 
 
@@ -74,6 +76,7 @@ def test_a_looser_tol_ends_at_the_first_gap_that_meets_it(kind):
     assert np.flatnonzero(history["gap"] <= 1e-6 * history["objective"]) == len(history["gap"]) - 1
 
 
+@overridden(SMALL_STEP=0)
 def test_the_gap_alone_decides_whether_a_fit_has_converged():
     model, X, y = model_and_data("poisson", 1, tol=1e-7)
     history = model.fit(X, y).history_

@@ -15,6 +15,7 @@ import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import outputs
 from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.solver.methods.sample_space import SampleSpace
+from dbcd_sklearn.solver.plan import forced
 
 
 def wide(n=120, p=900):
@@ -57,7 +58,7 @@ def test_a_multinomial_equals_scikit_learn(store, intercept):
 
 def test_several_targets_equal_the_closed_form():
     X, Y, _ = wide(p=3500)
-    with watched() as solve:
+    with watched() as solve, forced("sample_space"):
         ours = dbcd.MultiTaskElasticNet(0.1, l1_ratio=0, standardize=True, tol=1e-12).fit(X, Y)
     A = (X - X.mean(axis=0)) / X.std(axis=0)
     coef = A.T @ np.linalg.solve(A @ A.T + 0.1 * len(X) * np.eye(len(X)), Y - Y.mean(axis=0))

@@ -26,6 +26,7 @@ from ...kernels.storage.matrix import Matrix
 from ...matrices.block_matrix import blocks_of
 from ..spec import Array, Settings, may_use_gram
 from .common_storage import stored_alike
+from .mostly_zeros import sparse_if_mostly_zeros
 from .size import Size
 
 #: A rank may copy this share of its data for the sake of a Gram matrix.
@@ -71,6 +72,7 @@ class Dataset:
         self.comm, self.partition = comm, partition
         self.sample_comm = comm if partition == "samples" else ONE_RANK
         self._n_threads = n_threads
+        X = sparse_if_mostly_zeros(X) if comm.size == 1 else X
         blocks, self._matrix = checked_matrix(blocks_of(X), n_threads)
         if comm.size > 1:
             self._matrix = stored_alike(blocks, self._matrix, comm, partition)

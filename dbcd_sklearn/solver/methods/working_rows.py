@@ -14,6 +14,8 @@ from ..spec import Array
 ROW_PACKING_ROOM = 1.25
 #: Packed rows serve a later working set that uses this share of their values.
 REUSED_ROWS = 0.85
+#: Rows of fewer values than this are read more than twice as quickly when they are packed.
+SHORT_ROW = 16
 
 
 def may_pack_rows(matrix: Matrix, ids: Array, n_threads: int) -> bool:
@@ -59,7 +61,8 @@ class WorkingRows:
         self.products: row_products.PackedRows | InPlace
         sparse_rows = matrix.by_rows and matrix.sparse
         fits = not sparse_rows or may_pack_rows(matrix, stored, n_threads)
-        if sparse_rows and fits and (some or matrix.narrowest_values is None):
+        short = matrix.lines.nnz < SHORT_ROW * matrix.n_rows
+        if sparse_rows and fits and (some or short or matrix.narrowest_values is None):
             self.products = matrix.packed_rows(stored, n_threads)
         elif not matrix.by_rows or (fits and matrix.worth_packing(stored)):
             self.products = InPlace(

@@ -44,7 +44,7 @@ TYPICAL_ITERATIONS = 20
 #: On wide data, a penalty this many times below the one that keeps all coefficients at zero is
 #: reached by continuation. A direct step would spread the fit over far more features than the
 #: optimum has, and sweeps remove those only slowly.
-WEAKEST_DIRECT = 1000
+WEAKEST_DIRECT = 1e4
 #: Each step of the continuation lowers the penalty by at most this factor.
 STAGE_FALL = 3.0
 #: It lowers it by at least this one.
@@ -175,7 +175,7 @@ class Primal:
         provisional = self._loss.quadratic and self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
-        self._n_steps = 0
+        self._n_steps, self._stage = 0, 1.0
         if first and self._warm:
             objective = certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
             if not objective <= certifier.loss_at_zero:
@@ -310,7 +310,7 @@ class Primal:
         fall = min(
             max(STAGE_FALL * self._stage / (excess or math.inf), LEAST_STAGE_FALL), STAGE_FALL
         )
-        self._stage: float = max(self._stage / fall, 1.0)
+        self._stage = max(self._stage / fall, 1.0)
         return self._stage
 
     def _is_small(self) -> bool:

@@ -310,7 +310,11 @@ class SvmDual:
 
     def rivals(self) -> dict[str, float]:
         rounds = not self._tiered or self._gathered or self._data.comm.size == 1
-        return {"dual_coordinate_descent": dual_cost(self._data.size)} if rounds else {}
+        size = self._data.size
+        # What the rounds have over the tiers is the samples' Gram matrix.
+        gram = size.n_samples <= min(SINGULAR_DUAL * size.n_features, 2 * size.widest_gram)
+        effort = dual_cost(size) * (1 if gram else DUAL_PASSES)
+        return {"dual_coordinate_descent": effort} if rounds else {}
 
     def prefer(self, method: str) -> None:
         if method != "tiers" and self.rivals():
@@ -322,16 +326,19 @@ class SvmDual:
         self._meter.passes += 1
 
     def improve(self, check: Check, budget: float) -> None:
+        meter, before = self._meter, self._meter.passes - self._meter.waived
+        self._sweep(check, budget)
+        # On short rows a sweep's steps cost more than its values.
+        n_steps = (meter.passes - meter.waived - before) * self._data.n_samples
+        meter.calls += int(n_steps * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
+
+    def _sweep(self, check: Check, budget: float) -> None:
         if self._at_zero and may_choose(self._settings, self._data.comm.stale):
             allowance = newton_cost(self._data.size) / self._meter.pass_size
             budget = min(budget, PROBING_PASSES if self._stiffness() else allowance)
         self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
-            before = self._meter.passes
             self._descend_in_tiers(check, budget)
-            # On short rows a sweep's steps cost more than its values.
-            steps = (self._meter.passes - before) * self._data.n_samples
-            self._meter.calls += int(steps * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
             return
         subproblem = self.subproblem()
         goal = dual_goal(
