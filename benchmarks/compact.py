@@ -160,7 +160,7 @@ def genotype_table(folder: str, small: bool) -> str:
 def path_table(folder: str, small: bool) -> str:
     call(write_mosaics, folder, *((2000, 40_000) if small else (20_000, 400_000)))
     header = ["X", "GB", "seconds", "peak MB beside the file", "reads of X", "last non-zeros"]
-    return output.table(header, [call(fit_mosaics, folder, 0.22)])
+    return output.table(header, [call(fit_mosaics, folder, 0.25)])
 
 
 def click_table(folder: str, small: bool) -> str:

@@ -104,7 +104,7 @@ def product(blocks: Sequence[Any], factor: Array, transposed: bool = False) -> A
     """`X @ factor` or `X.T @ factor` for checked blocks, with no copy of them."""
     matrix = matrix_of(blocks).transposed() if transposed else matrix_of(blocks)
     if factor.ndim == 1 or factor.shape[1] == 1:
-        vector = np.require(factor.ravel(), np.float64, "CA")
+        vector = np.require(factor.ravel(), np.float64, ["C", "A"])
         return matrix.times(vector, 1).reshape(matrix.n_rows, *factor.shape[1:])
     # The kernels for several vectors take them in fours.
     width = factor.shape[1]

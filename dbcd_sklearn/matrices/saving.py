@@ -95,10 +95,6 @@ class FolderWriter:
         check_matrix(X)
         self._strands.append(X, {name: np.asarray(values) for name, values in vectors.items()})
 
-    def recode(self, field: int, new_codes: Array, n_levels: int) -> None:
-        """Have code `c` of a field written as `new_codes[c]`. Fields count over all blocks."""
-        self._strands.recode(field, new_codes, n_levels)
-
     def write(self, draft: Path) -> None:
         name = f"data-{secrets.token_hex(6)}.bin"
         with open(draft / name, "xb", buffering=0) as file:

@@ -17,6 +17,8 @@ Piece = Callable[[], Array]
 Keep = Callable[[Array], Piece]
 #: Writes some pieces as one array of a type, and describes it.
 Write = Callable[[Iterator[Array], "np.dtype[Any]"], dict[str, Any]]
+#: So many codes are copied at once, which is small beside a field on disk.
+_CLIPPED_CODES = 2**20
 
 
 class _Strand:
@@ -75,36 +77,28 @@ class _Sparse:
 
 
 class _Field:
-    #: The codes that are recoded at once.
-    _RECODED = 2**20
-
     def __init__(self, n_columns: int) -> None:
-        self._codes, self._has_missing = _Strand(), False
-        self.n_levels = 0
-        self.new_codes: Array | None = None
+        self._n_levels, self._codes, self._has_missing = n_columns, _Strand(), False
 
     def add(self, field: tuple[Array, int], keep: Keep) -> None:
-        if self.new_codes is not None:
-            raise ValueError("No rows can be added once a field has been recoded.")
-        self._codes.add(field[0], keep)
-        self._has_missing |= bool(field[0].min(initial=0) < 0)
-        self.n_levels = max(self.n_levels, field[1])
+        codes, n_levels = field
+        self._codes.add(codes, keep)
+        self._has_missing |= bool(codes.min(initial=0) < 0)
+        self._n_levels = max(self._n_levels, n_levels)
 
-    def _final_codes(self, dtype: np.dtype[Any]) -> Iterator[Array]:
+    def _clipped(self) -> Iterator[Array]:
         """Every negative code becomes -1, which any signed type holds."""
-        table = None if self.new_codes is None else np.append(self.new_codes, -1).astype(dtype)
         for piece in self._codes:
-            for start in range(0, len(piece), self._RECODED):
-                codes = piece[start : start + self._RECODED]
-                codes = np.maximum(codes, -1) if codes.dtype.kind == "i" else codes
-                yield codes if table is None else table[codes]
+            for start in range(0, len(piece), _CLIPPED_CODES):
+                codes = piece[start : start + _CLIPPED_CODES]
+                yield np.maximum(codes, -1) if codes.dtype.kind == "i" else codes
 
     def write(self, write: Write) -> dict[str, Any]:
-        dropped = self.new_codes is not None and self.new_codes.min(initial=0) < 0
-        signed = self._has_missing or dropped
-        dtype = np.min_scalar_type(-max(self.n_levels, 1) if signed else max(self.n_levels - 1, 0))
-        codes = write(self._final_codes(dtype), dtype)
-        return {"kind": "one_hot", "n_columns": self.n_levels, "codes": codes}
+        n_levels = max(self._n_levels, 1)
+        codes = write(
+            self._clipped(), np.min_scalar_type(-n_levels if self._has_missing else n_levels - 1)
+        )
+        return {"kind": "one_hot", "n_columns": self._n_levels, "codes": codes}
 
 
 def _parts(X: BlockMatrix) -> Iterator[tuple[type, int, Any]]:
@@ -141,13 +135,6 @@ class Strands:
         for name, vector in vectors.items():
             self._vectors[name].add(vector, self._keep)
         self._n_rows += X.shape[0]
-
-    def recode(self, number: int, new_codes: Array, n_levels: int) -> None:
-        field = [block for block in self._blocks if isinstance(block, _Field)][number]
-        fits = len(new_codes) >= field.n_levels and new_codes.max(initial=-1) < n_levels
-        if not fits or field.new_codes is not None:
-            raise ValueError(f"Field {number} is recoded once, to codes below {n_levels}.")
-        field.new_codes, field.n_levels = np.maximum(new_codes.astype(np.int64), -1), n_levels
 
     def write(self, write: Write) -> dict[str, Any]:
         if self._form is None:

@@ -22,6 +22,7 @@ def test_portable_kernels_pass_the_same_tests():
     tests = (
         here / "test_kernels.py",
         here / "test_logistic.py",
+        here.parent / "matrices/test_compact_kernels.py",
         here.parent / "estimators/test_shared_sweeps.py::test_agreement_with_liblinear",
         here.parent / "solver/test_methods.py::test_whole_fits_in_each_storage",
     )

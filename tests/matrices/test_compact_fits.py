@@ -25,6 +25,7 @@ TARGETS = {
     "reals": lambda z: z,
     "binary": lambda z: z[:, 0] > 0,
     "classes": lambda z: z.argmax(axis=1),
+    "survival": lambda z: np.c_[np.exp(z[:, 0]).round(1) + 0.1, z[:, 1] < 0.5],
     "counts": lambda z: np.floor(np.exp(z[:, 0])),
 }
 #: One model of each family and method. Each has a ridge, so its optimum is one point.
@@ -40,6 +41,8 @@ MODELS = {
     "poisson": (dbcd.PoissonRegressor(alpha=0.2, l1_ratio=0.5), "counts"),
     "svm": (dbcd.LinearSVC(C=0.01, standardize=True), "binary"),
     "svm dual": (dbcd.LinearSVC(C=0.01, loss="hinge", dual=True), "binary"),
+    "quantile": (dbcd.QuantileRegressor(quantile=0.7, alpha=0.3, l1_ratio=0.2), "real"),
+    "cox": (dbcd.CoxRegressor(alpha=0.2, l1_ratio=0.3), "survival"),
     "svr": (dbcd.LinearSVR(C=0.01, epsilon=0.1), "real"),
 }
 N_ROWS = 90
@@ -163,6 +166,23 @@ def test_in_a_pipeline_and_a_search():
     scores = (each.cv_results_["mean_test_score"] for each in (search, expected))
     assert_allclose(*scores, rtol=1e-5)
     assert_allclose(search.predict_proba(X), expected.predict_proba(A), atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["int8 by columns", "click log", "covariates"])
+@pytest.mark.parametrize("scoring", [None, "r2", "neg_median_absolute_error"])
+def test_paths_and_their_searches(form, scoring):
+    X, A = draw(form, N_ROWS)
+    y, model = scores_for(A)[:, 0], dbcd.ElasticNet(tol=1e-12)
+
+    def scores(X):
+        held_out = X[60:], y[60:]
+        path = dbcd.fit_path(
+            model, X[:60], y[:60], 4, eps=0.1, validation=held_out, scoring=scoring
+        )
+        search = dbcd.PathSearchCV(model, 4, eps=0.1, cv=2, scoring=scoring).fit(X, y)
+        return np.r_[path.scores, search.cv_results_["mean_test_score"], search.predict(X)]
+
+    assert_allclose(scores(X), scores(A), atol=1e-4)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -53,14 +53,13 @@ def test_codes_are_saved_in_the_narrowest_type(tmp_path):
     assert (X.tocsr() != matrices.one_hot(codes).tocsr()).nnz == 0
 
 
-def test_fields_grow_and_are_recoded(tmp_path):
+def test_fields_grow_from_batch_to_batch(tmp_path):
     with saving_batches(tmp_path) as writer:
         writer.append(matrices.one_hot(np.int8([[0, 1], [1, -1]])))
         writer.append(matrices.one_hot(np.int16([[299, 2], [1, 0]])))
         with pytest.raises(ValueError, match="blocks and the vectors of the first"):
             writer.append(np.ones((1, 2)))
-        writer.recode(1, np.array([1, 0, -1]), 2)
-    expected = matrices.one_hot([[0, 0], [1, -1], [299, -1], [1, 1]])
+    expected = matrices.one_hot([[0, 1], [1, -1], [299, 2], [1, 0]])
     assert_array_equal(dense(matrices.load(tmp_path)), dense(expected))
 
 
