@@ -102,7 +102,19 @@ def blocks_of(X: Any) -> tuple[Any, ...]:
 
 def product(blocks: Sequence[Any], factor: Array, transposed: bool = False) -> Array:
     """`X @ factor` or `X.T @ factor` for checked blocks, with no copy of them."""
-    matrix = matrix_of(blocks).transposed() if transposed else matrix_of(blocks)
+    matrix = matrix_of(blocks)
+    return _product(matrix.transposed() if transposed else matrix, factor)
+
+
+def product_of_rows(blocks: Sequence[Any], rows: Array, factor: Array) -> Array:
+    """`X[rows] @ factor` for checked blocks and the numbers of some rows, with no copy of those."""
+    matrix = matrix_of(blocks)
+    if not matrix.by_rows:
+        return _product(matrix, factor)[rows]
+    return _product(Matrix(matrix.lines.take(np.ascontiguousarray(rows, np.int64)), True), factor)
+
+
+def _product(matrix: Matrix, factor: Array) -> Array:
     if factor.ndim == 1 or factor.shape[1] == 1:
         vector = np.require(factor.ravel(), np.float64, ["C", "A"])
         return matrix.times(vector, 1).reshape(matrix.n_rows, *factor.shape[1:])

@@ -128,6 +128,17 @@ def test_the_methods_for_a_long_click_log(model, solver, n_classes):
     assert_allclose(model.decision_function(X), expected.decision_function(X.tocsr()), atol=0.02)
 
 
+@pytest.mark.parametrize("model", [dbcd.LogisticRegression(C=0.05), dbcd.LinearSVC(C=0.002)])
+def test_a_long_click_log_on_uneven_ranks_that_are_sorted_by_class(world, model):
+    X, y = click_log(52_000, (3, 5, 7, 40, 300, 700, 4000))
+    rows = np.split(y.argsort(kind="stable"), [40_000, 40_000])[world.rank]
+    model = clone(model).set_params(tol=1e-6, random_state=0, n_jobs=1)
+    expected = clone(model).fit(X, y).decision_function(X)
+    # A slow link keeps the rows from all going to rank 0.
+    model.set_params(backend=dbcd.MPIBackend(world, bandwidth=1e7)).fit(X[rows], y[rows])
+    assert_allclose(model.decision_function(X), expected, atol=0.02)
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("joined", [False, True])
 def test_a_map_of_bytes_is_never_widened(order, joined, tmp_path):
@@ -168,7 +179,7 @@ def test_in_a_pipeline_and_a_search():
     assert_allclose(search.predict_proba(X), expected.predict_proba(A), atol=1e-5)
 
 
-@pytest.mark.parametrize("form", ["int8 by columns", "click log", "covariates"])
+@pytest.mark.parametrize("form", ["int8", "click log", "covariates", "covariates by columns"])
 @pytest.mark.parametrize("scoring", [None, "r2", "neg_median_absolute_error"])
 def test_paths_and_their_searches(form, scoring):
     X, A = draw(form, N_ROWS)

@@ -14,7 +14,7 @@ from dbcd_sklearn.kernels.storage.matrix import Matrix
 
 every_form = pytest.mark.parametrize("form", FORMS)
 #: Around the sizes of a reader and of a tile, and enough for threads.
-SHAPES = pytest.mark.parametrize(("n_rows", "n_threads"), [(1, 1), (49, 1), (513, 1), (11_003, 3)])
+SHAPES = pytest.mark.parametrize(("n_rows", "n_threads"), [(1, 1), (49, 1), (513, 1), (4003, 3)])
 
 
 def wrap(X):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...distributed.communicator import Communicator
+from ...matrices.block_matrix import BlockMatrix, product_of_rows
 from ...solver import Dataset
 from ...solver.spec import Array
 from ..data.products import multiply
@@ -58,6 +59,8 @@ class HeldOut(NamedTuple):
         factor = np.ascontiguousarray(factor[used] if picks_columns else factor)
         if rows is None and not picks_columns:
             return multiply(X, factor)
+        if rows is not None and isinstance(X, BlockMatrix):
+            return product_of_rows(X.blocks, rows, factor)
         if sparse.issparse(X) and X.format == "csc":  # Picking any rows would read them all.
             return multiply(X, factor)[rows]
         rows = np.arange(X.shape[0]) if rows is None else rows
