@@ -1,46 +1,51 @@
-"""`tau="auto"` against a grid, in time to the default duality gap."""
+"""What a `GridSearchCV` over `tau` finds for the SVM on ranks, beside `tau="auto"`."""
 
 from __future__ import annotations
 
-import math
-from functools import partial
 from typing import Any
 
-import dbcd_sklearn
-from benchmarks import output, problems
-from benchmarks.processes import call, timed
-from benchmarks.rank_fits import random_share
-from benchmarks.solvers import estimator
+import numpy as np
+from sklearn.model_selection import GridSearchCV
 
-#: Fractions of a rank's share of the working set.
-GRID = [1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16]
+from benchmarks import output
+from benchmarks.processes import call, world
+from benchmarks.rank_fits import FITS, on_ranks, own_rows
+from dbcd_sklearn import tuning
+
+TAUS = ["auto", 0.003, 0.01, 0.03, 0.1, 0.3]
+NAMES = ["imdb, `LinearSVC()`", "clicks, `LinearSVC(C=0.02)`"]
 
 
-def times(name: str, ranks: bool, repeats: int) -> list[float]:
-    """Seconds for "auto" and then for the grid, taking turns so that noise hits all alike."""
-    problem = problems.load(name)
-    X, y = random_share(problem.X, problem.y) if ranks else (problem.X, problem.y)
-    options: dict[str, Any] = {"backend": "mpi", "n_jobs": 1} if ranks else {"n_jobs": 2}
-    best = dict.fromkeys(["auto", *GRID], math.inf)
-    for _ in range(repeats):
-        for tau in best:
-            model = estimator(dbcd_sklearn, problem, tau=tau, random_state=0, **options)
-            seconds = timed(partial(model.fit, X, y), ranks=ranks)
-            if model.converged_:
-                best[tau] = min(best[tau], seconds)
-    return list(best.values())
+def _scores(model: Any, *_: Any) -> dict[str, float]:
+    last = {key: float(model.history_[key][-1]) for key in ("passes", "exchanges", "bytes")}
+    last["MB"] = last.pop("bytes") / world().size / 1e6
+    return last | {"seconds": -tuning.neg_time_to_gap(model)}
+
+
+def search(name: str, repeats: int) -> dict[str, list[float]]:
+    """The least of each score for each `tau`. They take turns, so that noise hits all alike."""
+    data, model = FITS[name]
+    X, y = own_rows(data, skewed=False)
+    all_rows = [(np.arange(len(y)), np.arange(1))]
+    grid = {"tau": TAUS * repeats}
+    found = GridSearchCV(on_ranks(model), grid, scoring=_scores, refit=False, cv=all_rows)
+    results = found.fit(X, y).cv_results_
+    return {
+        key: results[f"mean_test_{key}"].reshape(repeats, -1).min(axis=0).tolist()
+        for key in ("passes", "exchanges", "MB", "seconds")
+    }
 
 
 def main() -> None:
-    small = output.script_parser(__doc__).parse_args().small
-    rows = []
-    for name in ["lasso-gordon"] if small else ["lasso-imdb", "hinge-news20"]:
-        for layout, ranks in [("1 rank, 2 threads", None), ("2 ranks, 1 thread", 2)]:
-            auto, *grid = call(times, name, bool(ranks), 1 if small else 5, ranks=ranks)
-            rows.append([name, layout, auto, *grid, f"{auto / min(grid):.2f}x"])
-    grid_names = [f"1/{1 / tau:.0f}" for tau in GRID]
-    header = ["problem", "layout", "auto, s", *grid_names, "auto / best"]
-    output.publish(output.table(header, rows), "benchmarks.md", "tau", not small)
+    small, rows = output.script_parser(__doc__).parse_args().small, []
+    for name in NAMES[:1] if small else NAMES:
+        timed = call(search, name, 1 if small else 5, ranks=2)
+        counted = timed if small else call(search, name, 1, ranks=8)
+        for k, tau in enumerate(TAUS):
+            counts = counted["passes"][k], round(counted["exchanges"][k]), round(counted["MB"][k])
+            rows.append(["" if k else name, tau, *counts, timed["seconds"][k]])
+    header = ["fit", "`tau`", "passes on 8 ranks", "exchanges", "MB a rank", "seconds on 2 ranks"]
+    output.publish(output.table(header, rows), "tuning.md", "tau", not small)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def _descend(
         data = Dataset(instance.X, comm, "features")
         for solution in solve_path(data, problem, repeat(instance.alpha, _MOST_POINTS), settings):
             seconds.append(seconds[-1] + _now(comm) - resumed)
-            rounds.append(rounds[-1] + solution.history[-1].exchanges)
+            rounds.append(rounds[-1] + solution.rounds)
             errors.append(error_of(instance, solution.state.coef, comm))
             if errors[-1] <= errors[0] * 10.0**-orders:
                 break

@@ -41,7 +41,7 @@ def trace(step: str, tau: int, seconds: float) -> dict[str, Any]:
         data, strengths = Dataset(X, comm, "samples"), repeat(source.strength)
         for solution in solve_path(data, problem, strengths, settings, observer=out_of_time):
             passes += solution.history[-1].passes
-            rounds += solution.history[-1].exchanges
+            rounds += solution.rounds
             if solution.status != "max_iter":
                 break
     return {"points": points, "row": [step, tau, solution.beta or "", rounds, passes, *points[-1]]}

@@ -98,8 +98,8 @@ _PARAMETERS = {
     ),
     "tau": (
         '"auto", int or float',
-        "Blocks that a rank updates in a round: a count, or a fraction in (0, 1] of its share of "
-        'the working set. "auto" also lets the solver choose a Gram or Newton method.',
+        "Blocks that a rank updates between two exchanges: a count, or a fraction in (0, 1] of its "
+        'share. A number selects the best method that has rounds; "auto" also allows the others.',
     ),
     "tol": (
         "float",

@@ -27,7 +27,7 @@ CHECK_CALLS = 3
 
 
 def new_meter(data: Dataset, settings: Settings) -> Meter:
-    return Meter(data.size.pass_size, method=settings.step)
+    return Meter(data.size.pass_size, data.comm.size, method=settings.step)
 
 
 def largest_strength(
@@ -129,6 +129,7 @@ class _Run:
                 history.copy(),
                 formulation.holdout_error(),
                 stall_cause(check, opinion.stalled) if status == "stalled" else "",
+                meter.rounds,
             )
             if status != "converged" or stopped or budget <= 0:
                 return solution

@@ -17,6 +17,7 @@ class Meter:
     """The work of one fit, over all ranks, counted in stored values and never by a clock."""
 
     pass_size: float
+    n_ranks: int = 1
     #: What reading one stored value costs, for all outputs together.
     breadth: float = 1.0
     passes: float = 0.0
@@ -26,6 +27,9 @@ class Meter:
     left: float = math.inf
     #: Sweeps, iterations and checks, each of which adds Python's overhead.
     calls: int = 0
+    #: Rounds of block updates, be there one worker or more.
+    rounds: int = 0
+    #: The times that ranks or threads have added up their changes.
     exchanges: int = 0
     #: What the last step ran.
     method: str = "search"
@@ -39,11 +43,20 @@ class Meter:
 
     def restart(self) -> None:
         self.passes = self.waived = 0.0
-        self.calls = self.exchanges = 0
+        self.calls = self.rounds = self.exchanges = 0
 
     def add(self, n_values: float) -> None:
         """Count a read of so many stored values."""
         self.passes += n_values / self.pass_size
+
+    def add_sum(self) -> None:
+        """Count a vector or a matrix that all ranks have summed."""
+        self.exchanges += self.n_ranks > 1
+
+    def add_rounds(self, n_rounds: int, n_workers: float) -> None:
+        """Count rounds of so many workers, on all ranks together."""
+        self.rounds += n_rounds
+        self.exchanges += n_rounds if n_workers > 1 else 0
 
     def add_factorisation(self, work: float) -> None:
         """Count work on a square matrix."""

@@ -162,11 +162,18 @@ class Solution:
     holdout_error: float | None = None
     #: For a fit that stalled: sentences on why, and on what may help.
     cause: str = ""
+    #: The rounds of block updates. Unlike exchanges, they are counted for one worker too.
+    rounds: int = 0
+
+
+def may_search(settings: Settings, stale: bool) -> bool:
+    """Whether rounds have a line search, and so may use every means that builds on one."""
+    return settings.step == "search" and not stale
 
 
 def may_choose(settings: Settings, stale: bool) -> bool:
-    """Whether the user left the method to the solver. If not, the rounds run."""
-    return settings.tau == "auto" and settings.step == "search" and not stale
+    """Whether the user left the method to the solver. If not, it must have rounds."""
+    return settings.tau == "auto" and may_search(settings, stale)
 
 
 def may_use_gram(settings: Settings, stale: bool) -> bool:

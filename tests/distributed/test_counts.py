@@ -207,6 +207,19 @@ def test_a_dear_message_makes_fewer_rounds(world):
     assert counts[1] < counts[0] / 2
 
 
+def test_tau_sets_the_rounds_of_the_tiers(world):
+    X, y = click_log()
+    shard, histories = (X[world.rank :: 3], y[world.rank :: 3]), []
+    for tau in (0.02, 1.0):
+        model = on_ranks("clicks-svm", world, tau=tau).fit(*shard)
+        assert_optimal(model, "clicks-svm")
+        assert model.tau_ <= np.ceil(tau * X[::3].shape[0])
+        histories.append(model.history_)
+    short, long = ({key: values[-1] for key, values in each.items()} for each in histories)
+    assert short["passes"] < long["passes"]
+    assert short["exchanges"] > 3 * long["exchanges"]
+
+
 @pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
 def test_rounds_in_16_bits_save_bytes_and_cost_no_passes(world, scale):
     X, y = click_log()

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from sharing import make_data, share, strategy_backend
+from solving import overridden
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.distributed.wire import Wire
@@ -59,7 +60,9 @@ def test_an_entry_that_only_rare_rows_touch_is_still_shared(world):
     X[:, :2] = 0
     X[[1, 501], 0] = X[3, 1] = 50
     y = np.sign(X @ rng.normal(size=300))
-    model = LinearSVC(C=0.01, tol=1e-12, tau=1.0, max_iter=10_000, random_state=0)
+    model = LinearSVC(
+        C=0.01, tol=1e-12, tau=1.0, working_set=False, max_iter=10_000, random_state=0
+    )
     expected = model.fit(X, y).coef_
     assert expected[0, :2].all()
 
@@ -80,7 +83,7 @@ def test_a_fractional_tau_is_of_the_whole_share(world):
         plan(rule, n_blocks, most_blocks, *work)
         planned.append((most_blocks, rule.n_rounds))
 
-    with mock.patch.object(Search, "plan", record):
+    with mock.patch.object(Search, "plan", record), overridden(uses_tiers=lambda *_: False):
         model.set_params(tau=0.2).fit(X, y)
     assert planned[0] == (35, 5)
     assert min(planned)[1] == 1

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from launch import mpirun
-from numpy.testing import assert_allclose
 from sklearn import linear_model
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -45,13 +44,9 @@ def test_group_selection(run):
 
 def test_search_tau(run):
     result = run("search_tau.py")
-    assert np.isfinite(result["search"].cv_results_["mean_test_score"]).all()
-    assert_allclose(result["search"].best_estimator_.coef_, result["made"].coef, atol=0.1)
-    passes, exchanges = (
-        [line.get_xdata()[-1] for line in result[side].lines] for side in ("left", "right")
-    )
-    assert passes[0] < passes[-1]
-    assert exchanges[0] > exchanges[-1]
+    assert np.isfinite(result["speeds"]).all()
+    assert result["passes"][0] < result["passes"][-1]
+    assert (np.diff(result["exchanges"]) < 0).all()
 
 
 def test_mpi_fit():

@@ -8,6 +8,7 @@ import pytest
 from logs import click_log, documents, objective
 from scipy import sparse
 from sklearn import linear_model, svm
+from sklearn.base import clone
 from solving import STORAGES, draw_data, overridden, store
 from spoiled import verdicts
 
@@ -119,6 +120,14 @@ def test_sixteen_workers_take_at_most_thrice_the_passes_of_one(loss):
         one, many = (dbcd.LinearSVC(loss=loss, n_jobs=n, random_state=0).fit(X, y) for n in (1, 16))
     assert many.n_iter_ <= 3 * one.n_iter_
     assert objective(many, X, y) - objective(one, X, y) <= many.dual_gap_
+
+
+@pytest.mark.parametrize("options", [{}, {"tau": 0.1}, {"step": "eso", "tol": 0.1}], ids=str)
+@pytest.mark.parametrize("name", PAIRS)
+def test_one_worker_exchanges_nothing(name, options):
+    A, _, signs = draw_data(300, 90, 0.3)
+    model = clone(PAIRS[name][0]).set_params(**{"tol": 1e-3, "n_jobs": 1} | options)
+    assert not model.fit(sparse.csr_array(A), signs).history_["exchanges"].any()
 
 
 @pytest.mark.parametrize("width", [7, 70_000])

@@ -1,6 +1,7 @@
 """The rounds of both step rules, replayed in NumPy."""
 
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from solving import draw_data, solve, store
 
 from dbcd_sklearn.kernels.descent.sweeps import Sampler
 from dbcd_sklearn.solver import Problem
+from dbcd_sklearn.solver.meter import Meter
 
 SEED, TAU = 7, 4
 
@@ -31,7 +33,10 @@ def theorem_beta(touches, tau=TAU):
 def run_eso(X, problem, strength, n_threads, tau=TAU):
     """A fit that is cut short, far from the optimum, where any wrong step still shows."""
     options = {"step": "eso", "tau": tau, "working_set": False, "seed": SEED}
-    solution = solve(X, problem, strength, tol=0, max_iter=8, n_threads=n_threads, **options)
+    # `samples_of` needs the rounds between two checks, also those of one worker.
+    count = Meter.add_rounds
+    with mock.patch.object(Meter, "add_rounds", lambda meter, n, _: count(meter, n, 2)):
+        solution = solve(X, problem, strength, tol=0, max_iter=8, n_threads=n_threads, **options)
     assert (solution.method, solution.status, solution.tau) == ("eso", "max_iter", tau)
     assert solution.history[-1].exchanges > 1
     return solution
@@ -212,4 +217,5 @@ def test_tau_sets_the_rounds_of_a_sweep(step, tau, blocks, rounds, n_threads):
     A, y, _ = draw_data(40, 20, 1)
     options = {"step": step, "tau": tau, "n_threads": n_threads, "working_set": False}
     solution = solve(A, Problem("squared", y), 0.01, tol=0, max_iter=1, **options)
-    assert (solution.tau, solution.history[-1].exchanges) == (blocks, rounds)
+    assert (solution.tau, solution.rounds) == (blocks, rounds)
+    assert solution.history[-1].exchanges == (rounds if min(n_threads, blocks) > 1 else 0)

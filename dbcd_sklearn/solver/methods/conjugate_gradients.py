@@ -46,7 +46,7 @@ def conjugate_gradients(
         change = product(direction)
         curvature = inner(direction, change)
         meter.calls += 1
-        meter.exchanges += 1
+        meter.add_sum()
         if not 0 < curvature < math.inf:
             break
         length, last = slope / curvature, (direction, change, curvature)

@@ -143,7 +143,7 @@ class GramMethod:
         large = len(subproblem.ids) > SINGLE_GRAM and not self._size.sparse
         if not (first and subproblem.constant_curvature and large):
             return None
-        self._meter.exchanges += 1
+        self._meter.add_sum()
         self._single_uses = 1
         return subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
 
@@ -163,11 +163,11 @@ class GramMethod:
             hessian = single
         elif n and not subproblem.hessian.is_diagonal:
             hessian = subproblem.hessian.gram(ids)
-            self._meter.exchanges += 2
+            self._meter.add_sum()
         elif n_known < n:
             corner = hessian
             hessian = panel = subproblem.layout.gram(ids, subproblem.weights, n_known)
-            self._meter.exchanges += 1
+            self._meter.add_sum()
             if n_known:
                 hessian = np.empty((n, n))
                 hessian[:n_known, :n_known], hessian[n_known:] = corner, panel

@@ -133,7 +133,7 @@ class Lbfgs:
                 break
             steps.take(step, product(step))
             meter.calls += 2
-            meter.exchanges += 1
+            meter.add_sum()
 
 
 class _OrthantSteps:

@@ -81,7 +81,7 @@ class SampledBlocks:
         single = len(ids) > SINGLE_GRAM and not (layout.design.matrix.sparse or self.allowance)
         block = (layout.single_gram if single else layout.gram)(ids, weights)
         self._meter.add_factorisation(cost)
-        self._meter.exchanges += 1
+        self._meter.add_sum()
         self._ids, self._cost, self.steered = ids, cost, 0.0
         self._block: Array = block
         return block

@@ -88,7 +88,7 @@ class SoftmaxGramMethod(GramMethod):
             hessian, subproblem.ids, chosen, *how, self._sample(subproblem, hessian)
         )
         self._meter.add_factorisation(min(by_pairs, at_once))
-        self._meter.exchanges += 1
+        self._meter.add_sum()
         x, cells = subproblem.x.copy(), chosen.nonzero()
         point, ridge = x[cells], penalty.per_coordinate(penalty.l2)[cells[0]]
         gradient = subproblem.gradient[cells] * (matrix.diagonal() > 0)

@@ -275,7 +275,11 @@ class SharedGram:
             ]
             errors = np.sum(each, axis=0).tolist()
         seconds = (time.perf_counter() - started) / max(len(coefs), 1)
-        solutions, shared, tau = [], (self._passes, 1, self._bytes), self._data.n_features
+        solutions, shared, tau = (
+            [],
+            (self._passes, int(comm.size > 1), self._bytes),
+            self._data.n_features,
+        )
         states = map(State, coefs, intercepts if problem.has_many_outputs else intercepts.tolist())
         for state, report, error in zip(states, reports.tolist(), errors, strict=True):
             first_objective, first_gap, objective, gap, passes = report

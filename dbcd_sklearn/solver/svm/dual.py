@@ -95,7 +95,9 @@ class SvmDual:
         self._tiered = units.scale is None and uses_tiers(
             data.size, problem.fit_intercept, settings, data.comm.stale
         )
-        self._gathered = self._tiered and gathers_samples(data.size, MARGIN_LOSSES[problem.loss])
+        # Rank 0 alone would have no rounds for a `tau` to set.
+        self._gathered = self._tiered and settings.tau == "auto"
+        self._gathered &= gathers_samples(data.size, MARGIN_LOSSES[problem.loss])
         placing: Placing = "first_rank" if self._gathered else "whole" if self._tiered else "local"
         placed, self._handover = data.sample_lines(problem.y[shard.samples], placing)
         lines, self._entries, n_shared = placed

@@ -235,7 +235,7 @@ class SvmNewton:
         if self._small:
             self._take_small_steps()
             return
-        meter.exchanges += 1
+        meter.add_sum()
         direction = layout.comm.broadcast(dpotrs(self._factorise(), -self._gradient, 1)[0])
         change = layout.apply(direction)
         meter.passes += 1

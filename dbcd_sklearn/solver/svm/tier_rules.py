@@ -13,7 +13,7 @@ import numpy as np
 from ...distributed.communicator import Link
 from ..costs import LONGEST_ROUND, THREAD_LATENCY, wire_cost, worth_gathering
 from ..data.size import LONG_COLUMN, Size
-from ..spec import Array, Settings, may_choose
+from ..spec import Array, Settings, may_search
 
 #: Below this many values, one process does better with the rounds and a Gram matrix.
 LEAST_TIERED_VALUES = 100_000
@@ -71,7 +71,7 @@ def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> 
     """
     heavy = intercept or size.n_samples >= LONG_COLUMN
     pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
-    return pays and may_choose(settings, stale) and settings.working_set
+    return pays and may_search(settings, stale) and settings.working_set
 
 
 def gathers_samples(size: Size, smooth: bool) -> bool:
@@ -99,18 +99,27 @@ def least_heavy_load(loads: Array, row_size: float, smooth: bool) -> float:
     return least
 
 
-def proximal_weight(n_ranks: int, smooth: bool) -> float:
-    """Threads draw new rows for each sweep. Ranks do not, and with a plain hinge need more help."""
-    return DAMPING if n_ranks == 1 or smooth else HINGE_RANK_DAMPING
+def _wanted_rounds(n_workers: int, n_ranks: int) -> int:
+    return int((THREAD_ROUNDS if n_ranks == 1 else RANK_ROUNDS) * math.sqrt(n_workers))
 
 
-def tier_rounds(work: float, n_workers: float, n_heavy: int, n_ranks: int, link: Link) -> int:
+def proximal_weight(n_rounds: int, n_workers: int, n_ranks: int, smooth: bool) -> float:
+    """Workers clash more in long rounds, so a sweep of fewer rounds than wanted is damped more.
+
+    That halves the passes of four rounds on 8 ranks. Threads draw new rows for each sweep. Ranks
+    do not, and with a plain hinge need more help.
+    """
+    least = DAMPING if n_ranks == 1 or smooth else HINGE_RANK_DAMPING
+    return max(least, DAMPING * _wanted_rounds(n_workers, n_ranks) / n_rounds * (n_workers > 1))
+
+
+def tier_rounds(work: float, n_workers: int, n_heavy: int, n_ranks: int, link: Link) -> int:
     least = math.ceil(work / n_workers / LONGEST_ROUND) or 1
+    wanted = _wanted_rounds(n_workers, n_ranks)
     if n_ranks == 1:
-        return least if n_workers == 1 else max(least, int(THREAD_ROUNDS * math.sqrt(n_workers)))
+        return least if n_workers == 1 else max(least, wanted)
     wire = wire_cost(link, 2, 4 * n_heavy) * math.log2(n_ranks)
     affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
-    wanted = RANK_ROUNDS * math.sqrt(n_workers)
     return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
 
 

@@ -25,7 +25,7 @@ from ...kernels.storage.lines import Lines
 from ...kernels.svm import tiers
 from ..meter import Meter
 from ..methods.goal import MOST_SWEEPS
-from ..methods.rounds.schedule import SHRINK
+from ..methods.rounds.schedule import SHRINK, blocks_per_round
 from ..spec import Array, Settings
 from .hot_rows import sweep_hot_rows
 from .tier_messages import Messages
@@ -86,15 +86,18 @@ class Tiers:
         meter: Meter,
     ) -> None:
         self._rows, self._constant, self._x, self._table = rows, constant, x, table
-        self._comm, self._tol, self._meter = comm, settings.tol, meter
+        self._comm, self._tol, self._tau, self._meter = comm, settings.tol, settings.tau, meter
         self._sampler, self._image = Sampler(settings.seed, comm.rank), np.zeros(rows.length + 1)
         n_curved, n_rows = comm.sum(np.array([table[1].any(), rows.n_lines], float)).tolist()
         self._smooth, self._run = bool(n_curved), run_length(rows.n_lines, rows.nnz)
         n_threads = tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
+        if not isinstance(settings.tau, str):
+            n_threads = min(n_threads, blocks_per_round(settings.tau, rows.n_lines))
         self._workers = tiers.Workers(rows, constant, x, table, self._image, n_threads)
         self._n_workers = sum(comm.collect(n_threads))
         self._divide(n_rows, settings.n_threads)
-        self._most_damping = self._damping = proximal_weight(comm.size, self._smooth)
+        #: The share of its full weight that the proximal term has.
+        self._damping = 1.0
         self._half_load, self._n_sweeps = FIRST_HALF_LOAD, 0
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
@@ -136,10 +139,12 @@ class Tiers:
         end, firm, first, last = meter.passes + budget, math.inf, 0.0, math.inf
         work = self._comm.sum(np.array([self._rows.nnz * len(active) / (len(self._x) or 1)]))[0]
         for _ in range(MOST_SWEEPS):
-            follow = 1 / (1 + self._damping * self._load)
+            n_rounds = self._plan(len(active), work)
+            weight = proximal_weight(n_rounds, self._n_workers, self._comm.size, self._smooth)
+            follow = 1 / (1 + self._damping * weight * self._load)
             lag = self._image[heavy] - centre
             start = centre + follow * lag
-            rounds = self._sweep(active, work, follow, start, firm)
+            rounds = self._sweep(active, n_rounds, follow, start, firm)
             moved, work, estimate, longest = workers.take_tally()
             moved, work, estimate = self._comm.sum(np.array([moved, work, estimate])).tolist()
             meter.add(work)
@@ -169,14 +174,25 @@ class Tiers:
         weights[heavy] = centre
         return self._image[: len(image)], weights[: len(image)]
 
+    def _plan(self, n_active: int, work: float) -> int:
+        """The rounds of the next sweep."""
+        comm, meter = self._comm, self._meter
+        n_rounds = tier_rounds(work, self._n_workers, len(self._heavy), comm.size, comm.link)
+        tau = -(-n_active // n_rounds)
+        if not isinstance(self._tau, str) and self._n_workers > 1:
+            # A fraction is of the rows that still move, since it is their steps that clash.
+            most = max(*comm.collect(n_active), 1)
+            tau = blocks_per_round(self._tau, most)
+            n_rounds = -(-most // tau)
+        meter.method, meter.tau, meter.beta = "search", tau, None
+        meter.add_rounds(n_rounds, self._n_workers)
+        return n_rounds
+
     def _sweep(
-        self, active: Array, work: float, follow: Array, start: Array, firm: float
+        self, active: Array, n_rounds: int, follow: Array, start: Array, firm: float
     ) -> _Rounds:
         """Visit each active row once, starting with the heavy weights `start`."""
-        workers, comm, meter = self._workers, self._comm, self._meter
-        n_rounds = tier_rounds(work, self._n_workers, len(follow), comm.size, comm.link)
-        meter.method, meter.tau, meter.beta = "search", -(-len(active) // n_rounds), None
-        meter.exchanges += n_rounds
+        workers = self._workers
         self._n_sweeps += 1
         if self._n_sweeps > PLAIN_SWEEPS:
             workers.onward, workers.backward = ONWARD, BACKWARD
@@ -239,4 +255,4 @@ class Tiers:
         if distance > estimate and self._n_sweeps > 1:
             self._damping /= 2
         elif distance < BALANCED * estimate:
-            self._damping = min(2 * self._damping, self._most_damping)
+            self._damping = min(2 * self._damping, 1.0)

@@ -224,7 +224,7 @@ class _Sweeps:
                     self._work += self._sweeper.sweep(part, np.array([0, len(part)]), self._view)
                 else:
                     self._round(part, n_workers, stiffness)
-            meter.exchanges += n_rounds
+            meter.add_rounds(n_rounds, all_workers)
         moved, work = self._total(self._sweeper.moved[blocks].sum(), self._work)
         meter.add(work)
         meter.calls += 4
@@ -281,7 +281,7 @@ class _Sweeps:
         saved = self._x.copy(), self._view.copy()
         objective = self._objective(*saved)
         exchange.run(n_sweeps * n_rounds, compute, receive)
-        self._fit.meter.exchanges += n_sweeps * n_rounds
+        self._fit.meter.add_rounds(n_sweeps * n_rounds, n_workers * self._comm.size)
         slack = SUM_ERROR * abs(objective)
         if self._objective(self._x, self._view) <= objective + slack or not exchange.delay:
             return True

@@ -165,6 +165,7 @@ class Eso:
         self.tau = blocks_per_round(tau, self.s)
         self.n_rounds = -(-self.s // self.tau)
         self.n_workers = min(settings.n_threads, self.tau)
+        self.all_workers = int(layout.total(self.n_workers))
         self.beta = self.stiffness = float(theory.eso_beta(self.xi, self.tau, self.s, comm.size))
 
     def _measure_xi(self, layout: Layout, starts: Array) -> int:

@@ -171,7 +171,7 @@ class Workers:
             order, n_calls = next(rule.rounds(blocks)), int(self._work / LONGEST_ROUND) + 1
             for part in np.array_split(order, n_calls) if n_calls > 1 else [order]:
                 sweeper.sweep(part, 1.0, False)
-            self.meter.exchanges += rule.n_rounds
+            self.meter.add_rounds(rule.n_rounds, 1)
         elif self.layout.comm.stale:
             undone = not self._stale_rounds(blocks)
         else:
@@ -205,7 +205,7 @@ class Workers:
             team.apply(part, team.line_search() if rule.searches else 1.0)
 
         self.exchange.run(rule.n_rounds, compute, receive)
-        self.meter.exchanges += rule.n_rounds
+        self.meter.add_rounds(rule.n_rounds, rule.all_workers)
 
     def _stale_rounds(self, blocks: Array) -> bool:
         """Run rounds without waiting for each other, then drain. False if they were undone.
@@ -226,7 +226,7 @@ class Workers:
         state = [*self.iterate[:3], *(self._true.state if self._true else ())]
         saved = [array.copy() for array in state]
         exchange.run(n_sweeps * rule.n_rounds, compute, team.receive)
-        self.meter.exchanges += n_sweeps * rule.n_rounds
+        self.meter.add_rounds(n_sweeps * rule.n_rounds, rule.all_workers)
         if self._objective()[0] <= objective + SUM_ERROR * size or not exchange.delay:
             return True
         for array, values in zip(state, saved, strict=True):
