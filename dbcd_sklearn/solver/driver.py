@@ -14,7 +14,7 @@ from .meter import Meter
 from .methods.goal import LONGEST_EFFORT
 from .objectives.checks import Check
 from .plan import Plan, stall_cause
-from .polish import Polish, keep_up
+from .polish import Polish, keep_up, settle
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .second_opinion import SecondOpinion
@@ -89,6 +89,7 @@ class _Run:
         meter, max_iter, opinion = self._meter, self._settings.max_iter, SecondOpinion(plan.rivals)
         history: list[Record] = []
         converged: Solution | None = None
+        n_further = 0
         while True:
             formulation = plan.formulation
             check = formulation.check(strength)
@@ -134,8 +135,9 @@ class _Run:
             if status != "converged" or stopped or budget <= 0:
                 return solution
             further = None if polish is None else polish.next_check(check, solution.state.coef)
+            further = further or settle(check, n_further)
             further = further or keep_up(check, solution, self._settings, last)
             if further is None:
                 return solution
             formulation.improve(further, budget)
-            converged = solution
+            converged, n_further = solution, n_further + 1

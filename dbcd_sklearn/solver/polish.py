@@ -1,4 +1,4 @@
-"""Steps beyond the gap's threshold, for models whose `tol` is also meant to bound the gradient.
+"""Steps beyond the gap's threshold, where a small gap does not yet mean what the user expects.
 
 A smooth objective is flat at its minimum, so a gap of `tol` leaves an error of about the square
 root of `tol` in the coefficients. Newton's method needs only a step or two to remove that.
@@ -23,6 +23,20 @@ _RESOLUTION = 1e-14
 _STRIDE = 1e-8
 #: A step of `keep_up` aims at this share of the gap.
 _KEEPING_UP = 1e-2
+#: After a Newton step that moves no prediction by more than this, about half its square is left.
+_SETTLED = 0.05
+
+
+def settle(check: Check, n_taken: int) -> Check | None:
+    """What one more step is to improve on, if the penalty is negligible and predictions still move.
+
+    Such a fit is read as an estimate of maximum likelihood. A rare category adds almost nothing to
+    the gap, however far off its coefficient is. `n_taken` counts the steps since `tol` was met.
+    """
+    if check.move <= _SETTLED or n_taken >= _MOST_STEPS or not check.certified:
+        return None
+    gap = max(check.error, _RESOLUTION * check.objective)
+    return check._replace(error=gap, threshold=_KEEPING_UP**2 * gap)
 
 
 def keep_up(

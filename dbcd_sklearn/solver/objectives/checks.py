@@ -24,6 +24,8 @@ class Check(NamedTuple):
     exhausted: bool = False
     #: The effort that the method still needs, if it can foresee that.
     forecast: float = 0.0
+    #: Under a penalty below the threshold, the largest change of a prediction in the last step.
+    move: float = 0.0
 
 
 def certify(objective: float, gap: float, threshold: float, size: float) -> Check:

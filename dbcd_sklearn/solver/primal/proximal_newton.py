@@ -176,6 +176,8 @@ class Primal:
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
         self._n_steps, self._stage = 0, 1.0
+        #: The largest change of a prediction in the last step, while the penalty is negligible.
+        self._move = 0.0
         if first and self._warm:
             objective = certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
             if not objective <= certifier.loss_at_zero:
@@ -196,7 +198,9 @@ class Primal:
             self._unit,
         )
         scaled = check.objective * unit, check.error * unit, check.threshold * unit
-        return Check(*scaled, check.certified, provisional=provisional or check.provisional)
+        self._unpenalised = check.objective - slope.value <= check.threshold
+        move = self._move * self._unpenalised
+        return Check(*scaled, check.certified, None, provisional or check.provisional, move=move)
 
     def _rise_by_rounding(self, value: float) -> float:
         """What the objective gains when the intercept of columns with a large mean is rounded."""
@@ -383,6 +387,8 @@ class Primal:
             line = Line(*start, float(rate))
             length, value = line.backtrack(any_descent=step.intercept is not None)
             self._kept.note(line, subproblem.hessian, length)
+        if self._unpenalised and self._may_choose and not loss.quadratic:
+            self._move = length * layout.maximum(max(change.max(initial=0), -change.min(initial=0)))
         if length == 0:
             return
         if length < 1:
