@@ -58,8 +58,8 @@ class SecondOpinion:
         self._last_error = min(check.error, self._last_error)
         self._course.append((effort - self._start, self._last_error))
         descending = check.objective if check.descending is None else check.descending
-        # A fall so small beside the error would never end the fit.
-        gain = max(1e-14 * abs(descending), 1e-9 * check.error)
+        # A fall so small beside the error or its threshold would never end the fit.
+        gain = max(1e-14 * abs(descending), 1e-9 * check.error, 1e-4 * check.threshold)
         if descending + gain < self._descending or check.error < 0.9 * self._error:
             self._last_gain = len(self._course)
             self._descending = min(self._descending, descending)

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import logsumexp, xlogy
 from sharing import own
 from sklearn.base import clone
+from solving import overridden
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.plan import Plan, forced
@@ -39,8 +40,8 @@ FAMILIES = {
 }
 #: A fit that starts badly may take this multiple of the best method's effort, and `SPARE` more.
 MULTIPLE = 12
-#: No rival is asked for before a fit has taken some of this effort, which is about 50 ms.
-SPARE = 25e6
+#: A method is judged only after its first step of up to 100 passes, which may take this effort.
+SPARE = 40e6
 
 
 def draw(seed, kind, shape, spread=0.0):
@@ -88,7 +89,8 @@ def fit(model, X, y, method, hand_over=False):
         meters.append(self._meter)
         return going
 
-    with pytest.MonkeyPatch.context() as patch, forced(method, hand_over):
+    tiers = overridden(uses_tiers=lambda *_: method == "tiers")
+    with pytest.MonkeyPatch.context() as patch, forced(method, hand_over), tiers:
         patch.setattr(Plan, "advance", noted)
         model = clone(model).set_params(random_state=0, n_jobs=1).fit(X, y)
     return model, set(ran) - {""}, meters[0].effort

@@ -73,9 +73,10 @@ class BlockJacobi:
         return Step(layout.comm.broadcast(subproblem.x + step), subproblem.image)
 
     def _weights(self, subproblem: Subproblem) -> tuple[Array, Any]:
-        """The diagonal of `H`, with a column for each block, and each block's mean weight."""
+        """A new diagonal of `H`, with a column for each block, and each block's mean weight."""
         layout, weights = subproblem.layout, subproblem.hessian.diagonal()
         weights = np.ones(layout.design.n_entries) if weights is None else weights
+        weights = weights.copy() if weights.ndim == 1 else weights
         return weights, layout.output_sums(weights) / layout.height
 
     def _squares(self, subproblem: Subproblem, weights: Array) -> Array:
@@ -89,7 +90,7 @@ class BlockJacobi:
             return math.inf
         stored = float(sizes.sum())
         grams = n_rows / height * gram_cost(self._size, height, n, n, stored, stored) / 2
-        return grams + n_blocks * (n**3 / 4 / BLAS_SPEED + 2 * SWEEP_OVERHEAD)
+        return grams + n_blocks * (n**3 / 4 / BLAS_SPEED + 10 * height + 5 * SWEEP_OVERHEAD)
 
     def _prepare(self, subproblem: Subproblem, ridge: Array) -> tuple[float, Array]:
         """Build the heavy columns' blocks. Returns the work of whole ones, and 1 / diagonal."""
@@ -122,9 +123,13 @@ class BlockJacobi:
         self._places, self._inverses, self._spent = places, [], 0.0
         self._meter.add_factorisation(cost)
         slight = weights <= SLIGHT_WEIGHT * means
-        left_out = self._squares(subproblem, weights * slight)[places]
+        weights *= slight
+        left_out = self._squares(subproblem, weights)[places]
+        del weights
+        weights = self._weights(subproblem)[0]
+        weights *= ~slight
         for k in range(subproblem.hessian.n_coupled):
-            own = weights * ~slight if weights.ndim == 1 else weights[:, k] * ~slight[:, k]
+            own = weights if weights.ndim == 1 else weights[:, k].copy()
             block = layout.single_gram(ids[places], own)
             diagonal = block.diagonal() + ridge[places, 0] + left_out[:, k]
             unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))

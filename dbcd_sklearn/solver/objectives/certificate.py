@@ -20,7 +20,7 @@ from .projection import Dependence, Projection
 #: A softmax's intercepts take at most this many Newton steps of their own at one point.
 INTERCEPT_STEPS = 5
 #: They stop at a step this short.
-SETTLED_INTERCEPT = 3e-3
+SETTLED_INTERCEPT = 0.3
 #: A softmax's curvature at most grows by `e` over a step of this range, so a Newton step descends.
 LONGEST_INTERCEPT_STEP = 1.0
 
@@ -101,7 +101,8 @@ class Certifier:
                     or not np.abs(step).max() > SETTLED_INTERCEPT
                 ):
                     break
-                # A softmax's next model has another curvature, so the step must be all but zero.
+                # A softmax's next model has another curvature, and a long step would leave the
+                # dual point outside the simplex.
                 del r, hessian
                 step = step / max(np.ptp(step) / LONGEST_INTERCEPT_STEP, 1)
                 z += step

@@ -133,7 +133,14 @@ class InteriorPoint(Primal):
         forecast = float(self._n_steps < MOST_INTERIOR_STEPS)
         unit = self._unit
         scaled = self._objective * unit, error * unit, self._threshold * unit
-        return Check(*scaled, check.certified, mean, check.provisional, done, forecast)
+        return Check(
+            *scaled,
+            check.certified,
+            2 * mean * self._mass * unit,
+            check.provisional,
+            done,
+            forecast,
+        )
 
     def _direction(
         self, model: Subproblem, aims: Any, start: _Direction, residual: float

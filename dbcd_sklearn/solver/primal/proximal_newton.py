@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kernels.descent.small_newton import LOSSES as SMALL_LOSSES
 from ...kernels.descent.small_newton import SmallNewton
-from ..costs import SWEEP_OVERHEAD
+from ..costs import BLAS_SPEED, SWEEP_OVERHEAD
 from ..data.dataset import Dataset, keeps_columns
 from ..data.many_outputs import ManyOutputsUnits
 from ..data.size import Size
@@ -105,7 +105,11 @@ class Primal:
         shard = data.by_features(problem.groups) if by_features and not many else data.by_samples()
         view = ManyOutputsUnits if many else Units
         self._units = units = view(data, shard, problem, settings.n_threads)
-        meter.breadth = max(math.prod(units.shape) / OUTPUTS_PER_VALUE, 1.0)
+        width = math.prod(units.shape)
+        meter.breadth = max(width / OUTPUTS_PER_VALUE, 1.0)
+        if not data.sparse:
+            # BLAS takes over the products of dense rows with many outputs.
+            meter.breadth = min(meter.breadth, OUTPUTS_PER_VALUE + width / BLAS_SPEED)
         parameter = units.n_outputs if problem.n_classes else problem.loss_parameter
         weight, offset = (pick(v, shard.samples) for v in (problem.sample_weight, problem.offset))
         loss = kind(units.y, weight, parameter, offset)

@@ -36,6 +36,8 @@ from .tiers import Tiers
 DUAL_PASSES = 300
 #: From this stiffness on, the first step takes only `PROBING_PASSES`; see `SvmDual.forecast`.
 STIFF = 30
+#: The stiffness is estimated from about this many rows.
+SAMPLED_ROWS = 200
 #: This many passes show which rows are active.
 PROBING_PASSES = 4
 #: Dense rows need this many sweeps for each unit of stiffness.
@@ -286,14 +288,17 @@ class SvmDual:
         )
 
     @cached_property
-    def _row_norms(self) -> Array:
-        return passes.squares(self._layout.design.lines, self._weights, self._settings.n_threads)
+    def _mean_row_norm(self) -> float:
+        """The mean squared norm of a sample of this rank's rows."""
+        lines = self._layout.design.lines
+        sample = lines.take(np.arange(0, lines.n_lines, lines.n_lines // SAMPLED_ROWS + 1))
+        return float(passes.squares(sample, self._weights, 1).sum()) / max(sample.n_lines, 1)
 
     def _stiffness(self) -> float:
         """A mean row's curvature over the ridge that a squared hinge gives it, if that matters."""
-        if not self._hinge.squared or newton_cost(self._data.size) == math.inf:
+        if not self._hinge.squared:
             return 0.0
-        own = 2 * self._hinge.cost @ self._row_norms / self._data.n_samples
+        own = 2 * self._hinge.cost.sum() * self._mean_row_norm / self._data.n_samples
         stiffness = self._layout.coordinate_total(own)[0]
         return stiffness if stiffness >= STIFF else 0.0
 
