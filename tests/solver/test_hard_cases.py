@@ -88,6 +88,10 @@ def test_nearly_equal_columns_without_a_penalty_end_early():
     messages = [str(one.message) for one in caught if one.category is ConvergenceWarning]
     assert model.converged_ or "too nearly dependent" in messages[0]
     assert model.n_iter_ < 1000
+    # The same model in columns that are not nearly equal.
+    basis = np.c_[X[:, 0], (X[:, 1] - X[:, 0]) * 1e9, X[:, 2:], np.ones(2000)]
+    least = np.linalg.lstsq(basis, y, rcond=None)[1][0] / 4000
+    assert not np.mean((y - model.predict(X)) ** 2) / 2 - model.dual_gap_ > least + 1e-8
 
 
 @pytest.mark.parametrize("alpha", [0, 1e-10])

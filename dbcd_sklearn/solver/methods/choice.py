@@ -35,7 +35,7 @@ DENSE_SWEEPS = 60
 OTHER_SWEEPS = 8
 #: L-BFGS is well conditioned from this many samples for each coordinate.
 ROWS_PER_COORDINATE = 2
-#: From this many stored values, conjugate gradients beat sweeps.
+#: Below this many stored values, ranks do better to send a smooth model to rank 0 for sweeps.
 LEAST_SMOOTH_VALUES = 200_000
 
 
@@ -136,7 +136,7 @@ class InnerMethods:
         if not self._applies("lbfgs", subproblem):
             return False
         if subproblem.smooth:
-            return subproblem.sizes.sum() >= LEAST_SMOOTH_VALUES
+            return size.n_ranks == 1 or subproblem.sizes.sum() >= LEAST_SMOOTH_VALUES
         rows = max(LONG_COLUMN, ROWS_PER_COORDINATE * len(subproblem.ids))
         return size.sparse and size.n_samples >= rows
 

@@ -20,7 +20,7 @@ from .projection import Dependence, Projection
 #: A softmax's intercepts take at most this many Newton steps of their own at one point.
 INTERCEPT_STEPS = 5
 #: They stop at a step this short.
-SETTLED_INTERCEPT = 0.3
+SETTLED_INTERCEPT = 0.05
 #: A softmax's curvature at most grows by `e` over a step of this range, so a Newton step descends.
 LONGEST_INTERCEPT_STEP = 1.0
 
@@ -220,7 +220,8 @@ class Certifier:
         gap += value + multiple * pairing
         if penalty.strength and penalty.norm_share < 1 and not feasible:
             (conjugate,) = layout.coordinate_total(penalty.conjugate(dual.gradient, dual.scores))
-            gap = min(gap, loss.gap(layout, z, dual.r, 1.0) + (value + pairing + conjugate))
+            if value + pairing + conjugate < gap:
+                gap = min(gap, loss.gap(layout, z, dual.r, 1.0) + (value + pairing + conjugate))
         return gap, max(doubt - SUM_ERROR * (dual.value + value), 0.0)
 
     def _violation(self, slope: Slope, x: Array, support: Array) -> float:
