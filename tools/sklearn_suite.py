@@ -26,6 +26,7 @@ MODULES = {
     "sklearn.linear_model.tests.test_sparse_coordinate_descent": "",
     "sklearn.linear_model.tests.test_logistic": "",
     "sklearn.linear_model._glm.tests.test_glm": "",
+    "sklearn.linear_model.tests.test_quantile": "",
     "sklearn.svm.tests.test_svm": "LinearSV",
 }
 LINEAR_MODELS = [
@@ -42,12 +43,14 @@ LINEAR_MODELS = [
     "MultiTaskLassoCV",
     "MultiTaskElasticNetCV",
     "PoissonRegressor",
+    "QuantileRegressor",
     "GammaRegressor",
     "TweedieRegressor",
 ]
 
 #: Why a test may fail. All but "internals" are headings of docs/migrating.md.
 DIFFERENCES = {
+    "test_asymmetric_error": "Stopping",
     "test_check_input_false": "Input is never overwritten",
     "test_check_solver_option": "Other arguments",
     "test_consistency_path": "Stopping",
@@ -59,6 +62,7 @@ DIFFERENCES = {
     "test_enet_float_precision": "Stopping",
     "test_enet_l1_ratio": "Messages",
     "test_enet_nonfinite_params": "Messages",
+    "test_error_interior_point_future": "Other arguments",
     "test_get_default_scorer": "internals",
     "test_glm_log_regression": "Not supported",
     "test_l1_ratio_None_deprecated": "Messages",

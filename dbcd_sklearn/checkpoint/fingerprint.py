@@ -33,7 +33,7 @@ _OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight", "offse
 KEYED_PROBLEM = (
     *("loss", "y", "sample_weight", "l1_ratio", "penalty_weights", "groups", "positive"),
     *("fit_intercept", "intercept_scaling", "standardize", "moment_weight", "holdout_weight"),
-    *("penalty", "loss_parameter", "n_classes", "offset"),
+    *("penalty", "loss_parameter", "n_classes", "offset", "bounds"),
 )
 KEYED_SETTINGS = (
     "tol",

@@ -76,6 +76,7 @@ FLAG = Rule(_is_flag, "True or False")
 _POSITIVE = Rule(lambda v: is_real(v) and v > 0, "a finite number above 0")
 POSITIVE_OR_INFINITE = Rule(lambda v: isinstance(v, Real) and float(v) > 0, "a number above 0")
 _NOT_NEGATIVE = Rule(lambda v: is_real(v) and v >= 0, "a finite number of at least 0")
+_BOUNDS = optional(either(Rule(lambda v: isinstance(v, Real), "a number"), ARRAY))
 _SEED = Rule(
     lambda v: (is_integer(v) and 0 <= v < 2**32) or isinstance(v, np.random.RandomState),
     "an integer from 0 to 2**32 - 1, a RandomState",
@@ -106,6 +107,7 @@ RULES: dict[str, Rule] = {
     "intercept_scaling": _POSITIVE,
     "l1_ratio": FRACTION,
     "loss": one_of("hinge", "squared_hinge"),
+    "lower_bounds": _BOUNDS,
     "max_iter": optional(at_least(1)),
     "multi_class": Rule(one_of("ovr").accepts, "'ovr' (Crammer-Singer is not supported)"),
     "n_alphas": optional(at_least(1)),
@@ -122,6 +124,7 @@ RULES: dict[str, Rule] = {
     "step": one_of("search", "eso"),
     "tau": either(one_of("auto"), Rule(_is_tau, "a whole count, or a fraction in (0, 1]")),
     "tol": _NOT_NEGATIVE,
+    "upper_bounds": _BOUNDS,
     "verbose": either(at_least(0), FLAG),
     "warm_start": FLAG,
     "working_set": FLAG,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from inspect import signature
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -283,6 +284,9 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
                 f"This {type(self).__name__} was saved in format {stored}, and this dbcd_sklearn "
                 f"reads formats up to {PICKLE_FORMAT}. Upgrade dbcd-sklearn to load it."
             )
+        # Earlier releases had no bounds.
+        if "lower_bounds" not in state and "lower_bounds" in signature(type(self)).parameters:
+            state.update(lower_bounds=None, upper_bounds=None)
         super().__setstate__(state)
 
 

@@ -52,6 +52,11 @@ _PARAMETERS = {
     "eps": ("float", "Ratio of the smallest to the largest alpha of an automatic grid."),
     "fit_intercept": ("bool", "Whether to fit an intercept, which is not penalised."),
     "l1_ratio": ("float", "Share of the L1 norm in the penalty: 1 is pure L1, and 0 pure L2."),
+    "lower_bounds": (
+        "float, array-like of shape (n_features,) or None",
+        "The least value of each coefficient, in the units of `coef_`; `-np.inf` sets none. The "
+        "intercept has no bounds. A classifier must have two classes.",
+    ),
     "max_iter": (
         "int or None",
         "Limit on the work for one problem, in passes over the data. None sets no limit.",
@@ -105,6 +110,10 @@ _PARAMETERS = {
         "float",
         "Stop when the duality gap is at most `tol` times the mean square of y, which is "
         "centred first if there is an intercept.",
+    ),
+    "upper_bounds": (
+        "float, array-like of shape (n_features,) or None",
+        "The greatest value of each coefficient; `np.inf` sets none.",
     ),
     "verbose": (
         "int",

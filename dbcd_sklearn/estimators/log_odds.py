@@ -19,10 +19,12 @@ Self = TypeVar("Self", bound="LogOddsClassifier")
 
 def for_two_classes(session: Session, statement: Statement) -> Statement:
     """Return the statement, unless it has several scores and an option that needs one."""
-    if statement.n_outputs > 1 and session.offset is not None:
-        raise ValueError(
-            f"offset needs two classes, but y has {statement.n_outputs} classes or labels."
-        )
+    given = {"offset needs": session.offset, "Bounds need": statement.common.bounds}
+    for words, value in given.items():
+        if value is not None and statement.n_outputs > 1:
+            raise ValueError(
+                f"{words} two classes, but y has {statement.n_outputs} classes or labels."
+            )
     return statement
 
 

@@ -73,6 +73,14 @@ class Problem:
     n_classes: int | None = None
     #: A known term of each sample's prediction, for a model with one output.
     offset: Array | None = None
+    #: For the elastic net of one output, and in place of `positive`: a row of the coefficients'
+    #: lower bounds and a row of their upper bounds, which may be infinite.
+    bounds: Array | None = None
+
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the bounds forbid the model without features."""
+        return self.bounds is not None and bool(np.clip(0, *self.bounds).any())
 
     @property
     def has_many_outputs(self) -> bool:

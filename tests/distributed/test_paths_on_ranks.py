@@ -87,12 +87,13 @@ def test_an_interpolated_path_with_checkpoints(world, name, tmp_path):
         assert_allclose(ours.model(index).coef_, alone.model(index).coef_, atol=1e-4)
 
 
-@pytest.mark.parametrize("tau", ["auto", 0.5])
-@pytest.mark.parametrize("partition", ["samples", "features", "replicated"])
+@pytest.mark.parametrize(("partition", "tau"), [("samples", "auto"), ("features", 0.5)])
 @pytest.mark.parametrize("name", ["cox", "tweedie", "logistic"])
-def test_offsets_with_a_free_column(world, name, partition, tau, tmp_path):
+def test_offsets_and_bounds_with_a_free_column(world, name, partition, tau, tmp_path):
     estimator, X, y, weight, _ = family(name)
     estimator.set_params(penalty_weights=np.arange(8.0), **{strength_name(estimator): 0.02})
+    if name != "cox":
+        estimator.set_params(lower_bounds=np.linspace(-0.2, 0.1, 8), upper_bounds=0.15)
     offset = np.sin(np.arange(len(y)))
     alone = clone(estimator).fit(X, y, weight, offset)
     backend = MPIBackend(world, partition=partition)

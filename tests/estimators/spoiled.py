@@ -2,6 +2,7 @@
 
 A new model is one row of `MODELS`, with its loss in `LOSSES` and its penalty as a function.
 To judge many draws:  python tests/estimators/spoiled.py 5000
+Those of `SPECIAL`:   python tests/estimators/spoiled.py 1000000 1002000
 """
 
 import sys
@@ -15,6 +16,11 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import dbcd_sklearn as dbcd
+
+try:
+    from partial_likelihood import partial_likelihood, survival_times
+except ImportError:  # Tests in other folders import this file through its package.
+    from .partial_likelihood import partial_likelihood, survival_times
 
 WIDE = np.longdouble
 
@@ -81,6 +87,20 @@ def softmax(y, z):
     return np.log(totals) - (z * marks).sum(axis=1), np.exp(z) / totals[:, None] - marks
 
 
+def pinball(quantile):
+    return lambda y, z: ((z - y) * ((z > y) - WIDE(quantile)), (z > y) - quantile)
+
+
+def cox(ties):
+    """The loss is no sum over samples, so it is given their weights, and they share it evenly."""
+
+    def loss(y, z, weight):
+        value, slope = partial_likelihood(y, z, weight, ties)
+        return np.full(len(z), value / weight.sum()), slope / np.where(weight > 0, weight, 1)
+
+    return loss
+
+
 #: How to draw targets; and one sample's loss, with its slope in the prediction.
 LOSSES = {
     "squared": (real_targets, lambda y, z: ((z - y) ** 2 / 2, z - y)),
@@ -95,6 +115,10 @@ LOSSES = {
     "squared_tube": (real_targets, tube(True)),
     "squares": (three_targets, lambda y, z: (((z - y) ** 2).sum(axis=1) / 2, z - y)),
     "multinomial": (three_classes, softmax),
+    "pinball-0.5": (real_targets, pinball(0.5)),
+    "pinball-0.9": (real_targets, pinball(0.9)),
+    "efron": (survival_times, cox("efron")),
+    "breslow": (survival_times, cox("breslow")),
 }
 
 
@@ -138,6 +162,9 @@ class Model(NamedTuple):
     #: The strength that turns the penalty off, if the model has one.
     off: float | None = None
     penalises_intercept: bool = False
+    #: Whether its draws get an offset, and bounds.
+    offset: bool = False
+    bounded: bool = False
 
 
 MODELS = {
@@ -179,6 +206,27 @@ MODELS = {
         dbcd.LogisticRegression(solver="liblinear"), "logistic", net(0), 1, None, True
     ),
 }
+#: Models with options or losses of their own, which have their own seeds.
+SPECIAL = {
+    **{
+        f"{name}-offset": MODELS[name]._replace(offset=True)
+        for name in ("poisson", "gamma", "tweedie-1.3", "l1-logistic")
+    },
+    **{
+        f"{name}-bounds": MODELS[name]._replace(bounded=True, offset=name == "poisson")
+        for name in ("lasso", "elastic-net", "ridge", "poisson", "l1-logistic", "liblinear")
+    },
+    "median": Model(dbcd.QuantileRegressor(), "pinball-0.5", net(1), off=0.0),
+    "quantile": Model(dbcd.QuantileRegressor(quantile=0.9), "pinball-0.9", net(1), off=0.0),
+    "quantile-net": Model(
+        dbcd.QuantileRegressor(quantile=0.9, l1_ratio=0.5), "pinball-0.9", net(0.5)
+    ),
+    "efron": Model(dbcd.CoxRegressor(), "efron", net(1), off=0.0),
+    "efron-ridge": Model(dbcd.CoxRegressor(l1_ratio=0), "efron", net(0), offset=True),
+    "breslow": Model(dbcd.CoxRegressor(l1_ratio=0.5, ties="breslow"), "breslow", net(0.5), off=0.0),
+}
+#: Seeds from this one on draw from those.
+FIRST_SPECIAL = 1_000_000
 
 
 def with_outlier(rng, column, other):
@@ -208,8 +256,9 @@ class Draw:
 
     def __init__(self, seed, shape=None, **options):
         rng = np.random.default_rng(seed)
-        self.name = list(MODELS)[seed % len(MODELS)]
-        self.model = model = MODELS[self.name]
+        models = MODELS if seed < FIRST_SPECIAL else SPECIAL
+        self.name = list(models)[seed % len(models)]
+        self.model = model = models[self.name]
         n, p = rng.integers(40, 200) * rng.choice([1, 1, 1, 8]), 2 * rng.integers(2, 6)
         n, p = shape or (n, p)
         X = rng.normal(0.3, 1, (n, p)) * (rng.random((n, p)) < 0.7)
@@ -234,6 +283,18 @@ class Draw:
         if model.block and rng.random() < 0.2:
             self.factors = drawn["penalty_weights"] = rng.uniform(0.5, 2, len(self.factors))
             self.factors[rng.integers(len(self.factors))] = 0
+        self.per_row = {"sample_weight": self.weight}
+        if model.offset:
+            self.per_row["offset"] = rng.normal(rng.normal(0, 2), rng.choice([0.3, 2]), n)
+        if model.bounded:
+            # In units of each column's spread, a box may hold zero or not, and be open.
+            box = np.sort(rng.normal(0, 0.4, (2, p)), axis=0) / np.maximum(X.std(axis=0), 1)
+            box = np.where(rng.random((2, p)) < 0.3, [[-np.inf], [np.inf]], box)
+            box[:, j] = np.clip(0, -np.inf, box[0, j]), np.clip(0, box[1, j], np.inf)
+            drawn["lower_bounds"], drawn["upper_bounds"] = box
+        self._is_cox = model.loss in ("efron", "breslow")
+        if self._is_cox:
+            del drawn["fit_intercept"]
         self.estimator = clone(model.estimator).set_params(**drawn | options)
         self._write_out()
 
@@ -249,8 +310,9 @@ class Draw:
         constant = spread <= 1e-15 * np.abs(mean)
         self._scale = np.where(constant | (not estimator.standardize), 1, spread)
         centres = estimator.standardize or not self.model.penalises_intercept
-        self._mean = mean * (estimator.fit_intercept and centres)
-        self._A = np.c_[(X - self._mean) / self._scale, np.full(len(X), estimator.fit_intercept)]
+        fit_intercept = not self._is_cox and estimator.fit_intercept
+        self._mean = mean * (self._is_cox or (fit_intercept and centres))
+        self._A = np.c_[(X - self._mean) / self._scale, np.full(len(X), fit_intercept)]
         if self.by_mean:
             self._cost, self._price = weight / weight.sum(), self.strength
         elif self.strength < np.inf:
@@ -264,7 +326,8 @@ class Draw:
 
     def objective(self, point):
         """Its value and its slope."""
-        losses, slopes = LOSSES[self.model.loss][1](self.y, self._A @ point)
+        z = self._A @ point + self.per_row.get("offset", 0)
+        losses, slopes = LOSSES[self.model.loss][1](self.y, z, *[self._cost] * self._is_cox)
         if self.model.penalises_intercept:
             penalty, pull = self.model.penalty(point, np.r_[self.factors, 1])
         else:
@@ -277,7 +340,7 @@ class Draw:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             fitted = clone(self.estimator).set_params(**options)
-            fitted.fit(self.store(self.X), self.y, self.weight)
+            fitted.fit(self.store(self.X), self.y, **self.per_row)
         assert fitted.converged_ == (not caught)
         return fitted
 
@@ -306,7 +369,12 @@ class Draw:
             warnings.simplefilter("ignore")
             start = np.zeros(shape).ravel()
             u = optimize.minimize(in_basis, start, jac=True, options={"maxiter": 30}).x
-        point = basis.T @ u.reshape(shape)
+        return self._feasible(basis.T @ u.reshape(shape))
+
+    def _feasible(self, point):
+        if self.model.bounded:
+            box = self.estimator.lower_bounds, self.estimator.upper_bounds
+            point[:-1] = np.clip(point[:-1], *(box * self._scale))
         if getattr(self.estimator, "positive", False):
             point[:-1] = np.maximum(point[:-1], 0)
         return point
@@ -314,9 +382,11 @@ class Draw:
     def judge(self, fitted):
         """Return what is wrong with a fit, "unconverged", or "good"."""
         point = self.point(fitted)
-        value, at_zero = self.objective(point)[0], self.objective(0 * point)[0]
-        if not value <= at_zero * (1 + 1e-12):
+        value, at_zero = self.objective(point)[0], self.objective(self._feasible(0 * point))[0]
+        if not value <= at_zero + 1e-12 * abs(at_zero):
             return "diverged"
+        if not np.allclose(point, self._feasible(point.copy()), rtol=1e-15, atol=0):
+            return "out of bounds"
         tight = self.fit(tol=1e-11, max_iter=300, **PLAIN)
         rivals = self.independent_rival(point.shape), self.point(tight)
         best = min(
@@ -325,7 +395,7 @@ class Draw:
             for share in (1, 0.5, 0.05)
         )
         # The second term is the rounding of this test's own intercept.
-        slack = 1e-12 * at_zero + 1e-18 * np.abs(fitted.intercept_).max() * value
+        slack = 1e-12 * abs(at_zero) + 1e-18 * np.abs(fitted.intercept_).max() * value
         if fitted.dual_gap_ < 0 or value - best > fitted.dual_gap_ * (1 + 1e-6) + slack:
             return "false certificate"
         return "good" if fitted.converged_ else "unconverged"

@@ -11,7 +11,7 @@ from optimality import Fitted
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from spoiled import METHODS, verdicts
+from spoiled import FIRST_SPECIAL, METHODS, verdicts
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.objectives.checks import certify
@@ -30,6 +30,12 @@ def test_spoiled_columns_at_default_settings():
     found = [fault for fault in faults(range(200)) if fault[0] != "good"]
     assert len(found) <= 2
     assert all(verdict == "unconverged" for verdict, _ in found), found
+
+
+def test_spoiled_columns_under_offsets_bounds_quantiles_and_survival():
+    found = faults(range(FIRST_SPECIAL, FIRST_SPECIAL + 48))
+    assert not [fault for fault in found if fault[0] not in ("good", "unconverged")]
+    assert sum(verdict == "good" for verdict, _ in found) >= 46
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)

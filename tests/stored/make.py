@@ -28,7 +28,7 @@ from dbcd_sklearn.cli import main
 
 MODELS = [
     dbcd.Lasso(alpha=0.1),
-    dbcd.ElasticNet(alpha=0.1, positive=True),
+    dbcd.ElasticNet(alpha=0.1, positive=True, upper_bounds=np.linspace(1, 2, 9)),
     dbcd.GroupLasso(groups=3, alpha=0.3),
     dbcd.LassoCV(alphas=5, cv=3, rule="1se"),
     dbcd.ElasticNetCV(l1_ratio=[0.5, 1.0], alphas=5, cv=3),
@@ -45,6 +45,8 @@ MODELS = [
     dbcd.PoissonRegressor(alpha=0.1, l1_ratio=0.5),
     dbcd.GammaRegressor(alpha=0.1),
     dbcd.TweedieRegressor(power=1.5, alpha=0.1),
+    dbcd.QuantileRegressor(quantile=0.83, alpha=0.05),
+    dbcd.CoxRegressor(alpha=0.05),
 ]
 
 
@@ -58,6 +60,8 @@ def store_models(folder, X, y, labels, names):
         target = labels if is_classifier(model) else y
         if "MultiTask" in name or hasattr(model, "power"):
             target = outputs[f"target of {name}"] = np.c_[y, -y] if "Multi" in name else np.abs(y)
+        if name == "CoxRegressor":
+            target = outputs[f"target of {name}"] = np.c_[y.round(), labels != "a"]
         model.fit(X, target)
         if name == "Lasso":  # Store a backend too, as a fit under MPI does.
             model.set_params(backend=dbcd.MPIBackend(partition="samples"))

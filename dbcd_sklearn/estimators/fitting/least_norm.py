@@ -34,7 +34,7 @@ def with_least_norm(
 
 def _shortened(session: Session, problem: Problem, state: State) -> State:
     """Take off the part of the coefficients that changes no weighted row's prediction."""
-    if problem.intercept_scaling is not None:
+    if problem.intercept_scaling is not None or problem.bounds is not None:
         return state
     data, comm = session.data, session.data.comm
     shard = data.by_samples()

@@ -125,8 +125,9 @@ def warn_of(
                 f"{state}. {worst.cause}"
             )
         else:
+            opening = _OUT_OF_WORK.get(solver, _OUT_OF_WORK[None])
             message = (
-                f"{_OUT_OF_WORK[solver].format(n_iter=worst.n_iter)} {where} reached "
+                f"{opening.format(n_iter=worst.n_iter)} {where} reached "
                 f"max_iter={worst.n_iter} with {state}. A looser tol or standardize=True needs "
                 "less work."
             )

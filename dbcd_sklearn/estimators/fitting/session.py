@@ -25,6 +25,7 @@ from ...matrices.conversion import read_matrix
 from ...solver import Dataset
 from ...solver.spec import Array, Problem, Settings
 from ..arguments import Rule, check_arguments, is_integer
+from ..data.bounds import read_bounds
 from ..data.inputs import read_feature_names, read_offset, read_sample_weight, read_weights
 from .callbacks import Hooks
 from .progress import ProgressLine, Shortfall
@@ -92,9 +93,13 @@ class Session:
             fields[flag] = bool(arguments.get(flag))
         weights = self._penalty_weights(None if groups is None else int(groups.max()) + 1)
         y = y if y.ndim == 1 else np.ascontiguousarray(y[:, 0])
-        return Problem(
-            loss, y, self.sample_weight, penalty_weights=weights, offset=self.offset, **fields
-        )
+        bounds = read_bounds(arguments, self.data.n_features, weights)
+        if bounds is not None:
+            if groups is not None:
+                raise ValueError("lower_bounds and upper_bounds cannot go with groups.")
+            fields.update(bounds=bounds, positive=False)
+        fields.update(penalty_weights=weights, offset=self.offset)
+        return Problem(loss, y, self.sample_weight, **fields)
 
     def _penalty_weights(self, n_groups: int | None) -> Array | None:
         """Return the checked weights, one per feature or per group."""

@@ -65,6 +65,8 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         random_state: Any = None,
         selection: str = "cyclic",
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -86,6 +88,8 @@ class ElasticNet(MultiOutputMixin, LinearRegressor):
         self.random_state = random_state
         self.selection = selection
         self.penalty_weights = penalty_weights
+        self.lower_bounds = lower_bounds
+        self.upper_bounds = upper_bounds
         self.standardize = standardize
         self.tau = tau
         self.step = step
@@ -174,6 +178,8 @@ class Lasso(ElasticNet):
         random_state: Any = None,
         selection: str = "cyclic",
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -196,6 +202,8 @@ class Lasso(ElasticNet):
             random_state=random_state,
             selection=selection,
             penalty_weights=penalty_weights,
+            lower_bounds=lower_bounds,
+            upper_bounds=upper_bounds,
             standardize=standardize,
             tau=tau,
             step=step,

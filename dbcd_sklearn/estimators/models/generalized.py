@@ -61,6 +61,8 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         warm_start: bool = False,
         random_state: Any = None,
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -79,6 +81,8 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         self.warm_start = warm_start
         self.random_state = random_state
         self.penalty_weights = penalty_weights
+        self.lower_bounds = lower_bounds
+        self.upper_bounds = upper_bounds
         self.standardize = standardize
         self.tau = tau
         self.step = step
@@ -341,6 +345,8 @@ class TweedieRegressor(_GeneralizedRegressor):
         warm_start: bool = False,
         random_state: Any = None,
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -360,6 +366,8 @@ class TweedieRegressor(_GeneralizedRegressor):
             warm_start=warm_start,
             random_state=random_state,
             penalty_weights=penalty_weights,
+            lower_bounds=lower_bounds,
+            upper_bounds=upper_bounds,
             standardize=standardize,
             tau=tau,
             step=step,

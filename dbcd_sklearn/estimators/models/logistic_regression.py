@@ -280,6 +280,8 @@ class LogisticRegression(LogOddsClassifier, SoftmaxClassifier):
         random_state: Any = None,
         groups: Any = None,
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -303,6 +305,8 @@ class LogisticRegression(LogOddsClassifier, SoftmaxClassifier):
         self.random_state = random_state
         self.groups = groups
         self.penalty_weights = penalty_weights
+        self.lower_bounds = lower_bounds
+        self.upper_bounds = upper_bounds
         self.standardize = standardize
         self.tau = tau
         self.step = step

@@ -72,6 +72,8 @@ class SparseLogisticRegression(NamedPenalty, LogOddsClassifier):
         warm_start: bool = False,
         random_state: Any = None,
         penalty_weights: Any = None,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
         standardize: bool = False,
         tau: str | float = "auto",
         step: str = "search",
@@ -90,6 +92,8 @@ class SparseLogisticRegression(NamedPenalty, LogOddsClassifier):
         self.warm_start = warm_start
         self.random_state = random_state
         self.penalty_weights = penalty_weights
+        self.lower_bounds = lower_bounds
+        self.upper_bounds = upper_bounds
         self.standardize = standardize
         self.tau = tau
         self.step = step

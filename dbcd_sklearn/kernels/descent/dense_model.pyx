@@ -123,7 +123,7 @@ def solve_on_support(hessian, SeparableProx prox, x, gradient):
                 j = ids[a]
                 limit = prox.upper[j] if step[a] > 0 else prox.lower[j]
                 if prox.l1[j] > 0 and point[j] * step[a] < 0:
-                    limit = 0
+                    limit = min(max(0.0, prox.lower[j]), prox.upper[j])
                 if fabs(limit - point[j]) < fraction * fabs(step[a]):
                     fraction, blocking, stop = (limit - point[j]) / step[a], a, limit
             for a in range(size):

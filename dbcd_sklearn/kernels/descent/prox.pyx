@@ -34,7 +34,7 @@ cdef inline void record(Tally* tally, double decrease, double moved) noexcept no
 
 
 cdef class SeparableProx(Prox):
-    """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`, an interval that holds zero.
+    """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`.
 
     That is the Lasso, the elastic net, either with positive coefficients, and the SVM's dual.
     """
@@ -69,6 +69,7 @@ cdef class SeparableProx(Prox):
             slack = l1 - fabs(downhill)
             if l1 == 0 and curvature == 0:
                 new = old
+            new = min(max(new, self.lower[block]), self.upper[block])
         else:
             # Written as a change of `old`, which keeps small steps exact.
             change = -(slope + l1) if downhill > 0 else -(slope - l1)

@@ -104,7 +104,7 @@ class Lbfgs:
 
         # Steps pass over a column without curvature, which only its penalty still cares about.
         idle = (hessian.diagonal + l2 <= 1e-300) & (np.abs(subproblem.gradient + linear) < l1)
-        x = np.where(idle, 0.0, subproblem.x)
+        x = subproblem.penalty.nearest(np.where(idle, 0.0, subproblem.x))
         gradient = subproblem.gradient + linear + l2 * x
         if subproblem.smooth:
             # With exact line searches and nothing in the way, L-BFGS is conjugate gradients.
@@ -143,6 +143,7 @@ class _OrthantSteps:
         self, penalty: Separable, metric: Preconditioner, x: Array, gradient: Array
     ) -> None:
         self._table, self._metric, self.x, self._gradient = penalty.table, metric, x, gradient
+        self._penalty = penalty
         self._pairs: deque[Pair] = deque(maxlen=LBFGS_PAIRS)
         self._length = FIRST_LBFGS_LENGTH
 
@@ -154,12 +155,12 @@ class _OrthantSteps:
         above = gradient + np.where(negative, -l1, l1)
         below = gradient + np.where(positive, l1, -l1)
         up, down = (above < 0) & (x < upper), (below > 0) & (x > lower)
-        self._orthant = Orthant(
-            above * up + below * down,
-            (up | down | positive | negative).astype(np.float64),
-            np.where(kinked & (positive | ~(negative | down)), 0.0, lower),
-            np.where(kinked & (negative | ~(positive | up)), 0.0, upper),
-        )
+        free = up | down | ((positive | negative) & (lower < x) & (x < upper))
+        lower = np.where(kinked & (positive | ~(negative | down)), np.maximum(lower, 0), lower)
+        upper = np.where(kinked & (negative | ~(positive | up)), np.minimum(upper, 0), upper)
+        if self._penalty.constrained:
+            lower, upper = np.where(free, lower, x), np.where(free, upper, x)
+        self._orthant = Orthant(above * up + below * down, free.astype(np.float64), lower, upper)
         self._metric.restrict(self._orthant.free)
         self._plain = self._metric.solve(self._orthant.gradient)
         return float(self._plain @ self._orthant.gradient)
@@ -210,5 +211,7 @@ class _OrthantSteps:
             self._gradient[:] = math.nan
             return
         daxpy(step, self.x, a=length)
+        if self._penalty.constrained:
+            self.x[:] = self._penalty.nearest(self.x)
         daxpy(change, self._gradient, a=length)
         self._pairs.append(Pair(step, change, step * change))

@@ -55,7 +55,7 @@ class Subproblem(Generic[P]):
     @property
     def smooth(self) -> bool:
         """Whether the penalty of a primal problem has no kink and no bound."""
-        return self.true_loss is not None and self.penalty.level == 0 and not self.penalty.positive
+        return self.true_loss is not None and not (self.penalty.level or self.penalty.constrained)
 
     def without_common_step(self, step: Array) -> Array:
         """Make a softmax's classes sum to zero, as they do at a ridge's optimum. In place."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..data.layouts import Layout
 from ..meter import Meter
 from ..rounding import SUM_ERROR
 from ..spec import Array
+from .bounded import BoundedNet
 from .checks import Check, Lag, certify
 from .hessian import Hessian
 from .losses import Loss
@@ -171,12 +173,17 @@ class Certifier:
         if n_columns * slope.hessian.n_coupled > self._projection.largest_side:
             return None
         # A coordinate that rests on its bound need only push against it.
-        loose = x[ids] > 0 if self._penalty.positive else np.ones(len(ids), dtype=bool)
+        loose, constrained = np.ones(len(ids), dtype=bool), self._penalty.constrained
+        if constrained:
+            low, high = self._penalty.on_bounds(x, ids)
+            loose = ~(low | high)
         for _ in range(4):
             r, gradient, dependence = self._projection(
                 slope.r, slope.gradient, ids[loose], slope.hessian
             )
-            leaving = ~loose & (gradient[ids] < 0) if self._penalty.positive else ~loose
+            leaving = ~loose
+            if constrained:
+                leaving &= ~np.where(gradient[ids] < 0, high, low | (gradient[ids] == 0))
             if not layout.coordinate_total(leaving.sum())[0]:
                 rest = gradient.copy()
                 rest[ids] = 0
@@ -213,16 +220,25 @@ class Certifier:
         pairing, stray = layout.coordinate_total(np.vdot(dual.gradient[where], x[where]), stray)
         # `r @ z` is the pairing too, but for the rounding errors that `z` and the gradient hold.
         doubt = abs(layout.entry_sum(dual.r, z) - pairing) + abs(stray)
+        doubt = max(doubt - SUM_ERROR * (dual.value + value), 0.0)
+
+        def gap_at(multiple: float, conjugate: float) -> float:
+            # At the dual point zero, the loss's share of the gap is the loss.
+            gap = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
+            return gap + (value + multiple * pairing + conjugate)
+
+        if isinstance(penalty, BoundedNet):
+            gradient = dual.gradient.copy()
+            gradient[others] = 0
+            multiples = penalty.dual_multiples(layout, x, gradient, dual.scores)
+            return min(starmap(gap_at, multiples)), doubt
         feasible = dual.top_score <= penalty.level
-        multiple = 1.0 if feasible else penalty.level / dual.top_score
-        # At the dual point zero, the loss's share of the gap is the loss.
-        gap = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
-        gap += value + multiple * pairing
+        gap = gap_at(1.0 if feasible else penalty.level / dual.top_score, 0.0)
         if penalty.strength and penalty.norm_share < 1 and not feasible:
             (conjugate,) = layout.coordinate_total(penalty.conjugate(dual.gradient, dual.scores))
             if value + pairing + conjugate < gap:
-                gap = min(gap, loss.gap(layout, z, dual.r, 1.0) + (value + pairing + conjugate))
-        return gap, max(doubt - SUM_ERROR * (dual.value + value), 0.0)
+                gap = min(gap, gap_at(1.0, conjugate))
+        return gap, doubt
 
     def _violation(self, slope: Slope, x: Array, support: Array) -> float:
         """The largest violation of the optimality conditions."""
@@ -232,6 +248,8 @@ class Certifier:
         excess[support] = 0
         ids = penalty.coordinates(support)
         residual = slope.gradient[ids] + penalty.take(support).gradient(x[ids])
+        if penalty.constrained:
+            residual *= ~np.where(residual > 0, *penalty.on_bounds(x, ids))
         of_intercept = np.abs(slope.intercept_slope).max()
         worst = max(excess.max(initial=0), np.abs(residual).max(initial=0), of_intercept)
         return layout.maximum(worst)

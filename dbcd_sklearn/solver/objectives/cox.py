@@ -31,7 +31,7 @@ class Cox(Loss):
     """
 
     name = "cox"
-    averaged = True
+    averaged = ignores_level = True
     _sets: RiskSets | None = None
     _last: tuple[Array, Risks] | None = None
 

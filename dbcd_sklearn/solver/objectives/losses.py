@@ -40,6 +40,8 @@ class Loss(ABC):
     of_residuals = False
     #: Whether a free intercept can take it in another way, which `absorb` knows.
     of_ratios = False
+    #: Whether a constant added to all predictions changes nothing.
+    ignores_level = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

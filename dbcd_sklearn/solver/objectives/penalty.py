@@ -87,6 +87,18 @@ class Penalty(ABC):
             norms *= self._inverse_weights
         return norms
 
+    @property
+    def constrained(self) -> bool:
+        return self.positive
+
+    def nearest(self, x: Array) -> Array:
+        """The feasible point that is nearest to `x`, which it may be."""
+        return np.maximum(x, 0) if self.positive else x
+
+    def on_bounds(self, x: Array, ids: Array) -> tuple[Array, Array]:
+        """If `constrained`: which coordinates `ids` rest on a lower bound, and on an upper one."""
+        return x[ids] <= 0, np.zeros(len(ids), dtype=bool)
+
     def conjugate(self, gradient: Array, scores: Array) -> float:
         """At a gradient with these scores. Without a ridge it is infinite above `level`."""
         over = np.flatnonzero(scores > self.level)

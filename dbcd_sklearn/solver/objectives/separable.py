@@ -13,7 +13,7 @@ from .penalty import Curvature, VectorPenalty
 
 
 class Separable(VectorPenalty):
-    """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`, an interval that holds zero."""
+    """`l1 |x| + l2 x^2 / 2 + linear x` on `lower <= x <= upper`."""
 
     #: The rows `l1`, `l2`, `linear`, `lower` and `upper`, with a column for each coordinate.
     table: Array
@@ -47,7 +47,7 @@ class Separable(VectorPenalty):
     def clip(self, x: Array, candidate: Array) -> Array:
         l1, _, _, lower, upper = self.table
         crossed = (x * candidate < 0) & (l1 > 0)
-        return np.where(crossed, 0.0, np.minimum(np.maximum(candidate, lower), upper))
+        return np.minimum(np.maximum(np.where(crossed, 0.0, candidate), lower), upper)
 
     def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
         assert isinstance(prox, SeparableProx)

@@ -32,7 +32,11 @@ KNOT_TOL = 0.3
 def takes_interpolation(data: Dataset, problem: Problem, settings: Settings) -> bool:
     """A kink in the loss or the penalty puts kinks in the path, and few guesses would hold."""
     smooth = MARGIN_LOSSES.get(problem.loss, True) and problem.l1_ratio == 0
-    return smooth and not problem.positive and may_choose(settings, data.comm.stale)
+    return (
+        smooth
+        and not (problem.positive or problem.bounds is not None)
+        and may_choose(settings, data.comm.stale)
+    )
 
 
 def choose_knots(strengths: Sequence[float]) -> list[int]:

@@ -102,7 +102,7 @@ class _Quadratic(NamedTuple):
 
 def _is_squared_net(problem: Problem) -> bool:
     plain = problem.loss == "squared" and problem.groups is None and problem.penalty is None
-    plain = plain and problem.offset is None
+    plain = plain and problem.offset is None and problem.bounds is None
     # An unpenalised column that has a bound cannot be minimised out.
     return plain and not (problem.positive and len(free_columns(problem)))
 

@@ -52,7 +52,8 @@ def strongest(data: Dataset, problem: Problem, settings: Settings, as_C: bool) -
         return in_units(alpha)
     alpha = driver.largest_strength(data, problem, settings)
     has_free = problem.penalty_weights is not None and not problem.penalty_weights.all()
-    if alpha and (has_free or problem.offset is not None) and problem.loss != "squared":
+    moved = has_free or problem.offset is not None or problem.excludes_zero
+    if alpha and moved and (problem.loss != "squared" or problem.bounds is not None):
         # That fitted the unpenalised terms by one Newton step, which is exact for squares only.
         tight = replace(settings, tol=min(settings.tol, 1e-8))
         (null,) = driver.solve_path(data, problem, [in_units(_SURELY_ZERO * alpha)], tight)

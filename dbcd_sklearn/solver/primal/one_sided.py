@@ -39,6 +39,8 @@ class OneSided:
         kind, weight = LOSSES.get(problem.loss), problem.sample_weight
         if kind is None or not problem.fit_intercept or problem.intercept_scaling is not None:
             return None
+        if problem.excludes_zero:
+            return None
         ends = kind(problem.y, weight, problem.loss_parameter).far_ends()
         if ends is None:
             return None

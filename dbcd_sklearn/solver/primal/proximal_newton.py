@@ -20,6 +20,7 @@ from ..methods.choice import FACTORISATIONS, InnerMethods
 from ..methods.goal import Goal, final_progress
 from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
 from ..methods.subproblem import Step, Subproblem
+from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check
 from ..objectives.hessian import Hessian
@@ -135,6 +136,9 @@ class Primal:
             if many
             else penalty_of(problem, shard.features, n)
         )
+        self._box, self._excludes_zero = problem.bounds, problem.excludes_zero
+        if self._box is not None:
+            self._penalty = BoundedNet.of(self._penalty, self._box[:, shard.features], units.scale)
         self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
         self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
         self._working_sets = WorkingSets(
@@ -154,14 +158,15 @@ class Primal:
             self._x = np.zeros((layout.design.n_coordinates, *self._units.shape))
             self._z, self._intercept = self._certifier.null_predictions(), self._null
             self._support = np.arange(0)
-            return
-        self._x, intercept = self._units.to_solver(start)
-        if penalty.positive:
-            np.maximum(self._x, 0, out=self._x)
+            if not self._excludes_zero:
+                return
+        else:
+            self._x, intercept = self._units.to_solver(start)
+            self._intercept = intercept - self._level
+        self._x = penalty.nearest(self._x)
         self._support, self._z = penalty.support(self._x), layout.apply(self._x)
-        self._intercept = intercept - self._level
-        if self._loss.quadratic:
-            self._intercept = layout.intercept_for(self._z, self._loss.weight)
+        if start is None or self._loss.quadratic or self._loss.ignores_level:
+            self._intercept = self._null + layout.intercept_for(self._z, self._loss.weight)
         self._z += self._intercept
 
     def _expand(self) -> Slope:
@@ -171,6 +176,10 @@ class Primal:
         slope = self._certifier.slope(self._z, value=self._value)
         self._intercept = self._intercept + slope.intercept_move
         return slope
+
+    def _objective_here(self) -> float:
+        certifier = self._certifier
+        return certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
 
     def _set_strength(self, strength: float) -> bool:
         """Returns whether the point is a guess with stray non-zeros."""
@@ -183,9 +192,13 @@ class Primal:
         #: The largest change of a prediction in the last step, while the penalty is negligible.
         self._move = 0.0
         if first and self._warm:
-            objective = certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
-            if not objective <= certifier.loss_at_zero:
-                self._start_from(None)
+            warm, objective = (
+                (self._x, self._z, self._intercept, self._support),
+                self._objective_here(),
+            )
+            self._start_from(None)
+            if objective <= self._objective_here():
+                self._x, self._z, self._intercept, self._support = warm
         if self._loss.name == "multinomial":
             self._kept = KeptProbabilities(cold=not len(self._support))
         else:
@@ -225,7 +238,7 @@ class Primal:
         without a pass. Returns whether a coefficient went through zero on the way.
         """
         penalty, slope, support = self._penalty, self._slope, self._support
-        if slope is None or penalty.positive or not self._settings.working_set:
+        if slope is None or penalty.constrained or not self._settings.working_set:
             return False
         ids, z = penalty.coordinates(support), self._z.copy()
         here = PathPoint(
@@ -398,11 +411,11 @@ class Primal:
         if length < 1:
             x = subproblem.x + length * direction
             change *= length
-        self._x[subproblem.ids] = x
+        self._x[subproblem.ids] = x = penalty.nearest(x)
         self._z += change
         self._intercept = self._intercept + length * intercept
         self._support = subproblem.blocks[penalty.support(x)]
-        if self._may_choose and value < LARGE_FALL * slope.value:
+        if self._may_choose and self._box is None and value < LARGE_FALL * slope.value:
             factor, value = best_multiple(layout, loss, penalty, x, self._z, value)
             if factor != 1:
                 self._x[subproblem.ids] *= factor
@@ -419,7 +432,9 @@ class Primal:
         return top / self._total_weight / self._penalty.norm_share
 
     def state(self) -> State:
-        return self._units.to_user(self._x, self._intercept, self._level)
+        state = self._units.to_user(self._x, self._intercept, self._level)
+        # Undoing the columns' scale can round a coefficient to beyond its bound.
+        return state if self._box is None else state._replace(coef=np.clip(state.coef, *self._box))
 
     def holdout_error(self) -> float | None:
         if self._holdout is None:

@@ -82,7 +82,7 @@ class WorkingSets:
     def _choose(self, scores: Array, support: Array) -> Array:
         layout, penalty = self._layout, self._penalty
         level, unpenalised = penalty.level, penalty.unpenalised()
-        if not self._enabled or (level == 0 and not penalty.positive):
+        if not self._enabled or (level == 0 and not penalty.constrained):
             return np.arange(penalty.n_blocks)
         # So weak a penalty will keep most features, and one Gram matrix beats several steps.
         weak = self._tall and level < scores.max() / WEAK_PENALTY
