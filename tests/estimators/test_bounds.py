@@ -23,13 +23,13 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("method", ["gram", "lbfgs", "coordinate_descent"])
+@pytest.mark.parametrize("method", ["proximal_newton", "gram", "lbfgs", "coordinate_descent"])
 @pytest.mark.parametrize(("alpha", "ratio"), [(0.03, 1), (0.03, 0.5), (0.03, 0), (0, 1)])
 @pytest.mark.parametrize("name", MODELS)
 def test_optimality_and_true_gaps(name, alpha, ratio, method):
     model, data, slope_of = MODELS[name]
     _, X, y, weight, _ = family(data)
-    factors, shares = np.arange(8.0) % 3, weight / weight.sum()
+    factors, shares = np.arange(8.0) % 3 + (method == "proximal_newton"), weight / weight.sum()
     strength = alpha if name != "logistic" else 1 / (alpha * weight.sum()) if alpha else np.inf
     model = clone(model).set_params(**BOX, **{strength_name(model): strength})
     with plan.forced(method):

@@ -358,11 +358,14 @@ class Primal:
         weight = np.ones(len(self._z)) if loss.weight is None else loss.weight
         arguments = loss.name, loss.y, weight, loss.parameter or 0.0, table, x
         kernel = SmallNewton(written_out(design, free), *arguments)
+        offset = 0.0 if loss.offset is None else loss.offset
+        kernel.z[:] += offset
         steps = SmallSteps(kernel, self._size, meter)
         constant = self._slope.value - kernel.value
         while (steps.take() or 0.0) > LAST_GAIN * tol * max(kernel.value + constant, 0.0):
             pass
-        self._x, self._z, self._slope, self._value = x[:n], kernel.z.copy(), None, None
+        self._x, self._z = penalty.nearest(x[:n]), kernel.z - offset
+        self._slope = self._value = None
         self._intercept, self._support = float(x[-1]) * free, x[:n].nonzero()[0]
         self.method, self.reason = "gram", "the problem is small"
         meter.method, meter.tau, meter.beta = "gram", n, None
