@@ -61,3 +61,13 @@ def clicks(n, seed=0, scale=1.0):
     hidden = np.random.default_rng(0)
     w = 0.6 * hidden.normal(size=starts[-1]) * (hidden.random(starts[-1]) < 0.3)
     return X, (X @ w - 1.5 + rng.logistic(size=n) > 0).astype(np.int64)
+
+
+def click_table(n, seed=0):
+    """`clicks` as a pyarrow table: fields as strings, a price that predicts nothing, the label."""
+    import pyarrow as pa
+
+    X, y = clicks(n, seed)
+    names = pa.array(np.arange(X.shape[1])).cast(pa.string())
+    fields = {f"c{k}": names.take(codes) for k, codes in enumerate(X.indices.reshape(-1, 20).T)}
+    return pa.table(fields | {"price": np.random.default_rng(seed).random(n).round(2), "click": y})

@@ -13,10 +13,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
 from ..distributed import ONE_RANK, Communicator, connect, launched
+from .evaluate import evaluate
+from .export import export
 from .fit import fit
-from .options import UsageError, mpi_choice, parse
+from .options import mpi_choice, parse
 from .predict import predict
 from .show import show
+from .usage import UsageError
 
 FAILED = 1
 MISUSED = 2
@@ -97,9 +100,12 @@ def _dispatch(arguments: Sequence[str] | None, together: bool, voice: _Voice) ->
         # Inside the block, so that a rank with bad arguments does not leave others waiting.
         if misuse is not None:
             raise misuse
+        if options.command == "export":
+            return export(options, comm)
         if options.verbose is None:
             options.verbose = sys.stderr.isatty()
-        return fit(options, comm) if options.command == "fit" else predict(options, comm)
+        command = {"fit": fit, "predict": predict, "evaluate": evaluate}[options.command]
+        return command(options, comm)
 
 
 def _join(stack: ExitStack, voice: _Voice) -> Communicator:

@@ -9,6 +9,7 @@ import re
 import sys
 import tempfile
 import time
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,11 @@ from typing import Any
 import joblib
 from sklearn.pipeline import Pipeline
 
-from ..atomic import is_stream
-from ..datasets.svmlight import Svmlight, read_svmlight
+from ..atomic import atomic_write, is_stream
 from ..datasets.table import require_extra
 from ..datasets.text import STDIN, name_of, open_binary
 from ..distributed import Communicator
+from ..preprocessing import TableEncoder
 
 ZERO_BASED: dict[str, bool | str] = {"yes": True, "no": False, "auto": "auto"}
 _TABLE_NAME = re.compile(r"(?i)\.(parquet|pq|csv|tsv)(\.(gz|bz2|xz))?$")
@@ -36,6 +37,10 @@ def report(options: Namespace, message: str) -> None:
 def note(message: str) -> None:
     """Say something that the user should know, whether or not progress is wanted."""
     print(f"dbcd: note: {message}", file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=2)
 
 
 def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
@@ -81,11 +86,18 @@ def load_model(path: str) -> Any:
     return model
 
 
-def encoder_of(model: Any) -> Any:
-    """Give the first step of a model that `dbcd fit` has fitted on a table, or None."""
-    first = model[0] if isinstance(model, Pipeline) else None
-    # By name, since importing the class needs pandas.
-    return first if type(first).__name__ == "TableEncoder" else None
+def parts_of(model: Any) -> tuple[Any, Any]:
+    """Give the encoder that `dbcd fit` has fitted on a table, or None, and the last step."""
+    if not isinstance(model, Pipeline):
+        return None, model
+    return model[0] if isinstance(model[0], TableEncoder) else None, model[-1]
+
+
+def save_model(model: Any, path: str) -> None:
+    with atomic_write(path) as file:
+        # joblib asks for the position in the file, which a pipe does not have.
+        joblib.dump(model, pickled := io.BytesIO())
+        file.write(pickled.getbuffer())
 
 
 def look_like_tables(paths: list[str]) -> bool:
@@ -94,38 +106,29 @@ def look_like_tables(paths: list[str]) -> bool:
 
 
 class Counting:
-    """Shows now and then how many rows have been read."""
+    """Shows now and then how many rows of one reading of some files have been read."""
 
-    def __init__(self, options: Namespace, comm: Communicator) -> None:
-        self._options, self._whose = options, " on rank 0" * (comm.size > 1)
-        self._n_rows, self._shown = 0, time.monotonic()
+    def __init__(self, options: Namespace, paths: list[str], comm: Communicator) -> None:
+        self._options, self._paths, self._comm = options, paths, comm
+        self._started = self._shown = time.monotonic()
+        self.n_rows = 0
+        report(options, "Reading...")
 
     def __call__(self, n_rows: int) -> None:
-        self._n_rows += n_rows
+        self.n_rows += n_rows
         if time.monotonic() - self._shown >= _PROGRESS_SECONDS:
-            self._shown = time.monotonic()
-            report(self._options, f"{self._n_rows:,} rows so far{self._whose}...")
+            self._shown, whose = time.monotonic(), " on rank 0" * (self._comm.size > 1)
+            report(self._options, f"{self.n_rows:,} rows so far{whose}...")
 
+    def restart(self) -> None:
+        self.n_rows = 0
+        report(self._options, "Reading again, since the first rows were not like all...")
 
-def read_rows(options: Namespace, comm: Communicator, **settings: Any) -> Svmlight:
-    """Read this rank's rows and labels from svmlight files."""
-    report(options, "Reading...")
-    started = time.monotonic()
-    progress = Counting(options, comm)
-    found = read_svmlight(options.files, n_jobs=options.n_jobs, progress=progress, **settings)
-    X, base = found.X, int(not found.zero_based)
-    n_entries = sum(comm.collect(X.nnz))
-    what = f", {X.shape[1]:,} features (indices from {base}) and {n_entries:,} entries"
-    report_read(options, comm, X.shape[0], what, started)
-    return found
-
-
-def report_read(
-    options: Namespace, comm: Communicator, n_rows: int, what: str, started: float
-) -> None:
-    """Say what all ranks have read, and refuse to go on without rows."""
-    n_rows = sum(comm.collect(n_rows))
-    if n_rows == 0:
-        raise ValueError(f"There are no rows in {', '.join(map(name_of, options.files))}.")
-    where = f" on {comm.size} ranks" * (comm.size > 1)
-    report(options, f"Read {n_rows:,} rows{what} in {time.monotonic() - started:.1f} s{where}.")
+    def finish(self, what: str) -> None:
+        """Say what all ranks have read, and refuse to go on without rows. Collective."""
+        n_rows = sum(self._comm.collect(self.n_rows))
+        if n_rows == 0:
+            raise ValueError(f"There are no rows in {', '.join(map(name_of, self._paths))}.")
+        where = f" on {self._comm.size} ranks" * (self._comm.size > 1)
+        seconds = time.monotonic() - self._started
+        report(self._options, f"Read {n_rows:,} rows{what} in {seconds:.1f} s{where}.")

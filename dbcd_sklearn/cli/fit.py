@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-import io
 import os
 import sys
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 
-from .. import GroupLasso
-from ..atomic import atomic_write
+from .. import GroupLasso, LinearSVR, LogisticRegression
 from ..checkpoint import deferred_removal, prepare_folder
 from ..datasets.table import require_extra
+from ..datasets.text import STDIN
 from ..distributed import Communicator, MPIBackend
-from .files import ZERO_BASED, check_output, look_like_tables, read_rows, report
-from .options import MODELS, UsageError
+from ..estimators.regressor import LinearRegressor, narrow
+from . import svmlight
+from .advice import advise_after, advise_before
+from .evaluate import metrics_of, shown_metrics
+from .files import check_output, report, save_model
+from .models import MODELS, targets_of
+from .rows import Sample, Training
+from .starts import load_start, start_from
+from .tuning import tuned
+from .usage import UsageError
 
 NOT_CONVERGED = 3
 #: Whatever the data, every rank holds about six float64 vectors as long as the features.
@@ -33,41 +40,39 @@ def fit(options: Namespace, comm: Communicator) -> int:
     # First, since the new folder may be, or hold, the output.
     if options.checkpoint is not None and comm.rank == 0:
         prepare_folder(Path(options.checkpoint).absolute())
-    check_output(options.output, options.files, comm)
-    model = _estimator(options, backend)
-    encoder = None
-    learnt: dict[str, bool] = {}
-    if options.target is None:
-        X, y, learnt = _read_svmlight(options, comm, backend)
-    else:
-        require_extra()
-        from .tables import training_features
-
-        X, y, encoder = training_features(options, comm, is_classifier(model))
-        if isinstance(model, GroupLasso) and "groups" not in options.parameters:
-            model.set_params(groups=encoder.groups())
-    _check_memory(X.shape[1])
+    inputs = [*options.files, *options.validate]
+    check_output(options.output, inputs, comm)
+    for path in inputs:
+        os.stat(0 if path == STDIN else path)
+    model, previous = _estimator(options, backend), load_start(options)
+    advise_before(options)
+    training = _read(options, is_classifier(model), comm)
+    sample, encoder = training.sample, training.encoder
+    _check_memory(sample.X.shape[1])
+    if isinstance(model, GroupLasso) and encoder is not None and "groups" not in options.parameters:
+        model.set_params(groups=encoder.groups())
+    validation = _read_validation(options, training, is_classifier(model), comm)
+    if previous is not None:
+        start_from(previous, model, training, options, comm)
 
     with deferred_removal():
-        try:
-            model.fit(X, y)
-        except BaseException:
-            # On a terminal the line of progress is still open, and the error needs its own.
-            if options.verbose and sys.stderr.isatty():
-                print(file=sys.stderr)
-            raise
+        model = _fitted(model, sample, validation, options)
         # These belong to this job, and would get in the way wherever the model is used next.
-        _set(model, n_jobs=None, backend=None, checkpoint_dir=None, verbose=0)
-        vars(model).update(learnt)
+        _set(model, n_jobs=None, backend=None, checkpoint_dir=None, verbose=0, warm_start=False)
+        vars(model).update(training.learnt)
+        if options.float32 and encoder is not None:
+            _narrow(model)
+        advise_after(model, sample, options, comm)
+        metrics = None if validation is None else metrics_of(model, validation.slices(), comm)
         whole = model if encoder is None else Pipeline([("columns", encoder), ("model", model)])
         if comm.rank == 0:
-            with atomic_write(options.output) as file:
-                # joblib asks for the position in the file, which a pipe does not have.
-                joblib.dump(whole, pickled := io.BytesIO())
-                file.write(pickled.getbuffer())
+            save_model(whole, options.output)
         # No rank may remove its checkpoint before it knows that the model is safe.
         comm.collect(None)
 
+    if metrics is not None:
+        is_taken = options.output == "/dev/stdout"
+        print(shown_metrics(metrics), file=sys.stderr if is_taken else sys.stdout, flush=True)
     used = f"{np.count_nonzero(model.coef_):,} of {model.coef_.size:,} coefficients are non-zero"
     report(options, f"Wrote {options.output}: {used}.")
     return 0 if model.converged_ else NOT_CONVERGED
@@ -90,25 +95,53 @@ def _set(model: Any, **arguments: Any) -> Any:
     return model.set_params(**{name: value for name, value in arguments.items() if name in taken})
 
 
-def _read_svmlight(
-    options: Namespace, comm: Communicator, backend: MPIBackend | None
-) -> tuple[Any, Any, dict[str, bool]]:
-    """Return this rank's rows and labels, and what the model must remember of the files."""
+def _read(options: Namespace, has_labels: bool, comm: Communicator) -> Training:
+    if options.target is None:
+        return svmlight.read_training(options, comm)
+    require_extra()
+    from .tables.training import read_training
+
+    return read_training(options, has_labels, comm)
+
+
+def _read_validation(
+    options: Namespace, training: Training, has_labels: bool, comm: Communicator
+) -> Sample | None:
+    """Read it before the fit, so that a fault in it costs no fit."""
+    if not options.validate:
+        return None
+    classes = training.sample.classes(comm) if has_labels else None
+    if training.encoder is None:
+        width, learnt = training.sample.X.shape[1], training.learnt
+        return svmlight.SvmlightSource(width, learnt, options.validate, options, comm).sample()
+    from .tables.applying import TableSource
+
+    with ExitStack() as stack:
+        encoder, targets = training.encoder, targets_of(options)
+        sample = TableSource(
+            encoder, classes, targets, options.validate, options, comm, stack
+        ).sample()
+    return sample._replace(y=sample.y.reshape(-1, *training.sample.y.shape[1:]))
+
+
+def _fitted(model: Any, sample: Sample, validation: Sample | None, options: Namespace) -> Any:
     try:
-        found = read_rows(
-            options,
-            comm,
-            n_features=options.n_features,
-            zero_based=ZERO_BASED[options.zero_based],
-            backend=backend,
-            dtype=np.float32 if options.float32 else np.float64,
-        )
-    except (ValueError, IsADirectoryError) as error:
-        if look_like_tables(options.files):
-            raise ValueError(f"A table needs --target COLUMN. Read as svmlight: {error}") from error
+        if options.tune:
+            return tuned(model, sample, validation, options)
+        return model.fit(sample.X, sample.y, **sample.per_row)
+    except BaseException:
+        # On a terminal the line of progress is still open, and the error needs its own.
+        if options.verbose and sys.stderr.isatty():
+            print(file=sys.stderr)
         raise
-    guessed = options.zero_based == "auto" and not (found.zero_based or found.stated)
-    return found.X, found.y, {"zero_based_": found.zero_based, "base_guessed_": guessed}
+
+
+def _narrow(model: Any) -> None:
+    """These models keep the type of an X of float32, which codes beside the numbers hide."""
+    if isinstance(model, LinearRegressor | LogisticRegression) and not isinstance(model, LinearSVR):
+        model.coef_ = narrow(model.coef_, np.float32)
+        if model.fit_intercept:
+            model.intercept_ = narrow(model.intercept_, np.float32)[()]
 
 
 def _backend(options: Namespace, comm: Communicator) -> MPIBackend | None:

@@ -1,178 +1,175 @@
-"""`dbcd predict`: from a saved model and files to one line for each row."""
+"""`dbcd predict`: from a saved model and files to a prediction for each row, batch by batch."""
 
 from __future__ import annotations
 
+import os
+import pickle
 import sys
-import warnings
+import tempfile
 from argparse import Namespace
-from collections.abc import Iterable
-from itertools import chain
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
-from sklearn.base import is_classifier
-from sklearn.pipeline import Pipeline
+from scipy import sparse
 
-from ..atomic import atomic_write
-from ..datasets.svmlight import Svmlight
+from ..atomic import atomic_write, is_stream
+from ..datasets.shelf import Shelf
 from ..datasets.table import require_extra
 from ..distributed import Communicator
-from .files import (
-    ZERO_BASED,
-    check_output,
-    encoder_of,
-    load_model,
-    look_like_tables,
-    note,
-    read_rows,
-    report,
-)
-from .options import UsageError, check_format
+from .files import check_output, load_model, parts_of, report, warn
+from .formats import Format, TextFormat
+from .rows import offset_of
+from .show import label_text
+from .sources import OtherLabels, classes_of, open_source, targets_in
+from .svmlight import SvmlightSource
+from .usage import UsageError
 
-_ROWS_AT_ONCE = 2**14
-#: A warning names at most this many labels.
-_NAMED_LABELS = 8
-#: Whatever would end a line inside a label is written as its escape, such as `\n`.
-_ESCAPES = {ord(end): ascii(end)[1:-1] for end in "\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
+_ENDINGS = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_COLUMN_NAMES = {
+    "predict": "prediction",
+    "decision_function": "score",
+    "predict_proba": "probability",
+}
 
 
 def predict(options: Namespace, comm: Communicator) -> int:
     """Load, read, predict and write. Return the exit code."""
     model = load_model(options.model)
-    final = model[-1] if isinstance(model, Pipeline) else model
+    final = parts_of(model)[1]
     if not hasattr(model, options.method):
         raise UsageError(f"{type(final).__name__} has no --method {options.method}.")
     if options.output is not None:
         check_output(options.output, [options.model, *options.files], comm)
-
-    encoder, names = encoder_of(model), getattr(model, "feature_names_in_", None)
-    is_table = encoder is not None or (names is not None and look_like_tables(options.files))
-    check_format(options, is_table, f"{options.model} was fitted on")
-    classes = final.classes_ if is_classifier(final) else None
-    if is_table:
-        require_extra()
-        from .tables import features_for, frame_for
-
-        if encoder is None:
-            X, targets = frame_for(list(model.feature_names_in_), options, comm), None
-        else:
-            (X, targets), model = features_for(encoder, classes, options, comm), model[1:]
-    else:
-        X, y = _read_for(model, options, comm)
-        targets = np.ones(len(y), bool), y
-    results = getattr(model, options.method)(X) if X.shape[0] else np.empty(0)
-    texts = _gather(_format(results), comm)
-    if comm.rank == 0:
-        _write(texts, options.output)
-    if options.method == "predict" and targets is not None:
-        known, y = targets
-        _report_error(options, classes is not None, results[known], y, comm)
+    form, tally = _format(model, options), _Tally(classes_of(final))
+    with ExitStack() as stack:
+        source, step = open_source(model, options, comm, stack)
         # Svmlight files need labels even where none is known, so theirs are often made up.
-        if classes is not None and (is_table or options.verbose):
-            _warn_of_other_labels(np.asarray(classes), y, comm)
+        compares = options.method == "predict" and (
+            options.verbose or not isinstance(source, SvmlightSource)
+        )
+
+        def rendered() -> Iterator[Any]:
+            for batch in source.batches():
+                results = getattr(step, options.method)(batch.X, **offset_of(batch.per_row))
+                results = results.toarray() if sparse.issparse(results) else np.asarray(results)
+                if compares and batch.y is not None:
+                    tally.add(results[batch.known], batch.y)
+                yield form.render(results, batch.kept)
+
+        _write(_in_order(rendered(), source.finish, options.output, comm), form, options, comm)
+    tally.report(options, comm)
     return 0
 
 
-def _read_for(model: Any, options: Namespace, comm: Communicator) -> tuple[Any, Any]:
-    """Read rows whose columns are the model's."""
-    backend = "mpi" if comm.size > 1 else None
-    found = read_rows(options, comm, zero_based=ZERO_BASED[options.zero_based], backend=backend)
-    X, n_features = found.X, model.n_features_in_
-    # The model's first feature is this column of X, which may be one to the left of X's first.
-    first = _first_index(model, found, options) - (not found.zero_based)
-    before = X.nnz
-    if first > 0 or X.shape[1] > first + n_features:
-        X = X[:, max(first, 0) : first + n_features]
-    indices = X.indices - first if first < 0 else X.indices
-    X = csr_array((X.data, indices, X.indptr), shape=(X.shape[0], n_features))
-    if dropped := int(comm.sum(np.array([before - X.nnz], dtype=np.int64))[0]):
-        lowest = first + (not found.zero_based)
-        note(
-            f"the model's features have the indices {lowest} to "
-            f"{lowest + n_features - 1:,}. Entries of unseen features are ignored: "
-            f"{dropped:,} of them."
+def _format(model: Any, options: Namespace) -> Format:
+    named = _ENDINGS.get(os.path.splitext(options.output or "")[1].lower())
+    name = options.format or ((named or "csv") if options.keep else "text")
+    if named and not options.format and not options.keep:
+        warn(
+            f"{options.output} is written as plain text, with no header. For a table with named "
+            f"columns, give --format {named}."
         )
-    return X, found.y
+    if name == "text":
+        return TextFormat()
+    require_extra()
+    from .tables.formats import CsvFormat, ParquetFormat
+
+    names = _column_names(model, options.method)
+    if taken := set(names).intersection(options.keep):
+        raise UsageError(f"--keep {taken.pop()} would clash with the output's column of that name.")
+    return CsvFormat(names) if name == "csv" else ParquetFormat(names)
 
 
-def _first_index(model: Any, found: Svmlight, options: Namespace) -> int:
-    """The index that these files give to the model's first feature."""
-    trained = getattr(model, "zero_based_", None)
-    if options.zero_based != "auto" or found.stated:
-        # Training files without index 0 were only guessed to start at 1. If these start at 0, so
-        # did those, and an index must name the same feature in both.
-        guessed = getattr(model, "base_guessed_", trained is False)
-        return int(guessed or not found.zero_based)
-    if trained is None:
-        raise UsageError(
-            f"{options.model} was not written by `dbcd fit`, so it does not say whether indices "
-            "start at 0. Give --zero-based yes or no."
-        )
-    if found.uses_zero and not trained:
-        raise ValueError(
-            "In these files index 0 appears, but those of the model were taken to start at 1. "
-            "If these start at 0, give --zero-based yes."
-        )
-    return int(not trained)
+def _column_names(model: Any, method: str) -> list[str]:
+    stem, classes = _COLUMN_NAMES[method], classes_of(parts_of(model)[1])
+    if classes is None:
+        endings = targets_in(model)
+    elif method == "predict_proba" or (method == "decision_function" and len(classes) > 2):
+        endings = list(map(label_text, np.asarray(classes).tolist()))
+    else:
+        endings = []
+    return [f"{stem}_{ending}" for ending in endings] if len(endings) > 1 else [stem]
 
 
-def _format(results: NDArray[Any]) -> bytearray:
-    """Spell numbers with the fewest digits that read back exactly, and whole ones as integers."""
-    text = bytearray()
-    for start in range(0, len(results), _ROWS_AT_ONCE):
-        part = results[start : start + _ROWS_AT_ONCE].tolist()
-        rows: Iterable[str]
-        rows = map(str, part) if results.ndim == 1 else (" ".join(map(str, row)) for row in part)
-        if results.dtype.kind in "OU":
-            rows = (row.translate(_ESCAPES) for row in rows)
-        lines = "\n".join(rows) + "\n"
-        if results.dtype.kind == "f":
-            lines = lines.replace(".0\n", "\n").replace(".0 ", " ")
-        text += lines.encode()
-    return text
+def _in_order(
+    mine: Iterator[Any], finish: Any, path: str | None, comm: Communicator
+) -> Iterator[Any]:
+    """Yield all ranks' batches on rank 0, and none elsewhere. Collective.
+
+    Batches wait in a temporary file while earlier ranks work. Those for a file also wait until all
+    rows have been read, so that a run that is killed leaves nothing behind.
+    """
+    is_file = comm.rank == 0 and path is not None and not is_stream(path)
+    shelf = Shelf(
+        os.path.dirname(os.path.realpath(path or "")) if is_file else tempfile.gettempdir()
+    )
+    if is_file or comm.rank:
+        for batch in mine:
+            shelf.put(batch)
+    else:
+        # The last batch is held back, so that a short input gives all of its output or none.
+        held = list(islice(mine, 1))
+        for batch in mine:
+            yield held.pop()
+            held.append(batch)
+        shelf = Shelf()
+        for batch in held:
+            shelf.put(batch)
+    finish()
+    counts, waiting, nothing = comm.collect(len(shelf)), shelf.drain(), np.empty(0, np.uint8)
+    if comm.rank == 0:
+        yield from waiting
+    for rank in range(1, comm.size):
+        for _ in range(counts[rank]):
+            sent = (
+                np.frombuffer(pickle.dumps(next(waiting)), np.uint8)
+                if comm.rank == rank
+                else nothing
+            )
+            received = comm.all_to_all([sent] + [nothing] * (comm.size - 1))[rank]
+            if comm.rank == 0:
+                yield pickle.loads(received.data)
 
 
-def _gather(text: bytearray, comm: Communicator) -> list[NDArray[np.uint8]]:
-    """Send every rank's text to rank 0."""
-    mine = np.frombuffer(text, dtype=np.uint8)
-    return comm.all_to_all([mine] + [mine[:0]] * (comm.size - 1))
-
-
-def _write(texts: Iterable[NDArray[np.uint8]], path: str | None) -> None:
-    if path is None:
-        sys.stdout.buffer.writelines(text.data for text in texts)
+def _write(batches: Iterator[Any], form: Format, options: Namespace, comm: Communicator) -> None:
+    if comm.rank:
+        deque(batches, 0)
+        return
+    # The file is opened only once there is something to write.
+    batches = chain([next(batches)], batches)
+    if options.output is None:
+        form.write(batches, sys.stdout.buffer)
         sys.stdout.buffer.flush()
     else:
-        with atomic_write(path) as file:
-            file.writelines(text.data for text in texts)
+        with atomic_write(options.output) as file:
+            form.write(batches, file)
 
 
-def _report_error(
-    options: Namespace, classes: bool, results: NDArray[Any], y: NDArray[Any], comm: Communicator
-) -> None:
-    """Score the predictions against the targets, if they can match."""
-    total = n_rows = 0
-    # A model saved from Python may predict several targets, or names, which no number can match.
-    if results.shape == y.shape and (results.dtype.kind in "biuf") == (y.dtype.kind in "biuf"):
-        n_rows = len(y)
-        with np.errstate(over="ignore"):
-            total = np.sum(results == y if classes else (results - y) ** 2)
-    total, n_rows = comm.sum(np.array([total, n_rows], dtype=np.float64))
-    if n_rows:
-        name = "Accuracy" if classes else "Mean squared error"
-        report(options, f"{name} against the files' labels: {total / n_rows:.6g}")
+class _Tally:
+    """Compares predictions with the files' targets, where those can match."""
 
+    def __init__(self, classes: Any) -> None:
+        self._others = None if classes is None else OtherLabels(classes)
+        self._sums = np.zeros(2)
 
-def _warn_of_other_labels(classes: NDArray[Any], y: NDArray[Any], comm: Communicator) -> None:
-    """Name the files' labels that the model can never predict. Collective."""
-    known = classes.ravel().tolist()
-    mine = sorted(set(y.tolist()).difference(known))[:_NAMED_LABELS]
-    if others := sorted(set(chain.from_iterable(comm.collect(mine))))[:_NAMED_LABELS]:
-        warnings.warn(
-            f"The files have labels that the model does not: {', '.join(map(repr, others))}. Its "
-            f"classes {'include' if len(known) > _NAMED_LABELS else 'are'} "
-            f"{', '.join(map(repr, known[:_NAMED_LABELS]))}.",
-            stacklevel=1,
-        )
+    def add(self, results: NDArray[Any], y: NDArray[Any]) -> None:
+        if self._others is not None:
+            self._others.add(y)
+        # A model saved from Python may predict several targets, or names that no number matches.
+        if results.shape == y.shape and (results.dtype.kind in "biuf") == (y.dtype.kind in "biuf"):
+            with np.errstate(over="ignore"):
+                errors = (results - y) ** 2 if self._others is None else results == y
+                self._sums += np.sum(errors), len(y)
+
+    def report(self, options: Namespace, comm: Communicator) -> None:
+        total, n_rows = comm.sum(self._sums)
+        if n_rows:
+            name = "Mean squared error" if self._others is None else "Accuracy"
+            report(options, f"{name} against the files' labels: {total / n_rows:.6g}")
+        if self._others is not None:
+            self._others.warn(comm)

@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.pipeline import Pipeline
 
-from .files import encoder_of, load_model
+from ..datasets.tables.names import listed
+from ..preprocessing.table import KINDS
+from .files import load_model, parts_of
 
 #: These say where a fit ran, and are reset in a model file.
 _NOT_SETTINGS = ("backend", "checkpoint_dir", "n_jobs", "verbose")
@@ -21,11 +23,17 @@ _NOT_GIVEN = ("'warn'", "'deprecated'")
 def show(options: Namespace) -> int:
     """Print a model. Return the exit code."""
     model = load_model(options.model)
-    final = model[-1] if isinstance(model, Pipeline) else model
+    final = parts_of(model)[1]
     if not hasattr(final, "coef_"):
         raise ValueError(f"{options.model} holds a {type(final).__name__}, not a linear model.")
     print(*_summary(model, final), *_coefficients(model, final, options.top), sep="\n", flush=True)
     return 0
+
+
+def describe(encoder: Any) -> list[str]:
+    """Say what each column was taken for."""
+    named = {kind: getattr(encoder, kind) for kind in KINDS}
+    return [f"{kind.capitalize()}: {listed(names)}" for kind, names in named.items() if names]
 
 
 def _summary(model: Any, final: Any) -> Iterator[str]:
@@ -39,13 +47,13 @@ def _summary(model: Any, final: Any) -> Iterator[str]:
         # A classifier repeats its choice for each class.
         values = {k[:-1]: dict.fromkeys(np.ravel(getattr(final, k)).tolist()) for k in chosen}
         yield "Chosen: " + ", ".join(f"{k}={' '.join(map(_short, v))}" for k, v in values.items())
-    if (encoder := encoder_of(model)) is not None:
-        from .tables import describe
-
+    if (encoder := parts_of(model)[0]) is not None:
         yield f"Target: {getattr(encoder, 'target_', None)!r}"
+        for role, name in getattr(encoder, "roles_", {}).items():
+            yield f"{role.capitalize()}: {name!r}"
         yield from describe(encoder)
     if hasattr(final, "classes_"):
-        yield f"Classes: {', '.join(map(_label, final.classes_.tolist()))}"
+        yield f"Classes: {', '.join(map(label_text, final.classes_.tolist()))}"
     if hasattr(final, "converged_"):
         gap = np.max(final.dual_gap_)
         value = "none" if np.isnan(gap) else f"{gap:.3g}"
@@ -58,8 +66,10 @@ def _coefficients(model: Any, final: Any, top: int) -> Iterator[str]:
     coef = np.atleast_2d(final.coef_.toarray() if sparse.issparse(final.coef_) else final.coef_)
     names = _feature_names(model)
     first = int(not getattr(model, "zero_based_", True))
-    labels = list(map(_label, np.asarray(getattr(final, "classes_", [])).tolist()))[-len(coef) :]
-    targets = getattr(encoder_of(model), "target_", "").split(",")
+    labels = list(map(label_text, np.asarray(getattr(final, "classes_", [])).tolist()))[
+        -len(coef) :
+    ]
+    targets = getattr(parts_of(model)[0], "target_", "").split(",")
     for k, (row, intercept) in enumerate(
         zip(coef, np.broadcast_to(final.intercept_, len(coef)), strict=True)
     ):
@@ -95,5 +105,5 @@ def _short(value: Any) -> str:
     return repr(value)
 
 
-def _label(value: Any) -> str:
+def label_text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
 from ..kernels.parsing.svmlight import Block, Memory
-from .faults import count_lines, explain
+from .faults import MAX_INDEX, count_lines, explain
 from .matrices import as_matrix
 from .shares import Piece
 from .text import BLOCK_BYTES, LineTooLong, name_of, open_text
@@ -63,6 +63,23 @@ class Rows:
 
     def read(self, piece: Piece, progress: Callable[[int], None] = lambda n_rows: None) -> None:
         """Append the rows of a piece, or raise a ValueError with file, line and cause."""
+        for n_rows in self._blocks(piece):
+            progress(n_rows)
+
+    def batches(self, piece: Piece) -> Iterator[tuple[Any, NDArray[np.float64]]]:
+        """Yield the rows of a piece block by block, as wide as any index, and keep none."""
+        for n_rows in filter(None, self._blocks(piece)):
+            indptr = np.zeros(n_rows + 1, np.int32)
+            np.cumsum(self._lengths.view()[:n_rows], out=indptr[1:])
+            entries = (
+                part.view()[: self._n_entries].copy() for part in (self._values, self._indices)
+            )
+            X = csr_array((*entries, indptr), shape=(n_rows, MAX_INDEX + 1))
+            self._n_rows = self._n_entries = 0
+            yield X, self._labels.view()[:n_rows].copy()
+
+    def _blocks(self, piece: Piece) -> Iterator[int]:
+        """Append block after block, and yield the number of rows of each."""
         n_lines = 0
         with open_text(piece.path) as text:
             try:
@@ -73,7 +90,7 @@ class Rows:
                         raise _located(piece, n_lines + count_lines(lines[:offset]), cause)
                     n_lines += block.n_lines
                     self._note_base(block, text.name)
-                    progress(block.n_rows)
+                    yield block.n_rows
             except LineTooLong as error:
                 raise _located(piece, n_lines, str(error)) from None
 
@@ -96,9 +113,8 @@ class Rows:
     def _note_base(self, block: Block, name: str) -> None:
         if block.smallest == 0:
             self.uses_zero = self.uses_zero or name
-        if b"#" in block.text:
-            for word in _STATED_BASE.findall(block.text):
-                self.stated.setdefault(int(word == b"one"), name)
+        for base in stated_bases(block.text):
+            self.stated.setdefault(base, name)
 
     def _append(self, block: Block) -> int | None:
         """Parse a block. Return the offset of its first bad field, if it has one."""
@@ -119,6 +135,11 @@ class Rows:
         self._n_entries += block.n_entries
         self.largest = max(self.largest, block.largest)
         return fault
+
+
+def stated_bases(text: bytes) -> list[int]:
+    """The index bases that comments state, as scikit-learn writes them."""
+    return [int(word == b"one") for word in _STATED_BASE.findall(text)] if b"#" in text else []
 
 
 def _widen(indices: _Growing, length: int) -> NDArray[np.int64]:

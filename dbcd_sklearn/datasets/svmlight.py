@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.sparse import csr_array
 
-from ..distributed import MPIBackend, connect, require_same, thread_budget
+from ..distributed import Communicator, MPIBackend, connect, require_same, thread_budget
 from ..kernels.runtime import team_size
 from .faults import MAX_INDEX
 from .paths import Paths, check_paths
@@ -95,58 +96,72 @@ def load_svmlight(
         If a line cannot be read. The message gives the file, the line and the cause. An index
         can be at most 2**31 - 2, and a line at most 256 MiB long.
     """
-    found = read_svmlight(paths, n_features, zero_based, backend, dtype, n_jobs)
-    return (found.X, found.y, found.zero_based) if return_zero_based else (found.X, found.y)
+    with connect(backend) as comm:
+        reader = SvmlightReader(paths, n_features, zero_based, dtype, n_jobs, comm)
+        X, y, indexing = reader.read()
+    return (X, y, indexing.zero_based) if return_zero_based else (X, y)
 
 
-class Svmlight(NamedTuple):
-    """This rank's rows, and what all the files say of their index base."""
+class Indexing(NamedTuple):
+    """What the files of all ranks say of their indices."""
 
-    X: Any
-    y: NDArray[np.float64]
     zero_based: bool
+    n_features: int
     #: Whether any file uses index 0.
     uses_zero: bool
     #: For each base that a comment states, a file with that comment.
     stated: dict[int, str]
 
 
-def read_svmlight(
-    paths: Paths,
-    n_features: int | None = None,
-    zero_based: bool | str = "auto",
-    backend: str | MPIBackend | None = None,
-    dtype: DTypeLike = np.float64,
-    n_jobs: int | None = None,
-    progress: Callable[[int], None] = lambda n_rows: None,
-) -> Svmlight:
-    """Do the work of `load_svmlight`, telling `progress` of each batch of rows."""
-    with connect(backend) as comm:
+class SvmlightReader:
+    """This rank's share of some files, to be read once. Making one is collective."""
+
+    def __init__(
+        self,
+        paths: Paths,
+        n_features: int | None,
+        zero_based: bool | str,
+        dtype: DTypeLike,
+        n_jobs: int | None,
+        comm: Communicator,
+    ) -> None:
         names = check_paths(paths)
         _check_options(n_features, zero_based, dtype)
-        options = {
-            "n_features": n_features,
-            "zero_based": zero_based,
-            "dtype": np.dtype(dtype).name,
-        }
-        require_same(comm, options)
-
-        guess = zero_based == "auto"
-        lowest = 0 if guess or zero_based else 1
+        options = {"n_features": n_features, "zero_based": zero_based}
+        require_same(comm, options | {"dtype": np.dtype(dtype).name})
+        self._comm, self._n_features, self._guess = comm, n_features, zero_based == "auto"
+        self._lowest = 0 if self._guess or zero_based else 1
         highest = MAX_INDEX
         if n_features is not None:
-            highest = min(highest, int(n_features) - (1 if zero_based and not guess else 0))
+            highest = min(highest, int(n_features) - (1 if zero_based and not self._guess else 0))
+        n_threads = team_size(thread_budget(n_jobs, comm))
+        self.rows = Rows(np.dtype(dtype), self._lowest, highest, n_threads)
+        self._pieces = share_of(names, comm)
 
-        rows = Rows(np.dtype(dtype), lowest, highest, team_size(thread_budget(n_jobs, comm)))
-        for piece in share_of(names, comm):
-            rows.read(piece, progress)
+    def read(
+        self, progress: Callable[[int], None] = lambda n_rows: None
+    ) -> tuple[Any, NDArray[np.float64], Indexing]:
+        """Return all rows as one matrix, and their labels. Collective."""
+        for piece in self._pieces:
+            self.rows.read(piece, progress)
+        found = self.indexing()
+        return *self.rows.finish(int(not found.zero_based), found.n_features), found
 
-        largests, zeros, comments = zip(
-            *comm.collect((rows.largest, rows.uses_zero, rows.stated)), strict=True
+    def batches(self) -> Iterator[tuple[Any, NDArray[np.float64]]]:
+        """Yield rows and their labels. A column's number is its index in the files."""
+        for piece in self._pieces:
+            yield from self.rows.batches(piece)
+
+    def indexing(self) -> Indexing:
+        """Settle the base and the width, once all rows are read. Collective."""
+        mine, n_features = (
+            (self.rows.largest, self.rows.uses_zero, self.rows.stated),
+            self._n_features,
         )
+        largests, zeros, comments = zip(*self._comm.collect(mine), strict=True)
         largest, uses_zero = max(largests), next(filter(None, zeros), None)
         stated = {base: name for found in reversed(comments) for base, name in found.items()}
-        base = _find_base(uses_zero, stated) if guess else lowest
+        base = _find_base(uses_zero, stated) if self._guess else self._lowest
         width = max(largest + 1 - base, 1)
         if n_features is not None and width > n_features:
             cause = "use both index 0 and" if uses_zero else "are zero-based and use"
@@ -154,8 +169,18 @@ def read_svmlight(
                 f"The files {cause} index {largest}, so they have {width} features, "
                 f"but n_features is {n_features}."
             )
-        X, y = rows.finish(base, int(n_features or width))
-    return Svmlight(X, y, base == 0, uses_zero is not None, stated)
+        return Indexing(base == 0, int(n_features or width), uses_zero is not None, stated)
+
+
+def columns_from(X: Any, first: int, n_features: int) -> Any:
+    """Keep the columns of a batch from the index `first` on, and number them from 0."""
+    indices = X.indices - first
+    inside = (indices >= 0) & (indices < n_features)
+    parts = X.data, indices, X.indptr
+    if not inside.all():
+        ends = np.append(0, inside.cumsum()).astype(indices.dtype)
+        parts = X.data[inside], indices[inside], ends[X.indptr]
+    return csr_array(parts, shape=(X.shape[0], n_features))
 
 
 def _find_base(uses_zero: str | None, stated: dict[int, str]) -> int:

@@ -70,7 +70,8 @@ def load_table(
     with connect(backend) as comm:
         require_extra()
         from .tables.dialect import Spelling
-        from .tables.reading import Request, read_table
+        from .tables.reading import read_table
+        from .tables.request import Request
 
         if isinstance(columns, str):
             raise TypeError(f"columns must be a list of names, not the string {columns!r}.")
@@ -80,8 +81,7 @@ def load_table(
             dict(types or {}),
             Spelling(separator, decimal, day_first, quotes, encoding),
         )
-        table = read_table(paths, request, comm, n_jobs)
-    return table.X, table.y
+        return read_table(paths, request, comm, n_jobs)
 
 
 def require_extra() -> None:

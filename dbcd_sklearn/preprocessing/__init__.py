@@ -2,12 +2,14 @@
 
 from .encoder import OneHotEncoder
 from .scalers import MaxAbsScaler, StandardScaler
+from .table import TableEncoder
 from .text import TfidfTransformer, TfidfVectorizer
 
 __all__ = [
     "MaxAbsScaler",
     "OneHotEncoder",
     "StandardScaler",
+    "TableEncoder",
     "TfidfTransformer",
     "TfidfVectorizer",
 ]

@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timezone
 from decimal import Decimal
+from functools import cached_property
 from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 #: The name of missing values.
@@ -31,6 +31,7 @@ _TYPED = re.compile(
     rf"|{_CLOCK.format('clock')}",
     re.ASCII,
 )
+_BOOLEANS = frozenset(["true", "TRUE", "false", "FALSE"])
 _FRACTION = re.compile(r"-?(?:0|[1-9]\d*)\.\d+")
 
 
@@ -46,8 +47,8 @@ class Coded(NamedTuple):
 
 def distinct(column: Any) -> tuple[NDArray[Any], list[Any]]:
     """Return each row's place in a list of a pandas column's values. A missing one is None."""
-    codes, found = pd.factorize(column, use_na_sentinel=False)
-    absent = pd.isna(found).tolist()
+    codes, found = column.factorize(use_na_sentinel=False)
+    absent = found.isna().tolist()
     values = [None if no else value for value, no in zip(found.tolist(), absent, strict=True)]
     dtype = getattr(found, "categories", found).dtype
     if getattr(dtype, "numpy_dtype", dtype) == np.float32:
@@ -70,6 +71,8 @@ def name_of(value: Any) -> str:
     if isinstance(value, int):
         return str(value)
     text = str(value).strip(" \t")
+    if text.isascii() and text.isalnum() and text not in _BOOLEANS:
+        return text
     found = _TYPED.fullmatch(text)
     if found is None:
         return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -91,19 +94,33 @@ def name_of(value: Any) -> str:
     return f"{moment}{_microseconds(found['time_fraction'])}".removesuffix(" 00:00:00")
 
 
-def places_among(known: Sequence[str], names: Sequence[str], numeric: bool) -> NDArray[np.intp]:
-    """Find each name among those that are `known`, or give -1.
+class Places:
+    """Finds names among those that are `known`, by bisection, which needs no table of them."""
 
-    If either side was stored as numbers, which have no spelling, 1.50 also matches 1.5, and True 1.
-    """
-    places = pd.Index(known, dtype=object).get_indexer(pd.Index(names, dtype=object))
-    if numeric and (places < 0).any():
-        numbers = list(map(_as_number, known))
+    def __init__(self, known: Sequence[str]) -> None:
+        self._known = np.asarray(known, object)
+        self._order = self._known.argsort(kind="stable")
+
+    @cached_property
+    def _by_number(self) -> dict[str, int]:
+        numbers = list(map(_as_number, self._known))
         counts = Counter(numbers)
-        by_number = {number: place for place, number in enumerate(numbers) if counts[number] == 1}
-        for place in np.flatnonzero(places < 0).tolist():
-            places[place] = by_number.get(_as_number(names[place]), -1)
-    return np.asarray(places, np.intp)
+        return {number: place for place, number in enumerate(numbers) if counts[number] == 1}
+
+    def of(self, names: Sequence[str], numeric: bool) -> NDArray[np.intp]:
+        """Give the place of each name, or -1.
+
+        If either side was stored as numbers, which have no spelling, 1.50 also matches 1.5, and
+        True matches 1.
+        """
+        if not len(self._known):
+            return np.full(len(names), -1, np.intp)
+        sought = np.asarray(names, object)
+        places = self._order.take(self._known.searchsorted(sought, sorter=self._order), mode="clip")
+        places[self._known[places] != sought] = -1
+        for place in np.flatnonzero(places < 0).tolist() if numeric else ():
+            places[place] = self._by_number.get(_as_number(names[place]), -1)
+        return places
 
 
 def coded_as_of_old(column: Any) -> Coded:

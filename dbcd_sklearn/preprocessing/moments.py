@@ -5,7 +5,7 @@ A checkpoint is found by a hash of the features, so it needs them to be.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,25 @@ _VALUES_AT_ONCE = 2**16
 _ROUNDING = 8 * np.finfo(np.float64).eps
 
 
-def mean_and_scale(X: NDArray[np.float64], comm: Communicator) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Give each column's mean and standard deviation, passing over NaN. Collective.
+def moments(
+    batches: Iterable[NDArray[np.float64]], width: int, comm: Communicator
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.int64]]:
+    """Give each column's mean, standard deviation and number of NaN. Collective.
 
-    A constant column has the scale 1. One without any value has the mean 0 and an infinite scale,
-    so that later values count for nothing.
+    The batches are read three times. A constant column has the scale 1. One without any value has
+    the mean 0 and an infinite scale, so that later values count for nothing.
     """
-    highest = comm.max(np.fmax.reduce(X, axis=0, initial=-np.inf))
-    lowest = -comm.max(-np.fmin.reduce(X, axis=0, initial=np.inf))
-    counts = comm.sum(len(X) - np.isnan(X).sum(axis=0, dtype=np.int64))
+    highest, lowest = np.full(width, -np.inf), np.full(width, np.inf)
+    n_missing, n_rows = np.zeros(width, np.int64), 0
+    if not width:
+        return highest, lowest, n_missing
+    for X in batches:
+        highest = np.fmax(highest, np.fmax.reduce(X, axis=0, initial=-np.inf))
+        lowest = np.fmin(lowest, np.fmin.reduce(X, axis=0, initial=np.inf))
+        n_missing += np.isnan(X).sum(axis=0)
+        n_rows += len(X)
+    highest, lowest = comm.max(highest), -comm.max(-lowest)
+    counts = sum(comm.collect(n_rows)) - comm.sum(n_missing)
     empty = counts == 0
     highest[empty] = lowest[empty] = 0
     if not (np.isfinite(highest) & np.isfinite(lowest)).all():
@@ -40,15 +50,16 @@ def mean_and_scale(X: NDArray[np.float64], comm: Communicator) -> tuple[NDArray[
     half_range[half_range == 0] = 1
 
     def average(function: Callable[[NDArray[Any]], NDArray[Any]]) -> NDArray[Any]:
-        terms = (function((rows - middle) / half_range) for rows in _batches(X))
-        return np.asarray(_sum(terms, X.shape[1], comm) / np.maximum(counts, 1))
+        terms = (function((rows - middle) / half_range) for X in batches for rows in _slices(X))
+        return np.asarray(_sum(terms, width, comm) / np.maximum(counts, 1))
 
     mean = average(lambda values: values)
     scale = half_range * np.sqrt(average(lambda values: (values - mean) ** 2))
-    return middle + half_range * mean, np.where(empty, np.inf, np.where(constant, 1.0, scale))
+    scale = np.where(empty, np.inf, np.where(constant, 1.0, scale))
+    return middle + half_range * mean, scale, n_missing
 
 
-def _batches(X: NDArray[Any]) -> Iterator[NDArray[Any]]:
+def _slices(X: NDArray[Any]) -> Iterator[NDArray[Any]]:
     n_rows = max(_VALUES_AT_ONCE // X.shape[1], 64)
     return (X[start : start + n_rows] for start in range(0, len(X), n_rows))
 

@@ -2,40 +2,95 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..distributed import MPIBackend, connect
-from .categories import Coded, coded, coded_as_of_old, places_among
+from ..distributed import Communicator, MPIBackend, connect
+from .categories import MISSING, Coded, Places, coded, coded_as_of_old, name_of
+from .features import Features, code_type
 from .merging import sum_by_key
-from .moments import mean_and_scale
-from .text import TfidfVectorizer
+from .missing import MissingCodes
+from .moments import moments
+from .terms import Terms
+
+#: The arguments that name columns, in the order of their features.
+KINDS = ("numbers", "times", "categories", "texts")
 
 
 class TableEncoder(TransformerMixin, BaseEstimator):
-    """Turn the columns of a frame into features, matching them by name.
+    """Turn the columns of a pandas frame into features, matching them by name.
 
     The features are, in order: `numbers` and `times`, standardised, with zero for a missing value;
     a flag for each of those that had missing values in training; a flag for each value of the
-    `categories`; and the tf-idf of each of the `texts`. Unlike a `ColumnTransformer`, it makes no
-    Python object for a field and no second copy of the result. The features are the same to the
-    last bit on any number of ranks, each of which passes its own rows.
+    `categories`; and the tf-idf of each of the `texts`. Other columns are left out. This is the
+    first step of the models that `dbcd fit` makes from tables.
+
+    Parameters
+    ----------
+    numbers : sequence of str, default=()
+        Columns of numbers or booleans.
+    times : sequence of str, default=()
+        Columns of dates and times, which count as the seconds since 1970.
+    categories : sequence of str, default=()
+        Columns of any type, of which each value gets a feature. So does a missing value.
+    texts : sequence of str, default=()
+        Columns of free text.
+    dtype : numpy.float64 or numpy.float32, default=numpy.float64
+        The type of the features.
+    backend : "mpi" or MPIBackend, default=None
+        If given, every rank calls `fit` with its own rows, of which there may be none. The features
+        are the same to the last bit on any number of ranks.
+    min_count : int, default=1
+        The categories of a column that occur in fewer rows share one feature. Values that training
+        did not have then set that feature too. Otherwise they set none.
+    missing : sequence, default=()
+        Values that stand for a missing one in any column, such as -999 or "unknown".
+
+    Attributes
+    ----------
+    mean_, scale_ : ndarray of shape (len(numbers) + len(times),)
+        The mean and the standard deviation of each column.
+    had_missing_ : ndarray of bool, of shape (len(numbers) + len(times),)
+        The columns that have a flag for missing values.
+    categories_ : list of ndarray
+        The sorted names of each column's categories. The empty name is a missing value.
+    pooled_ : ndarray of bool, of shape (len(categories),)
+        The columns that have one more feature, for their rare values.
+    vectorizers_ : list of TfidfVectorizer
+        One for each of the `texts`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dbcd_sklearn.preprocessing import TableEncoder
+    >>> frame = pd.DataFrame({"area": [50.0, 70.0], "city": ["Bern", "Lyon"]})
+    >>> encoder = TableEncoder(numbers=["area"], categories=["city"]).fit(frame)
+    >>> encoder.get_feature_names_out()
+    array(['area', 'city=Bern', 'city=Lyon'], dtype=object)
+    >>> encoder.transform(frame).toarray()
+    array([[-1.,  1.,  0.],
+           [ 1.,  0.,  1.]])
     """
 
     def __init__(
         self,
-        numbers: tuple[str, ...] = (),
-        times: tuple[str, ...] = (),
-        categories: tuple[str, ...] = (),
-        texts: tuple[str, ...] = (),
+        numbers: Sequence[str] = (),
+        times: Sequence[str] = (),
+        categories: Sequence[str] = (),
+        texts: Sequence[str] = (),
         dtype: Any = np.float64,
-        backend: MPIBackend | None = None,
+        backend: str | MPIBackend | None = None,
+        *,
+        min_count: int = 1,
+        missing: Sequence[Any] = (),
     ) -> None:
         self.numbers = numbers
         self.times = times
@@ -43,6 +98,14 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         self.texts = texts
         self.dtype = dtype
         self.backend = backend
+        self.min_count = min_count
+        self.missing = missing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        defaults = {"min_count": 1, "missing": ()}
+        if "categories_" in state:
+            defaults["pooled_"] = np.zeros(len(state["categories_"]), bool)
+        super().__setstate__(defaults | state)
 
     def fit(self, X: Any, y: Any = None) -> TableEncoder:
         """Learn from the rows of all ranks."""
@@ -51,121 +114,183 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Learn from the rows of all ranks, and return the features of this rank's."""
+        # A copy learns, so that a fit that fails changes nothing.
+        new = TableEncoder(**self.get_params(deep=False))
         with connect(self.backend) as comm:
-            numbers = self._numbers(X)
-            self.mean_ = self.scale_ = np.empty(0)
-            self.had_missing_ = np.any(comm.collect(np.isnan(numbers).any(axis=0)), axis=0)
-            if numbers.shape[1]:
-                self.mean_, self.scale_ = mean_and_scale(numbers, comm)
-
-            columns = [coded(X[name]) for name in self.categories]
-            self.categories_ = [
-                np.array(sorted(sum_by_key(comm, names, np.zeros(len(names)))[0]), dtype=object)
-                for _, names, _ in columns
-            ]
-            self.numeric_categories_ = np.any(comm.collect([c.numeric for c in columns]), axis=0)
-
-            self.vectorizers_, texts = [], []
-            for name in self.texts:
-                vectorizer = TfidfVectorizer(dtype=self.dtype, backend=self.backend)
-                try:
-                    texts.append(vectorizer._learn(_documents(X[name])))
-                except ValueError as error:
-                    raise ValueError(f"Column {name!r} cannot be used as text: {error}") from error
-                self.vectorizers_.append(vectorizer.set_params(backend=None))
-
-            used = {*self.numbers, *self.times, *self.categories, *self.texts}
-            self.feature_names_in_ = np.array([name for name in X if name in used], dtype=object)
-            self.n_features_in_ = len(used)
-            return self._assemble(numbers, columns, texts)[0]
+            used = self._check_arguments()
+            _check_frame(X, used)
+            if not sum(comm.collect(len(X))):
+                raise ValueError("There is nothing to learn from: the frame has no rows.")
+            numbers, columns = self._numbers(X), [coded(X[name]) for name in self.categories]
+            names = [self._without_missing(column.names) for column in columns]
+            sizes = [np.bincount(c.codes, minlength=len(c.names)) for c in columns]
+            terms = [Terms(self.dtype) for _ in self.texts]
+            documents = (self._documents(X[name]) for name in self.texts)
+            counts = list(map(Terms.count, terms, documents))
+            numeric = [column.numeric for column in columns]
+            new._learn(list(X), [numbers], zip(names, sizes, strict=True), numeric, terms, comm)
+        vars(self).update(vars(new))
+        texts = list(map(Terms.weigh, terms, counts))
+        return self._features(numbers, self._codes(columns), texts).plain()
 
     def transform(self, X: Any) -> Any:
-        """Return the features. No other rank takes part."""
-        return self.encode(X)[0]
+        """Return the features, as a CSR matrix, or as an array if all columns are numbers or times.
 
-    def encode(self, X: Any) -> tuple[Any, NDArray[np.int64]]:
-        """Return the features, and for each of the `categories` the rows with an unseen value."""
+        No other rank takes part.
+        """
         check_is_fitted(self)
-        if not isinstance(X, pd.DataFrame):
-            raise TypeError(f"This model takes a pandas frame, not {type(X).__name__}.")
-        if absent := [name for name in self.feature_names_in_ if name not in X]:
-            raise ValueError(f"The frame lacks the column {absent[0]!r}.")
-        texts = [
-            vectorizer.transform(_documents(X[name]))
-            if len(X)
-            else np.empty((0, len(vectorizer.vocabulary_)))
-            for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True)
-        ]
+        _check_frame(X, self.feature_names_in_)
         code = coded if hasattr(self, "numeric_categories_") else coded_as_of_old
-        return self._assemble(self._numbers(X), [code(X[name]) for name in self.categories], texts)
+        codes = self._codes([code(X[name]) for name in self.categories])
+        return self._features(self._numbers(X), codes, self._tfidf(X)).plain()
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Name the features, as in `age`, `age is missing`, `city=Paris` and `review: good`."""
         check_is_fitted(self)
         numbers = [*self.numbers, *self.times]
         names = numbers + [f"{numbers[j]} is missing" for j in np.flatnonzero(self.had_missing_)]
-        for name, values in zip(self.categories, self.categories_, strict=True):
+        for name, values, pooled in zip(
+            self.categories, self.categories_, self.pooled_.tolist(), strict=True
+        ):
             names += [f"{name}={value}" if value else f"{name} is missing" for value in values]
+            names += [f"{name} is rare"] * pooled
         for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True):
             names += [f"{name}: {term}" for term in vectorizer.get_feature_names_out()]
         return np.array(names, dtype=object)
 
     def groups(self) -> NDArray[np.intp]:
         """Number the features so that those of a column go together, but each term stands alone."""
+        check_is_fitted(self)
         n_numbers, n_categories = len(self.mean_), len(self.categories_)
         n_terms = sum(len(vectorizer.vocabulary_) for vectorizer in self.vectorizers_)
-        sizes = [len(values) for values in self.categories_] + [1] * n_terms
+        sizes = self._n_levels() + [1] * n_terms
         others = np.repeat(n_numbers + np.arange(n_categories + n_terms), np.array(sizes, np.intp))
         return np.concatenate([np.arange(n_numbers), np.flatnonzero(self.had_missing_), others])
 
+    def _check_arguments(self) -> list[str]:
+        """Return the columns that are used."""
+        for name in (*KINDS, "missing"):
+            if isinstance(value := getattr(self, name), str) or not np.iterable(value):
+                raise TypeError(f"{name} must be a list, not {value!r}.")
+        if not isinstance(self.min_count, Integral) or self.min_count < 1:
+            raise ValueError(f"min_count must be a positive integer, not {self.min_count!r}.")
+        if np.dtype(self.dtype) not in (np.float32, np.float64):
+            raise ValueError(f"dtype must be float32 or float64, not {np.dtype(self.dtype)}.")
+        if not (used := [name for kind in KINDS for name in getattr(self, kind)]):
+            raise ValueError(f"No column is named. Give some of {', '.join(KINDS)}.")
+        return used
+
+    def _learn(
+        self,
+        columns: Sequence[str],
+        numbers: Iterable[NDArray[np.float64]],
+        categories: Iterable[tuple[list[str], NDArray[Any]]],
+        numeric: list[bool],
+        terms: list[Terms],
+        comm: Communicator,
+    ) -> None:
+        """Learn from batches of numbers, and from the names of categories and their counts."""
+        width = len(self.numbers) + len(self.times)
+        self.mean_, self.scale_, n_missing = moments(numbers, width, comm)
+        self.had_missing_ = n_missing > 0
+
+        self.categories_, pooled = [], []
+        for names, counts in categories:
+            names, counts = sum_by_key(comm, names, counts, keep=lambda counts: counts > 0)
+            frequent = np.array(names, object)[counts >= self.min_count]
+            self.categories_.append(np.array(sorted(frequent), object))
+            pooled.append(len(frequent) < len(names))
+        self.pooled_ = np.array(pooled, bool)
+        self.numeric_categories_ = np.any(comm.collect(numeric), axis=0)
+
+        self.vectorizers_ = []
+        for name, found in zip(self.texts, terms, strict=True):
+            try:
+                self.vectorizers_.append(found.learn(comm))
+            except ValueError as error:
+                raise ValueError(f"Column {name!r} cannot be used as text: {error}") from error
+
+        used = {name for kind in KINDS for name in getattr(self, kind)}
+        self.feature_names_in_ = np.array([name for name in columns if name in used], dtype=object)
+        self.n_features_in_ = len(used)
+
+    def _n_levels(self) -> list[int]:
+        sizes = zip(self.categories_, self.pooled_.tolist(), strict=True)
+        return [len(values) + pooled for values, pooled in sizes]
+
+    def _without_missing(self, names: list[str]) -> list[str]:
+        codes = MissingCodes(self.missing).names
+        return [MISSING if name in codes else name for name in names] if codes else names
+
+    def _levels(self, j: int, known: Places, names: list[str], numeric: bool) -> NDArray[Any]:
+        """Give each name's feature in the `j`th column of categories, or -1 for none."""
+        was_numeric = hasattr(self, "numeric_categories_") and self.numeric_categories_[j]
+        places = known.of(self._without_missing(names), bool(numeric or was_numeric))
+        if self.pooled_[j]:
+            places[places < 0] = len(self.categories_[j])
+        return places.astype(code_type(self._n_levels()[j], signed=True))
+
+    def _codes(self, columns: list[Coded]) -> list[NDArray[Any]]:
+        return [
+            self._levels(j, Places(self.categories_[j]), names, numeric)[codes]
+            for j, (codes, names, numeric) in enumerate(columns)
+        ]
+
     def _numbers(self, X: Any) -> NDArray[np.float64]:
+        import pandas as pd
+
         numbers = np.empty((len(X), len(self.numbers) + len(self.times)), order="F")
+        codes = MissingCodes(self.missing)
         for j, name in enumerate([*self.numbers, *self.times]):
-            column = X[name]
-            if j >= len(self.numbers):
-                since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-                column = since.dt.total_seconds()
-            numbers[:, j] = column.to_numpy(np.float64, na_value=np.nan)
+            column, is_time = X[name], j >= len(self.numbers)
+            if codes.names and column.dtype.kind == "O":
+                column = column.astype(object).mask(column.isin(codes.names), None)
+            try:
+                if is_time:
+                    since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+                    column = since.dt.total_seconds()
+                numbers[:, j] = codes.blanked(column.to_numpy(np.float64, na_value=np.nan), is_time)
+            except (ValueError, TypeError) as error:
+                kind = "times" if is_time else "numbers"
+                raise ValueError(f"Column {name!r} does not hold {kind}: {error}") from error
         return numbers
 
-    def _assemble(
-        self, numbers: NDArray[Any], columns: list[Coded], texts: list[Any]
-    ) -> tuple[Any, NDArray[np.int64]]:
-        """Build the matrix, overwriting `numbers` and emptying `columns` on the way."""
+    def _documents(self, column: Any) -> list[str]:
+        documents: list[str] = column.astype(object).where(column.notna(), "").map(str).tolist()
+        codes = MissingCodes(self.missing).names
+        return (
+            ["" if name_of(text) in codes else text for text in documents] if codes else documents
+        )
+
+    def _tfidf(self, X: Any) -> list[Any]:
+        return [
+            sparse.csr_array(
+                vectorizer.transform(self._documents(X[name]))
+                if len(X[name])
+                else (0, len(vectorizer.vocabulary_))
+            )
+            for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True)
+        ]
+
+    def _features(
+        self, numbers: NDArray[np.float64], codes: list[NDArray[Any]], texts: list[Any]
+    ) -> Features:
+        """Standardise `numbers` in place, and put them beside the other kinds."""
         missing = np.isnan(numbers)
         numbers -= self.mean_
         numbers /= self.scale_
         numbers[missing] = 0
         flags = missing[:, self.had_missing_]
-        unseen = np.zeros(len(columns), np.int64)
-        if not columns and not texts:
-            dense = np.hstack([numbers, flags]) if flags.shape[1] else numbers
-            return dense.astype(self.dtype, copy=False), unseen
-
-        # Every row has one entry for each number, flag and column of categories.
-        n_rows, n_dense = len(numbers), numbers.shape[1] + flags.shape[1]
-        shape = (n_rows, n_dense + len(columns))
-        index_type = np.int32 if shape[0] * shape[1] < 2**31 else np.int64
-        values, indices = np.ones(shape, self.dtype), np.empty(shape, index_type)
-        values[:, : numbers.shape[1]], values[:, numbers.shape[1] : n_dense] = numbers, flags
-        indices[:, :n_dense] = np.arange(n_dense)
-        width, was_numeric = n_dense, getattr(self, "numeric_categories_", [False] * len(columns))
-        for j, known in enumerate(self.categories_):
-            codes, names, numeric = columns.pop(0)
-            places = places_among(known.tolist(), names, numeric or was_numeric[j])
-            indices[:, n_dense + j] = (width + np.maximum(places, 0)).astype(index_type)[codes]
-            if (places < 0).any():
-                values[:, n_dense + j] = seen = (places >= 0)[codes]
-                unseen[j] = n_rows - np.count_nonzero(seen)
-            width += len(known)
-        starts = np.arange(n_rows + 1, dtype=index_type) * shape[1]
-        X = sparse.csr_array((values.ravel(), indices.ravel(), starts), shape=(n_rows, width))
-        if n_dense or unseen.any():
-            X.eliminate_zeros()
-        if texts:
-            X = sparse.hstack([X, *map(sparse.csr_array, texts)], "csr", self.dtype)
-        return X, unseen
+        return Features(
+            numbers.astype(self.dtype, copy=False), flags, codes, self._n_levels(), texts
+        )
 
 
-def _documents(column: Any) -> list[str]:
-    return column.astype(object).where(column.notna(), "").map(str).tolist()
+def _check_frame(X: Any, names: Iterable[str]) -> None:
+    if not (hasattr(X, "iloc") and hasattr(X, "columns")):
+        raise TypeError(f"This model takes a pandas frame, not {type(X).__name__}.")
+    counts = Counter(X.columns)
+    for name in names:
+        if counts[name] != 1:
+            fault = "has more than one" if counts[name] else "lacks the"
+            raise ValueError(f"The frame {fault} column {name!r}.")

@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 
 from dbcd_sklearn import Lasso, LinearSVC, MPIBackend, tuning
 from dbcd_sklearn import preprocessing as ours
-from dbcd_sklearn.preprocessing.table import TableEncoder
+from dbcd_sklearn.preprocessing import TableEncoder
 
 WORLD = MPI.COMM_WORLD
 N = 60

@@ -7,6 +7,7 @@ Run it once for each release, with the oldest dependencies: NumPy 1.26.0 cannot 
 pickles. `make test-oldest` leaves them in build/oldest/.venv.
 """
 
+import json
 import os
 import pickle
 import sys
@@ -221,6 +222,26 @@ def store_multinomial_checkpoint(folder, X, labels):
     return outputs
 
 
+def store_cache(folder, rng):
+    """A table, the cache that `dbcd fit` makes of it, and the model."""
+    rows = [
+        f"{rng.choice(['', '-999', 1.5, 7])},{rng.choice(['a', 'b', k])},2024-01-{k % 28 + 1:02},"
+        f"{rng.choice(['good film', 'bad'])},{k % 3},{rng.choice(['no', 'yes'])}"
+        for k in range(40)
+    ]
+    (folder / "rows.csv").write_text("\n".join(["x,shop,day,note,weight,y", *rows, ""]))
+    command = "fit rows.csv --target y --text note --weight weight --missing -999 --min-count 2"
+    command = [*command.split(), "--model", "logistic-regression", "--tol", "1e-10"]
+    command += ["--cache", "cache"]
+    (folder / "command.json").write_text(json.dumps(command))
+    before = os.getcwd()
+    os.chdir(folder)
+    assert not main([*command, "-o", "model.joblib"])
+    predict = "predict model.joblib rows.csv --method predict_proba -o probabilities.txt"
+    assert not main(predict.split())
+    os.chdir(before)
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / (sys.argv[1] if sys.argv[1:] else dbcd.__version__)
     folder.mkdir()  # What a release has stored is never replaced.
@@ -236,4 +257,5 @@ if __name__ == "__main__":
         store_backend(folder)
         store_matrix(folder, X)
         store_table_models(folder, rng)
+        store_cache(folder, rng)
     np.savez_compressed(folder / "recorded.npz", X=X, y=y, labels=labels, **outputs)

@@ -4,6 +4,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -91,7 +92,8 @@ def test_a_stored_checkpoint_of_many_outputs_resumes(stored, tmp_path):
 
 
 def test_every_step_is_stored():
-    assert {path.stem for path in STEPS} == set(dbcd_sklearn.preprocessing.__all__)
+    in_models = {type(joblib.load(path)[0]).__name__ for path in TABLE_MODELS}
+    assert {path.stem for path in STEPS} | in_models == set(dbcd_sklearn.preprocessing.__all__)
 
 
 @pytest.mark.parametrize("path", STEPS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")

@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Literal
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from .amounts import is_currency, split_amounts
 from .names import shown
 from .parts import Part
-from .storage import Contents, common_type, converted, kind_of, plain
+from .storage import Contents, common_type, converted, is_coded_text, kind_of, plain
 from .values import (
     READERS,
     TIME,
@@ -87,13 +89,22 @@ class Column:
     """This rank's rows of a column, on their way from `examine` to `convert` to `finish`."""
 
     def __init__(
-        self, name: str, parts: list[Part], wanted: str | None, role: Role, lenient: bool
+        self,
+        name: str,
+        parts: list[Part],
+        wanted: str | None,
+        role: Role,
+        lenient: bool,
+        coded: bool,
     ) -> None:
-        """If `lenient`, what cannot be read as the `wanted` kind is missing, and not an error."""
+        """If `lenient`, what cannot be read as the `wanted` kind is missing, and not an error.
+
+        If `coded`, dictionaries of text stay as they are.
+        """
         self.name, self._parts, self._wanted = name, parts, wanted
-        self._role, self._lenient = role, lenient
+        self._role, self._lenient, self._coded = role, lenient, coded
         self._exact = wanted == AS_STORED or role == "labels"
-        self._arrays = [part.columns.pop(name) for part in parts]
+        self.arrays = [part.columns.pop(name) for part in parts]
         self._read: list[dict[str, Any]] = [{} for _ in parts]
         #: What `convert` has taken off the numbers.
         self.unit: str | None = None
@@ -102,23 +113,22 @@ class Column:
         """Try the untyped fields as each kind."""
         evidence = Evidence()
         for place, part in enumerate(self._parts):
-            array = self._arrays[place]
+            array = self.arrays[place]
             if self.name not in part.untyped:
-                self._arrays[place] = array = self._plain(array)
+                self.arrays[place] = array = self._plain(array)
                 # Writers give any type to a column in which they have seen no value.
                 if array.null_count < len(array):
                     evidence.stored.setdefault(array.type, part.file)
             elif self._wanted in (None, "number"):
                 marks = part.marks_of(self.name)
-                evidence += _examine(array, marks, self._read[place])
-                evidence += Evidence(examples=self._examples(array, marks))
-                evidence.counts["filled"] += len(array) - array.null_count
+                evidence += examine_fields(array, marks, self._read[place])
+                evidence += Evidence(examples=self._examples(array, marks, part.is_first))
             else:
                 evidence.counts["present"] += len(array) - array.null_count
         return evidence
 
     def _plain(self, array: Any) -> Any:
-        array = plain(array)
+        array = array if self._coded and is_coded_text(array.type) else plain(array)
         if self._wanted == AS_STORED_OF_OLD and pa.types.is_decimal(array.type):
             return array.cast(pa.float64())
         if self._role == "labels" and kind_of(array.type) == "text":
@@ -126,10 +136,10 @@ class Column:
             return pc.if_else(pc.equal(pc.utf8_trim(array, " \t"), ""), None, array)
         return array
 
-    def _examples(self, texts: Any, marks: Marks) -> dict[str, str]:
+    def _examples(self, texts: Any, marks: Marks, is_first: bool) -> dict[str, str]:
         """Find the values of which `notes` will warn, if the column turns out to be numbers."""
         sought = {"doubtful": (texts, _OPEN_POINT)} if marks.doubtful else {}
-        if self._wanted is None:
+        if self._wanted is None and (is_first or self._role != "feature"):
             some = texts[:_SAMPLED] if self._role == "feature" else texts
             sought["code"] = some.unique() if self._role == "labels" else some, _CODES[self._role]
         found = {key: some.filter(matching(some, form)) for key, (some, form) in sought.items()}
@@ -141,25 +151,25 @@ class Column:
 
     def convert(self, evidence: Evidence) -> Contents:
         """Read all as the kind that the evidence shows."""
-        kind = self._kind(evidence)
+        kind = self.kind(evidence)
         self.unit = evidence.unit if kind == "number" else None
         for place, part in enumerate(self._parts):
-            self._arrays[place] = self._as(kind, self._arrays[place], part, self._read[place])
+            self.arrays[place] = self._as(kind, self.arrays[place], part, self._read[place])
         self._read.clear()
-        return reduce(Contents.join, map(Contents.of, self._arrays), Contents())
+        return reduce(Contents.join, map(Contents.of, self.arrays), Contents())
 
     def finish(self, contents: Contents) -> Any:
         """Join the parts, in the type that holds the `contents` of all ranks."""
         if self._wanted == AS_STORED_OF_OLD and contents.has_nulls:
             contents = contents._replace(low=0, high=0)
         common = common_type(contents, self._exact)
-        chunks = [c for array in self._arrays for c in converted(array, common, self._exact).chunks]
-        self._arrays.clear()
+        chunks = [c for array in self.arrays for c in converted(array, common, self._exact).chunks]
+        self.arrays.clear()
         return pa.chunked_array(chunks, common)
 
     def notes(self, evidence: Evidence) -> Iterator[str]:
         """Warn of a column that was probably meant otherwise than it is read."""
-        counts, kind = evidence.counts, self._kind(evidence)
+        counts, kind = evidence.counts, self.kind(evidence)
         start = f"Column {self.name!r} was read as"
         if kind == "number" and not self._lenient:
             if code := evidence.examples.get("code"):
@@ -188,7 +198,8 @@ class Column:
                     "digits."
                 )
 
-    def _kind(self, evidence: Evidence) -> str:
+    def kind(self, evidence: Evidence) -> str:
+        """Decide what the column is, in the words of `kind_of`."""
         stored = {kind_of(kind): file for kind, file in evidence.stored.items()}
         present = evidence.counts["present"]
         if self._wanted in (AS_STORED, AS_STORED_OF_OLD):
@@ -230,7 +241,7 @@ class Column:
         if not is_readable:
             raise ValueError(f"{part.file}: column {self.name!r} has the type {own}, not {kind}.")
 
-        marks = part.marks_of(self.name)
+        array, marks = plain(array), part.marks_of(self.name)
         if kind == "number" and "plain" not in read:
             read["plain"] = plain_numbers(array, marks)
         needs_unit = self.unit is not None and not is_currency(self.unit)
@@ -275,32 +286,45 @@ class Column:
         return f"has the unit {unit!r}, which not all of the others have"
 
 
-def _examine(array: Any, marks: Marks, read: dict[str, Any]) -> Evidence:
-    """Count the fields that resemble each kind, and keep in `read` what was read on the way."""
+def examine_fields(
+    array: Any, marks: Marks, read: dict[str, Any], repeats: NDArray[Any] | None = None
+) -> Evidence:
+    """Count the fields that resemble each kind, and keep in `read` what was read on the way.
+
+    With `repeats`, each field stands for so many rows.
+    """
+
+    def n_rows(mask: Any) -> int:
+        return count(mask) if repeats is None else int(repeats[np.asarray(mask)].sum())
+
+    counts = Counter(filled=n_rows(pc.is_valid(array)))
+    evidence = Evidence(counts=counts)
     read["plain"] = numbers = plain_numbers(array, marks)
     if numbers is not None:
-        n_numbers = len(numbers) - numbers.null_count
-        return Evidence(counts=Counter(present=n_numbers, number=n_numbers))
+        counts["present"] = counts["number"] = n_rows(pc.is_valid(numbers))
+        return evidence
     texts = trimmed(array)
-    evidence = Evidence(counts=Counter(present=len(texts) - texts.null_count))
+    counts["present"] = n_rows(pc.is_valid(texts))
     for kind, reader in READERS.items():
         values, resembling = reader(texts, marks)
-        evidence.counts[kind] = count(resembling)
+        counts[kind] = n_rows(resembling)
         if kind == "number":
             resembles_number = resembling
-        if evidence.counts[kind]:
+        if counts[kind]:
             read[kind] = values
-        if evidence.counts[kind] == evidence.counts["present"]:
+        if counts[kind] == counts["present"]:
             return evidence
-    others = texts.filter(pc.and_not(numerals(texts), resembles_number))
+    is_other = pc.and_not(numerals(texts), resembles_number)
+    others = texts.filter(is_other)
     if not len(others):
         return evidence
+    repeats = None if repeats is None else repeats[np.asarray(is_other)]
     amounts, units = split_amounts(others)
     if amounts is not others:
         is_number = read_numbers(amounts, marks)[1]
-        units = units.filter(is_number).drop_null()
-        evidence.counts["number"] += count(is_number) - len(units)
-        evidence.counts["amount"], evidence.units = len(units), units.unique()[:2].tolist()
-    evidence.counts["short year"] = count(with_short_years(others))
-    evidence.counts["clock"] = count(dotted_clocks(others))
+        counts["amount"] = n_rows(pc.and_(is_number, pc.is_valid(units)))
+        counts["number"] += n_rows(is_number) - counts["amount"]
+        evidence.units = units.filter(is_number).drop_null().unique()[:2].tolist()
+    counts["short year"] = n_rows(with_short_years(others))
+    counts["clock"] = n_rows(dotted_clocks(others))
     return evidence

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -21,10 +22,14 @@ from ..shares import Piece
 from ..text import END, LineTooLong, open_text
 from .dialect import MAX_RECORD_BYTES, BadBytes, Dialect, decode, ended
 from .files import File
-from .parts import Part, Progress
+from .parts import Part
 from .totals import label_of_last
 from .values import Marks
 
+#: Blocks of text are joined into a batch until it has so many rows, which repay the calls that
+#: each column takes, or so many bytes.
+_BATCH_ROWS = 2**16
+_BATCH_BYTES = 2**24
 #: What may follow a table: the end of a Markdown code block, or a database client's count.
 _CLOSING = re.compile(rb" *(```|\(\d+ rows?( affected)?\)) *(\r\n?|\n)")
 
@@ -92,48 +97,58 @@ def read_delimited(
     marks: dict[str, Marks],
     piece: Piece,
     keep_empty: bool,
-    progress: Progress,
-) -> Part:
-    """Read the columns at `places`, or raise a ValueError with file, line and cause.
+) -> Iterator[Part]:
+    """Read the columns at `places` in batches, or raise a ValueError with file, line and cause.
 
     `keep_empty` makes rows of the records that are nothing but separators.
     """
-    chunks: dict[str, list[Any]] = {name: [] for name in places}
-    lines, empties, last = [np.empty(0, np.int64)], [np.empty(0, bool)], b""
-    for records, starts, empty in _records(file, dialect, piece):
-        kept = None if keep_empty or not empty.any() else ~empty
-        for name, column in zip(places, _parse(records, dialect, places), strict=True):
-            chunks[name] += (column if kept is None else column.filter(kept)).chunks
-        lines.append(starts if kept is None else starts[kept])
-        if keep_empty:
+    for blocks in _batches(_records(file, dialect, piece)):
+        chunks: dict[str, list[Any]] = {name: [] for name in places}
+        lines, empties, last = [], [], b""
+        for records, starts, empty in blocks:
+            kept = None if keep_empty or not empty.any() else ~empty
+            for name, column in zip(places, _parse(records, dialect, places), strict=True):
+                chunks[name] += (column if kept is None else column.filter(kept)).chunks
+            lines.append(starts if kept is None else starts[kept])
             empties.append(empty)
-        if not empty.all():
-            # An empty record takes one byte for each field.
-            last = records[: len(records) - int(empty[::-1].argmin()) * len(dialect.names)]
-        progress(len(lines[-1]))
-    line_of = np.concatenate(lines)
+            if not empty.all():
+                # An empty record takes one byte for each field.
+                last = records[: len(records) - int(empty[::-1].argmin()) * len(dialect.names)]
+        line_of = np.concatenate(lines)
+        columns = {name: pa.chunked_array(found, pa.string()) for name, found in chunks.items()}
+        yield Part(
+            len(line_of),
+            columns,
+            frozenset(columns),
+            marks,
+            file.name,
+            partial(_locate, file, piece, line_of),
+            last_label=label_of_last(last, dialect.separator),
+            empty=np.concatenate(empties) if keep_empty else None,
+        )
 
-    def locate(row: int) -> str:
-        return _where(file, piece, int(line_of[row]))
 
-    columns = {name: pa.chunked_array(found, pa.string()) for name, found in chunks.items()}
-    return Part(
-        len(line_of),
-        columns,
-        frozenset(columns),
-        marks,
-        file.name,
-        locate,
-        opens_file=piece.start == dialect.start,
-        last_label=label_of_last(last, dialect.separator),
-        empty=np.concatenate(empties) if keep_empty else None,
-    )
+def _batches(blocks: Iterator[tuple[bytes, Any, Any]]) -> Iterator[list[tuple[bytes, Any, Any]]]:
+    batch, n_rows, n_bytes = [], 0, 0
+    for block in blocks:
+        batch.append(block)
+        n_rows, n_bytes = n_rows + len(block[1]), n_bytes + len(block[0])
+        if n_rows >= _BATCH_ROWS or n_bytes >= _BATCH_BYTES:
+            yield batch
+            batch, n_rows, n_bytes = [], 0, 0
+    if batch:
+        yield batch
+
+
+def _locate(file: File, piece: Piece, line_of: NDArray[np.int64], row: int) -> str:
+    return _where(file, piece, int(line_of[row]))
 
 
 def _records(file: File, dialect: Dialect, piece: Piece) -> Iterator[tuple[bytes, Any, Any]]:
     """Yield tidy UTF-8, the line of the piece on which each record starts, and which are empty."""
     # A lone name may well be a value too.
-    header = _tidy(dialect.header.encode(), dialect, b"")[0].text * (len(dialect.names) > 1)
+    has_copies = bool(dialect.header) and len(dialect.names) > 1
+    header = _tidy(dialect.header.encode(), dialect, b"")[0].text if has_copies else b""
     n_lines, rest = 0, b""
 
     def fault(line: int, cause: object) -> ValueError:
@@ -190,9 +205,10 @@ def _explain(tidied: Tidied, dialect: Dialect) -> str:
             f"field {tidied.n_fields} goes on after its closing quote. A quote inside quotes must "
             f"be doubled. {plain}"
         )
+    first = "header" if dialect.header else "first row"
     return (
         f"the row has {tidied.n_fields:,} field{'s' * (tidied.n_fields > 1)} separated by "
-        f"{dialect.separator!r}, but the header in line {dialect.header_line} has "
+        f"{dialect.separator!r}, but the {first} in line {dialect.header_line} has "
         f"{len(dialect.names):,}"
     )
 

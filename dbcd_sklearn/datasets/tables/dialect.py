@@ -46,6 +46,8 @@ class Spelling(NamedTuple):
     day_first: bool | None = None
     quotes: bool | None = None
     encoding: str | None = None
+    #: Without a header, the columns are named 1, 2 and so on.
+    header: bool = True
 
     def check(self) -> None:
         separator = self.separator
@@ -110,6 +112,7 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
     except BadBytes as error:
         raise ValueError(f"{file.name}, line {error.n_lines + 1}: {error}.") from None
     keys = set(map(folded, wanted))
+    notes = [f"{file.name} {note}"] if note else []
 
     best = None
     for separator in spelling.separator or _SEPARATORS:
@@ -118,20 +121,25 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
         for quotes in either if spelling.quotes is None else [spelling.quotes]:
             records = list(islice(_split(text, separator, quotes), _TOP_RECORDS))
             if records:
-                score, header = _find_header(records, keys)
+                score, header = _find_header(records, keys) if spelling.header else _first(records)
                 if best is None or score > best[0]:
                     best = score, header, records, separator, quotes
     if best is None:
-        raise ValueError(f"{file.name}, line 1: the file is empty; a table needs a header.")
+        needs = "a header" if spelling.header else "a row"
+        raise ValueError(f"{file.name}, line 1: the file is empty; a table needs {needs}.")
     _, header, records, separator, quotes = best
 
     if separator == "\t" and quotes and spelling.quotes is None and len(header.fields) > 1:
         quotes = _is_quoted(file, len(header.fields))
+    if not spelling.header:
+        width, line = len(header.fields), count_lines(text[: header.start].encode()) + 1
+        names = [str(place + 1) for place in range(width)]
+        signs = count_signs([record.fields for record in _split(text, separator, quotes)], width)
+        return Dialect(separator, quotes, encoding, names, signs, width, "", line, 0, notes)
     units = _find_units([record for record in records if record.start > header.start])
     stop = (units or header).stop
     rows = [r.fields for r in _split(text[stop:], separator, quotes) if r.fields != header.fields]
     above, through = (count_lines(text[:end].encode()) for end in (header.start, stop))
-    notes = [f"{file.name} {note}"] if note else []
     skipped = max((r.n_filled for r in records if r.start < header.start), default=0)
     if skipped >= header.n_filled or (
         skipped == header.n_filled - 1 > 1 and not keys and not _names_values(header.fields, rows)
@@ -145,7 +153,7 @@ def find_dialect(file: File, spelling: Spelling, wanted: Sequence[str]) -> Diale
     elif (label := _label_for_name(header.fields, rows, keys)) is not None:
         notes.append(
             f"{file.name}: line {above + 1} was taken for the header, but {label!r} is also a "
-            "value of its column. If the file has no header, add one."
+            "value of its column. If the file has no header, add one, or give --no-header."
         )
     if units:
         notes.append(f"{file.name}: line {through} was taken for a row of units, and was skipped.")
@@ -279,6 +287,15 @@ def _find_header(records: list[_Record], keys: set[str]) -> tuple[tuple[int, ...
     # Any lines fit a single column, so there more of them do not make a better table.
     n_rows = fitting if n_columns > 1 else 0
     return (bool(named), tabular, split, fitting == len(below), n_rows, n_columns), header
+
+
+def _first(records: list[_Record]) -> tuple[tuple[int, ...], _Record]:
+    """Pick the first record of a file without a header, and score this way of splitting it."""
+    width = len(records[0].fields)
+    fitting = sum(record.sound and len(record.fields) == width for record in records)
+    # Decimal commas split 1,5;2,5 into equal rows too, but leave the true separator in a field.
+    is_clean = not any(mark in field for field in records[0].fields for mark in ";\t|")
+    return (width > 1, fitting == len(records), is_clean, fitting, width), records[0]
 
 
 def _names_values(fields: list[str], rows: list[list[str]]) -> bool | None:

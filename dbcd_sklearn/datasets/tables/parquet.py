@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -13,9 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .files import File
-from .parts import Part, Progress
+from .parts import Part
 
-_BATCH_ROWS = 2**17
+#: Batches are large, since each comes with its own copy of a column's dictionary.
+_BATCH_ROWS = 2**20
+_BATCH_BYTES = 2**25
+#: What is read of a column at a time.
+_BUFFER_BYTES = 2**16
+_TEXTS = (pa.string(), pa.large_string())
 
 
 class Footer(NamedTuple):
@@ -48,46 +54,71 @@ def read_parquet(
     footer: Footer,
     places: dict[str, int],
     rows: range,
+    coded: Collection[str],
     n_threads: int,
-    progress: Progress,
-) -> Part:
-    """Read these rows of the columns at `places`, decoding only the row groups that hold them."""
-    stored = [footer.names[place] for place in places.values()]
-    chunks: dict[str, list[Any]] = {name: [] for name in stored}
-    with _naming_damage(file), _threads(n_threads), _open(file) as source:
-        metadata = source.metadata
-        sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
-        for group, (position, end) in enumerate(pairwise(accumulate(sizes, initial=0))):
+) -> Iterator[Part]:
+    """Read these rows of the columns at `places`, decoding only the row groups that hold them.
+
+    Text in the `coded` columns comes as dictionaries, so that no string is made for a row.
+    """
+    stored = {name: footer.names[place] for name, place in places.items()}
+    texts = [name for name in places if footer.schema.field(places[name]).type in _TEXTS]
+    dictionaries = [stored[name] for name in texts if name in coded]
+    with _naming_damage(file), _open(file, dictionaries) as source:
+        groups = list(map(source.metadata.row_group, range(source.metadata.num_row_groups)))
+        ends = pairwise(accumulate((group.num_rows for group in groups), initial=0))
+        for number, (position, end) in enumerate(ends):
             if max(position, rows.start) >= min(end, rows.stop):
                 continue
-            # In batches, so that the other ranks' rows of a large group are never held.
-            for batch in source.iter_batches(_BATCH_ROWS, [group], stored, n_threads > 1):
+            n_rows = _batch_rows(groups[number], set(stored.values()))
+            batches = source.iter_batches(n_rows, [number], [*stored.values()], n_threads > 1)
+            while position < min(end, rows.stop):
+                with _threads(n_threads):
+                    batch = next(batches, None)
+                if batch is None:
+                    raise OSError("a row group has fewer rows than it states")
                 start, stop = max(rows.start - position, 0), min(rows.stop - position, len(batch))
+                first, position = position + start, position + len(batch)
                 if start < stop:
-                    for name in stored:
-                        chunks[name].append(batch.column(name)[start:stop])
-                    progress(stop - start)
-                if (position := position + len(batch)) >= rows.stop:
-                    break
-    columns = {
-        name: pa.chunked_array(chunks[own], footer.schema.field(place).type)
-        for (name, place), own in zip(places.items(), stored, strict=True)
-    }
-    return Part(
-        len(rows),
-        columns,
-        frozenset(),
-        {},
-        file.name,
-        lambda row: f"{file.name}, row {rows.start + row + 1}",
+                    columns = {
+                        name: pa.chunked_array([batch.column(own)[start:stop]])
+                        for name, own in stored.items()
+                    }
+                    del batch
+                    locate = partial(_locate, file, first)
+                    yield Part(stop - start, columns, frozenset(), {}, file.name, locate)
+            # Arrow's allocator would keep the group's dictionaries, on each of its threads.
+            del batches
+            if groups[number].total_byte_size > _BATCH_BYTES // 4:
+                pa.default_memory_pool().release_unused()
+
+
+def _batch_rows(group: Any, names: set[str]) -> int:
+    """Cut a row group into equal batches of about `_BATCH_BYTES` at most."""
+    columns = [c for c in map(group.column, range(group.num_columns)) if c.path_in_schema in names]
+    widths = (4 if column.physical_type == "BYTE_ARRAY" else 8 for column in columns)
+    sizes = (column.total_uncompressed_size for column in columns)
+    n_bytes = sum(max(w * group.num_rows, size) for w, size in zip(widths, sizes, strict=True))
+    n_batches = max(n_bytes // _BATCH_BYTES, group.num_rows // _BATCH_ROWS) + 1
+    return int(-(-group.num_rows // n_batches))
+
+
+def _locate(file: File, first: int, row: int) -> str:
+    return f"{file.name}, row {first + row + 1}"
+
+
+def _open(file: File, dictionaries: list[str] | None = None) -> Any:
+    return pq.ParquetFile(
+        # Arrow would take a path that looks like a URI for one.
+        os.path.abspath(file.path),
+        read_dictionary=dictionaries,
+        # Otherwise a whole row group is held, however small the batches.
+        buffer_size=_BUFFER_BYTES,
+        pre_buffer=False,
+        page_checksum_verification=True,
+        # Spark's INT96 times would be read as nanoseconds, which overflow after the year 2262.
+        coerce_int96_timestamp_unit="us",
     )
-
-
-def _open(file: File) -> Any:
-    # Arrow would take a path that looks like a URI for one.
-    path = os.path.abspath(file.path)
-    # Spark's INT96 times would be read as nanoseconds, which overflow after the year 2262.
-    return pq.ParquetFile(path, page_checksum_verification=True, coerce_int96_timestamp_unit="us")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from .values import Marks
 
 
 class Part(NamedTuple):
-    """The rows that this rank has read from one file."""
+    """A batch of rows from one file."""
 
     n_rows: int
     #: Arrow's arrays, by the names that the user asked for.
@@ -24,8 +24,8 @@ class Part(NamedTuple):
     file: str
     #: Names the file and the line or row of one of these rows.
     locate: Callable[[int], str]
-    #: Whether no other part holds earlier rows of a text file.
-    opens_file: bool = True
+    #: Whether these are the first rows that this rank reads of the file.
+    is_first: bool = True
     #: What marks the last row as perhaps one of totals; see `totals.label_of_last`.
     last_label: str | None = None
     #: Marks the records that were nothing but separators, if such are kept.
@@ -33,6 +33,11 @@ class Part(NamedTuple):
 
     def marks_of(self, name: str) -> Marks:
         return self.marks.get(name, Marks())
+
+    @property
+    def n_filled(self) -> int:
+        """The number of rows that are not empty records."""
+        return self.n_rows - (0 if self.empty is None else int(self.empty.sum()))
 
     @property
     def n_unpadded(self) -> int:
@@ -46,7 +51,3 @@ class Part(NamedTuple):
         columns = {name: column[:n_rows] for name, column in self.columns.items()}
         empty = None if self.empty is None else self.empty[:n_rows]
         return self._replace(n_rows=n_rows, columns=columns, empty=empty)
-
-
-#: Is told of each batch of rows that has been read.
-Progress = Callable[[int], None]

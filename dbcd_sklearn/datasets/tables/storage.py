@@ -5,8 +5,10 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from .values import LONG, TIME
 
@@ -61,7 +63,11 @@ def kind_of(kind: Any) -> str:
     """Give "number", "time", "boolean" or "text", or else the name of the type."""
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return "number"
-    return _KIND_OF_TYPE.get(kind, str(kind))
+    return "text" if is_coded_text(kind) else _KIND_OF_TYPE.get(kind, str(kind))
+
+
+def is_coded_text(kind: Any) -> bool:
+    return bool(pa.types.is_dictionary(kind)) and kind_of(kind.value_type) == "text"
 
 
 def common_type(contents: Contents, exact: bool) -> Any:
@@ -94,6 +100,13 @@ def converted(array: Any, kind: Any, exact: bool) -> Any:
     if kind == pa.float64() and ((exact and is_short) or array.type == LONG):
         array = array.cast(pa.string())
     return array.cast(kind, safe=False)
+
+
+def as_floats(array: Any) -> NDArray[np.float64]:
+    """Give numbers, booleans or the seconds since 1970 to NumPy, with NaN for a missing value."""
+    if array.type == TIME:
+        return as_floats(array.cast(pa.int64())) / 1e6
+    return np.asarray(converted(array, pa.float64(), exact=False).to_numpy())
 
 
 def needs_arrow(kind: Any, has_nulls: bool) -> bool:

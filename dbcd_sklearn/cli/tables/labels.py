@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..datasets.tables.names import shown
-from ..datasets.tables.values import MISSING
-from ..distributed import Communicator
-from ..preprocessing.categories import coded, distinct, name_of, places_among
+from ...datasets.tables.names import shown
+from ...datasets.tables.values import MISSING
+from ...distributed import Communicator
+from ...preprocessing.categories import Places, coded, distinct, name_of
+from ...preprocessing.missing import MissingCodes
 
 #: A warning names at most this many pairs of labels.
 _NAMED_PAIRS = 4
@@ -47,13 +48,17 @@ def training_labels(column: Any, as_written: bool, comm: Communicator) -> NDArra
     return np.array([classes[name] for name in names], object)[codes]
 
 
-def labels_like(classes: NDArray[Any], column: Any) -> NDArray[Any]:
+def labels_like(classes: NDArray[Any], column: Any, missing: MissingCodes) -> NDArray[Any]:
     """Spell labels as a model's classes of text are spelled. A missing label becomes None."""
     codes, names, numeric = coded(column)
     known = {name_of(label): label for label in classes}
-    places, spellings = places_among(list(known), names, numeric), list(known.values())
+    places, spellings = Places(list(known)).of(names, numeric), list(known.values())
+
+    def is_missing(name: str) -> bool:
+        return name.lower() in MISSING or name in missing.names
+
     labels = [
-        spellings[place] if place >= 0 else None if name.lower() in MISSING else name
+        spellings[place] if place >= 0 else None if is_missing(name) else name
         for name, place in zip(names, places, strict=True)
     ]
     return np.array(labels, object)[codes]
@@ -69,6 +74,7 @@ def spelled_alike(values: Iterable[str]) -> Iterator[tuple[str, str]]:
     """Yield the pairs that differ only in case, in blanks around them or in a final point."""
     spellings: dict[str, str] = {}
     for value in values:
-        plain = unicodedata.normalize("NFKC", value).casefold().strip().removesuffix(".")
+        plain = value if value.isascii() else unicodedata.normalize("NFKC", value)
+        plain = plain.casefold().strip().removesuffix(".")
         if (other := spellings.setdefault(plain, value)) != value:
             yield other, value

@@ -1,0 +1,84 @@
+"""Choose how to read the files that a saved model is applied to."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import ExitStack
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
+
+from ..datasets.table import require_extra
+from ..distributed import Communicator
+from .files import look_like_tables, parts_of, warn
+from .rows import Source, labels_in
+from .svmlight import SvmlightSource
+from .usage import UsageError, check_format
+
+#: A warning names at most this many labels.
+_NAMED_LABELS = 8
+
+
+def open_source(
+    model: Any, options: Namespace, comm: Communicator, stack: ExitStack
+) -> tuple[Source, Any]:
+    """Return the rows, and the part of the model that takes them. Collective."""
+    (encoder, final), names = parts_of(model), getattr(model, "feature_names_in_", None)
+    is_table = encoder is not None or (names is not None and look_like_tables(options.files))
+    check_format(options, is_table, f"{options.model} was fitted on")
+    if not is_table:
+        return SvmlightSource(
+            model.n_features_in_, vars(model), options.files, options, comm
+        ), model
+    require_extra()
+    from .tables.applying import TableSource
+    from .tables.frames import FrameSource
+
+    targets = targets_in(model)
+    if options.command == "evaluate" and not targets:
+        raise UsageError(f"{options.model} was not written by `dbcd fit`, so it names no target.")
+    if encoder is None:
+        return FrameSource(list(model.feature_names_in_), options, comm, stack), model
+    source = TableSource(encoder, classes_of(final), targets, options.files, options, comm, stack)
+    return source, final if len(model) == 2 else Pipeline(model.steps[1:])
+
+
+def classes_of(estimator: Any) -> Any:
+    return estimator.classes_ if is_classifier(estimator) else None
+
+
+def targets_in(model: Any) -> list[str]:
+    """The columns that a model predicts, if `dbcd fit` has fitted it on a table."""
+    encoder, final = parts_of(model)
+    if not hasattr(encoder, "target_"):
+        return []
+    is_multi_task = not is_classifier(final) and np.ndim(getattr(final, "coef_", None)) == 2
+    return encoder.target_.split(",") if is_multi_task else [encoder.target_]
+
+
+class OtherLabels:
+    """Finds the files' labels that a model can never predict."""
+
+    def __init__(self, classes: Any) -> None:
+        self._known = np.ravel(classes).tolist()
+        self._found: list[Any] = []
+
+    def add(self, y: NDArray[Any]) -> None:
+        self._found = sorted(labels_in(y).difference(self._known).union(self._found))[
+            :_NAMED_LABELS
+        ]
+
+    def warn(self, comm: Communicator) -> bool:
+        """Name them, and tell whether there are any. Collective."""
+        known = self._known
+        if others := sorted(set(chain.from_iterable(comm.collect(self._found))))[:_NAMED_LABELS]:
+            warn(
+                f"The files have labels that the model does not: {', '.join(map(repr, others))}. "
+                f"Its classes {'include' if len(known) > _NAMED_LABELS else 'are'} "
+                f"{', '.join(map(repr, known[:_NAMED_LABELS]))}."
+            )
+        return bool(others)

@@ -1,0 +1,1 @@
+"""The work of the command on tables. Importing its modules needs pyarrow and pandas."""

@@ -1,0 +1,163 @@
+"""A fitted `TableEncoder` as a `ColumnTransformer` whose pickle does not name this package.
+
+Its functions must then be those of pandas and of Python itself.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import ColumnTransformer
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.impute import MissingIndicator, SimpleImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+
+from ...preprocessing.categories import MISSING, Places, name_of
+from ...preprocessing.missing import MissingCodes
+
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?: (\d\d:\d\d:\d\d)(?:\.(\d+))?)?|(\d\d:\d\d:\d\d)\.(\d+)")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+#: The category of the values that have no feature of their own. No name has blanks around it.
+_OTHER = " other "
+
+
+def plain_encoder(encoder: Any) -> ColumnTransformer:
+    """Fit the steps on two made-up rows, and then give them what the encoder has learnt."""
+    codes, n_numbers = MissingCodes(encoder.missing), len(encoder.numbers)
+    kinds = {
+        "numbers": (np.array(encoder.numbers, object), slice(n_numbers), _as_numbers),
+        "times": (np.array(encoder.times, object), slice(n_numbers, None), _as_seconds),
+    }
+    parts: list[tuple[str, Any, Any]] = []
+    for kind, (names, _, read) in kinds.items():
+        scaling = StandardScaler(), SimpleImputer(strategy="constant", fill_value=0.0)
+        parts.append((kind, make_pipeline(*read(codes), *scaling), names.tolist()))
+    for kind, (names, places, read) in kinds.items():
+        flagging = make_pipeline(*read(codes), MissingIndicator(features="all"))
+        parts.append((f"missing {kind}", flagging, names[encoder.had_missing_[places]].tolist()))
+    for j, name in enumerate(encoder.categories):
+        parts.append((f"category {j}", _one_hot(encoder, j, codes), [name]))
+    for j, (name, learnt) in enumerate(zip(encoder.texts, encoder.vectorizers_, strict=True)):
+        tfidf = TfidfVectorizer(vocabulary=dict(learnt.vocabulary_), dtype=encoder.dtype)
+        blanking = [_call("replace", sorted(codes.names), "")] if codes.names else []
+        parts.append((f"text {j}", make_pipeline(*_as_text(), *blanking, tfidf), name))
+
+    rows = {name: ["a", "b"] for name in encoder.feature_names_in_}
+    rows |= {name: [0.25, 0.75] for name in encoder.numbers}  # type: ignore[misc]
+    rows |= {name: ["2001-02-03", "2001-02-04"] for name in encoder.times}
+    whole = ColumnTransformer([part for part in parts if len(part[2])], sparse_threshold=1.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        whole.fit(pd.DataFrame(rows))
+    fitted = whole.named_transformers_
+    for kind, (names, places, _) in kinds.items():
+        if len(names):
+            scaler = fitted[kind][-2]
+            scaler.mean_, scaler.scale_ = (
+                encoder.mean_[places].copy(),
+                encoder.scale_[places].copy(),
+            )
+            scaler.var_ = scaler.scale_**2
+    for j, learnt in enumerate(encoder.vectorizers_):
+        fitted[f"text {j}"][-1].idf_ = learnt.idf_.copy()
+    return whole
+
+
+def _step(function: Callable[[Any], Any]) -> FunctionTransformer:
+    return FunctionTransformer(function, feature_names_out="one-to-one")
+
+
+def _call(method: str, *arguments: Any, **options: Any) -> FunctionTransformer:
+    return _step(methodcaller(method, *arguments, **options))
+
+
+def _without(codes: list[Any], kind: type | None = None) -> list[FunctionTransformer]:
+    casting = [] if kind is None else [_call("astype", kind)]
+    return [*casting, _call("replace", codes, np.nan)] if codes else []
+
+
+def _as_numbers(codes: MissingCodes) -> list[FunctionTransformer]:
+    floats = [_call("astype", "Float64"), _call("astype", float)]
+    return [*_without(sorted(codes.names), object), *floats, *_without(codes.numbers)]
+
+
+def _as_seconds(codes: MissingCodes) -> list[FunctionTransformer]:
+    # Column by column, since a frame's own subtraction may overflow far from 1970.
+    steps = [
+        partial(pd.to_datetime, utc=True),
+        methodcaller("sub", pd.Timestamp(0, unit="s", tz="UTC")),
+        methodcaller("div", np.timedelta64(1, "s")),
+    ]
+    seconds = [_call("apply", step) for step in steps]
+    return [*_without(sorted(codes.names), object), *seconds, *_without(codes.times)]
+
+
+def _as_text() -> list[FunctionTransformer]:
+    return [_call("astype", "string"), _call("fillna", MISSING), _call("astype", object)]
+
+
+def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
+    """Look each value's text up among all the usual spellings of the column's categories."""
+    known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
+    spellings = [text for name in (*known, *codes.names) for text in _spellings(name)]
+    # The encoder decides, so that a spelling means here what it means there.
+    places, names = Places(known), list(map(name_of, spellings))
+    levels = encoder._levels(j, places, names, False).tolist()
+    as_numbers = encoder._levels(j, places, names, True).tolist()
+    lookup = {}
+    for text, level, as_number in zip(spellings, levels, as_numbers, strict=True):
+        level = level if 0 <= level < len(known) else as_number
+        if 0 <= level < len(known):
+            lookup[text] = known[level]
+    lookup |= {name: name for name in known}
+    return make_pipeline(
+        *_as_text(),
+        _call("map", methodcaller("strip", " \t")),
+        _call("map", partial(re.compile("\r\n?").sub, "\n")),
+        _call("map", partial(unicodedata.normalize, "NFC")),
+        _call("map", partial(dict.get, lookup)),
+        *_as_text()[:1],
+        _call("fillna", _OTHER),
+        _call("astype", object),
+        OneHotEncoder(
+            categories=[np.array(known + [_OTHER] * pooled, object)],
+            handle_unknown="ignore",
+            dtype=encoder.dtype,
+        ),
+    )
+
+
+def _spellings(name: str) -> Iterator[str]:
+    """The texts that pandas makes of a value of this name, in the types that it may have."""
+    yield name
+    if name in ("True", "False"):
+        yield from (
+            name.lower(),
+            name.upper(),
+            str(int(name == "True")),
+            str(float(name == "True")),
+        )
+    elif _NUMBER.fullmatch(name):
+        with suppress(OverflowError):
+            yield from (f"{name}.0", repr(float(name)), str(np.float32(name)))
+        yield from {"0": ("False", "-0.0"), "1": ("True",)}.get(name, ())
+    elif found := _MOMENT.fullmatch(name):
+        day, clock, digits = (
+            found[1],
+            found[2] or found[4] or "00:00:00",
+            found[3] or found[5] or "",
+        )
+        fractions = [f".{digits:0<{width}}" for width in (3, 6, 9) if len(digits) <= width]
+        for start in [f"{day} ", f"{day}T"] if day else [""]:
+            for fraction in fractions + [""] * (not digits):
+                yield from (start + clock + fraction + zone for zone in ("", "+00:00", "Z"))

@@ -1,0 +1,130 @@
+"""Refuse options that do not go together, before any file is read."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from collections import Counter
+
+from sklearn.base import is_classifier
+from sklearn.dummy import DummyRegressor
+from sklearn.metrics import get_scorer
+
+from .models import LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of
+
+_FOR_TABLES = (
+    *("--text", "--category", "--ignore", "--min-count", "--missing", "--keep"),
+    *(f"--{role}" for role in ROLES),
+    *("--separator", "--decimal", "--day-first", "--no-quotes", "--encoding", "--no-header"),
+)
+
+
+class UsageError(Exception):
+    """The arguments are wrong."""
+
+
+def check_format(options: Namespace, is_table: bool, reason: str) -> None:
+    """Refuse the options of the other format. `reason` is completed by the format's name."""
+    given = vars(options)
+    if is_table:
+        wrong = ["--n-features"] * (given.get("n_features") is not None)
+        wrong += ["--zero-based"] * (options.zero_based != "auto")
+    else:
+        names = {flag: flag.removeprefix("--").removeprefix("no-") for flag in _FOR_TABLES}
+        wrong = [f for f, n in names.items() if given.get(n.replace("-", "_")) not in (None, [])]
+    if wrong:
+        kinds = ("svmlight files", "tables")
+        raise UsageError(
+            f"{wrong[0]} is for {kinds[not is_table]}, but {reason} {kinds[is_table]}."
+        )
+
+
+def check_fit(options: Namespace, flags: dict[str, str]) -> None:
+    """`flags` gives the option that sets each of the estimator's parameters."""
+    is_table = options.target is not None
+    check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
+    roles = Counter([*{*options.text}, *{*options.category}, *{*options.ignore}])
+    if options.model.startswith("multi-task") and not is_table:
+        raise UsageError(f"--model {options.model} needs tables, and --target FIRST,SECOND,...")
+    if is_table:
+        roles.update(name for name in targets_of(options) if name not in options.category)
+    if twice := [name for name, count in roles.items() if count > 1]:
+        raise UsageError(
+            f"Column {twice[0]!r} is given to two of --target, --text, --category and --ignore."
+        )
+    _check_roles(options)
+    _check_tuning(options, flags)
+    for parameter in options.parameters:
+        if options.model not in (models := defaults_of(parameter)):
+            raise UsageError(
+                f"{flags[parameter]} does not apply to --model {options.model}, "
+                f"only to {', '.join(models)}."
+            )
+    if (loss := options.parameters.get("loss")) and loss not in LOSSES[options.model]:
+        raise UsageError(
+            f"--model {options.model} takes --loss {' or '.join(LOSSES[options.model])}."
+        )
+    if options.parameters.get("penalty") == "l1" and options.parameters.get("loss") == "hinge":
+        raise UsageError("--penalty l1 needs --loss squared_hinge.")
+    if options.checkpoint == "":
+        raise UsageError("--checkpoint needs the name of a folder, and got an empty one.")
+    if options.torus_width and options.exchange != "torus":
+        raise UsageError("--torus-width needs --exchange torus.")
+
+
+def _check_roles(options: Namespace) -> None:
+    for role in ROLES:
+        if (name := vars(options).get(role)) is None:
+            continue
+        if name in (*targets_of(options), *options.text, *options.category, *options.ignore):
+            raise UsageError(
+                f"Column {name!r} is given to --{role}, so it cannot also be given to --target, "
+                "--text, --category or --ignore."
+            )
+
+
+def _check_tuning(options: Namespace, flags: dict[str, str]) -> None:
+    """Also move `--cv` and `--scoring` to where they apply: to the search, or to the estimator."""
+    strength, parameters = strength_of(options.model), options.parameters
+    if options.init is not None and (options.tune or strength is None):
+        raise UsageError("--init starts one fit, so it goes with neither --tune nor a -cv model.")
+    if not options.tune:
+        if options.scoring is not None:
+            if options.model not in (models := defaults_of("scoring")):
+                raise UsageError(f"--scoring needs --tune, or --model {' or '.join(models)}.")
+            parameters["scoring"] = options.scoring
+        if "cv" in parameters and strength is not None:
+            raise UsageError(f"--cv does not apply to --model {options.model} without --tune.")
+        return
+    if strength is None:
+        raise UsageError(f"--model {options.model} chooses its strength without --tune.")
+    if options.scoring is not None and not _suits(options.scoring, options.model):
+        raise UsageError(f"--scoring {options.scoring} does not suit --model {options.model}.")
+    if strength in parameters:
+        raise UsageError(f"--tune chooses {flags[strength]}, so give only one of them.")
+    if "cv" in parameters and options.validate:
+        raise UsageError("--tune scores on either --validate files or --cv folds. Give only one.")
+    options.cv = parameters.pop("cv", None)
+
+
+def _suits(scoring: str, model: str) -> bool:
+    """Tell whether a model has what a scorer needs. A regressor's is tried on four rows."""
+    estimator, X = MODELS[model](), [[0.0]] * 4
+    if is_classifier(estimator):
+        has_chances = hasattr(estimator, "predict_proba")
+        return has_chances or not any(word in scoring for word in ("log_loss", "brier", "_ov"))
+    y = [0.5, 1.5, 2.5, 3.5]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            get_scorer(scoring)(DummyRegressor().fit(X, y), X, y)
+        except (ValueError, AttributeError):
+            return False
+    return True
+
+
+def check_predict(options: Namespace) -> None:
+    if options.keep and options.format == "text":
+        raise UsageError("--keep needs named columns, so give --format csv or --format parquet.")
+    if twice := [name for name, count in Counter(options.keep).items() if count > 1]:
+        raise UsageError(f"Column {twice[0]!r} is given to --keep twice.")

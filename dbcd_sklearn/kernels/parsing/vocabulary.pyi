@@ -1,0 +1,9 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+class Vocabulary:
+    def __len__(self) -> int: ...
+    def add(self, offsets: NDArray[Any], text: NDArray[np.uint8]) -> NDArray[np.int32]: ...
+    def strings(self, first: int) -> tuple[NDArray[np.int64], bytes]: ...
