@@ -81,18 +81,15 @@ cdef class Sweeper:
     cdef const double* direction
     cdef const double* weights
     cdef const double* inverse
-    cdef const double* view_weights
-    cdef const double* view_inverse
-    cdef const double* view_sums
-    cdef double mass, view_mass
+    cdef const double* column_sums
+    cdef double mass
     cdef Tally total
     cdef list owners
     cdef readonly object change
 
-    def __init__(self, iterate, curvature, view_curvature, Prox prox, workers):
+    def __init__(self, iterate, curvature, Prox prox, workers):
         """The arrays of `iterate` are updated where they are.
 
-        Workers count their own changes by `view_curvature`, which may overstate `curvature`.
         `workers` is their number; or the columns' `Bands`, to sweep in place with no `merge`.
         """
         cdef int64_t n = prox.n_coordinates, length = len(iterate.r)
@@ -113,7 +110,7 @@ cdef class Sweeper:
             np.empty(n_workers * n if in_place else n),
             np.empty(0 if in_place else n_workers * length),
             np.empty(n_workers * self.stride), np.empty(n_workers + 1, dtype=np.int64),
-            np.zeros(n_workers * sizeof(Worker) // 8), iterate, curvature, view_curvature,
+            np.zeros(n_workers * sizeof(Worker) // 8), iterate, curvature,
         ]
         self.proposal, self.views = doubles(self.owners[0], 0), doubles(self.owners[1], 0)
         self.scratch, self.bounds = doubles(self.owners[2], 0), integers(self.owners[3], 0)
@@ -126,12 +123,9 @@ cdef class Sweeper:
         self.offset = doubles(design.offset, n)
         self.direction = doubles(design.direction, length)
         self.weights = doubles(curvature.weights, length)
-        self.view_weights = doubles(view_curvature.weights, length)
         if not in_place:
             self.inverse = doubles(curvature.inverse, length)
-            self.view_inverse = doubles(view_curvature.inverse, length)
-        self.view_sums = doubles(view_curvature.sums, n)
-        self.mass, self.view_mass = curvature.mass, view_curvature.mass
+        self.column_sums, self.mass = doubles(curvature.sums, n), curvature.mass
 
     def take_tally(self):
         """`(moved, largest, work)` of the steps since the last call."""
@@ -244,8 +238,8 @@ cdef class Sweeper:
                 if self.offset != NULL:
                     value += self.offset[j] * self.projected[0]
                     if not frozen:
-                        value += along * self.view_sums[j]
-                        value += self.offset[j] * (projected + along * self.view_mass)
+                        value += along * self.column_sums[j]
+                        value += self.offset[j] * (projected + along * self.mass)
                 gradient[j - first] = value * or_default(self.scale, j, 1)
             value = tally.moved
             slack = self.prox.step(block, self.x, gradient, stiffness, proposal, &tally)
@@ -255,12 +249,10 @@ cdef class Sweeper:
                 value = own * (proposal[j] - self.x[j]) * or_default(self.scale, j, 1)
                 if value == 0:
                     continue
-                self.bands.add(
-                    &seat, j, or_default(self.shift, j, 0), value, self.view_weights, view
-                )
+                self.bands.add(&seat, j, or_default(self.shift, j, 0), value, self.weights, view)
                 if self.offset != NULL:
                     along += value * self.offset[j]
-                    projected += value * self.view_sums[j]
+                    projected += value * self.column_sums[j]
         self.workers[w].tally = tally
         self.workers[w].along, self.workers[w].projected = along, projected
         return start
@@ -286,7 +278,7 @@ cdef class Sweeper:
                 # subtracting large numbers. So the line search stays exact for tiny steps.
                 sums[SLOPE] -= worker.tally.decrease + worker.tally.ridge / 2 + (
                     worker.sums[2]
-                    + worker.along * (2 * worker.projected + worker.along * self.view_mass)
+                    + worker.along * (2 * worker.projected + worker.along * self.mass)
                 ) / (2 * own)
 
     cdef void _merge(self, int64_t start, int64_t stop, double unit, double* out) noexcept nogil:
@@ -309,10 +301,7 @@ cdef class Sweeper:
                     i = start + k
                     value = view[i] - self.r[i]
                     delta[i] += value
-                    own[k] += value * value * or_default(self.view_inverse, i, 1)
-            if self.view_weights != self.weights:
-                for i in range(start, start + n):
-                    delta[i] *= self.view_inverse[i] * or_default(self.weights, i, 1)
+                    own[k] += value * value * or_default(self.inverse, i, 1)
             for k in range(n):
                 delta[start + k] *= unit
                 projected[k] += delta[start + k] * or_default(self.direction, start + k, 1)

@@ -15,7 +15,7 @@ from ...rounding import is_flat, require_finite
 from ...spec import Array, pick, ranges
 
 
-class Moments:
+class KeptMoments:
     """Each column's weighted sum of squares and sum, kept for as long as the weights."""
 
     def __init__(self, n_coordinates: int) -> None:

@@ -1,6 +1,7 @@
 """Minimise the model by rounds of block updates, on threads and ranks.
 
 Each rank takes all rows of a share of the columns. The shared vector is `H A d`, for the step `d`.
+The method and its cost are those of `coordinate_descent.py`, with a column for each output.
 """
 
 from __future__ import annotations

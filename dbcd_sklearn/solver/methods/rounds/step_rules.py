@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from copy import copy
 
 import numpy as np
 
@@ -25,8 +24,6 @@ from .schedule import (
     threads_pay,
 )
 
-#: At this load of an entry, half of the other workers are expected to repeat a change to it.
-HALF_LOAD = 0.5
 #: Blocks are shuffled in runs, which grow by one for each so many blocks.
 SHUFFLED_RUNS = 4096
 #: A run has at most this many blocks.
@@ -114,34 +111,6 @@ class Search:
         starts = np.arange(0, len(blocks), run)
         places = (self._sampler.draw(starts, len(starts))[:, None] + np.arange(run)).ravel()
         return blocks[places[places < len(blocks)]]
-
-    def damp_intercept(self, curvature: ColumnCurvature) -> ColumnCurvature:
-        """`damped_weights` for the one entry that no line stores, which costs nothing."""
-        damped = copy(curvature)
-        assert curvature.design.direction is not None
-        damped.mass += (self.all_workers - 1) * curvature.design.direction[-1] ** 2
-        return damped
-
-    def damped_weights(self, curvature: ColumnCurvature) -> Array:
-        """Weights that count a worker's change to an entry as often as others will repeat it.
-
-        All workers see the same error in an entry that many blocks touch, and all correct it.
-        Left alone, that makes the line search cut every step.
-        """
-        layout, design, diagonal = curvature.layout, curvature.design, curvature.diagonal()
-        reach = 1 / np.where(diagonal > 0, diagonal, np.inf) / self.n_rounds
-        load = np.zeros(design.n_entries)
-        load[: design.lines.length] = passes.combine_powers(
-            design.lines, reach, 2, design.n_threads
-        )
-        layout.comm.sum(load[: layout.n_shared])
-        if design.offset is not None and design.direction is not None:
-            load += layout.total(reach @ design.offset**2) * design.direction**2
-        weights = np.ones(design.n_entries) if curvature.weights is None else curvature.weights
-        load *= weights
-        others = np.full(design.n_entries, self.all_workers - 1.0)
-        others[layout.n_shared : design.lines.length] = self.n_workers - 1
-        return weights * (1 + others * load / (load + HALF_LOAD))
 
 
 class Eso:

@@ -18,22 +18,20 @@ from ...meter import Meter
 from ...rounding import SUM_ERROR
 from ...spec import Array, Settings
 from ..subproblem import Step, Subproblem
-from .curvature import ColumnCurvature, Moments
+from .curvature import KeptMoments
 from .schedule import STALE_ROUNDS, band_latency
 from .step_rules import Eso, Search
 from .true_gradient import TrueGradient
 
 
 @dataclass
-class Memory:
+class RoundsMemory:
     """What lasts from one working set to the next."""
 
     sampler: Sampler
     #: How much shorter than the rule says steps have to be, under a stale exchange.
     damping: float = 1.0
-    moments: Moments | None = None
-    #: The weights by which workers count their own changes, as the first working set chose them.
-    damped: tuple[Array, Moments] | None = None
+    moments: KeptMoments | None = None
 
 
 class Iterate(NamedTuple):
@@ -65,9 +63,9 @@ class Workers:
     """This rank's blocks of a working set, and the threads that update them."""
 
     def __init__(
-        self, subproblem: Subproblem, settings: Settings, meter: Meter, memory: Memory
+        self, subproblem: Subproblem, settings: Settings, meter: Meter, memory: RoundsMemory
     ) -> None:
-        self._subproblem, self.meter, self._memory = subproblem, meter, memory
+        self.meter, self._memory = meter, memory
         design, penalty = subproblem.layout.design, subproblem.penalty
         # Following the true gradient, an intercept needs all of it.
         all_entries = subproblem.follows_loss and (design.centred or design.offset is not None)
@@ -76,7 +74,7 @@ class Workers:
         )
         self.penalty = penalty = penalty if local.blocks is None else penalty.take(local.blocks)
         if memory.moments is None or not subproblem.constant_curvature:
-            memory.moments = Moments(design.n_coordinates)
+            memory.moments = KeptMoments(design.n_coordinates)
         weights = None if subproblem.weights is None else local.spread(subproblem.weights)
         self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
         self.layout = layout = self.curvature.layout
@@ -119,31 +117,14 @@ class Workers:
         return self._in_place(self._bands)
 
     def _in_place(self, bands: Bands) -> Sweeper:
-        return Sweeper(self.iterate, self.curvature, self.curvature, self._prox, bands)
+        return Sweeper(self.iterate, self.curvature, self._prox, bands)
 
     @cached_property
     def team(self) -> Sweeper:
-        rule, true, design = self.rule, self.curvature, self.layout.design
-        of_views = of_steps = true
-        if isinstance(rule, Eso):
-            of_steps = rule.curvature(true)
-        elif self._subproblem.crowded and rule.searches and rule.all_workers > 2:
-            of_views = of_steps = self._damped(rule)
-        elif rule.searches and design.n_entries > design.lines.length:
-            of_views = of_steps = rule.damp_intercept(true)
+        rule, true = self.rule, self.curvature
+        of_steps = rule.curvature(true) if isinstance(rule, Eso) else true
         prox = self._prox if of_steps is true else self.penalty.prox(of_steps, rule.frozen)
-        return Sweeper(self.iterate, true, of_views, prox, rule.n_workers)
-
-    def _damped(self, rule: Search) -> ColumnCurvature:
-        memory, work = self._memory, 0
-        if memory.damped is None:
-            moments = Moments(self._subproblem.layout.design.n_coordinates)
-            memory.damped = rule.damped_weights(self.curvature), moments
-            work = self.layout.design.lines.nnz
-        weights, moments = memory.damped
-        curvature, more = moments.curvature(self.layout, self._local.ids, weights)
-        self.meter.add(self.layout.total(work + more))
-        return curvature
+        return Sweeper(self.iterate, true, prox, rule.n_workers)
 
     def plan(self, blocks: Array) -> float:
         """Agree on the rounds of a sweep over these blocks, and return its work."""
