@@ -23,6 +23,11 @@ class Link(NamedTuple):
     bandwidth: float = math.inf
 
 
+def slice_edges(length: int, n_ranks: int) -> list[int]:
+    """Where each rank's even share of a vector starts, and where the last ends."""
+    return [length * rank // n_ranks for rank in range(n_ranks + 1)]
+
+
 class Exchange(Protocol):
     """A way to spread the rounds' changes in the shared vector."""
 
@@ -62,6 +67,18 @@ class Communicator:
         """`sum` an array, and a few float64 that need no message of their own."""
         self.sum(values)
         self.sum(few)
+
+    def own_slice(self, length: int) -> slice:
+        """This rank's even share of a vector. It sends nothing."""
+        return slice(*slice_edges(length, self.size)[self.rank : self.rank + 2])
+
+    def sum_slices(self, values: NDArray[Any]) -> NDArray[Any]:
+        """`own_slice` of the sum of a contiguous vector over the ranks: a reduce-scatter."""
+        return values
+
+    def join_slices(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Fill a contiguous vector with each rank's `own_slice`, and return it: an all-gather."""
+        return values
 
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
         """Replace a contiguous array by its maximum over the ranks, and return it."""

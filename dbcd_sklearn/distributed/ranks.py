@@ -80,6 +80,19 @@ class MPICommunicator(Communicator):
             self._wire.meter.bytes_sent += few.nbytes
             self._wire.reduce_all(flat, self._wire.mpi.SUM)
 
+    def sum_slices(self, values: NDArray[Any]) -> NDArray[Any]:
+        flat = _flat(values, written=False)
+        total = np.empty_like(flat[self.own_slice(flat.size)])
+        with self.lockstep(f"sum slices of {flat.size} {flat.dtype.str}"):
+            self._wire.reduce_scatter(flat, total)
+        return total
+
+    def join_slices(self, values: NDArray[Any]) -> NDArray[Any]:
+        flat = _flat(values)
+        with self.lockstep(f"join slices of {flat.size} {flat.dtype.str}"):
+            self._wire.all_gather(flat)
+        return values
+
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
         if values.dtype.char not in "efd":
             return self._reduce("max", values, self._wire.mpi.MAX)

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .communicator import slice_edges
+
 #: The longest message. Far below MPI 3's limit on counts, because a reduction takes temporary
 #: memory in proportion, and pieces of this size already reach a network's full rate.
 CHUNK_BYTES = 1 << 22
@@ -102,6 +104,27 @@ class Wire:
                 operation,
             )
         self.meter.bytes_sent += values.nbytes
+
+    def _sliced_chunks(self, values: NDArray[Any]) -> Iterator[tuple[NDArray[Any], list[int]]]:
+        """Each message of a vector, and how much of it lies in each rank's slice."""
+        edges = np.array(slice_edges(values.size, self.size))
+        for chunk in chunks(values.size, values.itemsize):
+            yield values[chunk], np.diff(edges.clip(chunk.start, chunk.stop)).tolist()
+
+    def reduce_scatter(self, values: NDArray[Any], total: NDArray[Any]) -> None:
+        """Write this rank's slice of the sum to `total`."""
+        calls, start = (self.comm.Reduce_scatter, self.comm.Ireduce_scatter), 0
+        for message, counts in self._sliced_chunks(values):
+            self._run(*calls, message, total[start : start + counts[self.rank]], counts)
+            start += counts[self.rank]
+        self.meter.bytes_sent += values.nbytes - total.nbytes
+
+    def all_gather(self, values: NDArray[Any]) -> None:
+        """Fill in the other ranks' slices."""
+        calls = self.comm.Allgatherv, self.comm.Iallgatherv
+        for message, counts in self._sliced_chunks(values):
+            self._run(*calls, self.mpi.IN_PLACE, [message, counts])
+            self.meter.bytes_sent += counts[self.rank] * values.itemsize
 
     def sum_to_first(self, values: NDArray[Any], total: NDArray[Any]) -> None:
         for chunk in chunks(values.size, values.itemsize):

@@ -36,6 +36,11 @@ def test_collectives_equal_numpy(world, limit):
             assert received[rank] is table[rank][rank]
             for sender in ranks:
                 assert_array_equal(received[sender], table[sender][rank], strict=True)
+        for dtype, length in [("d", 0), ("d", 2), ("d", 100), ("f", 333)]:
+            total, own = sum(draw(r, length, dtype) for r in ranks), comm.own_slice(length)
+            values = draw(rank, length, dtype)
+            values[own] = comm.sum_slices(values)
+            assert_array_equal(comm.join_slices(values), total, strict=True)
         counts, few = draw(rank, 300, "h"), draw(rank, 5)
         comm.sum_both(counts, few)
         assert_array_equal(counts, sum(draw(r, 300, "h") for r in ranks), strict=True)

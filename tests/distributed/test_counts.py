@@ -207,6 +207,21 @@ def test_a_dear_message_makes_fewer_rounds(world):
     assert counts[1] < counts[0] / 2
 
 
+@pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+def test_slices_of_the_coordinates_cost_no_passes_and_hardly_any_bytes(world, l1_ratio):
+    X, y = click_log()
+    shard = X[world.rank :: 3], y[world.rank :: 3]
+    model = SparseLogisticRegression(0.3, l1_ratio, n_jobs=2, backend=MPIBackend(world, **NARROW))
+    whole = clone(model).fit(*shard)
+    with overridden(LEAST_SLICED=0):
+        model.fit(*shard)
+    assert (model.solver_, model.converged_) == ("lbfgs", True)
+    assert abs(objective(model, X, y) - objective(whole, X, y)) <= model.dual_gap_ + whole.dual_gap_
+    assert model.n_iter_ <= 1.15 * whole.n_iter_
+    assert l1_ratio or model.history_["bytes"][-1] <= 1.1 * whole.history_["bytes"][-1]
+    assert len(set(world.allgather(model.coef_.tobytes()))) == 1
+
+
 def test_tau_sets_the_rounds_of_the_tiers(world):
     X, y = click_log()
     shard, histories = (X[world.rank :: 3], y[world.rank :: 3]), []

@@ -21,7 +21,7 @@ def test_products(storage):
     v, w = V[:, 0].copy(), W[:, 0].copy()
     assert passes.dots(lines, v, 2) == pytest.approx((A @ v)[ROWS])
     assert passes.combine(lines, w, 3) == pytest.approx(MASS[0] @ A)
-    assert row_products.bend(lines, v, w, 2) == pytest.approx(MASS[0] * (A @ v) @ A)
+    assert row_products.hessian_product(lines, v, w, 2) == pytest.approx(MASS[0] * (A @ v) @ A)
     assert np.allclose(outputs.dots(lines, V, 2), (A @ V)[ROWS])
     assert np.allclose(outputs.combine(lines, W, 2), (MASS @ A).T)
     assert np.allclose(outputs.there_and_back(lines, V, w, 2), A.T * MASS[0] @ A @ V)

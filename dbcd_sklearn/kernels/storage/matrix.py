@@ -75,7 +75,7 @@ class Matrix:
     def hessian_product(self, vector: Array, weights: Array | None, n_threads: int) -> Array:
         """`X.T @ (weights * (X @ vector))`, in one read of rows. No weights are all ones."""
         if self.by_rows:
-            return row_products.bend(self.lines, vector, weights, n_threads)
+            return row_products.hessian_product(self.lines, vector, weights, n_threads)
         image = self.times(vector, n_threads)
         if weights is not None:
             image *= weights

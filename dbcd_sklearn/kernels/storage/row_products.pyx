@@ -56,7 +56,7 @@ ctypedef fused index_t:
 
 cdef enum Product:
     IMAGE    # out = B @ vector
-    BENT     # out = B.T @ (weights * (B @ vector))
+    HESSIAN  # out = B.T @ (weights * (B @ vector))
     MOMENTS  # out = [weights @ B, weights @ B**2]
 
 
@@ -73,7 +73,7 @@ cdef struct Span:
     int64_t* end
 
 
-def bend(Lines rows, vector, weights, int n_threads):
+def hessian_product(Lines rows, vector, weights, int n_threads):
     """`L.T @ (weights * (L @ vector))`, where `L` has these rows. No weights are all ones."""
     cdef const double* v = doubles(vector, rows.length)
     cdef const double* w = doubles(weights, rows.n_lines)
@@ -86,14 +86,14 @@ def bend(Lines rows, vector, weights, int n_threads):
     for k in range(n):
         PyErr_CheckSignals()
         for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-            _bend_part(
+            _hessian_part(
                 rows, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, w,
                 out + part * stride,
             )
     return _total(sums, rows.length)
 
 
-cdef void _bend_part(
+cdef void _hessian_part(
     Lines rows, int64_t start, int64_t stop, const double* vector, const double* weights,
     double* out,
 ) noexcept nogil:
@@ -259,9 +259,10 @@ cdef class PackedRows:
         self._run(Task(IMAGE, doubles(vector, self.width), NULL, 0), doubles(result, 0), 0)
         return result
 
-    def bend(self, vector, weights):
+    def hessian_product(self, vector, weights):
         """`B.T @ (weights * (B @ vector))`. No weights are all ones."""
-        cdef Task task = Task(BENT, doubles(vector, self.width), doubles(weights, self.n_rows), 0)
+        cdef const double* w = doubles(weights, self.n_rows)
+        cdef Task task = Task(HESSIAN, doubles(vector, self.width), w, 0)
         sums = np.zeros((self.n_parts, self.width + 16))
         self._run(task, doubles(sums, 0), self.width + 16)
         return _total(sums, self.width)

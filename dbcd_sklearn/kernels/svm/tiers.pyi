@@ -10,9 +10,9 @@ HEADER: int
 
 def in_runs(rows: Array, firsts: Array, run: int) -> Array: ...
 
-class Workers:
-    onward: float
-    backward: float
+class TierWorkers:
+    over_relaxation: float
+    under_relaxation: float
     heavy_weights: Array
     message: Array
     last_steps: Array

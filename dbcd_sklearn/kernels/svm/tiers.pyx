@@ -60,11 +60,11 @@ cdef struct Cell:
 
 # A round's message is these sums over its workers, and then the change of the heavy entries.
 cdef enum:
-    DECREASE  # of each worker's own model
-    BEND      # that model's curvature along the worker's steps, as if rows were orthogonal
-    OWN       # its exact curvature on the heavy entries
-    SLOPE     # of the terms along the steps, with the L1 term replaced by its chord
-    RIDGE     # their curvature along the steps
+    DECREASE   # of each worker's own model
+    CURVATURE  # that model's curvature along the worker's steps, as if rows were orthogonal
+    OWN        # its exact curvature on the heavy entries
+    SLOPE      # of the terms along the steps, with the L1 term replaced by its chord
+    RIDGE      # their curvature along the steps
     N_SUMS
 
 HEADER = N_SUMS
@@ -182,7 +182,7 @@ def in_runs(rows, firsts, int64_t run):
 
 
 @cython.final
-cdef class Workers:
+cdef class TierWorkers:
     """The workers of one rank, and their views of the weights."""
 
     cdef Lines rows
@@ -203,7 +203,7 @@ cdef class Workers:
     cdef Worker* workers
     cdef list owners
     #: Factors on a row's exact step, if it goes the way of its last one and if it turns back.
-    cdef public double onward, backward
+    cdef public double over_relaxation, under_relaxation
     #: The weights of the heavy entries, which all views have between rounds.
     cdef readonly object heavy_weights
     cdef readonly object message
@@ -217,7 +217,7 @@ cdef class Workers:
         """
         cdef int64_t n = rows.n_lines
         self.rows, self.constant, self.n_workers = rows, constant, n_workers
-        self.length, self.onward, self.backward = rows.length + 1, 1, 1
+        self.length, self.over_relaxation, self.under_relaxation = rows.length + 1, 1, 1
         self.lead = max(min(CELLS_AHEAD * n // (rows.nnz + 1), ROWS_AHEAD - 1), 1)
         self.x, self.table = doubles(x, n), doubles(table, 5 * n)
         self.image = doubles(image, self.length)
@@ -344,7 +344,9 @@ cdef class Workers:
         cdef double curvature = seen.gain + self.constant * self.constant * last.gain + l2
         slope += l2 * old
         cdef double turn = slope * self.steps[i]
-        cdef double factor = self.onward if turn < 0 else self.backward if turn > 0 else 1
+        cdef double factor = (
+            self.over_relaxation if turn < 0 else self.under_relaxation if turn > 0 else 1
+        )
         cdef double new = _minimiser(old, slope, curvature / factor, l1, lower, upper)
         cdef double step = new - old
         # The row's Fenchel-Young gap is what a step would gain if the weights stood still.
@@ -363,7 +365,7 @@ cdef class Workers:
         worker.sums[SLOPE] += (self.table[2 * n + i] + l2 * old) * step
         worker.sums[SLOPE] += l1 * (fabs(new) - fabs(old))
         worker.sums[RIDGE] += l2 * step * step
-        worker.sums[BEND] += curvature * step * step
+        worker.sums[CURVATURE] += curvature * step * step
         worker.moved += curvature * step * step
         worker.largest = max(worker.largest, curvature * step * step)
 
@@ -396,7 +398,7 @@ cdef class Workers:
 
     def solve_apart(self, Lines rows, x, table, heavy_gains, int n_sweeps):
         """Sweep `x`, for any rows, from the first worker's view but with exact gains."""
-        cdef Workers apart = Workers.__new__(Workers)
+        cdef TierWorkers apart = TierWorkers.__new__(TierWorkers)
         cdef int64_t i, j, k, n = rows.n_lines
         cdef const double* gains = doubles(heavy_gains, self.n_heavy)
         cdef const double* weights = doubles(self.heavy_weights, self.n_heavy)
@@ -411,7 +413,7 @@ cdef class Workers:
         apart.rows, apart.length, apart.constant = rows, self.length, self.constant
         apart.x, apart.table = doubles(x, n), doubles(table, 5 * n)
         apart.steps, apart.rests = doubles(steps, 0), <uint8_t*> address(rests)
-        apart.onward, apart.backward = self.onward, 1
+        apart.over_relaxation, apart.under_relaxation = self.over_relaxation, 1
         memset(&worker, 0, sizeof(Worker))
         with nogil:
             for i in range(n):
@@ -503,10 +505,10 @@ cdef inline double _minimiser(
     double old, double slope, double curvature, double l1, double lower, double upper
 ) noexcept nogil:
     """Of `slope * d + curvature * d^2 / 2 + l1 * |old + d|`, as `old + d` within the bounds."""
-    cdef double pull = curvature * old - slope
-    if fabs(pull) <= l1:
+    cdef double target = curvature * old - slope
+    if fabs(target) <= l1:
         return old if l1 == 0 and curvature == 0 else 0
-    cdef double new = old - (slope + l1 if pull > 0 else slope - l1) / curvature
+    cdef double new = old - (slope + l1 if target > 0 else slope - l1) / curvature
     new = min(max(new, lower), upper)
     return old if fabs(new) == INFINITY else new
 

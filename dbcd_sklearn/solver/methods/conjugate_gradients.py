@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...distributed.communicator import Communicator
+from ...kernels.descent import vectors
 from ..meter import Meter
 from ..spec import Array, by_row
 from .goal import Goal
@@ -28,6 +29,7 @@ def conjugate_gradients(
     inner: Callable[[Array, Array], float],
     goal: Goal,
     meter: Meter,
+    n_threads: int = 1,
 ) -> Array:
     """Nearly solve `product(step) = residual`, overwriting `residual`.
 
@@ -35,24 +37,25 @@ def conjugate_gradients(
     ranks the same number.
     """
     step, start, gain = np.zeros(residual.shape), meter.passes - meter.waived, 0.0
+    residual = np.ascontiguousarray(residual, np.float64)
     last: tuple[Array, Array, float] | None = None
     for iteration in range(1, MOST_ITERATIONS):
-        direction = precondition(residual)
+        direction = np.ascontiguousarray(precondition(residual), np.float64)
         if last is not None:
-            direction -= inner(direction, last[1]) / last[2] * last[0]
+            vectors.add(direction, -inner(direction, last[1]) / last[2], last[0], n_threads)
         slope = inner(residual, direction)
         if not slope > 0:
             break
-        change = product(direction)
+        change = np.ascontiguousarray(product(direction), np.float64)
         curvature = inner(direction, change)
         meter.calls += 1
         meter.add_sum()
         if not 0 < curvature < math.inf:
             break
         length, last = slope / curvature, (direction, change, curvature)
-        step += length * direction
+        vectors.add(step, length, direction, n_threads)
         gain += length * slope
-        residual -= length * change
+        vectors.add(residual, -length, change, n_threads)
         # Nash's test (1990): the model's decrease, unlike the residual, is the same in any metric.
         settled = iteration * length * slope <= goal.final * gain
         if settled and (goal.residual == math.inf or inner(residual, residual) <= goal.residual):

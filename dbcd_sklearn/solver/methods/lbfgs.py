@@ -1,7 +1,8 @@
 """Solve a working set by L-BFGS within an orthant: OWL-QN (Andrew and Gao, ICML 2007).
 
 Ranks keep their rows. A step reads them once and sums one vector as long as the working set, so
-neither the passes nor the bytes depend on the number of ranks or on the order of the rows.
+neither the passes nor the bytes depend on the number of ranks or on the order of the rows. Each
+rank does the rest of a step, which is about 70 passes over such vectors, on its own slice of them.
 """
 
 from __future__ import annotations
@@ -12,14 +13,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
-from ..data.layouts import Layout
+from ...kernels.descent import vectors
+from ..data.layouts import Layout, Slices
 from ..meter import Meter
 from ..objectives.hessian import Hessian
 from ..objectives.separable import Separable
 from ..spec import Array
-from .conjugate_gradients import agreed_inner, conjugate_gradients
+from .conjugate_gradients import conjugate_gradients
 from .goal import MOST_SWEEPS, Goal
 from .preconditioner import Preconditioner, SampledBlocks
 from .row_hessian import RowHessian
@@ -51,11 +52,10 @@ class Orthant(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """A past step, the Hessian times it, and the terms of their inner product."""
+    """A past step, and the Hessian times it."""
 
     step: Array
     change: Array
-    products: Array
 
 
 class Lbfgs:
@@ -71,21 +71,28 @@ class Lbfgs:
 
     def arrange(self, blocks: Array) -> Array:
         """Keep the heavy blocks of the last working set, whose scores are too noisy to go by."""
-        return np.union1d(blocks, self._heavy) if len(self._heavy) else blocks
+        if not len(self._heavy):
+            return blocks
+        merged = np.sort(np.concatenate([blocks, self._heavy]), kind="stable")
+        return merged[np.diff(merged, prepend=-1) > 0]
 
     def solve(self, subproblem: Subproblem[Separable], goal: Goal) -> Step:
         meter, layout = self._meter, subproblem.layout
         ids, sizes = subproblem.ids, subproblem.sizes
-        l1, l2, linear = subproblem.penalty.table[:3]
+        slices, penalty = Slices(layout.comm, len(ids), layout.design.n_threads), subproblem.penalty
+        own, smooth = slices.own, subproblem.smooth
+        if slices.divided:
+            penalty = penalty.take(np.arange(own.start, own.stop))
+        l1, l2, linear = penalty.table[:3]
         # The two solves of an interior-point step share what is prepared.
         if self._prepared is None or self._prepared[0] is not subproblem.hessian:
             self._prepared = None
             if self._rows is None or not self._rows.serves(ids, sizes):
                 self._rows = None
                 self._rows = WorkingRows(layout.design, ids, sizes)
-            rows = RowHessian(subproblem, self._rows)
+            rows = RowHessian(subproblem, self._rows, slices)
             meter.add(rows.setup)
-            preconditioner = Preconditioner(subproblem, rows.diagonal, l2, self._samples)
+            preconditioner = Preconditioner(subproblem, rows.diagonal, l2, self._samples, slices)
             self._prepared = subproblem.hessian, rows, preconditioner
         _, hessian, metric = self._prepared
         self._prepared = self._prepared if goal.residual < math.inf else None
@@ -94,31 +101,29 @@ class Lbfgs:
         def product(step: Array) -> Array:
             meter.add(hessian.work)
             self._samples.steered += hessian.work
-            change = hessian.own_product(step)
-            if layout.comm.size > 1:
-                # Ranks sum in float32, which does for steering, in units that cannot overflow.
-                unit = metric.roots * (np.abs(metric.roots * step).max() or 1.0)
-                change = layout.comm.sum((change / unit).astype(np.float32)) * unit
+            change = _summed_product(hessian, slices, metric.roots, step, rounds_step=smooth)
             change += l2 * step
             return change
 
         # Steps pass over a column without curvature, which only its penalty still cares about.
-        idle = (hessian.diagonal + l2 <= 1e-300) & (np.abs(subproblem.gradient + linear) < l1)
-        x = subproblem.penalty.nearest(np.where(idle, 0.0, subproblem.x))
-        gradient = subproblem.gradient + linear + l2 * x
-        if subproblem.smooth:
+        gradient = subproblem.gradient[own] + linear
+        idle = (hessian.diagonal + l2 <= 1e-300) & (np.abs(gradient) < l1)
+        x = penalty.nearest(np.where(idle, 0.0, subproblem.x[own]))
+        gradient += l2 * x
+        if smooth:
             # With exact line searches and nothing in the way, L-BFGS is conjugate gradients.
             metric.restrict(None)
-            inner = agreed_inner(layout.comm)
-            x += conjugate_gradients(-gradient, product, metric.solve, inner, goal, meter)
+            x += conjugate_gradients(
+                -gradient, product, metric.solve, slices.agreed_dot, goal, meter, slices.n_threads
+            )
         else:
             if subproblem.penalty.level:
                 self._heavy = subproblem.blocks[sizes > NOISY_COLUMN * np.median(sizes)]
             self._descend(
-                _OrthantSteps(subproblem.penalty, metric, x, gradient), product, layout, goal
+                _OrthantSteps(penalty, metric, slices, x, gradient), product, layout, goal
             )
         # Ranks on different processors may differ in the last digits, which only steered.
-        return Step(layout.comm.broadcast(x), hessian.image)
+        return Step(slices.join(x) if slices.divided else layout.comm.broadcast(x), hessian.image)
 
     def _descend(
         self, steps: _OrthantSteps, product: Callable[[Array], Array], layout: Layout, goal: Goal
@@ -136,73 +141,92 @@ class Lbfgs:
             meter.add_sum()
 
 
+def _summed_product(
+    hessian: RowHessian, slices: Slices, roots: Array, step: Array, rounds_step: bool
+) -> Array:
+    """The Hessian times `step`. Ranks send float32, which does for steering.
+
+    In units of `roots`, the columns' norms, nothing overflows. With `rounds_step`, `step` becomes
+    what was sent, so that the product is that of `step` however ill-conditioned the Hessian is.
+    """
+    if slices.comm.size == 1:
+        return hessian.own_product(step)
+    whole, own_roots = step, roots[slices.own]
+    scaled = own_roots * step
+    unit = slices.largest(scaled) or 1.0
+    if slices.divided:
+        whole = slices.join((scaled / unit).astype(np.float32)) / roots
+        whole *= unit
+        if rounds_step:
+            step[:] = whole[slices.own]
+    change = slices.sum(vectors.narrowed(hessian.own_product(whole), roots, unit))
+    return vectors.widened(change, own_roots, unit)
+
+
 class _OrthantSteps:
     """The steps on one working set. They update `x`, and the `gradient` of all but the L1 term."""
 
     def __init__(
-        self, penalty: Separable, metric: Preconditioner, x: Array, gradient: Array
+        self, penalty: Separable, metric: Preconditioner, slices: Slices, x: Array, gradient: Array
     ) -> None:
-        self._table, self._metric, self.x, self._gradient = penalty.table, metric, x, gradient
-        self._penalty = penalty
+        self._penalty, self._metric, self._slices = penalty, metric, slices
+        self.x, self._gradient, self._rows = x, gradient, np.empty((4, len(x)))
+        self._orthant = Orthant(*self._rows)
         self._pairs: deque[Pair] = deque(maxlen=LBFGS_PAIRS)
         self._length = FIRST_LBFGS_LENGTH
 
     def assess(self) -> float:
         """Find the orthant of the next step, and return how far a plain step would move."""
-        (l1, _, _, lower, upper), x, gradient = self._table, self.x, self._gradient
-        positive, negative, kinked = x > 0, x < 0, l1 > 0
-        # The slopes just above and just below `x`.
-        above = gradient + np.where(negative, -l1, l1)
-        below = gradient + np.where(positive, l1, -l1)
-        up, down = (above < 0) & (x < upper), (below > 0) & (x > lower)
-        free = up | down | ((positive | negative) & (lower < x) & (x < upper))
-        lower = np.where(kinked & (positive | ~(negative | down)), np.maximum(lower, 0), lower)
-        upper = np.where(kinked & (negative | ~(positive | up)), np.minimum(upper, 0), upper)
-        if self._penalty.constrained:
-            lower, upper = np.where(free, lower, x), np.where(free, upper, x)
-        self._orthant = Orthant(above * up + below * down, free.astype(np.float64), lower, upper)
+        terms = self._penalty.table, self._penalty.constrained
+        vectors.orthant(self.x, self._gradient, *terms, self._rows, self._slices.n_threads)
         self._metric.restrict(self._orthant.free)
         self._plain = self._metric.solve(self._orthant.gradient)
-        return float(self._plain @ self._orthant.gradient)
+        return self._slices.dot(self._plain, self._orthant.gradient)
 
-    def _direction(self) -> Array:
-        """Minus the L-BFGS step in the free coordinates."""
-        gradient, free = self._orthant[:2]
-        usable = [
-            (pair, curvature) for pair in self._pairs if (curvature := pair.products @ free) > 0
-        ]
+    def _direction(self) -> tuple[Array, float]:
+        """Minus the L-BFGS step in the free coordinates, by the two-loop recursion; its slope.
+
+        Each pass of the loops also takes the inner product that the next one needs.
+        """
+        (gradient, free), slices = self._orthant[:2], self._slices
+        curvatures = slices.total(*(vectors.dot(*p, slices.n_threads, free) for p in self._pairs))
+        usable = [each for each in zip(self._pairs, curvatures, strict=True) if each[1] > 0]
         if not usable:
-            return self._length * self._plain
-        rest, shares = gradient.copy(), []
-        for pair, curvature in reversed(usable):
-            shares.append(pair.step @ rest / curvature)
-            daxpy(pair.change, rest, a=-shares[-1])
-            rest *= free
-        last, curvature = usable[-1]
-        self._length = curvature / (last.change @ self._metric.solve(last.change * free))
+            return self._length * self._plain, self._length * slices.dot(self._plain, gradient)
+        steps, changes = zip(*(pair for pair, _ in usable), strict=True)
+        curvatures, shares = [curvature for _, curvature in usable], [0.0] * len(usable)
+        rest, inner = gradient.copy(), slices.dot(steps[-1], gradient)
+        for k in reversed(range(len(usable))):
+            shares[k] = inner / curvatures[k]
+            inner = slices.add(rest, -shares[k], changes[k], free, steps[k - 1])
+        norm = slices.dot(changes[-1], self._metric.solve(changes[-1] * free))
+        self._length = curvatures[-1] / (norm or math.nan)
         direction = self._length * self._metric.solve(rest)
-        for pair, curvature in usable:
-            daxpy(pair.step, direction, a=shares.pop() - pair.change @ direction / curvature)
-            direction *= free
-        return direction
+        inner = slices.dot(changes[0], direction)
+        for k, following in enumerate([*changes[1:], gradient]):
+            factor = shares[k] - inner / curvatures[k]
+            inner = slices.add(direction, factor, steps[k], free, following)
+        return direction, inner
 
     def propose(self) -> Array | None:
         """A step that stays in the orthant and starts downhill, if rounding leaves one."""
         gradient, _, lower, upper = self._orthant
-        direction = self._direction()
+        direction, slope = self._direction()
         for _ in range(_MOST_HALVINGS):
-            step = self._metric.project(self.x - direction, lower, upper) - self.x
-            if gradient @ step < -_KEPT_SLOPE * (gradient @ direction) < 0:
+            step = self._metric.project(self.x - direction, lower, upper)
+            self._slope = self._slices.add(step, -1.0, self.x, None, gradient)
+            if self._slope < -_KEPT_SLOPE * slope < 0:
                 return step
             direction /= 2
+            slope /= 2
         if not self._pairs:
             return None
         self._pairs.clear()
         return self.propose()
 
     def take(self, step: Array, change: Array) -> None:
-        """`change` is the Hessian times `step`."""
-        slope, curvature = self._orthant.gradient @ step, step @ change
+        """`step` is the one proposed, and `change` is the Hessian times it."""
+        slope, curvature = self._slope, self._slices.dot(step, change)
         # A whole step lands exactly on zeros and bounds, which is worth a little less descent.
         whole = -slope >= WHOLE_STEP * curvature
         length = 1.0 if whole else -slope / curvature if curvature > 0 else 0.0
@@ -210,8 +234,8 @@ class _OrthantSteps:
             # Only rounding is left, or an overflow, which the next check reports.
             self._gradient[:] = math.nan
             return
-        daxpy(step, self.x, a=length)
+        vectors.add(self.x, length, step, self._slices.n_threads)
         if self._penalty.constrained:
             self.x[:] = self._penalty.nearest(self.x)
-        daxpy(change, self._gradient, a=length)
-        self._pairs.append(Pair(step, change, step * change))
+        vectors.add(self._gradient, length, change, self._slices.n_threads)
+        self._pairs.append(Pair(step, change))

@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from ...kernels.descent.dense_model import solve_on_support, sweep_dense
 from ...kernels.descent.prox import SeparableProx
 from ..costs import BLAS_SPEED, cholesky_cost
+from ..data.layouts import Slices
 from ..meter import Meter
 from ..spec import Array
 from .gram import SINGLE_GRAM
@@ -88,7 +89,10 @@ class SampledBlocks:
 
 
 class Preconditioner:
-    """The block is that of a sample of the rows, scaled to the true diagonal."""
+    """The block is that of a sample of the rows, scaled to the true diagonal.
+
+    All vectors but `roots` are this rank's `slices` of them. Every rank has the whole block.
+    """
 
     def __init__(
         self,
@@ -96,15 +100,18 @@ class Preconditioner:
         diagonal: Array,
         l2: Array,
         samples: SampledBlocks,
+        slices: Slices,
     ) -> None:
         layout, ids = subproblem.layout, subproblem.ids
         matrix, curvature = layout.design.matrix, diagonal + l2
-        self._inverse = 1 / np.where(curvature > 1e-300, curvature, np.inf)
+        self._slices, curved = slices, curvature > 1e-300
+        self._inverse = 1 / np.where(curved, curvature, np.inf)
         #: The norm of each column, or 1 where that is zero.
-        self.roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
+        self.roots = slices.join(np.sqrt(np.where(curved, curvature, 1.0)))
         # A constant feature stores nothing, but is as heavy as any.
-        sizes = np.where(ids < matrix.n_columns, subproblem.sizes, layout.height)
-        stored, most = float(sizes.sum()), min(HEAVY_COUNTS[0], len(ids))
+        own = slices.own
+        sizes = np.where(ids[own] < matrix.n_columns, subproblem.sizes[own], layout.height)
+        (stored,), most = slices.total(float(sizes.sum())), min(HEAVY_COUNTS[0], len(ids))
         if samples.steered > SLOW_STEP * stored or samples.allowance:
             samples.allowance = max(samples.allowance, samples.steered / 2)
         exact, ranks = samples.allowance > 0, sizes
@@ -113,11 +120,11 @@ class Preconditioner:
             # A solve with the block is to cost no more than a product.
             most = min(most, max(int((SOLVE_SPEED * stored) ** 0.5), HEAVY_COUNTS[-1]))
             allowance = samples.allowance
-            ranks = layout.comm.broadcast(diagonal / l2) if l2.all() else sizes
-        top = np.flatnonzero(ranks >= np.partition(ranks, -most)[-most])
-        top = top[np.argsort(-ranks[top], kind="stable")]
+            if not layout.maximum(not l2.all()):
+                ranks = diagonal / l2 if slices.divided else layout.comm.broadcast(diagonal / l2)
+        top = slices.top(ranks, most)
         count, stride, cost = heavy_block(
-            sizes[top[:most]].tolist(),
+            slices.take(sizes, top).astype(np.int64).tolist(),
             layout.height,
             matrix.sparse,
             allowance,
@@ -128,9 +135,8 @@ class Preconditioner:
         block = samples.block(subproblem, ids[heavy], stride, cost)
         sampled = block.diagonal()
         # In units of `roots`, so that the diagonal is 1.
-        shares = (
-            diagonal[heavy] * self._inverse[heavy] / (1 + (EXACT_RIDGE if exact else HEAVY_RIDGE))
-        )
+        ridge = EXACT_RIDGE if exact else HEAVY_RIDGE
+        shares = slices.take(diagonal * self._inverse, heavy) / (1 + ridge)
         unit = np.sqrt(shares / np.where(sampled > 1e-300, sampled, np.inf))
         self._block = np.ascontiguousarray(block * unit * unit[:, None])
         np.fill_diagonal(self._block, 1)
@@ -138,7 +144,9 @@ class Preconditioner:
 
     def restrict(self, free: Array | None) -> None:
         """Make `solve` hold all but these coordinates still. None is all of them."""
-        chosen = np.arange(len(self._heavy)) if free is None else free[self._heavy].nonzero()[0]
+        chosen = np.arange(len(self._heavy))
+        if free is not None:
+            chosen = self._slices.take(free, self._heavy).nonzero()[0]
         if self._free is None or not np.array_equal(chosen, self._free):
             self._free, self._places = chosen, self._heavy[chosen]
             block = self._block if free is None else self._block[chosen].take(chosen, axis=1)
@@ -151,19 +159,22 @@ class Preconditioner:
         result, places = vector * self._inverse, self._places
         if len(places):
             roots = self.roots[places]
-            result[places] = dpotrs(self._factor, vector[places] / roots)[0] / roots
+            solved = dpotrs(self._factor, self._slices.take(vector, places) / roots)[0]
+            self._slices.put(result, places, solved / roots)
         return result
 
     def project(self, point: Array, lower: Array, upper: Array) -> Array:
         """The point of the box that is nearest by this matrix."""
         result, heavy = np.minimum(np.maximum(point, lower), upper), self._heavy
-        if (result[heavy] == point[heavy]).all():
+        point, lower, upper = (self._slices.take(each, heavy) for each in (point, lower, upper))
+        clipped = np.minimum(np.maximum(point, lower), upper)
+        if (clipped == point).all():
             return result
         roots, table = self.roots[heavy], np.zeros((5, len(heavy)))
-        table[3], table[4] = lower[heavy] * roots, upper[heavy] * roots
-        prox, x = SeparableProx(np.ones(len(heavy)), table), result[heavy] * roots
-        gradient = self._block @ (x - point[heavy] * roots)
+        table[3], table[4] = lower * roots, upper * roots
+        prox, x = SeparableProx(np.ones(len(heavy)), table), clipped * roots
+        gradient = self._block @ (x - point * roots)
         sweep_dense(self._block, prox, x, gradient, np.arange(len(heavy)), 2, 0.0)
         solve_on_support(self._block, prox, x, gradient)
-        result[heavy] = x / roots
+        self._slices.put(result, heavy, x / roots)
         return result

@@ -40,7 +40,7 @@ class InPlace:
     def times(self, vector: Array) -> Array:
         return self._matrix.times(vector, self._n_threads)
 
-    def bend(self, vector: Array, weights: Array | None) -> Array:
+    def hessian_product(self, vector: Array, weights: Array | None) -> Array:
         return self._matrix.hessian_product(vector, weights, self._n_threads)
 
     def moments(self, weights: Array | None) -> Array:

@@ -63,6 +63,23 @@ class NetPenalty(Separable):
     def norm_share(self) -> float:
         return self.l1_ratio
 
+    # These two need no table, which for all coordinates takes longer to fill than they do.
+
+    def value(self, x: Array) -> float:
+        return self._weighted(x, x, np.abs(x) if self.level else None)
+
+    def change(self, x: Array, step: Array) -> float:
+        growth = np.abs(x + step) - np.abs(x) if self.level else None
+        return self._weighted(step, 2 * x + step, growth)
+
+    def _weighted(self, u: Array, v: Array, sizes: Array | None) -> float:
+        """The penalty, with `u * v` for the squares and `sizes` for the absolute values."""
+        weights, ridge = self.weights, self.strength * (1 - self.l1_ratio)
+        total = u @ (v * (ridge / 2 if weights is None else ridge / 2 * weights)) if ridge else 0.0
+        if sizes is not None:
+            total += self.level * (sizes.sum() if weights is None else weights @ sizes)
+        return float(total)
+
     @cached_property
     def table(self) -> Array:  # type: ignore[override]
         table, ridge = np.empty((5, self.n_blocks)), self.strength * (1 - self.l1_ratio)

@@ -1,4 +1,8 @@
-"""Samples as blocks: the dual of the L2-penalised SVM, with the weight vector shared."""
+"""Samples as blocks: the dual of the L2-penalised SVM, with the weight vector shared.
+
+This is dual coordinate descent with shrinking (Hsieh et al., ICML 2008). A sweep reads the active
+rows once, and ranks sum vectors as long as the features.
+"""
 
 from __future__ import annotations
 

@@ -9,6 +9,9 @@ pass dual mass to another. Three things cure that.
   a worker counts its own change to an entry as often as others are likely to repeat it.
 * A line search after every round, on the heavy entries and the workers' own models of the light
   ones; and another after every sweep, on all.
+
+Counting one's own change several times is the local subproblem of CoCoA+ (Ma et al., ICML 2015),
+here with a factor for each entry. A sweep reads the active rows once.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...distributed.communicator import Communicator
+from ...kernels.descent import vectors
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import row_products
 from ...kernels.storage.lines import Lines
@@ -50,9 +54,9 @@ WHOLE_ROUND = 0.6
 #: Over-relaxation starts after this many sweeps.
 PLAIN_SWEEPS = 4
 #: A row that goes on as it did takes this multiple of its exact step.
-ONWARD = 1.5
+OVER_RELAXATION = 1.5
 #: A row that turns back takes this multiple.
-BACKWARD = 0.7
+UNDER_RELAXATION = 0.7
 #: Progress is slow if a sweep's gap is over this share of the one before.
 SLOW_TIERS = 0.5
 
@@ -93,7 +97,7 @@ class Tiers:
         n_threads = tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
         if not isinstance(settings.tau, str):
             n_threads = min(n_threads, blocks_per_round(settings.tau, rows.n_lines))
-        self._workers = tiers.Workers(rows, constant, x, table, self._image, n_threads)
+        self._workers = tiers.TierWorkers(rows, constant, x, table, self._image, n_threads)
         self._n_workers = sum(comm.collect(n_threads))
         self._divide(n_rows, settings.n_threads)
         #: The share of its full weight that the proximal term has.
@@ -107,7 +111,7 @@ class Tiers:
     def _divide(self, n_rows: float, n_threads: int) -> None:
         """Find each entry's load, and with it its tier."""
         comm, (_, ridge, _, lower, upper) = self._comm, self._table
-        # A plain hinge bends as if it were smoothed over a unit of margin.
+        # A plain hinge has the curvature of one that is smoothed over a unit of margin.
         softness = ridge if self._smooth else 0.5 / np.maximum(upper, -lower)
         usable = np.flatnonzero(lower < upper)
         load = comm.sum(row_products.loads(self._rows, usable, self._constant, softness, n_threads))
@@ -195,7 +199,7 @@ class Tiers:
         workers = self._workers
         self._n_sweeps += 1
         if self._n_sweeps > PLAIN_SWEEPS:
-            workers.onward, workers.backward = ONWARD, BACKWARD
+            workers.over_relaxation, workers.under_relaxation = OVER_RELAXATION, UNDER_RELAXATION
         load = follow * self._load / n_rounds
         workers.set_heavy_gains(follow * self._repeats(load, self._half_load))
         workers.heavy_weights[:] = start
@@ -206,16 +210,23 @@ class Tiers:
         for k in range(n_rounds):
             part = order[len(order) * k // n_rounds : len(order) * (k + 1) // n_rounds]
             workers.sweep(part, firm)
-            (decrease, bend, own, slope, ridge), change = self.messages.sum_round(workers.message)
+            (decrease, curvature, own, slope, ridge), change = self.messages.sum_round(
+                workers.message
+            )
             moved, length = follow * change, 1.0
             # The curvature that the workers' changes have together, beyond what each allowed for.
-            excess, bend = moved @ change - own, max(bend, own)
-            if self._n_workers > 1 and decrease + bend / 2 < WHOLE_ROUND * (bend + excess):
-                length, n_shortened = (decrease + bend / 2) / (bend + excess), n_shortened + 1
+            excess, curvature = moved @ change - own, max(curvature, own)
+            if self._n_workers > 1 and decrease + curvature / 2 < WHOLE_ROUND * (
+                curvature + excess
+            ):
+                length, n_shortened = (
+                    (decrease + curvature / 2) / (curvature + excess),
+                    n_shortened + 1,
+                )
                 workers.shorten(part, length)
-            clash = max(clash, excess / (bend or 1.0))
-            workers.heavy_weights[:] += length * moved
-            total += length * workers.message[tiers.HEADER :]
+            clash = max(clash, excess / (curvature or 1.0))
+            vectors.add(workers.heavy_weights, length, moved, 1)
+            vectors.add(total, length, workers.message[tiers.HEADER :], 1)
             sums += decrease, length * slope, length**2 * ridge
         self._half_load = next_half_load(self._half_load, n_shortened / n_rounds, clash)
         return _Rounds(self.messages.sum_sweep(total), *sums.tolist())
@@ -234,12 +245,12 @@ class Tiers:
         own = (len(light) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         along, norm = comm.sum(np.array(workers.measure(light, *own))).tolist()
         slope = rounds.slope + along * unit + start @ rounds.change
-        bend, length = rounds.ridge + norm * unit**2 + follow @ rounds.change**2, 1.0
-        if -slope < WHOLE_ROUND * bend:
-            length = max(-slope / bend, 0.0) if bend else 0.0
+        curvature, length = rounds.ridge + norm * unit**2 + follow @ rounds.change**2, 1.0
+        if -slope < WHOLE_ROUND * curvature:
+            length = max(-slope / curvature, 0.0) if curvature else 0.0
             workers.retreat(active, length)
         workers.spread(light, length * unit)
-        return length * rounds.change, -length * (slope + length * bend / 2)
+        return length * rounds.change, -length * (slope + length * curvature / 2)
 
     def _focus(self, active: Array, follow: Array, weights: Array) -> Array:
         """Sweep the rows that moved most again. Returns the change of the heavy entries."""

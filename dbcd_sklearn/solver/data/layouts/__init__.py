@@ -3,6 +3,7 @@
 from .base import Layout, LocalColumns
 from .columns import Columns, with_whole_columns
 from .rows import Rows
+from .slices import Slices
 from .whole import Whole
 
-__all__ = ["Columns", "Layout", "LocalColumns", "Rows", "Whole", "with_whole_columns"]
+__all__ = ["Columns", "Layout", "LocalColumns", "Rows", "Slices", "Whole", "with_whole_columns"]

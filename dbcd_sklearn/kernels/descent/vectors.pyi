@@ -1,0 +1,28 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+def dot(
+    u: NDArray[Any], v: NDArray[Any], n_threads: int, mask: NDArray[Any] | None = None
+) -> float: ...
+def add(
+    out: NDArray[Any],
+    factor: float,
+    vector: NDArray[Any],
+    n_threads: int,
+    mask: NDArray[Any] | None = None,
+    other: NDArray[Any] | None = None,
+) -> float: ...
+def narrowed(values: NDArray[Any], units: NDArray[Any], unit: float) -> NDArray[Any]: ...
+def widened(values: NDArray[Any], units: NDArray[Any], unit: float) -> NDArray[Any]: ...
+def quantised(
+    values: NDArray[Any], factors: NDArray[Any], factor: float, most: int
+) -> NDArray[Any]: ...
+def orthant(
+    x: NDArray[Any],
+    gradient: NDArray[Any],
+    table: NDArray[Any],
+    pins: bool,
+    out: NDArray[Any],
+    n_threads: int,
+) -> None: ...

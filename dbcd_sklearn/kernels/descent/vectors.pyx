@@ -1,0 +1,184 @@
+"""Arithmetic on long vectors, fused into single passes on threads.
+
+Each thread sums a fixed part, and the parts are added in order, so a thread count fixes the bits.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport rint
+from libc.stdint cimport int16_t, int64_t
+
+from dbcd_sklearn.kernels.storage.lines cimport doubles, parts_for
+from dbcd_sklearn.kernels.runtime cimport team
+
+cdef enum:
+    MOST_PARTS = 256
+    # A part is taken in pieces of this length, which stay in the first cache between two loops.
+    PIECE = 512
+
+
+cdef struct Update:
+    double* out
+    const double* vector
+    const double* mask
+    const double* other
+    double factor
+
+
+cdef inline int _parts(int64_t n, int n_threads) noexcept nogil:
+    return min(parts_for(1.0 * n, n_threads), MOST_PARTS)
+
+
+cdef inline double _dot(const double* u, const double* v, int64_t n) noexcept nogil:
+    cdef double sums[8]
+    cdef double rest = 0
+    cdef int64_t k, lane
+    for lane in range(8):
+        sums[lane] = 0
+    for k in range(n // 8):
+        for lane in range(8):
+            sums[lane] += u[8 * k + lane] * v[8 * k + lane]
+    for k in range(n - n % 8, n):
+        rest += u[k] * v[k]
+    for lane in range(8):
+        rest += sums[lane]
+    return rest
+
+
+cdef double _update_part(Update task, int64_t start, int64_t stop) noexcept nogil:
+    cdef double masked[PIECE]
+    cdef double total = 0
+    cdef double* piece
+    cdef int64_t k, n
+    while start < stop:
+        n, piece = min(PIECE, stop - start), task.out + start
+        if task.vector != NULL and task.mask != NULL:
+            for k in range(n):
+                piece[k] = (piece[k] + task.factor * task.vector[start + k]) * task.mask[start + k]
+        elif task.vector != NULL:
+            for k in range(n):
+                piece[k] += task.factor * task.vector[start + k]
+        elif task.mask != NULL:
+            for k in range(n):
+                masked[k] = piece[k] * task.mask[start + k]
+            piece = masked
+        if task.other != NULL:
+            total += _dot(piece, task.other + start, n)
+        start += n
+    return total
+
+
+cdef double _update(Update task, int64_t n, int n_threads) noexcept nogil:
+    cdef double sums[MOST_PARTS]
+    cdef double total = 0
+    cdef int part, n_parts = _parts(n, n_threads)
+    if n_parts == 1:
+        return _update_part(task, 0, n)
+    for part in prange(n_parts, num_threads=team(n_parts), schedule="static"):
+        sums[part] = _update_part(task, n * part // n_parts, n * (part + 1) // n_parts)
+    for part in range(n_parts):
+        total += sums[part]
+    return total
+
+
+def dot(u, v, int n_threads, mask=None):
+    """`(u * mask) @ v`."""
+    cdef int64_t n = u.size
+    cdef Update task = Update(doubles(u, n), NULL, doubles(mask, n), doubles(v, n), 0)
+    cdef double total
+    with nogil:
+        total = _update(task, n, n_threads)
+    return total
+
+
+def add(out, double factor, vector, int n_threads, mask=None, other=None):
+    """Set `out` to `(out + factor * vector) * mask`. Returns `out @ other`, or 0 without one."""
+    cdef int64_t n = out.size
+    cdef Update task = Update(
+        doubles(out, n), doubles(vector, n), doubles(mask, n), doubles(other, n), factor
+    )
+    cdef double total
+    with nogil:
+        total = _update(task, n, n_threads)
+    return total
+
+
+def narrowed(values, units, double unit):
+    """`values / (units * unit)` as float32."""
+    cdef int64_t k, n = len(values)
+    cdef const double* value = doubles(values, n)
+    cdef const double* size = doubles(units, n)
+    result = np.empty(n, np.float32)
+    cdef float[::1] out = result
+    with nogil:
+        for k in range(n):
+            out[k] = <float> (value[k] / (size[k] * unit))
+    return result
+
+
+def widened(const float[::1] values, units, double unit):
+    """`values * (units * unit)` as float64."""
+    cdef int64_t k, n = len(values)
+    cdef const double* size = doubles(units, n)
+    result = np.empty(n)
+    cdef double* out = doubles(result, n)
+    with nogil:
+        for k in range(n):
+            out[k] = values[k] * (size[k] * unit)
+    return result
+
+
+def quantised(values, factors, double factor, int16_t most):
+    """`values * factors * factor`, rounded to int16 and clipped to `most` either way."""
+    cdef int64_t k, n = len(values)
+    cdef const double* value = doubles(values, n)
+    cdef const double* size = doubles(factors, n)
+    cdef double count, limit = most
+    result = np.empty(n, np.int16)
+    cdef int16_t[::1] out = result
+    with nogil:
+        for k in range(n):
+            count = value[k] * size[k] * factor
+            count = count if count < limit else limit
+            out[k] = <int16_t> rint(count if count > -limit else -limit)
+    return result
+
+
+def orthant(x, gradient, table, bint pins, out, int n_threads):
+    """Write the orthant of `x` to the four rows of `out`; see `lbfgs.Orthant`.
+
+    `gradient` lacks the L1 term, and `table` is that of a separable penalty. With `pins`, the
+    box of a coordinate that is not free is a point.
+    """
+    cdef int64_t n = len(x)
+    cdef const double* point = doubles(x, n)
+    cdef const double* slope = doubles(gradient, n)
+    cdef const double* terms = doubles(table, 5 * n)
+    cdef double* rows = doubles(out, 4 * n)
+    cdef int part, n_parts = _parts(8 * n, n_threads)
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        _orthant_part(
+            point, slope, terms, pins, rows, n, n * part // n_parts, n * (part + 1) // n_parts
+        )
+
+
+cdef void _orthant_part(
+    const double* x, const double* gradient, const double* table, bint pins, double* out, int64_t n,
+    int64_t start, int64_t stop,
+) noexcept nogil:
+    cdef int64_t k
+    cdef double l1, lower, upper, above, below
+    cdef int positive, negative, up, down, free
+    for k in range(start, stop):
+        l1, lower, upper = table[k], table[3 * n + k], table[4 * n + k]
+        positive, negative = x[k] > 0, x[k] < 0
+        # The slopes just above and just below `x`.
+        above, below = gradient[k] + l1 * (1 - 2 * negative), gradient[k] - l1 * (1 - 2 * positive)
+        up, down = (above < 0) & (x[k] < upper), (below > 0) & (x[k] > lower)
+        free = up | down | ((positive | negative) & (lower < x[k]) & (x[k] < upper))
+        out[k], out[n + k] = above * up + below * down, free
+        lower = max(lower, 0.0) if (l1 > 0) & (positive | (1 - (negative | down))) else lower
+        upper = min(upper, 0.0) if (l1 > 0) & (negative | (1 - (positive | up))) else upper
+        out[2 * n + k] = x[k] if pins & (1 - free) else lower
+        out[3 * n + k] = x[k] if pins & (1 - free) else upper

@@ -1,0 +1,36 @@
+"""The fused passes over long vectors, against NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dbcd_sklearn.kernels.descent import vectors
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+@pytest.mark.parametrize("n", [0, 7, 1031, 300_001])
+def test_sums_and_inner_products(n, n_threads):
+    u, v, w = np.random.default_rng(0).normal(size=(3, n))
+    for mask in (None, 1.0 * (w > 0)):
+        kept, out = 1 if mask is None else mask, u.copy()
+        assert vectors.dot(u, v, n_threads, mask) == pytest.approx((u * kept) @ v)
+        assert vectors.add(out, 0.3, v, n_threads, mask, w) == pytest.approx(out @ w)
+        assert_allclose(out, (u + 0.3 * v) * kept, atol=1e-15)
+
+
+def test_short_numbers():
+    values, units = np.array([1e200, -3e-200, 0.0]), np.array([1e100, 1e-300, 1.0])
+    short = vectors.narrowed(values, units, 1e100)
+    assert_array_equal(short, np.float32([1, -3, 0]), strict=True)
+    assert_allclose(vectors.widened(short, units, 1e100), values)
+    counts = vectors.quantised(np.array([0.4, -0.4, 1e9, -1e9]), np.full(4, 2.0), 2.0, 100)
+    assert_array_equal(counts, np.int16([2, -2, 100, -100]), strict=True)
+
+
+def test_the_orthant_of_a_point():
+    x, gradient = np.array([[2, -2, 0, 0, 0, 0], [0.5, 0.5, 0.5, -3, 3, 3]])
+    table, out = np.repeat([[1], [0], [0], [-9], [9.0]], 6, axis=1), np.empty((4, 6))
+    table[3, -1] = 0
+    vectors.orthant(x, gradient, table, False, out, 1)
+    assert_array_equal(out[:2], [[1.5, -0.5, 0, -2, 2, 0], [1, 1, 0, 1, 1, 0]])
+    assert_array_equal(out[2:], [[0, -9, 0, 0, -9, 0], [9, 0, 0, 9, 0, 0]])
