@@ -154,7 +154,7 @@ def disk_table(options: Namespace, scratch: Path) -> str:
             ranks = n_ranks if n_ranks > 1 else None
             found = call(run, arguments, DATA_LIMIT // n_ranks, bool(ranks), ranks=ranks)
             size = sum(path.stat().st_size for path in Path(cache).rglob("*.*")) / 1e9
-        limit, passes = DATA_LIMIT // n_ranks // 10**9, int(joblib.load(model)[-1].n_iter_)
+        limit, passes = DATA_LIMIT // n_ranks // 10**9, int(np.max(joblib.load(model)[-1].n_iter_))
         costs = found["seconds"], found["CPU"], found["MB"] / 1000, size, found["reads"], passes
         rows.append([f"{n_files * options.rows:,}", n_ranks, limit, *costs])
         print(rows[-1], file=sys.stderr, flush=True)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 
+from .. import CoxRegressor
 from ..distributed import Communicator
 from .files import check_output, load_model, note, parts_of, save_model
 
@@ -25,8 +27,13 @@ def export(options: Namespace, comm: Communicator) -> int:
         from .tables.exporting import plain_encoder
 
         steps.insert(0, ("columns", plain_encoder(encoder)))
-        if exposure := getattr(encoder, "roles_", {}).get("exposure"):
-            remarks.append(f"the exported model predicts the rate for one unit of {exposure!r}.")
+        exposure = getattr(encoder, "roles_", {}).get("exposure")
+        unit = "" if exposure is None else f" for one unit of {exposure!r}"
+        if isinstance(final, CoxRegressor):
+            remarks.append(f"the exported model predicts the log risk{unit}.")
+        elif exposure is not None:
+            what = "" if is_classifier(final) else " the rate"
+            remarks.append(f"the exported model takes no exposure. It predicts{what}{unit}.")
     elif not getattr(final, "zero_based_", True):
         remarks.append("the exported model's first column is index 1 of the svmlight files.")
     save_model(Pipeline(steps), options.output)

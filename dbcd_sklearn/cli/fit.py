@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 
-from .. import GroupLasso, LinearSVR, LogisticRegression
+from .. import CoxRegressor, GroupLasso, LinearSVR, LogisticRegression
 from ..checkpoint import deferred_removal, prepare_folder
 from ..datasets.table import require_extra
 from ..datasets.text import STDIN
@@ -138,9 +138,10 @@ def _fitted(model: Any, sample: Sample, validation: Sample | None, options: Name
 
 def _narrow(model: Any) -> None:
     """These models keep the type of an X of float32, which codes beside the numbers hide."""
-    if isinstance(model, LinearRegressor | LogisticRegression) and not isinstance(model, LinearSVR):
+    kinds = LinearRegressor | LogisticRegression | CoxRegressor
+    if isinstance(model, kinds) and not isinstance(model, LinearSVR):
         model.coef_ = narrow(model.coef_, np.float32)
-        if model.fit_intercept:
+        if getattr(model, "fit_intercept", False):
             model.intercept_ = narrow(model.intercept_, np.float32)[()]
 
 

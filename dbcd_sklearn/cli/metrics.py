@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from scipy.special import xlogy
 from sklearn.base import is_classifier
 
-from .. import GammaRegressor, PoissonRegressor, TweedieRegressor
+from .. import CoxRegressor, GammaRegressor, PoissonRegressor, TweedieRegressor
 from ..distributed import Communicator
+from ..estimators.data.survival import concordance
 from .files import warn
 from .ranking import Ranking
 from .rows import Sample, offset_of
@@ -157,6 +158,24 @@ def _deviances(y: Array, mean: Array, power: float) -> Array:
     return np.asarray(2 * (y**two / (one * two) - y * mean**one / one + mean**two / two))
 
 
-def metrics_for(model: Any, final: Any) -> ClassMetrics | NumberMetrics:
+class SurvivalMetrics:
+    """The concordance compares all pairs of rows, so every row's time and risk are kept."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._rows = model, [np.empty((0, 4))]
+
+    def add(self, sample: Sample) -> None:
+        risk = self._model.predict(sample.X, **offset_of(sample.per_row))
+        self._rows.append(np.column_stack([sample.y, risk, _weights_of(sample)]))
+
+    def result(self, comm: Communicator) -> dict[str, float]:
+        rows = comm.concatenate(np.concatenate(self._rows).ravel()).reshape(-1, 4)
+        y, risk, weights = map(np.ascontiguousarray, (rows[:, :2], rows[:, 2], rows[:, 3]))
+        return {"concordance": concordance(y, risk, weights)}
+
+
+def metrics_for(model: Any, final: Any) -> ClassMetrics | NumberMetrics | SurvivalMetrics:
     """`final` is the last step of `model`, or the model itself."""
+    if isinstance(final, CoxRegressor):
+        return SurvivalMetrics(model)
     return ClassMetrics(model) if is_classifier(final) else NumberMetrics(model, final)

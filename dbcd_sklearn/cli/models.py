@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 from .. import (
+    CoxRegressor,
     ElasticNet,
     ElasticNetCV,
     GammaRegressor,
@@ -20,6 +21,7 @@ from .. import (
     MultiTaskElasticNet,
     MultiTaskLasso,
     PoissonRegressor,
+    QuantileRegressor,
     SparseLogisticRegression,
     TweedieRegressor,
 )
@@ -38,6 +40,8 @@ MODELS: dict[str, Any] = {
     "poisson": PoissonRegressor,
     "gamma": GammaRegressor,
     "tweedie": TweedieRegressor,
+    "quantile": QuantileRegressor,
+    "cox": CoxRegressor,
     "multi-task-lasso": MultiTaskLasso,
     "multi-task-elastic-net": MultiTaskElasticNet,
 }
@@ -59,6 +63,13 @@ def defaults_of(parameter: str) -> dict[str, Any]:
     taken = {name: inspect.signature(model).parameters for name, model in MODELS.items()}
     found = {name: known[parameter].default for name, known in taken.items() if parameter in known}
     return {name: default for name, default in found.items() if default != "deprecated"}
+
+
+def with_offset() -> list[str]:
+    """The models whose fit takes an offset."""
+    return [
+        name for name, kind in MODELS.items() if "offset" in inspect.signature(kind.fit).parameters
+    ]
 
 
 def strength_of(model: str) -> str | None:

@@ -65,6 +65,8 @@ _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "--epsilon": ("errors up to this size cost nothing", {"type": values.NON_NEGATIVE}),
     "--power": ("0, or the Tweedie power from 1 to 2", {"type": values.POWER}),
+    "--quantile": ("the quantile to predict", {"type": values.QUANTILE, "metavar": "Q"}),
+    "--ties": ("the rule for events at one time", {"choices": ["efron", "breslow"]}),
     "--l1-ratios": (
         "shares of L1 to try, with commas between",
         {"type": values.ratios, "metavar": "LIST"},
@@ -209,6 +211,10 @@ def _add_fit(commands: Any) -> dict[str, str]:
     for flag, text in _COLUMNS.items():
         add(flag, action="append", default=[], metavar="COLUMN", help=f"{text}; may be repeated")
     add("--weight", metavar="COLUMN", help="a column of row weights")
+    add("--exposure", metavar="COLUMN", help="a column whose log is the offset, also in predicting")
+    add(
+        "--event", metavar="COLUMN", help="for cox: 1 if --target is an event's time, 0 if censored"
+    )
     add(
         "--min-count",
         type=values.COUNT,

@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import get_scorer
 
-from .models import LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of
+from .models import LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of, with_offset
 
 _FOR_TABLES = (
     *("--text", "--category", "--ignore", "--min-count", "--missing", "--keep"),
@@ -58,7 +58,8 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
         if options.model not in (models := defaults_of(parameter)):
             raise UsageError(
                 f"{flags[parameter]} does not apply to --model {options.model}, "
-                f"only to {', '.join(models)}."
+                f"only to "
+                f"{', '.join(models)}."
             )
     if (loss := options.parameters.get("loss")) and loss not in LOSSES[options.model]:
         raise UsageError(
@@ -73,8 +74,22 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
 
 
 def _check_roles(options: Namespace) -> None:
+    if options.model == "cox" and options.event is None:
+        raise UsageError("--model cox needs tables, with --target for the time and --event.")
+    if options.model != "cox" and options.event is not None:
+        raise UsageError(f"--event does not apply to --model {options.model}, only to cox.")
+    if options.exposure is not None:
+        if options.model not in (models := with_offset()):
+            raise UsageError(
+                f"--exposure does not apply to --model {options.model}, only to "
+                f"{', '.join(models)}."
+            )
+        if options.model == "tweedie" and not options.parameters.get("power"):
+            raise UsageError("--exposure multiplies the mean, so it needs a --power from 1 to 2.")
+    if options.event is not None and options.event in (options.weight, options.exposure):
+        raise UsageError(f"Column {options.event!r} is given to --event and to another option.")
     for role in ROLES:
-        if (name := vars(options).get(role)) is None:
+        if (name := vars(options)[role]) is None:
             continue
         if name in (*targets_of(options), *options.text, *options.category, *options.ignore):
             raise UsageError(
@@ -113,6 +128,9 @@ def _suits(scoring: str, model: str) -> bool:
     if is_classifier(estimator):
         has_chances = hasattr(estimator, "predict_proba")
         return has_chances or not any(word in scoring for word in ("log_loss", "brier", "_ov"))
+    if model == "cox":
+        # No scorer of scikit-learn's reads times and events.
+        return False
     y = [0.5, 1.5, 2.5, 3.5]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -32,6 +32,7 @@ POSITIVE = _number(float, "a positive number", lambda value: value > 0)
 NON_NEGATIVE = _number(float, "a number from 0 up", lambda value: value >= 0)
 RATIO = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
 FRACTION = _number(float, "auto, a count, or a fraction in (0, 1]", lambda value: 0 < value <= 1)
+QUANTILE = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
 POWER = _number(float, "0, or a number from 1 to 2", lambda value: value == 0 or 1 <= value <= 2)
 
 

@@ -7,6 +7,7 @@ than a tiny fit, and a pass over a large X. `check_matrix` reads its values.
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,14 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
     An array is made contiguous. A view that has contiguous rows or columns is left as it is under
     `keep_view`, and if it is of a file.
     """
+    if type(X) is not np.ndarray and _is_lazy(X):
+        warnings.warn(
+            "X is a Dask collection, which is computed and gathered into this one process. For "
+            "data that does not fit here, let MPI ranks each read a share, or use matrices.save.",
+            UserWarning,
+            stacklevel=2,
+        )
+        X = X.compute()
     if type(X) is not np.ndarray and hasattr(X, "columns") and hasattr(X, "iloc"):
         X = _unwrap_sparse_frame(X)
     if type(X) is not np.ndarray and (sparse.issparse(X) or isinstance(X, BlockMatrix)):
@@ -53,6 +62,11 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
         return X
     has_lines = flags.aligned and (X.itemsize in X.strides or X.shape[1] == 1)
     return X if has_lines and (keep_view or mapped_file(X) is not None) else X.copy(order="K")
+
+
+def _is_lazy(X: Any) -> bool:
+    """Go by Dask's protocol. An xarray has the method too, and no graph unless Dask holds it."""
+    return hasattr(type(X), "__dask_graph__") and X.__dask_graph__() is not None
 
 
 def _byte_type(X: Any) -> type | None:

@@ -15,6 +15,7 @@ from sklearn import linear_model, metrics
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
+from dbcd_sklearn import CoxRegressor, QuantileRegressor
 from dbcd_sklearn.cli import rows
 from dbcd_sklearn.cli.tables import applying
 from dbcd_sklearn.datasets import load_table
@@ -54,6 +55,57 @@ def test_a_weight_acts_as_copies_of_its_row(dbcd):
     expected.fit(model[0].transform(copies), copies["y"])
     assert_allclose(model[-1].coef_, expected.coef_, atol=1e-5)
     assert "Weight: 'w'" in dbcd("show model").out
+
+
+def test_an_exposure_multiplies_the_rate(dbcd):
+    years = (TRAIN["w"] + 1) / 4
+    TRAIN.assign(w=years).to_csv("a.csv", index=False)
+    fit = "fit a.csv --target y --ignore id --exposure w --model poisson --alpha 0.01 --tol 1e-12"
+    dbcd(f"{fit} -o model")
+    X = joblib.load("model")[0].transform(TRAIN)
+    # Rates that are weighted by their exposure have the same likelihood.
+    rates = linear_model.PoissonRegressor(alpha=0.01 / years.mean(), tol=1e-10)
+    rates = rates.fit(X, TRAIN["y"] / years, sample_weight=years).predict(X)
+    assert_allclose(np.loadtxt(dbcd("predict model a.csv").out.split()), rates * years, rtol=1e-4)
+    found = json.loads(dbcd("evaluate model a.csv --json").out)["mean_poisson_deviance"]
+    assert found == pytest.approx(
+        metrics.mean_poisson_deviance(TRAIN["y"], rates * years), rel=1e-4
+    )
+    assert "the rate for one unit of 'w'" in dbcd("export model -o plain").err
+    assert_allclose(joblib.load("plain").predict(TRAIN.drop(columns="w")), rates, rtol=1e-4)
+    cause = f"train.csv, line {TRAIN['w'].argmin() + 2}: column 'w' holds an exposure that is zero"
+    assert cause in dbcd("predict model train.csv", 1).err
+
+
+def test_a_quantile_model(dbcd):
+    out = dbcd(
+        "fit train.csv --target age --ignore id --model quantile --quantile 0.8 --alpha 0.01 "
+        "--validate test.csv -o model"
+    ).out
+    encoder, model = joblib.load("model")
+    X, y = encoder.transform(TRAIN), TRAIN["age"]
+    expected = QuantileRegressor(quantile=0.8, alpha=0.01).fit(X, y)
+    losses = [metrics.mean_pinball_loss(y, m.predict(X), alpha=0.8) for m in (model, expected)]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+    loss = metrics.mean_pinball_loss(TEST["age"], model.predict(encoder.transform(TEST)), alpha=0.8)
+    assert out.split()[:2] == ["mean_pinball_loss", f"{loss:.6g}"]
+
+
+def test_a_model_of_times_to_an_event(dbcd):
+    frame = TRAIN.assign(w=TRAIN["w"] > 0, y=20 / (1 + TRAIN["y"]))
+    frame.to_csv("a.csv", index=False)
+    fit = "fit a.csv --target y --event w --ignore id --model cox --ties breslow --l1-ratio 0.5"
+    dbcd(f"{fit} --tol 1e-10 --cache cache -o model")
+    X, y = joblib.load("model")[0].transform(frame), frame[["y", "w"]].to_numpy(float)
+    expected = CoxRegressor(l1_ratio=0.5, ties="breslow", tol=1e-10).fit(X, y)
+    frame[["age", "region"]].to_csv("b.csv", index=False)
+    risks = np.loadtxt(dbcd("predict model b.csv").out.split())
+    assert_allclose(risks, expected.predict(X), atol=1e-4)
+    found = json.loads(dbcd("evaluate model a.csv --json").out)
+    assert found == pytest.approx({"concordance": expected.score(X, y)})
+    assert "log risk" in dbcd("export model -o plain").err
+    assert_allclose(joblib.load("plain").predict(frame), risks, atol=1e-12)
+    assert "concordance" in dbcd(f"{fit} --tune --validate a.csv -o model").out
 
 
 @pytest.mark.parametrize("weighted", [True, False])
@@ -270,6 +322,14 @@ def test_dates_far_from_training_get_a_warning(dbcd):
         ("fit bad.csv --weight gap", 1, "bad.csv, line 3: column 'gap' has no value"),
         ("fit bad.csv --weight word", 1, "bad.csv, line 2: 'a' in column 'word' is not a number"),
         ("fit bad.csv --weight mass", 1, "bad.csv, line 1: there is no column 'mass'"),
+        (
+            "fit bad.csv --exposure zero --model poisson",
+            1,
+            "line 3: column 'zero' holds an exposure",
+        ),
+        ("fit bad.csv --exposure zero", 2, "--exposure does not apply to --model lasso"),
+        ("fit bad.csv --event minus --model cox", 1, "line 3: column 'minus' must be 1 or true"),
+        ("fit bad.csv --model cox", 2, "and --event"),
         ("fit bad.csv --weight y", 2, "cannot also be given"),
         ("fit train.csv --validate bad.csv", 1, "bad.csv, line 1: there is no column"),
         ("fit train.csv --validate none.csv", 1, "none.csv: No such file"),
@@ -287,10 +347,11 @@ def test_dates_far_from_training_get_a_warning(dbcd):
     ],
 )
 def test_errors_name_their_cause_and_leave_the_output(dbcd, arguments, code, cause):
-    if "model" in arguments:
+    if "--init" in arguments or arguments.startswith("predict"):
         dbcd(f"fit train.csv {COLUMNS} --model lasso --alpha 0.1 -o model")
     Path("bad.csv").write_text("minus,gap,word,zero,y\n1,1,a,1,1\n-1,,b,0,2\n")
     Path("out").write_text("before")
-    rest = " --target y --model lasso" * arguments.startswith("fit")
+    rest = " --target y" + " --model lasso" * ("--model" not in arguments)
+    rest *= arguments.startswith("fit")
     assert cause in dbcd(f"{arguments}{rest} -o out", code).err.splitlines()[-1]
     assert Path("out").read_text() == "before"

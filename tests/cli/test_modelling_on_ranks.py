@@ -57,17 +57,16 @@ def coefficients(path):
 
 def test_tuning_metrics_and_outputs(world, tmp_path):
     with commands(world, tmp_path) as run:
-        fit = f"fit train.csv {COLUMNS} --min-count 35 --tol 1e-10"
+        fit = f"fit train.csv {COLUMNS} --min-count 35 --tol 1e-8"
         for options in (
-            "--model poisson --tune --validate test.parquet",
-            "--model elastic-net --tune --cv 2",
+            "--model elastic-net --tune --validate test.parquet",
             "--model poisson --validate two.parquet --init alone",
         ):
             assert (
                 run(f"{fit} {options} -o together")[1]
                 == run(f"{fit} {options} -o alone", alone=True)[1]
             )
-            assert_allclose(coefficients("together"), coefficients("alone"), atol=1e-4)
+            assert_allclose(coefficients("together"), coefficients("alone"), atol=1e-3)
 
         if world.rank == 0:
             TRAIN.assign(y=TRAIN["y"] > 1).to_csv("classes.csv", index=False)

@@ -51,9 +51,10 @@ class TableSource:
     ) -> None:
         """`classes` are the model's, or None. For `dbcd predict` the files need no target."""
         self._encoder, self._classes, self._comm = encoder, classes, comm
-        self._scoring = options.command != "predict"
-        self._targets = targets if self._scoring or len(targets) == 1 else []
-        roles = getattr(encoder, "roles_", {})
+        self._scoring, roles = options.command != "predict", getattr(encoder, "roles_", {})
+        self._targets = (
+            targets if self._scoring or (len(targets) == 1 and "event" not in roles) else []
+        )
         self._roles = {r: n for r, n in roles.items() if self._scoring or r == "exposure"}
         self._has_names = classes is not None and classes.dtype.kind not in "biuf"
         self._missing = MissingCodes(encoder.missing)

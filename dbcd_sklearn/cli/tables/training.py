@@ -35,7 +35,7 @@ _MANY_ROWS = 50
 
 def read_training(options: Namespace, has_labels: bool, comm: Communicator) -> Training:
     """Read this rank's rows, and fit an encoder on those of all ranks. Collective."""
-    roles = {role: name for role in ROLES if (name := vars(options).get(role)) is not None}
+    roles = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
     encoding = Encoding(
         targets_of(options),
         has_labels,
