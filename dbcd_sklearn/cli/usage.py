@@ -58,8 +58,7 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
         if options.model not in (models := defaults_of(parameter)):
             raise UsageError(
                 f"{flags[parameter]} does not apply to --model {options.model}, "
-                f"only to "
-                f"{', '.join(models)}."
+                f"only to {', '.join(models)}."
             )
     if (loss := options.parameters.get("loss")) and loss not in LOSSES[options.model]:
         raise UsageError(

@@ -1,6 +1,8 @@
 """Each example runs, and shows what it says that it shows."""
 
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -10,6 +12,7 @@ import pandas as pd
 import pytest
 from launch import mpirun
 from sklearn import linear_model
+from sklearn.datasets import load_diabetes
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -63,3 +66,10 @@ def test_mpi_text(tmp_path):
     texts = pd.DataFrame({"text": ["the null hypothesis of a test", "a square matrix"]})
     labels = joblib.load(tmp_path / "text.joblib").predict(texts)
     assert labels.tolist() == ["scipy.stats", "scipy.linalg"]
+
+
+def test_mpi_pool():
+    """No launcher starts it, as none starts a notebook."""
+    printed = subprocess.check_output([sys.executable, EXAMPLES / "mpi_pool.py"], timeout=90)
+    expected = linear_model.Lasso(0.5, tol=1e-10).fit(*load_diabetes(return_X_y=True))
+    assert np.array(printed.split(), float) == pytest.approx(expected.coef_, abs=0.01)
