@@ -36,7 +36,7 @@ FOUNDERS, RUN = 500, 100
 READERS = {
     passes: ("dots", "dots_less", "squares", "combine", "combine_powers"),
     packing: ("pack_dense", "pack_sparse", "count_indices"),
-    row_products: ("bend",),
+    row_products: ("hessian_product",),
     gram: ("gram_panel",),
 }
 
