@@ -1,0 +1,33 @@
+"""Ranks that each own a slice of the coordinates reach the model of one process."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from solving import draw_data, overridden
+
+import dbcd_sklearn as dbcd
+from dbcd_sklearn.solver.plan import forced
+
+WEIGHTS = np.append([0.0, np.inf], np.linspace(0.5, 2, 38))
+MODELS = {
+    "weighted": dbcd.ElasticNet(0.02, penalty_weights=WEIGHTS, standardize=True),
+    "bounded": dbcd.Lasso(0.02, lower_bounds=-0.05, upper_bounds=1.2),
+    "ridge": dbcd.ElasticNet(0.02, l1_ratio=0.0),
+    "constant feature": dbcd.LinearSVC("l1", C=0.1, standardize=True),
+}
+
+
+@pytest.mark.parametrize("mean", [0.0, 1e6])
+@pytest.mark.parametrize("name", MODELS)
+def test_slices_give_the_same_model(world, name, mean):
+    X, y, signs = draw_data(150, 40, 1)
+    X[:, 3] += mean
+    X[:, 39], y = mean, y if hasattr(MODELS[name], "alpha") else signs
+    model = clone(MODELS[name]).set_params(tol=1e-9, n_jobs=1)
+    expected = clone(model).fit(X, y).coef_
+    own = slice(world.rank, None, world.size)
+    with forced("lbfgs"), overridden(LEAST_SLICED=0, HEAVY_COUNTS=(16,)):
+        model.set_params(backend=dbcd.MPIBackend(world)).fit(X[own], y[own])
+    assert (model.solver_, model.converged_) == ("lbfgs", True)
+    assert_allclose(model.coef_, expected, atol=1e-3)
