@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dbcd_sklearn.kernels.descent import vectors
+from dbcd_sklearn.kernels.losses import logistic
+from dbcd_sklearn.kernels.svm import hinge
 
 
 @pytest.mark.parametrize("n_threads", [1, 3])
@@ -34,3 +36,23 @@ def test_the_orthant_of_a_point():
     vectors.orthant(x, gradient, table, False, out, 1)
     assert_array_equal(out[:2], [[1.5, -0.5, 0, -2, 2, 0], [1, 1, 0, 1, 1, 0]])
     assert_array_equal(out[2:], [[0, -9, 0, 0, -9, 0], [9, 0, 0, 9, 0, 0]])
+
+
+def test_threads_do_not_change_the_logistic_loss():
+    z = np.random.default_rng(0).normal(size=50_001)
+    y = np.sign(np.roll(z, 1))
+    assert_allclose(logistic.values(y, z, 3), np.logaddexp(0, -y * z))
+    assert_array_equal(logistic.derivatives(y, z, 0, 3), logistic.derivatives(y, z, 0, 1))
+    assert_array_equal(logistic.gaps(y, z, -y / 3, 0, 3), logistic.gaps(y, z, -y / 3, 0, 1))
+
+
+@pytest.mark.parametrize("squared", [False, True])
+@pytest.mark.parametrize(("lowest", "highest"), [(-np.inf, 0), (-0.3, 0.3)])
+def test_the_gap_of_a_hinge_is_loss_plus_conjugate_less_pairing(lowest, highest, squared):
+    rng = np.random.default_rng(0)
+    shortfall, cost = rng.normal(size=50_001), rng.uniform(1, 2, 50_001)
+    multipliers = rng.uniform(-1 if highest else 0, 1, len(cost))
+    loss = cost @ np.abs(shortfall - shortfall.clip(lowest, highest)) ** (1 + squared)
+    conjugate = (highest * np.abs(multipliers) + squared * multipliers**2 / (4 * cost)).sum()
+    found = hinge.gap(shortfall, multipliers, cost, lowest, highest, squared, 3)
+    assert found == pytest.approx(loss + conjugate - multipliers @ shortfall)

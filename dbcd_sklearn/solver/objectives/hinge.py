@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ...kernels.svm import hinge
 from ..rounding import SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem
 from .checks import Check, certify
@@ -44,16 +45,10 @@ class Hinge:
         excess = self._excess(shortfall)
         return self.cost * (2 * excess if self.squared else np.sign(excess))
 
-    def gap(self, shortfall: Array, multipliers: Array) -> float:
+    def gap(self, shortfall: Array, multipliers: Array, n_threads: int = 1) -> float:
         """The loss's share of the duality gap, as a sum of terms that are not negative."""
-        excess = self._excess(shortfall)
-        inside = multipliers * (excess - shortfall)
-        if self.epsilon:
-            inside += self.epsilon * np.abs(multipliers)
-        if not self.squared:
-            return float((self.cost * np.abs(excess) - multipliers * excess + inside).sum())
-        excess -= multipliers / np.where(self.cost > 0, 2 * self.cost, np.inf)
-        return float(self.cost @ (excess * excess) + inside.sum())
+        flat = (-math.inf, 0.0) if self.epsilon is None else (-self.epsilon, self.epsilon)
+        return hinge.gap(shortfall, multipliers, self.cost, *flat, self.squared, n_threads)
 
     def table(self) -> Array:
         """The dual's separable terms in `sign * multipliers`; see `Separable.table`."""

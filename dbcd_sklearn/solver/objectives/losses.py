@@ -42,6 +42,8 @@ class Loss(ABC):
     of_ratios = False
     #: Whether a constant added to all predictions changes nothing.
     ignores_level = False
+    #: The threads that a compiled loss may use.
+    n_threads = 1
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -181,14 +183,14 @@ class Logistic(Loss):
     smoothness = 0.25
 
     def values(self, z: Array) -> Array:
-        return logistic.values(self.y, z)
+        return logistic.values(self.y, z, self.n_threads)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
         # The floor bounds the Newton step of a sample that is far on the wrong side.
-        return logistic.derivatives(self.y, z, floor=1e-3)
+        return logistic.derivatives(self.y, z, floor=1e-3, n_threads=self.n_threads)
 
     def gaps(self, z: Array, theta: Array) -> Array:
-        return logistic.gaps(self.y, z, theta, ROUNDING)
+        return logistic.gaps(self.y, z, theta, ROUNDING, self.n_threads)
 
     def far_ends(self) -> Array:
         return CERTAIN * self.y

@@ -119,6 +119,7 @@ class Primal:
         self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
         self._layout = layout = units.layout(self._follows_loss and problem.fit_intercept)
         self._loss = loss = loss.on(lambda values: values[layout.entries])
+        loss.n_threads = settings.n_threads
         self._holdout = pick(pick(problem.holdout_weight, shard.samples), layout.entries)
         self._total_weight = layout.mass(loss.weight)
         #: Taken off the targets, so that a large mean costs no digits.

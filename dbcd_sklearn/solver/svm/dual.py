@@ -229,7 +229,8 @@ class SvmDual:
             self._meter.passes += 1
         shortfall = self._hinge.target - y * self._predictions
         gap, pairing = layout.coordinate_total(
-            self._hinge.gap(shortfall, self._x * y), self._x @ self._predictions
+            self._hinge.gap(shortfall, self._x * y, self._settings.n_threads),
+            self._x @ self._predictions,
         )
         loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
         objective = self._objective(r, shortfall) if self._far else loss + norm / 2
