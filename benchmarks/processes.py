@@ -31,17 +31,18 @@ def call(
     ranks: int | None = None,
     launcher: list[str] | None = None,
     log: IO[str] | None = None,
+    python: str = sys.executable,
 ) -> Any:
     """Return `function(*arguments)` from a new process, or from the first of `ranks` ranks.
 
     Arguments and result travel as JSON. `DBCD_MPIRUN` replaces `mpirun`; a `launcher` replaces
-    it and its count of ranks. `log` takes the standard error.
+    it and its count of ranks. `log` takes the standard error, and `python` is the interpreter.
     """
     module = sys.modules[function.__module__].__spec__.name
     with tempfile.TemporaryDirectory() as folder:
         answer = Path(folder) / "answer.json"
         job = json.dumps([module, function.__name__, arguments, bool(ranks), str(answer)])
-        command = [sys.executable, "-m", "benchmarks.processes", job]
+        command = [python, "-m", "benchmarks.processes", job]
         if ranks:
             beside = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
             mpirun = shlex.split(os.environ.get("DBCD_MPIRUN", "")) or [beside]

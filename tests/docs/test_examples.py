@@ -45,6 +45,20 @@ def test_group_selection(run):
     assert found["GroupLasso"] == found["truth"] < found["Lasso"]
 
 
+def test_claim_counts(run):
+    result = run("claim_counts.py")
+    assert result["factors"][:2] == pytest.approx([1.4, 1.96], rel=0.1)
+    assert np.flatnonzero(result["factors"][3:] > 1.2).tolist() == [0, 1, 2]
+    assert result["expected"].sum() == pytest.approx(result["claims"].sum(), rel=0.01)
+
+
+def test_survival(run):
+    result = run("survival.py")
+    assert result["strongest"].tolist() == result["causal"]
+    assert result["concordance"] > 0.65
+    assert len(result["path"].strengths) < 40
+
+
 def test_search_tau(run):
     result = run("search_tau.py")
     assert np.isfinite(result["speeds"]).all()
