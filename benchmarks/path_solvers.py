@@ -63,7 +63,11 @@ def our_model(task: Task) -> tuple[Any, Any, dict[str, Any]]:
     if task.name == "poisson":
         model = dbcd.PoissonRegressor(l1_ratio=task.l1_ratio, **shared)
         return model, dbcd.matrices.one_hot(task.values), {"offset": task.offset}
-    kind = {"lasso": dbcd.Lasso, "logistic": dbcd.SparseLogisticRegression, "cox": dbcd.CoxRegressor}
+    kind = {
+        "lasso": dbcd.Lasso,
+        "logistic": dbcd.SparseLogisticRegression,
+        "cox": dbcd.CoxRegressor,
+    }
     X = dbcd.matrices.hstack([task.covariates, np.asfortranarray(task.values)])
     return kind[task.name](penalty_weights=task.factors, **shared), X, {}
 

@@ -31,7 +31,7 @@ PEERS = {
     "quantile": ["scikit-learn"],
 }
 #: The reference optimum is our own fit, with a gap of this share.
-REFERENCE_TOL = 1e-9
+REFERENCE_TOL = 1e-7
 #: No tolerance is tried beyond these.
 LOOSEST, TIGHTEST = 1e-1, 1e-14
 
@@ -106,8 +106,11 @@ def objectives(task: Task, coefs: Any, intercepts: Any) -> Any:
     return loss + task.alphas * (ratio * np.abs(coefs) + (1 - ratio) * coefs**2 / 2).sum(axis=1)
 
 
-def race(name: str, folder: str, solver: str) -> dict[str, float]:
-    """The CPU seconds, tolerance and worst relative error of the quickest accurate fit."""
+def race(name: str, folder: str, solver: str, limit: float) -> dict[str, float]:
+    """The CPU seconds, tolerance and worst relative error of the quickest accurate fit.
+
+    A solver that is still too inaccurate in a fit of `limit` seconds is not asked for more.
+    """
     arrays = dict(np.load(Path(folder, "problem.npz")))
     optima, accuracy = arrays.pop("optima"), 1e-4 if name == "quantile" else 1e-6
     task, (make, tol) = Task(name, folder, **arrays), SOLVERS[solver]
@@ -122,7 +125,8 @@ def race(name: str, folder: str, solver: str) -> dict[str, float]:
         print(name, solver, runs[-1], flush=True)
         accurate = [run for run in runs if run["error"] <= accuracy]
         tol = float(f"{tol * (10 if error <= accuracy else 0.1):.0e}")
-        if 0 < len(accurate) < len(runs) or not TIGHTEST <= tol <= LOOSEST:
+        hopeless = not accurate and seconds > limit
+        if hopeless or 0 < len(accurate) < len(runs) or not TIGHTEST <= tol <= LOOSEST:
             return min(accurate, key=lambda run: run["seconds"], default=runs[-1])
 
 
@@ -130,6 +134,9 @@ def main() -> None:
     parser = output.script_parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument(
+        "--patience", type=float, default=3, help="give up on a peer at this many times our time"
+    )
     options, rows = parser.parse_args(), []
     python = str(Path(os.environ.get("DBCD_PEERS", RESULTS / "peers"), "bin", "python"))
     for name in options.problems:
@@ -142,7 +149,8 @@ def main() -> None:
             file = folder / f"{solver}.json"
             if solver in options.solvers:
                 own = {} if solver == "dbcd" else {"python": python}
-                file.write_text(json.dumps(call(race, name, str(folder), solver, **own)))
+                limit = options.patience * results["dbcd"]["seconds"] if "dbcd" in results else 1e9
+                file.write_text(json.dumps(call(race, name, str(folder), solver, limit, **own)))
             if file.exists():
                 results[solver] = json.loads(file.read_text())
         for solver, run in results.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import starmap
 from typing import Any, NamedTuple
@@ -63,13 +65,33 @@ class Certifier:
         self._null = null
         self._layout, self._loss, self._penalty = layout, loss, penalty
         self._tol, self._meter = tol, meter
-        self._projection = Projection(layout, meter, loss.quadratic)
+        self._projection = Projection(layout, meter, loss.quadratic, self._adjoint)
+        self._scope: tuple[Array, float] | None = None
+        self._projected: tuple[Array, DualPoint] | None = None
         #: Whether the rounding errors of `z` took much of the last check's threshold.
         self.drifted = False
 
     def restart(self) -> None:
         """To be called when the penalty's strength has changed."""
         self._lag = Lag()
+
+    @contextmanager
+    def within(self, ids: Array, share: float) -> Iterator[None]:
+        """Measure the problem in which all other columns are zero. These are a `share` of X."""
+        self._scope = ids, share
+        yield
+        self._scope = None
+        self.restart()
+
+    def _adjoint(self, r: Array) -> Array:
+        """The gradient in the coordinates, which takes a pass over the scope."""
+        if self._scope is None:
+            self._meter.passes += 1
+            return self._layout.adjoint(r)
+        (ids, share), gradient = self._scope, np.zeros(self._layout.design.n_coordinates)
+        self._meter.passes += share
+        gradient[ids] = self._layout.adjoint(r, ids)
+        return gradient
 
     def loss_at(self, z: Array) -> float:
         return self._loss.total(self._layout, z)
@@ -115,8 +137,7 @@ class Certifier:
                 z += step
                 moved, step = step, 0.0
         if gradient is None:
-            gradient = layout.adjoint(r)
-            self._meter.passes += 1
+            gradient = self._adjoint(r)
         value = self.loss_at(z) if value is None else value
         return Slope(value, r, hessian, moved, step, sums, gradient, *self._scored(gradient))
 
@@ -139,7 +160,11 @@ class Certifier:
         """`rise` is how much higher the objective is at the point that the user would get."""
         penalty, value = self._penalty, self.penalty_at(x, support)
         objective = slope.value + value
-        dual = self._dual_point(slope, x, penalty.coordinates(penalty.unpenalised()))
+        free = penalty.coordinates(penalty.unpenalised())
+        # A path's next strength starts at the same slope, whose projection took a pass.
+        kept, self._projected = self._projected, None
+        same = kept is not None and kept[0] is slope.gradient and penalty.strength
+        dual = kept[1] if kept and same else self._dual_point(slope, x, free)
         if dual is None:
             error = self._violation(slope, x, support)
             return Check(objective, error, self._tol * self._steepest_at_zero, certified=False)
@@ -157,6 +182,8 @@ class Certifier:
             return certify(objective + rise, doubt + gap + rise, threshold, objective + reference)
 
         check = check_at(dual)
+        if check.error <= check.threshold and penalty.strength and dual.slope is not slope:
+            self._projected = slope.gradient, dual
         if dual.dependence > Dependence.EXACT:
             return check._replace(certified=False, provisional=dual.dependence == Dependence.NEAR)
         if self._lag(check):

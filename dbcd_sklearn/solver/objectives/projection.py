@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -73,7 +74,15 @@ class _Inverse:
 class Projection:
     """Makes a dual point orthogonal to unpenalised columns, as duality requires."""
 
-    def __init__(self, layout: Layout, meter: Meter, constant_curvature: bool) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        meter: Meter,
+        constant_curvature: bool,
+        adjoint: Callable[[Array], Array],
+    ) -> None:
+        """`adjoint` gives `A.T @ r`, and counts its work."""
+        self._adjoint = adjoint
         self._layout, self._meter, self._constant = layout, meter, constant_curvature
         self._kept: tuple[Array, _Inverse] | None = None
         self.largest_side = LARGEST_GRAM if layout.sums_gram else LARGEST_SPLIT_GRAM
@@ -105,8 +114,7 @@ class Projection:
             image = layout.apply(step[layout.own_part(len(ids))], ids)
             image += hessian.intercept_for(image)
             r = r - hessian.times(image)
-            gradient = layout.adjoint(r)
-            self._meter.passes += 1
+            gradient = self._adjoint(r)
             left = hessian.stacked(layout.join(gradient[ids]))
             unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
             if unfitted <= rounding:

@@ -54,6 +54,16 @@ LEAST_STAGE_FALL = 1.2
 STAGE_GAP = 0.02
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
+#: From this many stored values, steps may be checked on a few columns alone: their scope.
+LEAST_SCOPED = 10**6
+#: A scope holds the columns that score this share of the penalty.
+NEAR_THE_LEVEL = 0.85
+#: It may hold this share of the stored values.
+SCOPED_SHARE = 0.35
+#: Its problem is solved to this share of the threshold.
+SCOPED_GAP = 0.9
+#: It gets at most this many steps before all columns are checked.
+SCOPED_STEPS = 10
 #: The model of a loss that is not quadratic is solved to at least this progress.
 NEWTON_PROGRESS = 0.1
 #: While the working set is unsettled, a step may end at this progress.
@@ -186,7 +196,8 @@ class Primal:
         """Returns whether the point is a guess with stray non-zeros."""
         first, certifier = math.isnan(self._strength), self._certifier
         price, self._unit = self._loss.scale(strength, self._total_weight)
-        provisional = self._loss.quadratic and self._follow_path(price)
+        self._guess: Array | None = None
+        provisional = self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
         self._n_steps, self._stage = 0, 1.0
@@ -236,12 +247,16 @@ class Primal:
         """At a new strength, carry on along the line through the last two solutions.
 
         The Lasso's path is piecewise linear, and with a quadratic loss the gradient follows
-        without a pass. Returns whether a coefficient went through zero on the way.
+        without a pass. Returns whether a coefficient went through zero on the way. With another
+        loss the line only gives the next step its aim.
         """
         penalty, slope, support = self._penalty, self._slope, self._support
         if slope is None or penalty.constrained or not self._settings.working_set:
             return False
-        ids, z = penalty.coordinates(support), self._z.copy()
+        quadratic = self._loss.quadratic
+        if not (quadratic or (self._may_choose and penalty.norm_share and self._x.ndim == 1)):
+            return False
+        ids, z = penalty.coordinates(support), self._z.copy() if quadratic else np.empty(0)
         here = PathPoint(
             penalty.strength, support, self._x[ids], z, self._intercept, slope.gradient
         )
@@ -249,6 +264,11 @@ class Primal:
         last_step = here.strength - last.strength if last else 0.0
         ratio = (strength - here.strength) / last_step if last_step else 0.0
         if last is None or not 0 < ratio < FARTHEST_GUESS:
+            return False
+        if not quadratic:
+            aim = self._x * (1 + ratio)
+            aim[penalty.coordinates(last.support)] -= ratio * last.x
+            self._guess = np.where(aim * self._x > 0, aim, 0.0)
             return False
         self._x[ids] *= 1 + ratio
         self._x[penalty.coordinates(last.support)] -= ratio * last.x
@@ -303,11 +323,53 @@ class Primal:
         if self._n_steps == 1 and self._is_small():
             self._take_small_steps(check.threshold / check.objective)
             return
+        assert self._slope is not None
+        scope, start = self._scope(self._slope), self._meter.passes
+        if self._guess is None:
+            self._newton_step(check, budget)
+        else:
+            model, guess, self._guess = (
+                self._on_blocks(self._support, self._slope.hessian),
+                self._guess,
+                None,
+            )
+            self._advance(model, Step(guess[model.ids], model.image))
+        if scope is None:
+            return
+        # Until the problem on these columns is solved, no step needs a pass over the others.
+        with self._certifier.within(*scope):
+            for _ in range(SCOPED_STEPS):
+                check, left = self.check(self._strength), budget + start - self._meter.passes
+                if check.error <= SCOPED_GAP * check.threshold or left <= 0:
+                    break
+                self._newton_step(check._replace(threshold=SCOPED_GAP * check.threshold), left)
+        self._slope = None
+
+    def _scope(self, slope: Slope) -> tuple[Array, float] | None:
+        """The columns that may matter at this strength and their share of X, if they are few.
+
+        That pays on a path, and where sweeps only bound the Hessian and so need many steps.
+        """
+        layout, penalty, size = self._layout, self._penalty, self._size
+        wanted = self._last_point is not None or not slope.hessian.is_diagonal
+        large = self._may_choose and self._settings.working_set and size.nnz >= LEAST_SCOPED
+        if self._loss.quadratic or not (wanted and large and layout.sums_gram and self._stage == 1):
+            return None
+        near = slope.scores > NEAR_THE_LEVEL * penalty.level
+        near[self._support] = near[penalty.unpenalised()] = True
+        ids, matrix = penalty.coordinates(near.nonzero()[0]), layout.design.matrix
+        share = self._units.statistics.sizes[ids].sum() / size.nnz
+        pays = share <= SCOPED_SHARE and (not matrix.by_rows or matrix.worth_packing(ids))
+        return None if layout.maximum(not pays) else (ids, share)
+
+    def _newton_step(self, check: Check, budget: float) -> None:
         penalty, strength = self._penalty, self._penalty.strength
         penalty.strength *= (stage := self._next_stage())
         subproblem, penalty.strength = self.subproblem(), strength
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
+        if not (subproblem.hessian.is_diagonal or self.method in ("gram", "lbfgs")):
+            model_error = NEWTON_PROGRESS
         threshold = check.threshold if stage == 1 else STAGE_GAP * check.error
         smooth, unsettled = penalty.norm_share == 0, self._working_sets.unsettled
         goal = primal_goal(threshold, check.error, smooth, model_error, unsettled, budget)
