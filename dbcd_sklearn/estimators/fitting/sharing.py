@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from ...solver.paths import interpolation, stretches
-from ...solver.paths.shared_gram import Fold, is_plain, share_gram
+from ...solver.paths.shared_gram import Fold, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
 from ...solver.spec import Solution
 from .session import Session
@@ -39,7 +39,7 @@ def fit_solvers(session: Session, statement: Statement, strength: float, cold: b
     # Callbacks may stop a problem at any check, which only the driver allows.
     if session.watched:
         return unshared
-    if is_plain(statement.common):
+    if statement.common.loss == "squared":
         return path_solvers(session, statement, 1)
     if cold and len(statement.problems) > 1:
         starts = share_sweeps(session.data, statement.problems, strength, statement.settings)

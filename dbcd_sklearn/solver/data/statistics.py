@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.storage.medians import far_medians
 from ..rounding import is_flat
 from ..spec import Array
 from .dataset import Shard
 
 #: The rows that are read to find the columns with a large mean.
 _SAMPLED_ROWS = 9
+#: A column lies far from zero if its median there is this many times its interquartile range.
+_FAR = 32
 
 
 class Statistics:
@@ -68,16 +71,10 @@ class Statistics:
         if not len(full):
             return None
         rank, rows = self._typical_rows
-        typical = np.zeros(len(full))
+        typical = None
         if self._row_comm.rank == rank:
-            cells = matrix.cells(rows, full)
-            n_positive = (cells > 0).sum(axis=0, dtype=np.int8)
-            signed = np.flatnonzero((n_positive <= 1) | (n_positive >= len(rows) - 1))
-            if len(signed):
-                cells, quarter = np.sort(cells[:, signed], axis=0), len(rows) // 4
-                median, spread = cells[len(rows) // 2], cells[-1 - quarter] - cells[quarter]
-                typical[signed] = median * (spread < np.abs(median) / 32)
-        if not self._row_comm.broadcast(typical, rank).any():
+            typical = far_medians(np.ascontiguousarray(matrix.cells(rows, full), float), _FAR)
+        if (typical := self._row_comm.collect(typical)[rank]) is None:
             return None
         reference = np.zeros(matrix.n_columns + 1)
         reference[full] = typical

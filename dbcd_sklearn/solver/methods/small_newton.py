@@ -15,7 +15,7 @@ from ..meter import Meter
 from ..spec import Settings, may_use_gram
 
 #: A problem is small if building and factorising its Hessian costs at most this many values.
-SMALL_STEP = 3e6
+SMALL_STEP = 1.5e6
 #: It has at most this many features, beyond which a working set pays.
 SMALL_FEATURES = 200
 #: At most this many steps are taken in one go.

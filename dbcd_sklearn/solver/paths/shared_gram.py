@@ -26,6 +26,8 @@ from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
 from ..methods.gram import GRAM_ROW
+from ..methods.small_newton import is_small
+from ..plan import is_forced
 from ..primal.working_sets import FEW_COORDINATES
 from ..rounding import EPSILON
 from ..spec import (
@@ -55,6 +57,7 @@ Fold = Callable[[], tuple[Array, Array]]
 
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
+_WHY = "Using one Gram matrix of all columns, because it costs less than sweeps over X."
 
 
 def shares_gram(
@@ -66,7 +69,8 @@ def shares_gram(
         return False
     if n_solves < 2:
         # One fit would build this matrix anyway, and read X twice more to check its step.
-        return not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
+        large = not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
+        return large or (is_small(size, settings) and n <= size.n_samples)
     # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
     at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
     if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
@@ -121,7 +125,7 @@ def share_gram(
     folds: Sequence[Fold],
 ) -> SharedGram | None:
     """Read X for `problem` on each fold and column of `targets`, if that pays. Collective."""
-    if not _is_squared_net(problem):
+    if not _is_squared_net(problem) or is_forced():
         return None
     targets = targets[:, None] if targets.ndim == 1 else targets
     size, stale = data.size, data.comm.stale
@@ -237,7 +241,8 @@ class SharedGram:
             start = solution.state
             if observer is not None:
                 snapshot = partial(State, *start)
-                observer(Progress(solution.history[-1], solution.threshold, snapshot))
+                news = (_WHY,) * (solution is solutions[0])
+                observer(Progress(solution.history[-1], solution.threshold, snapshot, news))
             yield solution
         rest = strengths[len(solutions) :]
         yield from driver.solve_path(self._data, problem, rest, settings, start, observer)
