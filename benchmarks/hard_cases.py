@@ -1,10 +1,9 @@
 """Ordinary fits that defeat a method chosen by size alone, timed beside scikit-learn's.
 
-usage: python -m benchmarks.hard_cases [NAME ...]
+usage: python -m benchmarks.hard_cases [--small]
 The tests assert the counted work of the same fits. Times are CPU seconds on one thread.
 """
 
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -17,8 +16,8 @@ from sklearn import linear_model, svm
 from threadpoolctl import threadpool_limits
 
 import dbcd_sklearn
-
-from .generators import correlated
+from benchmarks import output
+from benchmarks.generators import correlated
 
 
 class Case(NamedTuple):
@@ -108,13 +107,10 @@ CASES = {
 
 
 def main() -> None:
+    parser = output.script_parser(__doc__)
+    options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
-    print(
-        "| fit | ours, s | passes | converged | scikit-learn, s | its iterations |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name in sys.argv[1:] or CASES:
+    for name in ["tasks"] if options.small else CASES:
         case = CASES[name]
         X, y = case.data()
         ours = case.model(dbcd_sklearn).set_params(n_jobs=1, random_state=0)
@@ -124,10 +120,10 @@ def main() -> None:
                 started = time.process_time()
                 model.fit(X, y)
                 seconds.append(time.process_time() - started)
-        work = f"{np.max(ours.n_iter_)} | {ours.converged_}"
-        print(
-            f"| {name} | {seconds[0]:.3f} | {work} | {seconds[1]:.3f} | {np.max(theirs.n_iter_)} |"
-        )
+        work = int(np.max(ours.n_iter_)), bool(ours.converged_)
+        rows.append([name, seconds[0], *work, seconds[1], int(np.max(theirs.n_iter_))])
+    header = "fit", "ours, s", "passes", "converged", "scikit-learn, s", "its iterations"
+    output.publish(output.table(header, rows), "benchmarks.md", "hard-cases", not options.small)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,8 @@ _PARAMETERS = {
     ),
     "max_iter": (
         "int or None",
-        "Limit on the work for one problem, in passes over the data. None sets no limit.",
+        "Limit on the work for one problem, in passes over the data. A factorisation counts as at "
+        "most 3. None sets no limit.",
     ),
     "n_alphas": ("int or None", "The older spelling of an integer `alphas`."),
     "n_jobs": (
@@ -77,7 +78,7 @@ _PARAMETERS = {
         '"auto", bool or array-like of shape (n_features, n_features)',
         'Whether to work on a Gram matrix, or the matrix itself. "auto" decides from the shape '
         "and density of X. True and arrays cannot go with options that ask for rounds, such as an "
-        "explicit `tau`.",
+        "explicit `tau`. It picks the first method, which may hand over to another.",
     ),
     "random_state": (
         "int, RandomState or None",
@@ -117,8 +118,8 @@ _PARAMETERS = {
     ),
     "verbose": (
         "int",
-        "1 shows the gap, its target and the time on standard error, and 2 prints every check. "
-        "Only rank 0 prints.",
+        "1 shows the methods, the gap, its target and the time on standard error, and 2 prints "
+        "every check. Only rank 0 prints.",
     ),
     "warm_start": ("bool", "Whether to start from the previous fit."),
     "working_set": ("bool", "Whether to solve on a growing subset of the blocks between checks."),

@@ -11,6 +11,7 @@ import dbcd_sklearn
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDE = sorted((ROOT / "docs" / "architecture").glob("*.md"))
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
@@ -20,7 +21,9 @@ def read(page):
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES + GUIDE if "```python" in read(page)],
+    ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     """A page's blocks share a namespace. Code that cannot run alone is fenced as `py`."""
@@ -56,8 +59,13 @@ def test_the_api_page_lists_exactly_the_public_names():
     assert described == public
 
 
-def test_the_architecture_page_names_files_that_exist():
-    paths = re.findall(r"`([\w.]+/[\w./]*)`", read(ROOT / "docs" / "architecture.md"))
-    assert paths
-    homes = (ROOT, ROOT / "dbcd_sklearn")
-    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+@pytest.mark.parametrize("page", PAGES + GUIDE, ids=lambda page: page.name)
+def test_source_files_that_a_page_names_exist(page):
+    package = ROOT / "dbcd_sklearn"
+    homes = (ROOT, package, package / "solver")
+    folders = {path.name for home in homes for path in home.iterdir() if path.is_dir()}
+    paths = re.findall(r"`([\w.]+/[\w./-]*)`", read(page))
+    # What a command builds or measures need not be there.
+    paths = [path for path in paths if not re.match(r"\.venv|docs/_build|benchmarks/results", path)]
+    ours = [path for path in paths if path.split("/")[0] in folders]
+    assert [path for path in ours if not any((home / path).exists() for home in homes)] == []

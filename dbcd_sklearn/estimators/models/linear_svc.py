@@ -23,7 +23,8 @@ from ..fitting.session import Session
     dual=(
         '"auto" or bool',
         "Whether the blocks are samples (the dual problem) or features. The plain hinge has no "
-        'False, and the L1 penalty no True. "auto" lets the solver choose.',
+        'False, and the L1 penalty no True. "auto" lets the solver choose. This picks '
+        "the first method, which may hand over to another.",
     ),
     tol=TOL_ENTRY,
     multi_class=('{"ovr"}', "One model for each class against the rest."),
@@ -163,7 +164,7 @@ class LinearSVC(LinearClassifier):
         elif self.penalty == "l1" and dual is True:
             reason = "The L1 penalty is solved in the primal only."
         elif self.loss == "hinge" and dual is False:
-            reason = "The plain hinge is solved in the dual only."
+            reason = "As in scikit-learn, the plain hinge takes no dual=False."
         elif self.penalty == "l2" and self.penalty_weights is not None:
             reason = "penalty_weights needs penalty='l1'."
         else:

@@ -28,7 +28,8 @@ from ..regressor import LinearRegressor
     dual=(
         '"auto" or bool',
         "Whether the blocks are samples (the dual problem) or features. Only the squared loss has "
-        'False. "auto" lets the solver choose.',
+        'False. "auto" lets the solver choose. This picks the first '
+        "method, which may hand over to another.",
     ),
     tol=TOL_ENTRY,
     fit_intercept=("bool", "Whether to fit an intercept. It is penalised like a coefficient."),

@@ -10,9 +10,13 @@ import numpy as np
 
 from ...kernels.descent.small_newton import SmallNewton
 from ..costs import cholesky_cost, hessian_cost
+from ..data.design import Design
 from ..data.size import Size
+from ..data.tiny import written_out
 from ..meter import Meter
-from ..spec import Settings, may_use_gram
+from ..objectives.losses import Loss
+from ..objectives.separable import NetPenalty
+from ..spec import Array, Settings, may_use_gram
 
 #: A problem is small if building and factorising its Hessian costs at most this many values.
 SMALL_STEP = 1.5e6
@@ -37,22 +41,49 @@ def is_small(size: Size, settings: Settings) -> bool:
 
 
 class SmallSteps:
-    """Counts the steps of a `SmallNewton`, and tells when `max_iter` allows no more."""
+    """Takes the steps of one go, and counts them."""
 
-    def __init__(self, kernel: SmallNewton, size: Size, meter: Meter) -> None:
-        self._kernel, self._meter, self._n_steps = kernel, meter, 0
+    def __init__(self, size: Size, meter: Meter) -> None:
+        self._meter, self._n_steps = meter, 0
         self._cost = hessian_cost(size) + cholesky_cost(size.n_features)
         self._end = meter.passes - meter.waived + meter.left
-        kernel.restart()
 
-    def take(self) -> float | None:
-        """The gain that one more step set out for, or None if no step is left."""
+    def take(self, kernel: SmallNewton) -> float | None:
+        """The gain that one more step set out for, or None if `max_iter` leaves no step."""
         meter = self._meter
-        if self._n_steps == MOST_STEPS or (
-            self._n_steps and meter.passes - meter.waived >= self._end
-        ):
+        spent = self._n_steps and meter.passes - meter.waived >= self._end
+        if spent or self._n_steps == MOST_STEPS:
             return None
         self._n_steps += 1
         meter.passes += 2
         meter.add_factorisation(self._cost)
-        return self._kernel.step()
+        return kernel.step()
+
+    def descend(
+        self,
+        design: Design,
+        loss: Loss,
+        penalty: NetPenalty,
+        start: tuple[Array, float, float],
+        tol: float,
+    ) -> tuple[Array, float, Array]:
+        """From coordinates, an intercept and their loss to new ones and their predictions.
+
+        A free intercept is one more coordinate here.
+        """
+        n, free = design.n_coordinates, int(design.centred)
+        table, x = np.zeros((5, n + free)), np.full(n + free, start[1])
+        table[3], table[4], x[:n] = -np.inf, np.inf, start[0]
+        table[:, :n] = penalty.table
+        weight = np.ones(design.n_entries) if loss.weight is None else loss.weight
+        arguments = loss.name, loss.y, weight, loss.parameter or 0.0, table, x
+        kernel = SmallNewton(written_out(design, free), *arguments)
+        if loss.offset is not None:
+            kernel.z[:] += loss.offset
+        kernel.restart()
+        constant = start[2] - kernel.value
+        while (self.take(kernel) or 0.0) > LAST_GAIN * tol * max(kernel.value + constant, 0.0):
+            pass
+        self._meter.method, self._meter.tau, self._meter.beta = "gram", n, None
+        z = kernel.z - (0.0 if loss.offset is None else loss.offset)
+        return penalty.nearest(x[:n]), float(x[-1]) * free, z

@@ -48,18 +48,22 @@ class Tweedie(Loss):
     def values(self, z: Array) -> Array:
         (a, b), distance = self._rates, z - self._log_y
         # Written around the best prediction, so that large targets cost no digits.
-        values = self._y_to_the_a * (_growth(a, distance) + _growth(b, -distance))
-        return np.where(self.y > 0, values, _exp(a * z) / a) if a else values
+        values = _growth(a, distance) + _growth(b, -distance)
+        return np.where(self.y > 0, self._y_to_the_a * values, _exp(a * z) / a) if a else values
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
         a, b = self._rates
-        up, down = _exp(a * z), self.y * _exp(-b * z) if b else self.y
+        up, down = _exp(a * z) if a else 1.0, self.y * _exp(-b * z) if b else self.y
         # The floor bounds the Newton step of a sample that is far out on a straight flank.
         return up - down, np.maximum(a * up + b * down, 1e-3 * (up + down))
 
     def gaps(self, z: Array, theta: Array) -> Array:
         """The Bregman divergence from the prediction `u` at which the slope is `theta`."""
         (a, b), y = self._rates, self.y
+        if not (a and b) and (flank := y + theta if a else 1 - theta).min(initial=1) > 0:
+            # Poisson's and Gamma's losses have one flank, which here is nowhere zero.
+            distance = z - np.log(flank) if a else self._log_y - np.log(flank) - z
+            return flank * (np.expm1(np.minimum(distance, _LARGEST)) - distance)
         if b == 0:
             up, down = y + theta, y
         elif a == 0:

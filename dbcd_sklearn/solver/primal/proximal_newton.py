@@ -8,17 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.descent.small_newton import LOSSES as SMALL_LOSSES
-from ...kernels.descent.small_newton import SmallNewton
 from ..costs import BLAS_SPEED, SWEEP_OVERHEAD
 from ..data.dataset import Dataset, keeps_columns
 from ..data.many_outputs import ManyOutputsUnits
 from ..data.size import Size
-from ..data.tiny import written_out
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.choice import FACTORISATIONS, InnerMethods
 from ..methods.goal import Goal, final_progress
-from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
+from ..methods.small_newton import SmallSteps, is_small
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
@@ -30,6 +28,7 @@ from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import NetPenalty
 from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
+from .continuation import STAGE_GAP, Continuation
 from .kept_curvature import KeptCurvature, KeptProbabilities
 from .line_search import LARGE_FALL, Line, best_multiple
 from .working_sets import WorkingSets
@@ -42,16 +41,6 @@ QUADRATIC_STEPS = 2
 NEWTON_STEPS = 8
 #: A step is expected to take this many iterations.
 TYPICAL_ITERATIONS = 20
-#: On wide data, a penalty this many times below the one that keeps all coefficients at zero is
-#: reached by continuation. A direct step would spread the fit over far more features than the
-#: optimum has, and sweeps remove those only slowly.
-WEAKEST_DIRECT = 1e4
-#: Each step of the continuation lowers the penalty by at most this factor.
-STAGE_FALL = 3.0
-#: It lowers it by at least this one.
-LEAST_STAGE_FALL = 1.2
-#: Such a step aims at this share of the gap.
-STAGE_GAP = 0.02
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
 #: From this many stored values, steps may be checked on a few columns alone: their scope.
@@ -200,7 +189,7 @@ class Primal:
         provisional = self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
-        self._n_steps, self._stage = 0, 1.0
+        self._n_steps = 0
         #: The largest change of a prediction in the last step, while the penalty is negligible.
         self._move = 0.0
         if first and self._warm:
@@ -211,6 +200,8 @@ class Primal:
             self._start_from(None)
             if objective <= self._objective_here():
                 self._x, self._z, self._intercept, self._support = warm
+        wide = self._layout.sums_gram and self._size.n_features > self._layout.height
+        self._continuation = Continuation(self._may_choose and wide and not len(self._support))
         if self._loss.name == "multinomial":
             self._kept = KeptProbabilities(cold=not len(self._support))
         else:
@@ -220,6 +211,11 @@ class Primal:
 
     def check(self, strength: float) -> Check:
         provisional = strength != self._strength and self._set_strength(strength)
+        cold = self._slope is None and not self._warm and not self._penalty.level
+        if cold and self._is_small() and not len(self._support) and self._loss.offset is None:
+            # No ridge leaves the model at zero, so its gap is taken at the dual point zero.
+            objective = self._certifier.loss_at_zero * self._unit
+            return Check(objective, objective, self._settings.tol * objective)
         slope = self._slope = self._slope or self._expand()
         rise = self._rise_by_rounding(slope.value)
         check, unit = (
@@ -319,9 +315,9 @@ class Primal:
         )
 
     def improve(self, check: Check, budget: float) -> None:
-        self._n_steps += 1
-        if self._n_steps == 1 and self._is_small():
-            self._take_small_steps(check.threshold / check.objective)
+        small, self._n_steps = self._is_small(), self._n_steps + 1
+        if small:
+            self._take_small_steps(check)
             return
         assert self._slope is not None
         scope, start = self._scope(self._slope), self._meter.passes
@@ -353,7 +349,8 @@ class Primal:
         layout, penalty, size = self._layout, self._penalty, self._size
         wanted = self._last_point is not None or not slope.hessian.is_diagonal
         large = self._may_choose and self._settings.working_set and size.nnz >= LEAST_SCOPED
-        if self._loss.quadratic or not (wanted and large and layout.sums_gram and self._stage == 1):
+        wanted = wanted and self._continuation.is_over and not self._loss.quadratic
+        if not (wanted and large and layout.sums_gram):
             return None
         near = slope.scores > NEAR_THE_LEVEL * penalty.level
         near[self._support] = near[penalty.unpenalised()] = True
@@ -363,8 +360,10 @@ class Primal:
         return None if layout.maximum(not pays) else (ids, share)
 
     def _newton_step(self, check: Check, budget: float) -> None:
+        assert self._slope is not None
         penalty, strength = self._penalty, self._penalty.strength
-        penalty.strength *= (stage := self._next_stage())
+        stage = self._continuation.next_stage(self._slope.top_score, penalty.level)
+        penalty.strength *= stage
         subproblem, penalty.strength = self.subproblem(), strength
         # The model is only as good as the point that it was made at.
         model_error = 0.0 if self._loss.quadratic else check.error / check.objective
@@ -379,59 +378,25 @@ class Primal:
             subproblem.penalty = penalty.take(subproblem.blocks)
         self._advance(subproblem, step)
 
-    def _next_stage(self) -> float:
-        """By how much the next model's penalty is raised; see `WEAKEST_DIRECT`."""
-        assert self._slope is not None
-        level, layout = self._penalty.level, self._layout
-        if self._n_steps > 1 and self._stage == 1:
-            return 1.0
-        excess = self._slope.top_score / level if level else 0.0
-        if self._n_steps == 1:
-            wide = self._may_choose and layout.sums_gram and self._size.n_features > layout.height
-            cold = len(self._support) == 0 and excess > WEAKEST_DIRECT
-            self._stage = excess if wide and cold else 1.0
-        # A stage that is far from solved is left more slowly.
-        fall = min(
-            max(STAGE_FALL * self._stage / (excess or math.inf), LEAST_STAGE_FALL), STAGE_FALL
-        )
-        self._stage = max(self._stage / fall, 1.0)
-        return self._stage
-
     def _is_small(self) -> bool:
-        penalty = self._penalty
-        known = self._loss.name in SMALL_LOSSES and isinstance(penalty, NetPenalty)
-        free = self._may_choose and self._methods.preferred is None
-        return (
-            known
-            and free
-            and is_small(self._size, self._settings)
-            and not len(penalty.unpenalised())
-        )
+        """Whether the first step at this strength is that of `small_newton.py`."""
+        known = self._loss.name in SMALL_LOSSES and isinstance(self._penalty, NetPenalty)
+        free = self._n_steps == 0 and self._may_choose and self._methods.preferred is None
+        small = known and free and is_small(self._size, self._settings)
+        return small and not len(self._penalty.unpenalised())
 
-    def _take_small_steps(self, tol: float) -> None:
-        """A free intercept is one more coordinate there."""
-        loss, design, meter = self._loss, self._layout.design, self._meter
-        assert self._slope is not None
-        n, free = design.n_coordinates, int(design.centred)
-        penalty = self._penalty.take(np.arange(n))
+    def _take_small_steps(self, check: Check) -> None:
+        penalty = self._penalty.take(np.arange(len(self._x)))
         assert isinstance(penalty, NetPenalty)
-        table, x = np.zeros((5, n + free)), np.full(n + free, self._intercept)
-        table[3], table[4], x[:n] = -np.inf, np.inf, self._x
-        table[:, :n] = penalty.table
-        weight = np.ones(len(self._z)) if loss.weight is None else loss.weight
-        arguments = loss.name, loss.y, weight, loss.parameter or 0.0, table, x
-        kernel = SmallNewton(written_out(design, free), *arguments)
-        offset = 0.0 if loss.offset is None else loss.offset
-        kernel.z[:] += offset
-        steps = SmallSteps(kernel, self._size, meter)
-        constant = self._slope.value - kernel.value
-        while (steps.take() or 0.0) > LAST_GAIN * tol * max(kernel.value + constant, 0.0):
-            pass
-        self._x, self._z = penalty.nearest(x[:n]), kernel.z - offset
-        self._slope = self._value = None
-        self._intercept, self._support = float(x[-1]) * free, x[:n].nonzero()[0]
+        value = self._certifier.loss_at_zero if self._slope is None else self._slope.value
+        steps = SmallSteps(self._size, self._meter)
+        start = self._x, self._intercept, value
+        tol = check.threshold / check.objective
+        self._x, self._intercept, self._z = steps.descend(
+            self._layout.design, self._loss, penalty, start, tol
+        )
+        self._slope, self._value, self._support = None, None, self._x.nonzero()[0]
         self.method, self.reason = "gram", "the problem is small"
-        meter.method, meter.tau, meter.beta = "gram", n, None
 
     def rivals(self) -> dict[str, float]:
         assert self._slope is not None

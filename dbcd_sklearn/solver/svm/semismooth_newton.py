@@ -265,8 +265,9 @@ class SvmNewton:
         )
         inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
         kernel.steepness, kernel.centre[:] = margins.steepness, margins.centre * inverse
-        steps = SmallSteps(kernel, self._data.size, self._meter)
-        while (gain := steps.take()) is not None:
+        kernel.restart()
+        steps = SmallSteps(self._data.size, self._meter)
+        while (gain := steps.take(kernel)) is not None:
             loss, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()
             threshold = tol * (loss + x.dot(x) / 2)
             if gap <= threshold / 2 and gain <= LAST_GAIN * threshold:
