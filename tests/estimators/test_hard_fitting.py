@@ -223,7 +223,7 @@ def test_warm_start_reaches_the_optimum_in_less_work(name, tau):
     strength = "C" if name in CLASSIFIERS else "alpha"
     warm = make(name, warm_start=True, tau=tau, tol=1e-10).fit(X, y)
     first = np.sum(warm.n_iter_)
-    assert np.sum(warm.fit(X, y).n_iter_) < first
+    assert np.sum(warm.fit(X, y).n_iter_) < max(first, 2)
     warm.set_params(**{strength: 0.99 * getattr(warm, strength)}).fit(X, y)
     cold = clone(warm).fit(X, y)
     assert_same_model(warm, cold, atol=3e-4)

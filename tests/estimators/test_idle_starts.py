@@ -31,6 +31,8 @@ def test_a_strong_ridge_on_least_squares():
     X, y = rng.normal(size=(100, 3)), rng.normal(size=100)
     best = linear_model.Ridge(100 * 1e5).fit(X, y)
     assert_allclose(dbcd.ElasticNet(1e5, l1_ratio=0).fit(X, y).coef_, best.coef_, rtol=0.01)
+    tasks = dbcd.MultiTaskElasticNet(1e5, l1_ratio=0).fit(X, np.c_[y, -y])
+    assert_allclose(tasks.coef_, [best.coef_, -best.coef_], rtol=0.01)
 
 
 @pytest.mark.parametrize(("seed", "count"), [(0, 100), (1, 30), (2, 10)])

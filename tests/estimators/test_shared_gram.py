@@ -92,7 +92,7 @@ def test_tiny_held_out_errors_keep_their_digits(handed_over):
     X = np.random.default_rng(0).normal(size=(300, 4))
     y = X @ [1, 2, 3, 4]
     model = dbcd.LassoCV(alphas=[1e-7, 1e-8], cv=3, tol=1e-9).fit(X, y)
-    assert handed_over == [0, 0, 0]
+    assert handed_over == [0, 0, 0, 0]
     train = X[100:] - X[100:].mean(axis=0)
     bias = np.linalg.solve(train.T @ train / 200, np.full(4, 1e-8))
     expected = np.mean(((X[:100] - X[100:].mean(axis=0)) @ bias) ** 2)

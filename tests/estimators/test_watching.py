@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from catalogue import data_for, every_model, make, plain_models
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -44,7 +44,9 @@ def test_a_terminal_gets_one_line(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     lasso_path(*data_for("lasso"), alphas=5, verbose=True)
     err = capsys.readouterr().err
-    assert err.count("\n") == 1
+    choice, _line, end = err.split("\n")
+    assert "Using one Gram matrix" in choice
+    assert not end
     assert err.rpartition("\r")[2].startswith("lasso_path alpha 5 of 5: gap")
 
 
@@ -83,7 +85,8 @@ def test_callbacks_see_every_check(name, n_classes):
     shown = [seen for seen in recorder.models if seen is not None]
     assert all(seen.predict(X).shape == y.shape for seen in shown)
     assert_array_equal(shown[-2].coef_, model.coef_)
-    assert_array_equal(model.coef_, make(name).fit(X, y).coef_)
+    # A fit that nobody watches may take a method that cannot be stopped.
+    assert_allclose(model.coef_, make(name).fit(X, y).coef_, rtol=0, atol=1e-9)
 
 
 @needs_callbacks

@@ -211,7 +211,14 @@ cdef class GramBlockPath:
         """From a measured point to another, whose gap is within `aim` unless the work runs out."""
         cdef int64_t a, t
         cdef int n_sweeps = 0
-        while self.whole.gap > aim and n_sweeps < MOST_SWEEPS and self.work() <= most_work:
+        # Under a strong penalty zero is within the aim, though it is not the answer.
+        cdef bint idle = self.whole.gap > 0
+        for a in range(self.whole.k * self.whole.n):
+            idle &= self.whole.x[a] == 0
+        while (idle or self.whole.gap > aim) and n_sweeps < MOST_SWEEPS:
+            if self.work() > most_work:
+                break
+            idle = False
             self.part.take(self.whole, &self.ids[0])
             for a in range(self.part.n):
                 self.order[a] = a

@@ -130,7 +130,10 @@ cdef class GramPath:
         cdef bint due = self.size > 0, settled = False
         for j in range(0 if self.gap <= SOLVED * threshold else self.n):
             due |= self.x[j] != 0
-        while due or not self.gap <= threshold:
+        # Under a strong penalty zero is within `tol`, though it is not the answer.
+        cdef bint idle = not due and self.gap > max(self.error * self.squares, 0)
+        idle &= self.objective == self.squares / 2
+        while idle or due or not self.gap <= threshold:
             if self.work > most_work or n_solves > MOST_SOLVES or n_idle > MOST_IDLE:
                 return False
             if self.work > self.looked + PATIENCE:
@@ -158,7 +161,7 @@ cdef class GramPath:
                 n_unfactored += self.x[j] != 0 and not self.factored[j]
             # A coordinate that is about to leave costs the solve far more than one that joins.
             due = (3 * n_flips + n_unfactored / 16.0) * k * k <= swept + SOLVE_SWEEPS * k * self.n
-            settled = False
+            settled = idle = False
             if not due:
                 self.measure()
                 if self.gap <= threshold:
