@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import mean_pinball_loss
 
 import dbcd_sklearn as dbcd
@@ -69,6 +70,19 @@ def test_targets_without_noise(slope, alpha):
     X = data(50, 3)[0]
     model = dbcd.QuantileRegressor(alpha=alpha).fit(X, 7 + slope * X[:, 0])
     assert_allclose([*model.coef_, model.intercept_], [slope, 0, 0, 7], atol=1e-5)
+
+
+def test_dependent_columns_without_a_penalty():
+    X, y, _ = data(400, 3)
+    levels = np.eye(4)[np.arange(400) % 4]
+    ours = dbcd.QuantileRegressor(alpha=0).fit(np.c_[X, levels], y)
+    theirs = linear_model.QuantileRegressor(alpha=0).fit(np.c_[X, levels], y)
+    excess = objective(ours, np.c_[X, levels], y) - objective(theirs, np.c_[X, levels], y)
+    assert excess <= ours.dual_gap_ + 1e-12
+    # A coefficient of 1e11 would fit y far better, and no gap may deny that.
+    with pytest.warns(ConvergenceWarning, match="nearly dependent"):
+        ours.fit(np.c_[X, X[:, 0] + 1e-11 * y], y)
+    assert np.isnan(ours.dual_gap_)
 
 
 def test_bad_arguments():

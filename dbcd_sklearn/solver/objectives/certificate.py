@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,10 +70,19 @@ class Certifier:
         self._projected: tuple[Array, DualPoint] | None = None
         #: Whether the rounding errors of `z` took much of the last check's threshold.
         self.drifted = False
+        self._last_dependence = Dependence.NONE
 
     def restart(self) -> None:
         """To be called when the penalty's strength has changed."""
         self._lag = Lag()
+        self._dependence: Dependence | None = None
+
+    def fix_dependence(self) -> None:
+        """Hold later checks to what the last one found of the unpenalised columns' dependence.
+
+        Curvatures that spread over many orders make a near dependence look like an exact one.
+        """
+        self._dependence = self._last_dependence
 
     @contextmanager
     def within(self, ids: Array, share: float) -> Iterator[None]:
@@ -184,8 +193,12 @@ class Certifier:
         check = check_at(dual)
         if check.error <= check.threshold and penalty.strength and dual.slope is not slope:
             self._projected = slope.gradient, dual
-        if dual.dependence > Dependence.EXACT:
-            return check._replace(certified=False, provisional=dual.dependence == Dependence.NEAR)
+        dependence = self._last_dependence = dual.dependence
+        if self._dependence is not None:
+            hidden = dependence == Dependence.EXACT > self._dependence
+            dependence = max(self._dependence, Dependence.ROUNDED if hidden else dependence)
+        if dependence > Dependence.EXACT:
+            return check._replace(certified=False, provisional=dependence == Dependence.NEAR)
         if self._lag(check):
             other = self._dual_point(slope, x, self._all_but_unpenalised(slope))
             if other is not None and other.dependence <= Dependence.EXACT:
@@ -249,22 +262,23 @@ class Certifier:
         doubt = abs(layout.entry_sum(dual.r, z) - pairing) + abs(stray)
         doubt = max(doubt - SUM_ERROR * (dual.value + value), 0.0)
 
-        def gap_at(multiple: float, conjugate: float) -> float:
-            # At the dual point zero, the loss's share of the gap is the loss.
-            gap = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
-            return gap + (value + multiple * pairing + conjugate)
-
         if isinstance(penalty, BoundedNet):
             gradient = dual.gradient.copy()
             gradient[others] = 0
-            multiples = penalty.dual_multiples(layout, x, gradient, dual.scores)
-            return min(starmap(gap_at, multiples)), doubt
-        feasible = dual.top_score <= penalty.level
-        gap = gap_at(1.0 if feasible else penalty.level / dual.top_score, 0.0)
-        if penalty.strength and penalty.norm_share < 1 and not feasible:
-            (conjugate,) = layout.coordinate_total(penalty.conjugate(dual.gradient, dual.scores))
-            if value + pairing + conjugate < gap:
-                gap = min(gap, gap_at(1.0, conjugate))
+            multiples = list(penalty.dual_multiples(layout, x, gradient, dual.scores))
+        elif dual.top_score <= penalty.level:
+            multiples = [(1.0, 0.0)]
+        else:
+            multiples = [(penalty.level / dual.top_score, 0.0)]
+            if penalty.strength and penalty.norm_share < 1:
+                conjugate = penalty.conjugate(dual.gradient, dual.scores)
+                multiples.append((1.0, layout.coordinate_total(conjugate)[0]))
+        gap = math.inf
+        for of_penalty, multiple in sorted((value + m * pairing + c, m) for m, c in multiples):
+            # The loss's share is never negative. At the dual point zero it is the loss.
+            if not of_penalty >= gap:
+                of_loss = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
+                gap = min(of_loss + of_penalty, gap)
         return gap, doubt
 
     def _violation(self, slope: Slope, x: Array, support: Array) -> float:

@@ -23,6 +23,17 @@ def _exp(exponent: Array) -> Array:
     return np.exp(np.minimum(exponent, _LARGEST))
 
 
+def _poisson_gaps(z: Array, means: Array, y: Array) -> Array:
+    """The divergence of `exp(z)` from these means, in few passes over the samples."""
+    distance = z - np.log(np.maximum(means, 1e-300))
+    gaps = _growth(1.0, distance)
+    gaps -= distance
+    gaps *= means
+    edge = np.flatnonzero(means <= 1e-300)
+    gaps[edge] = np.where(means[edge] >= -ROUNDING * (1 + y[edge]), _exp(z[edge]), np.inf)
+    return gaps
+
+
 class Tweedie(Loss):
     """The loss whose slope is `exp(a z) - y exp(-b z)`, with `a = 2 - power` and `b = power - 1`.
 
@@ -65,8 +76,8 @@ class Tweedie(Loss):
             distance = z - np.log(flank) if a else self._log_y - np.log(flank) - z
             return flank * (np.expm1(np.minimum(distance, _LARGEST)) - distance)
         if b == 0:
-            up, down = y + theta, y
-        elif a == 0:
+            return _poisson_gaps(z, y + theta, y)
+        if a == 0:
             up, down = np.ones(len(y)), 1 - theta
         else:
             up, down = self._flanks(z, theta)

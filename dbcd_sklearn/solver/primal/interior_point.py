@@ -121,6 +121,8 @@ class InteriorPoint(Primal):
         check = certifier.check(
             slope, self._x, self._support, self._z, self._rise_by_rounding(slope.value)
         )
+        if self._n_steps == 1:
+            certifier.fix_dependence()
         if check.certified:
             self._bound = max(self._bound, check.objective - check.error)
         if check.objective <= self._objective:
