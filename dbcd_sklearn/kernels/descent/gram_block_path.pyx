@@ -229,7 +229,7 @@ cdef class GramBlockPath:
                         PyErr_CheckSignals()
                         if shuffles:
                             self.random.shuffle(np.asarray(self.order)[: self.part.n])
-                for a in range(SWEEPS_PER_GAP):
+                for _ in range(SWEEPS_PER_GAP):
                     self.part.sweep(&self.order[0])
                 n_sweeps += SWEEPS_PER_GAP
                 self.part.measure()
