@@ -72,6 +72,12 @@ def test_targets_without_noise(slope, alpha):
     assert_allclose([*model.coef_, model.intercept_], [slope, 0, 0, 7], atol=1e-5)
 
 
+def test_an_outlier_does_not_end_the_fit_early():
+    X, y, _ = data(400, 3)
+    near, far = (dbcd.QuantileRegressor(alpha=0.01).fit(X, [top, *y[1:]]) for top in (100, 1e10))
+    assert_allclose(far.coef_, near.coef_, atol=5e-3)
+
+
 def test_dependent_columns_without_a_penalty():
     X, y, _ = data(400, 3)
     levels = np.eye(4)[np.arange(400) % 4]

@@ -27,6 +27,8 @@ INTERCEPT_STEPS = 5
 SETTLED_INTERCEPT = 0.05
 #: A softmax's curvature at most grows by `e` over a step of this range, so a Newton step descends.
 LONGEST_INTERCEPT_STEP = 1.0
+#: A loss that tightens `tol` never asks for a gap below this share of the objective.
+RESOLVED = 1e-11
 
 
 class Slope(NamedTuple):
@@ -183,6 +185,8 @@ class Certifier:
         elif not penalty.strength:
             # Separable classes have no optimum, and their objective falls for ever.
             reference = max(objective, self._tol * self.loss_at_zero)
+        if (most := self._loss.tolerated(self._layout, z)) < slope.value and reference == objective:
+            reference = min(objective, max(most + value, RESOLVED * objective / (self._tol or 1.0)))
 
         def check_at(point: DualPoint) -> Check:
             gap, doubt = self._gap(point, x, penalty.coordinates(support), z, value)

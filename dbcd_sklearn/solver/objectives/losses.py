@@ -137,6 +137,10 @@ class Loss(ABC):
             z = z + (change if length == 1 else length * change)
         return layout.entry_sum(self.values(self.shifted(z)), self.weight)
 
+    def tolerated(self, layout: Layout, z: Array) -> float:
+        """The most of the loss that `tol` may be a share of."""
+        return math.inf
+
     def expand(self, layout: Layout, z: Array) -> tuple[Array, Hessian]:
         """The gradient in `z`, as a new array, and the Hessian."""
         r, weights = self.weighted_derivatives(z)

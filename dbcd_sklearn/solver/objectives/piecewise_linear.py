@@ -7,8 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.layouts import Layout
 from ..spec import Array
 from .losses import ROUNDING, Loss
+
+#: A quantile's `tol` applies to at most this many times the typical loss.
+TYPICAL_LOSSES = 10
 
 
 class PiecewiseLinear(Loss):
@@ -67,3 +71,12 @@ class Pinball(PiecewiseLinear):
 
     def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
         return [(1.0, self.y, self.parameter), (-1.0, -self.y, 1 - self.parameter)]
+
+    def tolerated(self, layout: Layout, z: Array) -> float:
+        """An outlier adds to the loss without moving the optimum, so it must not loosen `tol`.
+
+        It hardly enters the mean of the fourth roots.
+        """
+        mass = layout.mass(self.weight)
+        roots = layout.entry_sum(np.sqrt(np.sqrt(self.values(self.shifted(z)))), self.weight)
+        return TYPICAL_LOSSES * mass * (roots / mass) ** 4

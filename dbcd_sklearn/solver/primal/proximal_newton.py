@@ -31,6 +31,7 @@ from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
 from .kept_curvature import KeptCurvature, KeptProbabilities
 from .line_search import LARGE_FALL, Line, best_multiple
+from .momentum import Momentum
 from .working_sets import WorkingSets
 
 #: A sweep is bound by memory, so this many outputs take as long as one.
@@ -186,6 +187,7 @@ class Primal:
         first, certifier = math.isnan(self._strength), self._certifier
         price, self._unit = self._loss.scale(strength, self._total_weight)
         self._guess: Array | None = None
+        self._momentum = Momentum()
         provisional = self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         certifier.restart()
@@ -377,6 +379,24 @@ class Primal:
         if stage > 1:
             subproblem.penalty = penalty.take(subproblem.blocks)
         self._advance(subproblem, step)
+        if self.method == "coordinate_descent" and not subproblem.hessian.is_diagonal:
+            self._accelerate(subproblem, step)
+
+    def _accelerate(self, subproblem: Subproblem, step: Step) -> None:
+        """Go on beyond the last step, if that descends."""
+        aim, ids, penalty = self._momentum.aim(self._x), subproblem.ids, subproblem.penalty
+        if aim is None or self._value is None:
+            return
+        x, target = self._x[ids], penalty.nearest(aim[ids])
+        change = step.image(target - x)
+        self._meter.add(*self._layout.coordinate_total(subproblem.sizes @ (target != x)))
+        value = self._loss.total(self._layout, self._z, change)
+        if value + self._layout.coordinate_total(penalty.change(x, target - x))[0] > self._value:
+            self._momentum.restart()
+            return
+        self._x[ids], self._value = target, value
+        self._z += change
+        self._support = subproblem.blocks[penalty.support(target)]
 
     def _is_small(self) -> bool:
         """Whether the first step at this strength is that of `small_newton.py`."""
