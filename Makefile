@@ -4,12 +4,15 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 VENV ?= .venv
 PYTEST_ARGS ?=
+TEST_WORKERS ?= 2
 
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet
 KERNELS := $(wildcard $(foreach end,pyx pxd pxi h,$(addprefix dbcd_sklearn/kernels/,*.$(end) */*.$(end))))
 # The environment's own mpirun must come before any other.
 RUN := PATH="$(BIN):$$PATH"
+# A file's tests stay on one worker, because many of them share a launch of mpirun.
+PYTEST := -m pytest --numprocesses $(TEST_WORKERS) --dist loadfile $(PYTEST_ARGS)
 
 .PHONY: help build demo test lint docs test-install test-bounds test-asan test-serial test-oldest \
 	fuzz clean
@@ -24,7 +27,7 @@ demo: build ## Fit a Lasso and a LinearSVC; print time, gap and score
 	@$(RUN) python examples/demo.py
 
 test: build $(VENV)/.group-test ## Run every test, those under mpirun included
-	$(RUN) python -m pytest $(PYTEST_ARGS)
+	$(RUN) python $(PYTEST)
 
 lint: build $(VENV)/.group-lint ## Run ruff, cython-lint and mypy
 	$(RUN) ruff check .
@@ -38,10 +41,10 @@ test-install: $(VENV)/.group-release ## Install a wheel, an sdist and a git URL,
 	$(RUN) tools/test_install.sh
 
 test-bounds: build $(VENV)/.group-test ## Run the tests with Cython's bounds checks on
-	$(RUN) tools/test_build.sh bounds -m pytest $(PYTEST_ARGS)
+	$(RUN) tools/test_build.sh bounds $(PYTEST)
 
 test-asan: build $(VENV)/.group-test ## Run the tests under AddressSanitizer
-	$(RUN) tools/test_build.sh asan -m pytest $(PYTEST_ARGS)
+	$(RUN) tools/test_build.sh asan $(PYTEST)
 
 test-serial: build $(VENV)/.group-test ## Build with a compiler that has no OpenMP, and use the result
 	$(RUN) tools/test_build.sh serial tools/smoke_test.py --serial --mpi

@@ -1,6 +1,8 @@
 """The manual and the README say what the package does."""
 
+import contextlib
 import inspect
+import io
 import re
 import textwrap
 from pathlib import Path
@@ -8,11 +10,18 @@ from pathlib import Path
 import pytest
 
 import dbcd_sklearn
+from dbcd_sklearn.cli.options import parse
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GUIDE = sorted((ROOT / "docs" / "architecture").glob("*.md"))
 BLOCK = re.compile(r"^ *```python\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+#: The manual names these flags of mpirun, Slurm and pip.
+FOREIGN_FLAGS = {
+    *("--bind-to", "--map-by", "--oversubscribe", "--group"),
+    *("--cpu-bind", "--cpus-per-task", "--kill-on-bad-exit", "--nodes", "--ntasks-per-node"),
+    *("--signal", "--time"),
+}
 
 
 def read(page):
@@ -69,3 +78,29 @@ def test_source_files_that_a_page_names_exist(page):
     paths = [path for path in paths if not re.match(r"\.venv|docs/_build|benchmarks/results", path)]
     ours = [path for path in paths if path.split("/")[0] in folders]
     assert [path for path in ours if not any((home / path).exists() for home in homes)] == []
+
+
+def flags_in(text):
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]*", text))
+
+
+@pytest.fixture(scope="module")
+def known_flags():
+    """Those that the command's help lists, and those that the project's scripts declare."""
+    helps = io.StringIO()
+    for command in ("fit", "evaluate", "predict", "export", "show"):
+        with contextlib.redirect_stdout(helps), pytest.raises(SystemExit):
+            parse([command, "--help"])
+    folders = ("benchmarks", "examples", "tools")
+    scripts = "".join(read(path) for folder in folders for path in (ROOT / folder).rglob("*.py"))
+    declared = re.findall(r'add_argument\(\s*"(--[\w-]+)"', scripts)
+    return flags_in(helps.getvalue()), set(declared)
+
+
+@pytest.mark.parametrize("page", PAGES + GUIDE, ids=lambda page: page.name)
+def test_flags_that_a_page_names_exist(page, known_flags):
+    of_command, of_scripts = known_flags
+    text = read(page).replace("\\\n", " ")
+    assert flags_in(text) <= of_command | of_scripts | FOREIGN_FLAGS
+    commands = re.findall(r"dbcd (?:fit|evaluate|predict|export|show) [^`\n]*", text)
+    assert flags_in(" ".join(commands)) <= of_command

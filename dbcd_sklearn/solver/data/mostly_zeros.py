@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...kernels.storage.blocks import is_on_disk
 
-#: The copy is made if at most this share of the cells is not zero. It then takes under a quarter
+#: The copy is made if at most this share of the cells is not zero. It then takes under a half
 #: of the memory of X, and a Gram matrix costs far less.
 MOST_FILLED = 0.125
 #: It pays from this many columns,
