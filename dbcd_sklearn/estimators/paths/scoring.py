@@ -198,9 +198,9 @@ def passing_on(model: LinearModel, X: Any, offset: Any) -> tuple[LinearModel, Ar
         raise ArgumentError(f"{type(model).__name__} takes no offset.")
     scores, stand_in = model._scores(X), copy(model)
     scores = with_offset(scores[:, 0] if scores.shape[1:] == (1,) else scores, offset)
-    vars(stand_in).pop("feature_names_in_", None)
+    stand_in.__dict__.pop("feature_names_in_", None)
     coef, intercept = np.ones((1,) * model.coef_.ndim), 0 * model.intercept_
-    vars(stand_in).update(coef_=coef, intercept_=intercept, n_features_in_=1)
+    stand_in.__dict__.update(coef_=coef, intercept_=intercept, n_features_in_=1)
     return stand_in, scores[:, None]
 
 
