@@ -94,6 +94,23 @@ class Certifier:
         self._scope = None
         self.restart()
 
+    def widened(self, slope: Slope, x: Array, scope: Array) -> Slope | None:
+        """A slope that was taken within `scope`, for all columns; or None, to take it afresh.
+
+        Where the dual point needs a projection, that pass serves both. The gap rests on the
+        projected gradient alone, and outside the scope the slope's own only steers.
+        """
+        free = self._penalty.coordinates(self._penalty.unpenalised())
+        dual = (
+            None if self._penalty.constrained or not len(free) else self._dual_point(slope, x, free)
+        )
+        if dual is None:
+            return None
+        gradient = dual.slope.gradient.copy()
+        gradient[scope] = slope.gradient[scope]
+        self._projected, (scores, top) = (gradient, dual), self._scored(gradient)
+        return slope._replace(gradient=gradient, scores=scores, top_score=top)
+
     def _adjoint(self, r: Array) -> Array:
         """The gradient in the coordinates, which takes a pass over the scope."""
         if self._scope is None:

@@ -341,7 +341,7 @@ class Primal:
                 if check.error <= SCOPED_GAP * check.threshold or left <= 0:
                     break
                 self._newton_step(check._replace(threshold=SCOPED_GAP * check.threshold), left)
-        self._slope = None
+        self._slope = self._slope and self._certifier.widened(self._slope, self._x, scope[0])
 
     def _scope(self, slope: Slope) -> tuple[Array, float] | None:
         """The columns that may matter at this strength and their share of X, if they are few.
