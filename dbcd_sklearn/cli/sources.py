@@ -56,7 +56,7 @@ def targets_in(model: Any) -> list[str]:
     encoder, final = parts_of(model)
     if not hasattr(encoder, "target_"):
         return []
-    is_multi_task = not is_classifier(final) and np.ndim(getattr(final, "coef_", None)) == 2
+    is_multi_task = not is_classifier(final) and np.ndim(getattr(final, "coef_", 0)) == 2
     return encoder.target_.split(",") if is_multi_task else [encoder.target_]
 
 

@@ -97,7 +97,7 @@ def name_of(value: Any) -> str:
 class Places:
     """Finds names among those that are `known`, by bisection, which needs no table of them."""
 
-    def __init__(self, known: Sequence[str]) -> None:
+    def __init__(self, known: Sequence[str] | NDArray[Any]) -> None:
         self._known = np.asarray(known, object)
         self._order = self._known.argsort(kind="stable")
 

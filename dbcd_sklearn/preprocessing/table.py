@@ -129,7 +129,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             counts = list(map(Terms.count, terms, documents))
             numeric = [column.numeric for column in columns]
             new._learn(list(X), [numbers], zip(names, sizes, strict=True), numeric, terms, comm)
-        vars(self).update(vars(new))
+        self.__dict__.update(new.__dict__)
         texts = list(map(Terms.weigh, terms, counts))
         return self._features(numbers, self._codes(columns), texts).plain()
 

@@ -203,6 +203,12 @@ def test_rare_and_unseen_categories_share_a_feature(dbcd):
     assert_allclose(np.loadtxt(dbcd("predict model b.csv").out.splitlines()), [1, 5, 5], atol=1e-3)
 
 
+def test_a_misspelt_category_is_named_although_it_is_pooled(dbcd):
+    Path("a.csv").write_text("shop,y\nBern,1\nBern,2\nBERN,3\n")
+    err = dbcd("fit a.csv --target y --model lasso --min-count 2 -o model").err
+    assert "both 'BERN' and 'Bern'" in err
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_a_code_for_missing_is_an_empty_field(dbcd, ending):
     gaps = TRAIN.mask(np.random.default_rng(0).random(TRAIN.shape) < 0.1).assign(w=1)

@@ -99,7 +99,7 @@ class TableSource:
     def _request(self, types: dict[str, str], options: Namespace) -> Request:
         encoder, target = self._encoder, next(iter(self._targets), None)
         optional = [self._roles.get("weight"), None if self._scoring else target]
-        needed = {None, self._roles.get("exposure"), *self._kept.sources}
+        needed = {self._roles.get("exposure"), *self._kept.sources}
         return Request(
             target,
             [name for name in (*types, *self._kept.others) if name != target],
@@ -108,7 +108,7 @@ class TableSource:
             labels=self._classes is not None,
             predicting=not self._scoring,
             lenient=not self._scoring,
-            optional=tuple(name for name in optional if name not in needed),
+            optional=tuple(name for name in optional if name and name not in needed),
             missing=tuple(map(str, encoder.missing)),
             trained={name: Marks(**each) for name, each in getattr(encoder, "marks_", {}).items()},
         )
@@ -175,7 +175,7 @@ class TableSource:
         texts = encoder._tfidf({name: batch.columns[name].to_pandas() for name in encoder.texts})
         known, y = self._targets_in(batch) if self._targets else (None, None)
         per_row = per_row_of(batch, self._roles, self._missing, known if self._scoring else True)
-        if self._scoring:
+        if self._scoring and known is not None:
             self._left_out.add(batch, known)
         kept = self._kept.of(batch.stored, self._kept_types)
         return encoder._features(numbers, codes, texts), known, y, per_row, kept

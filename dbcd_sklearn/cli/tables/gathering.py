@@ -77,6 +77,9 @@ class Gatherer:
         self._spans: dict[str, list[float]] = {}
         #: How often each category occurs in the rows that are left out.
         self._unused: dict[str, NDArray[np.int64]] = {}
+        #: After `learn`, the name of each code of each column of categories, and each label.
+        self.names: dict[str, list[str]] = {}
+        self.labels: NDArray[Any] = np.empty(0)
 
     def _plan(self) -> dict[str, list[str]]:
         """Say what each column is, by its values so far."""
@@ -142,8 +145,8 @@ class Gatherer:
         self._quantities = _Columns(
             self._numbers, [name in filled for name in plan["numbers"] + plan["times"]]
         )
-        self._names = {name: self._names_in(name) for name in encoder.categories}
-        categories = ((self._names[name], self._counts_in(name)) for name in encoder.categories)
+        self.names = {name: self._names_in(name) for name in encoder.categories}
+        categories = ((self.names[name], self._counts_in(name)) for name in encoder.categories)
         numeric = [self._columns[name].kind in ("number", "boolean") for name in encoder.categories]
         terms = [self._terms[name] for name in encoder.texts]
         encoder._learn(self._features, self._quantities, categories, numeric, terms, comm)
@@ -190,9 +193,7 @@ class Gatherer:
         """
         encoder, tables = self._encoder, {}
         for j, (name, size) in enumerate(zip(encoder.categories, encoder._n_levels(), strict=True)):
-            levels = encoder._levels(
-                j, Places(encoder.categories_[j]), self._names.pop(name), False
-            )
+            levels = encoder._levels(j, Places(encoder.categories_[j]), self.names.pop(name), False)
             # Only values that no row has are without a feature.
             tables[name] = np.maximum(levels, 0).astype(code_type(size, signed=False))
         self._columns.clear()
@@ -201,9 +202,9 @@ class Gatherer:
         for numbers, rest in zip(self._numbers.drain(), self._rest.drain(), strict=True):
             codes, counts, y, per_row = rest
             numbers = np.require(self._quantities.of(numbers), requirements="W")
-            levels = [table.take(codes[name]) for name, table in tables.items()]
+            fields = [table.take(codes[name]) for name, table in tables.items()]
             texts = [self._terms[name].weigh(counts[name]) for name in encoder.texts]
-            yield encoder._features(numbers, levels, texts), y, per_row
+            yield encoder._features(numbers, fields, texts), y, per_row
 
     def _add_no_rows(self) -> None:
         encoder, none = self._encoder, np.empty(0, np.uint8)

@@ -33,7 +33,7 @@ def state_of(encoder: TableEncoder) -> dict[str, Any]:
 
 def encoder_from(state: dict[str, Any]) -> TableEncoder:
     encoder, dtype = TableEncoder(), np.dtype(state["dtype"]).type
-    vars(encoder).update(
+    encoder.__dict__.update(
         state
         | {name: tuple(state[name]) for name in (*KINDS, "missing")}
         | {name: np.array(state[name], kind) for name, kind in _ARRAYS.items()},

@@ -55,7 +55,7 @@ def numeric_targets(
             _refuse_values(batch, name, "numbers. For classes, choose a classifier.")
     columns = [floats_of(batch, name, missing) for name in names]
     y = np.column_stack(columns + ([] if event is None else [events_of(batch, event, missing)]))
-    known = ~np.isnan(y).any(axis=1)
+    known = np.asarray(~np.isnan(y).any(axis=1))
     return known, y if known.all() else y[known]
 
 

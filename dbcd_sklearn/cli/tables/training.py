@@ -120,20 +120,25 @@ def _gather(
     pa.default_memory_pool().release_unused()
     encoder = gatherer.learn(comm)
     n_rows = sum(comm.collect(gatherer.left_out.n_known))
-    for name, values in zip(encoder.categories, encoder.categories_, strict=True):
-        if name not in scan.request.types and (doubt := _doubt(values, n_rows)):
-            warn(f"Column {name!r} {doubt}")
+    for name, values, pooled in zip(
+        encoder.categories, encoder.categories_, encoder.pooled_, strict=True
+    ):
+        if name not in scan.request.types:
+            # A misspelt value is rare, so it may have been pooled.
+            spellings = sorted({*values, *gatherer.names[name]}) if pooled else values
+            if doubt := next(filter(None, comm.collect(_doubt(values, spellings, n_rows))), None):
+                warn(f"Column {name!r} {doubt}")
     return gatherer, encoder
 
 
-def _doubt(values: Any, n_rows: int) -> str | None:
+def _doubt(values: Any, spellings: Any, n_rows: int) -> str | None:
     """Say why a column may not be the categories that it was taken for."""
     if 2 * len(values) > n_rows >= _MANY_ROWS:
         return (
             f"was taken for categories, but has {len(values):,} different values in {n_rows:,} "
             "rows. Give it to --text or --ignore, or to --category to keep it so."
         )
-    for one, other in spelled_alike(values):
+    for one, other in spelled_alike(spellings):
         return (
             f"has both {shown(one)} and {shown(other)}, which count as two categories. "
             "Spell them alike, or give the column to --category to keep them so."
