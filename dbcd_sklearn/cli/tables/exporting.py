@@ -9,7 +9,6 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -109,17 +108,14 @@ def _as_text() -> list[FunctionTransformer]:
 def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     """Look each value's text up among all the usual spellings of the column's categories."""
     known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
-    spellings = [text for name in (*known, *codes.names) for text in _spellings(name)]
+    lookup = {name: name for name in known}
+    spellings = dict.fromkeys(text for name in (*known, *codes.names) for text in _spellings(name))
+    others = [text for text in spellings if text not in lookup]
     # The encoder decides, so that a spelling means here what it means there.
-    places, names = Places(known), list(map(name_of, spellings))
-    levels = encoder._levels(j, places, names, False).tolist()
-    as_numbers = encoder._levels(j, places, names, True).tolist()
-    lookup = {}
-    for text, level, as_number in zip(spellings, levels, as_numbers, strict=True):
-        level = level if 0 <= level < len(known) else as_number
+    levels = encoder._levels(j, Places(known), list(map(name_of, others)), True).tolist()
+    for text, level in zip(others, levels, strict=True):
         if 0 <= level < len(known):
             lookup[text] = known[level]
-    lookup |= {name: name for name in known}
     return make_pipeline(
         *_as_text(),
         _call("map", methodcaller("strip", " \t")),
@@ -148,8 +144,9 @@ def _spellings(name: str) -> Iterator[str]:
             str(float(name == "True")),
         )
     elif _NUMBER.fullmatch(name):
-        with suppress(OverflowError):
-            yield from (f"{name}.0", repr(float(name)), str(np.float32(name)))
+        yield from (f"{name}.0", repr(float(name)))
+        if abs(float(name)) <= np.finfo(np.float32).max:
+            yield str(np.float32(name))
         yield from {"0": ("False", "-0.0"), "1": ("True",)}.get(name, ())
     elif found := _MOMENT.fullmatch(name):
         day, clock, digits = (

@@ -21,6 +21,7 @@ from .values import (
     READERS,
     TIME,
     Marks,
+    are_words,
     count,
     dotted_clocks,
     explain,
@@ -305,6 +306,8 @@ def examine_fields(
         return evidence
     texts = trimmed(array)
     counts["present"] = n_rows(pc.is_valid(texts))
+    if are_words(texts):
+        return evidence
     for kind, reader in READERS.items():
         values, resembling = reader(texts, marks)
         counts[kind] = n_rows(resembling)

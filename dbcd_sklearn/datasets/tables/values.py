@@ -34,6 +34,7 @@ _SHORT_YEAR = rf"(?i)^\d\d?(/\d\d?/|-({'|'.join(_MONTHS)})-)\d\d{_CLOCK}$|^\d\d\
 #: Written like 31.01.24, but without a month in the middle.
 _DOTTED_CLOCK = r"^\d\d\.(00|1[3-9]|[2-5]\d)\.\d\d$|^00\.\d\d\.\d\d$"
 _NUMERAL = "^[^a-z]*[-0-9\uff10-\uff19][^a-z]*(?:$|[- \u00a0\u202f\u2009])"
+_VALUE_START = rf"^([^a-zA-Z]|[A-Z]{{1,3}}[^a-zA-Z]|(?i:inf|true|false|{'|'.join(_MONTHS)}))"
 #: So many values are tried before all, since a failing cast is slow.
 _TRIED = 64
 
@@ -169,6 +170,11 @@ def is_value(fields: Sequence[str]) -> list[bool]:
 def numerals(texts: Any) -> Any:
     """Find the fields that start as amounts and dates do. It spares plain text the slow tests."""
     return matching(texts, _NUMERAL)
+
+
+def are_words(texts: Any) -> bool:
+    """Tell in one quick search that no field resembles a number, an amount, a date or a boolean."""
+    return not count(matching(texts, _VALUE_START))
 
 
 def with_short_years(texts: Any) -> Any:
