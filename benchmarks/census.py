@@ -14,6 +14,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,12 +77,31 @@ def _likelihood(model: Any, X: Any, y: Any) -> float:
     return model.C * loss + np.square(model.coef_).sum() / 2
 
 
+def _last_objective(model: Any, X: Any, y: Any) -> float:
+    return model.history_["objective"][-1]
+
+
+def _censored(X: Any, y: Any, rng: np.random.Generator) -> tuple[Any, dict, dict]:
+    return np.c_[y, rng.random(len(y)) < 0.7], {"ties": str(rng.choice(["efron", "breslow"]))}, {}
+
+
+def _exposed(X: Any, y: Any, rng: np.random.Generator) -> tuple[Any, dict, dict]:
+    return y, {"l1_ratio": 0.5}, {"offset": np.log(rng.uniform(0.05, 1, len(y)))}
+
+
+def _boxed(X: Any, y: Any, rng: np.random.Generator) -> tuple[Any, dict, dict]:
+    lower = rng.choice([-np.inf, -0.1, 0], X.shape[1])
+    return y, {"lower_bounds": lower, "upper_bounds": rng.choice([np.inf, 0.1], X.shape[1])}, {}
+
+
 class Kind(NamedTuple):
     estimator: str
     #: "number", "two numbers", "not negative", "positive", "classes" or "two classes".
     target: str
     objective: Callable[[Any, Any, Any], float]
     arguments: dict[str, Any]
+    #: For what scikit-learn lacks: draws y, more arguments of the model, and those of its `fit`.
+    beyond: Callable[[Any, Any, np.random.Generator], tuple[Any, dict, dict]] | None = None
 
 
 KINDS = {
@@ -99,6 +119,14 @@ KINDS = {
     "`LogisticRegression`": Kind("LogisticRegression", "classes", _likelihood, {}),
     "`LogisticRegression`, L1": Kind(
         "LogisticRegression", "two classes", _likelihood, {"l1_ratio": 1.0, "solver": "liblinear"}
+    ),
+    "`CoxRegressor`": Kind("CoxRegressor", "number", _last_objective, {}, _censored),
+    "`PoissonRegressor`, offset": Kind(
+        "PoissonRegressor", "not negative", _last_objective, {}, _exposed
+    ),
+    "`Lasso`, bounds": Kind("Lasso", "number", _last_objective, {}, _boxed),
+    "`LogisticRegression`, bounds": Kind(
+        "LogisticRegression", "two classes", _last_objective, {}, _boxed
     ),
 }
 
@@ -167,14 +195,14 @@ def draw(kind: Kind, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]
     return X, y, arguments
 
 
-def run(model: Any, X: Any, y: Any) -> tuple[float, bool] | None:
+def run(model: Any, X: Any, y: Any, **fit_params: Any) -> tuple[float, bool] | None:
     """CPU seconds and whether it converged, or None after an error or at the time limit."""
     started = time.process_time()
     try:
         signal.setitimer(signal.ITIMER_REAL, LIMIT)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            model.fit(X, y)
+            model.fit(X, y, **fit_params)
     except (KeyboardInterrupt, ValueError):
         return None
     finally:
@@ -185,6 +213,15 @@ def run(model: Any, X: Any, y: Any) -> tuple[float, bool] | None:
 def compare(kind: Kind, rng: np.random.Generator) -> dict[str, float]:
     """What one fit adds to each count, and the logarithm of our lead if objectives are equal."""
     X, y, arguments = draw(kind, rng)
+    if kind.beyond is not None:
+        y, more, fit_params = kind.beyond(X, y, rng)
+        make = partial(getattr(dbcd_sklearn, kind.estimator), n_jobs=1, **arguments, **more)
+        ours, tight = make(), make(tol=1e-9)
+        mine, other = (run(model, X, y, **fit_params) for model in (ours, tight))
+        worse = (
+            mine and other and kind.objective(ours, X, y) > (1 + SAME) * kind.objective(tight, X, y)
+        )
+        return {"fits": 1.0, "ours": not (mine and mine[1]), "worse": bool(worse)}
     home = svm if "SV" in kind.estimator else linear_model
     ours = getattr(dbcd_sklearn, kind.estimator)(n_jobs=1, **arguments)
     theirs = getattr(home, kind.estimator)(**arguments)
@@ -224,7 +261,7 @@ def main() -> None:
         [
             name,
             *(int(row[key]) for key in columns),
-            f"{np.exp(row['lead'] / (row['equal'] or np.nan)):.1f}x",
+            f"{np.exp(row['lead'] / row['equal']):.1f}x" if row["equal"] else "",
         ]
         for name, row in totals.items()
     ]
