@@ -31,10 +31,8 @@ class Case:
     level: float
     #: Seconds after which one fit is given up: several times what the fastest peer needs.
     limit: float
-    #: The peers that could be fastest here.
+    #: The peers that could be fastest here, and scikit-learn, from the quickest to the slowest.
     peers: str
-    #: Whether scikit-learn races too: it does unless it lacks the model or would take minutes.
-    sklearn: bool = True
 
 
 def _raw(y: np.ndarray) -> np.ndarray:
@@ -42,42 +40,56 @@ def _raw(y: np.ndarray) -> np.ndarray:
 
 
 MAIN = {
-    "lasso-news20": Case("news20_bigram", lambda y: y >= 10, 100, 30, "skglm adelie glmnet"),
-    "lasso-imdb": Case("imdb_bigram", _raw, 100, 20, "adelie skglm celer glmnet"),
-    "lasso-gordon": Case("gordon", lambda y: y == 1, 100, 5, "celer skglm adelie glmnet"),
-    "lasso-mnist": Case("mnist10k", _raw, 1000, 5, "sklearn-gram glmnet glum"),
-    "lasso-covtype": Case("covtype", lambda y: y == 2, 1000, 5, "sklearn-gram glmnet glum"),
-    "hinge-news20": Case("news20_bigram", lambda y: y >= 10, 1, 10, "snapml liblinear-dual"),
-    "hinge-a9a": Case("a9a", lambda y: y > 0, 1, 5, "liblinear-dual snapml rehline"),
-    "hinge-covtype": Case("covtype", lambda y: y == 2, 0.01, 40, "liblinear-dual rehline"),
+    "lasso-news20": Case(
+        "news20_bigram", lambda y: y >= 10, 100, 30, "skglm glmnet adelie sklearn"
+    ),
+    "lasso-imdb": Case("imdb_bigram", _raw, 100, 20, "glmnet adelie skglm celer sklearn"),
+    "lasso-gordon": Case("gordon", lambda y: y == 1, 100, 5, "skglm celer glmnet adelie sklearn"),
+    "lasso-mnist": Case("mnist10k", _raw, 1000, 5, "sklearn-gram glum sklearn glmnet"),
+    "lasso-covtype": Case("covtype", lambda y: y == 2, 1000, 5, "sklearn-gram glum glmnet sklearn"),
+    "hinge-news20": Case(
+        "news20_bigram", lambda y: y >= 10, 1, 10, "sklearn snapml liblinear-dual"
+    ),
+    "hinge-a9a": Case("a9a", lambda y: y > 0, 1, 5, "liblinear-dual sklearn snapml rehline"),
+    "hinge-covtype": Case("covtype", lambda y: y == 2, 0.01, 40, "rehline sklearn liblinear-dual"),
     "sqhinge-imdb": Case(
-        "imdb_bigram", lambda y: y > 5, 1, 5, "snapml liblinear-dual liblinear-primal"
+        "imdb_bigram", lambda y: y > 5, 1, 5, "snapml liblinear-dual sklearn liblinear-primal"
     ),
-    "sqhinge-covtype": Case("covtype", lambda y: y == 2, 1, 30, "liblinear-primal rehline"),
-    "l1svc-news20": Case("news20_bigram", lambda y: y >= 10, 100, 15, "liblinear-primal"),
-    "logistic-imdb": Case("imdb_bigram", lambda y: y > 5, 100, 10, "liblinear-primal glmnet"),
+    "sqhinge-covtype": Case("covtype", lambda y: y == 2, 1, 30, "liblinear-primal sklearn rehline"),
+    "l1svc-news20": Case("news20_bigram", lambda y: y >= 10, 100, 15, "sklearn liblinear-primal"),
+    "logistic-imdb": Case(
+        "imdb_bigram", lambda y: y > 5, 100, 10, "sklearn liblinear-primal glmnet"
+    ),
     "logistic-golub": Case(
-        "golub", lambda y: y == 1, 100, 5, "skglm celer liblinear-primal glmnet"
+        "golub", lambda y: y == 1, 100, 5, "skglm celer sklearn liblinear-primal glmnet"
     ),
-    "group-gordon": Case("gordon", lambda y: y == 1, 20, 5, "celer skglm adelie", sklearn=False),
-    "path-gordon": Case("gordon", lambda y: y == 1, 100, 5, "adelie celer glmnet"),
-    "path-imdb": Case("imdb_bigram", _raw, 100, 45, "adelie glmnet", sklearn=False),
+    "group-gordon": Case("gordon", lambda y: y == 1, 20, 5, "skglm adelie celer"),
+    "path-gordon": Case("gordon", lambda y: y == 1, 100, 5, "glmnet adelie celer sklearn"),
+    "path-imdb": Case("imdb_bigram", _raw, 100, 45, "glmnet adelie"),
 }
 
 #: Other data and other strengths, which show whether a lead carries over. None is used in tuning,
 #: but for logistic-a9a: it set the cost of a small sparse Gram matrix.
 HELD_OUT = {
-    "lasso-riboflavin": Case("riboflavin", _raw, 50, 5, "celer skglm adelie glmnet"),
+    "lasso-riboflavin": Case("riboflavin", _raw, 50, 5, "celer skglm glmnet adelie sklearn"),
     "lasso-science": Case(
-        "news20_bigram", lambda y: (y >= 11) & (y <= 14), 25, 20, "skglm celer adelie glmnet"
+        "news20_bigram",
+        lambda y: (y >= 11) & (y <= 14),
+        25,
+        20,
+        "glmnet skglm adelie celer sklearn",
     ),
-    "hinge-imdb": Case("imdb_bigram", lambda y: y > 5, 0.3, 5, "snapml liblinear-dual"),
-    "sqhinge-mnist": Case("mnist10k", lambda y: y % 2 == 1, 0.01, 10, "liblinear-primal rehline"),
-    "logistic-a9a": Case("a9a", lambda y: y > 0, 1000, 5, "liblinear-primal skglm glmnet glum"),
+    "hinge-imdb": Case("imdb_bigram", lambda y: y > 5, 0.3, 5, "liblinear-dual snapml sklearn"),
+    "sqhinge-mnist": Case(
+        "mnist10k", lambda y: y % 2 == 1, 0.01, 10, "liblinear-primal rehline sklearn"
+    ),
+    "logistic-a9a": Case(
+        "a9a", lambda y: y > 0, 1000, 5, "glum liblinear-primal skglm sklearn glmnet"
+    ),
     "logistic-mnist": Case(
-        "mnist10k", lambda y: y >= 5, 100, 10, "liblinear-primal skglm glmnet glum"
+        "mnist10k", lambda y: y >= 5, 100, 10, "liblinear-primal sklearn glmnet glum skglm"
     ),
-    "path-riboflavin": Case("riboflavin", _raw, 30, 5, "adelie celer glmnet"),
+    "path-riboflavin": Case("riboflavin", _raw, 30, 5, "glmnet adelie sklearn celer"),
 }
 
 CASES = MAIN | HELD_OUT

@@ -23,7 +23,7 @@ Result = dict[str, Any]
 
 def entrants(problem: str) -> list[str]:
     """The peers that race on a problem."""
-    return CASES[problem].peers.split() + ["sklearn"] * CASES[problem].sklearn
+    return CASES[problem].peers.split()
 
 
 def read(kind: str, problem: str, solver: str, threads: int) -> Result | None:

@@ -15,10 +15,7 @@ from benchmarks.solvers import OURS, SOLVERS
 CURVES = ("lasso-imdb", "hinge-news20", "logistic-imdb", "lasso-gordon")
 #: Seconds from which a fit counts towards the gain of threads.
 LONG = 0.3
-HEADER = (
-    "problem", "ours, 1 thread", "ours, 2 threads", "1 thread / 2", "fastest peer", "lead",
-    "other peers",
-)  # fmt: skip
+HEADER = "problem", "ours, 1 thread", "ours, 2 threads", "1 thread / 2", "fastest peer", "lead"
 
 
 def seconds(result: Result | None) -> float:
@@ -55,7 +52,7 @@ class Standing(NamedTuple):
         return _ratio(self.peers[0][1], self.two)
 
     def row(self) -> list[str]:
-        peers = [f"{SOLVERS[peer].label} {_time(result)}" for peer, result in self.peers]
+        peer, result = self.peers[0]
         runs = {result["run"] for result in (self.two, self.peers[0][1]) if result}
         lead = _factor(self.lead) + " (across runs)" * (len(runs) > 1)
         return [
@@ -63,9 +60,8 @@ class Standing(NamedTuple):
             _time(self.one),
             _time(self.two),
             _factor(_ratio(self.one, self.two)),
-            peers[0],
+            f"{SOLVERS[peer].label} {_time(result)}",
             f"**{lead}, a loss**" if self.lead < 1 else lead,
-            "; ".join(peers[1:]),
         ]
 
 

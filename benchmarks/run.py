@@ -35,6 +35,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument(
         "--only", choices=["ours", "peers"], help="compare with the other side's last times"
     )
+    parser.add_argument("--peers", type=int, help="race only so many of the quickest peers")
     parser.add_argument("--resume", action="store_true", help="skip what the last run finished")
     parser.add_argument("--recalibrate", action="store_true", help="find the peers' tol again")
     parser.add_argument("--report", action="store_true", help="only rewrite the manual")
@@ -87,7 +88,7 @@ def run_race(options: argparse.Namespace, run: str) -> None:
     workers = {solver: Worker(solver) for solver in SOLVERS}
     try:
         for problem in options.problems:
-            sides = {"ours": [OURS], "peers": race.entrants(problem)}
+            sides = {"ours": [OURS], "peers": race.entrants(problem)[: options.peers]}
             solvers = sides.get(options.only) or sides["ours"] + sides["peers"]
             # A problem that was cut short starts again, since only times taken together compare.
             if not all(is_timed(problem, solver, run) for solver in solvers):
