@@ -57,6 +57,24 @@ class DualPoint(NamedTuple):
     dependence: Dependence = Dependence.NONE
 
 
+class CountedAdjoint:
+    """Gives the gradient in the coordinates, and counts the pass that this takes."""
+
+    def __init__(self, layout: Layout, meter: Meter) -> None:
+        self._layout, self._meter = layout, meter
+        #: If only some columns are read: those, and their share of X.
+        self.scope: tuple[Array, float] | None = None
+
+    def __call__(self, r: Array) -> Array:
+        if self.scope is None:
+            self._meter.passes += 1
+            return self._layout.adjoint(r)
+        (ids, share), gradient = self.scope, np.zeros(self._layout.design.n_coordinates)
+        self._meter.passes += share
+        gradient[ids] = self._layout.adjoint(r, ids)
+        return gradient
+
+
 class Certifier:
     """Measures points of `loss(z) + penalty(x)`, where `z` is the predictions of `x`."""
 
@@ -67,8 +85,8 @@ class Certifier:
         self._null = null
         self._layout, self._loss, self._penalty = layout, loss, penalty
         self._tol, self._meter = tol, meter
+        self._adjoint = CountedAdjoint(layout, meter)
         self._projection = Projection(layout, meter, loss.quadratic, self._adjoint)
-        self._scope: tuple[Array, float] | None = None
         self._projected: tuple[Array, DualPoint] | None = None
         #: Whether the rounding errors of `z` took much of the last check's threshold.
         self.drifted = False
@@ -89,9 +107,9 @@ class Certifier:
     @contextmanager
     def within(self, ids: Array, share: float) -> Iterator[None]:
         """Measure the problem in which all other columns are zero. These are a `share` of X."""
-        self._scope = ids, share
+        self._adjoint.scope = ids, share
         yield
-        self._scope = None
+        self._adjoint.scope = None
         self.restart()
 
     def widened(self, slope: Slope, x: Array, scope: Array) -> Slope | None:
@@ -110,16 +128,6 @@ class Certifier:
         gradient[scope] = slope.gradient[scope]
         self._projected, (scores, top) = (gradient, dual), self._scored(gradient)
         return slope._replace(gradient=gradient, scores=scores, top_score=top)
-
-    def _adjoint(self, r: Array) -> Array:
-        """The gradient in the coordinates, which takes a pass over the scope."""
-        if self._scope is None:
-            self._meter.passes += 1
-            return self._layout.adjoint(r)
-        (ids, share), gradient = self._scope, np.zeros(self._layout.design.n_coordinates)
-        self._meter.passes += share
-        gradient[ids] = self._layout.adjoint(r, ids)
-        return gradient
 
     def loss_at(self, z: Array) -> float:
         return self._loss.total(self._layout, z)
