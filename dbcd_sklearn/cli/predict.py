@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import os
-import pickle
 import sys
-import tempfile
 from argparse import Namespace
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..atomic import atomic_write, is_stream
-from ..datasets.shelf import Shelf
+from ..atomic import atomic_write
 from ..datasets.table import require_extra
 from ..distributed import Communicator
 from .files import check_output, load_model, parts_of, report, warn
 from .formats import Format, TextFormat
+from .relay import in_order
 from .rows import offset_of
 from .show import label_text
 from .sources import OtherLabels, classes_of, open_source, targets_in
@@ -61,7 +59,7 @@ def predict(options: Namespace, comm: Communicator) -> int:
                     tally.add(results[batch.known], batch.y)
                 yield form.render(results, batch.kept)
 
-        _write(_in_order(rendered(), source.finish, options.output, comm), form, options, comm)
+        _write(in_order(rendered(), source.finish, options.output, comm), form, options, comm)
     tally.report(options, comm)
     return 0
 
@@ -94,46 +92,6 @@ def _column_names(model: Any, method: str) -> list[str]:
     else:
         endings = []
     return [f"{stem}_{ending}" for ending in endings] if len(endings) > 1 else [stem]
-
-
-def _in_order(
-    mine: Iterator[Any], finish: Any, path: str | None, comm: Communicator
-) -> Iterator[Any]:
-    """Yield all ranks' batches on rank 0, and none elsewhere. Collective.
-
-    Batches wait in a temporary file while earlier ranks work. Those for a file also wait until all
-    rows have been read, so that a run that is killed leaves nothing behind.
-    """
-    is_file = comm.rank == 0 and path is not None and not is_stream(path)
-    shelf = Shelf(
-        os.path.dirname(os.path.realpath(path or "")) if is_file else tempfile.gettempdir()
-    )
-    if is_file or comm.rank:
-        for batch in mine:
-            shelf.put(batch)
-    else:
-        # The last batch is held back, so that a short input gives all of its output or none.
-        held = list(islice(mine, 1))
-        for batch in mine:
-            yield held.pop()
-            held.append(batch)
-        shelf = Shelf()
-        for batch in held:
-            shelf.put(batch)
-    finish()
-    counts, waiting, nothing = comm.collect(len(shelf)), shelf.drain(), np.empty(0, np.uint8)
-    if comm.rank == 0:
-        yield from waiting
-    for rank in range(1, comm.size):
-        for _ in range(counts[rank]):
-            sent = (
-                np.frombuffer(pickle.dumps(next(waiting)), np.uint8)
-                if comm.rank == rank
-                else nothing
-            )
-            received = comm.all_to_all([sent] + [nothing] * (comm.size - 1))[rank]
-            if comm.rank == 0:
-                yield pickle.loads(received.data)
 
 
 def _write(batches: Iterator[Any], form: Format, options: Namespace, comm: Communicator) -> None:

@@ -178,6 +178,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             raise ValueError(f"dtype must be float32 or float64, not {np.dtype(self.dtype)}.")
         if not (used := [name for kind in KINDS for name in getattr(self, kind)]):
             raise ValueError(f"No column is named. Give some of {', '.join(KINDS)}.")
+        if twice := [name for name, count in Counter(used).items() if count > 1]:
+            raise ValueError(f"Column {twice[0]!r} is named twice. Give each column one kind.")
         return used
 
     def _learn(
