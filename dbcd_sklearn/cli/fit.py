@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import sys
 from argparse import Namespace
 from contextlib import ExitStack
@@ -54,12 +55,15 @@ def fit(options: Namespace, comm: Communicator) -> int:
     validation = _read_validation(options, training, is_classifier(model), comm)
     if previous is not None:
         start_from(previous, model, training, options, comm)
+    # The names of many categories take a tenth of the room as bytes, and the solver needs it.
+    packed, learnt = pickle.dumps(encoder), training.learnt
+    del training, encoder, previous
 
     with deferred_removal():
-        model = _fitted(model, sample, validation, options)
+        model, encoder = _fitted(model, sample, validation, options), pickle.loads(packed)
         # These belong to this job, and would get in the way wherever the model is used next.
         _set(model, n_jobs=None, backend=None, checkpoint_dir=None, verbose=0, warm_start=False)
-        vars(model).update(training.learnt)
+        vars(model).update(learnt)
         if options.float32 and encoder is not None:
             _narrow(model)
         advise_after(model, sample, options, comm)

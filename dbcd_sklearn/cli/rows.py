@@ -43,7 +43,7 @@ class Training(NamedTuple):
     sample: Sample
     encoder: Any
     #: Attributes for the estimator.
-    learnt: dict[str, bool]
+    learnt: dict[str, Any]
 
 
 class ModelInput(NamedTuple):

@@ -54,7 +54,13 @@ def read_training(options: Namespace, has_labels: bool, comm: Communicator) -> T
         report(options, line)
     report(options, f"They make {X.shape[1]:,} features.")
     is_one = y.ndim == 2 and y.shape[1] == 1 and not options.model.startswith("multi-task")
-    return Training(Sample(X, y[:, 0] if is_one else y, per_row), encoder, {})
+    sample, learnt = Sample(X, y[:, 0] if is_one else y, per_row), {}
+    if has_labels and y.dtype.kind in "iuf" and options.cache is None:
+        # Small whole labels are fitted as single bytes, and the model gets back their own type.
+        classes = sample.classes(comm)
+        if np.isin(classes, np.arange(-128, 128)).all():
+            sample, learnt = sample._replace(y=sample.y.astype(np.int8)), {"classes_": classes}
+    return Training(sample, encoder, learnt)
 
 
 def _in_memory(
