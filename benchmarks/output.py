@@ -47,11 +47,11 @@ def machine() -> str:
 
 
 def publish(text: str, page: str, section: str, write: bool = True) -> None:
-    """Print a result, and put it between the section's two markers on a page of the manual."""
+    """Print a result. If the page of the manual has the section's markers, put it between them."""
     print(text, end="\n\n", flush=True)
-    if not write:
-        return
     start, end = f"<!-- begin {section} -->\n", f"<!-- end {section} -->"
+    if not write or start not in (DOCS / page).read_text():
+        return
     before, rest = (DOCS / page).read_text().split(start)
     (DOCS / page).write_text(f"{before}{start}\n{text}\n\n{end}{rest.split(end)[1]}")
 

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import math
-import os
 import re
 import tempfile
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from benchmarks import output
-from benchmarks.paper import projection
 from benchmarks.processes import call, peak_memory, timed, world
 from benchmarks.rank_fits import CLICK_FITS, FITS, OTHER_FITS, click_rows, measure, on_ranks
 from benchmarks.synthetic import size_of
 
 TWO_HOSTS = Path(__file__).with_name("two-hosts")
-LAUNCHES, REPEATS = 5, 2
+LAUNCHES, REPEATS = 3, 2
 
 
 def counts(small: bool) -> str:
@@ -51,20 +49,17 @@ def _on_two_hosts(names: list[str]) -> tuple[dict[str, Any], float]:
 
 def speed(small: bool) -> str:
     """The layouts take turns, so that noise hits them all."""
-    names, linked = (CLICK_FITS[:1], CLICK_FITS[:1]) if small else (list(FITS), CLICK_FITS)
+    names = CLICK_FITS[:1] if small else CLICK_FITS
     runs: dict[str, list[dict[str, Any]]] = {"one": [], "two": [], "link": []}
     for _ in range(1 if small else LAUNCHES):
         runs["one"].append(call(measure, names, False, REPEATS, ranks=1))
         runs["two"].append(call(measure, names, False, REPEATS, ranks=2))
-        fits, counted = _on_two_hosts(linked)
+        fits, counted = _on_two_hosts(names)
         runs["link"].append(fits)
     rows = []
     for name in names:
-        one, *others = (
-            min((run[name]["seconds"] for run in layout if name in run), default=None)
-            for layout in runs.values()
-        )
-        cells = [f"{time:.2f} ({one / time:.2f}x)" if time else "" for time in others]
+        one, *others = (median(run[name]["seconds"] for run in layout) for layout in runs.values())
+        cells = [f"{time:.2f} ({one / time:.2f}x)" for time in others]
         rows.append([name, f"{one:.2f}", *cells])
     table = output.table(["fit", "one rank, s", "two ranks, s", "two hosts at 1 Gbit/s, s"], rows)
     return f"{table}\n\nThe kernel counted {counted:.2f} times the bytes of `history_` on the link."
@@ -84,19 +79,9 @@ def fit_many_rows(n_rows: int) -> list[dict[str, float]]:
             raise RuntimeError(f"{name} did not converge.")
         added = max(world().allgather(memory["added"] / size_of(X)))
         last = {key: float(values[-1]) for key, values in model.history_.items()}
-        sent, gigabytes = last["bytes"] / size / 1e6, world().allreduce(size_of(X)) / 1e9
-        results.append(last | {"s": seconds, "MB": sent, "added": added, "GB": gigabytes})
+        sent = last["bytes"] / size / 1e6
+        results.append(last | {"s": seconds, "MB": sent, "added": added})
     return results
-
-
-def projected(name: str, fit: dict[str, float]) -> list[Any]:
-    """Seconds for 3 TB on the paper's ranks, at the same passes, exchanges and bytes."""
-    computing = fit["s"] * min(os.cpu_count() or 1, 4) * 3000 / fit["GB"] / projection.RANKS
-    waiting = 3 * fit["exchanges"] * math.log2(projection.RANKS)
-    links = (projection.LATENCY, projection.BANDWIDTH), (1e-4, 1.25e8)
-    # An all-reduce sends its vector twice, and a node's ranks share its link.
-    sent = 2e6 * fit["MB"] * projection.RANKS_PER_NODE
-    return [name, computing, *(waiting * latency + sent / rate for latency, rate in links)]
 
 
 def growth(small: bool) -> str:
@@ -106,9 +91,6 @@ def growth(small: bool) -> str:
         keys = "s", "passes", "MB", "added"
         pairs = [f"{output.cell(before[key])}, {output.cell(after[key])}" for key in keys]
         rows.append([name, pairs[0], f"{after['s'] / before['s']:.1f}x", *pairs[1:]])
-    header = ["fit", "computing, s", "the paper's network, s", "or 1 Gbit/s and 0.1 ms, s"]
-    text = output.table(header, map(projected, CLICK_FITS, many))
-    output.publish(text, "paper.md", "click-projection", not small)
     return output.table(["fit", "s", "growth", "passes", "MB a rank", "shards added"], rows)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from benchmarks import everyday, models, output, race, report
+from benchmarks import everyday, models, race, report
 from benchmarks.problems import CASES, HELD_OUT, MAIN
 from benchmarks.solvers import OURS, SOLVERS
 from benchmarks.worker import Worker
@@ -109,10 +109,7 @@ def main() -> None:
         everyday.measure(options.fits, run, sides)
     if options.everything or options.report:
         report.write_docs()
-        output.publish(models.summary(list(models.CASES)), "benchmarks.md", "models")
-        output.publish(everyday.summary(list(everyday.FITS)), "benchmarks.md", "everyday")
-        return
-    if options.problems:
+    elif options.problems:
         print(report.summary(options.problems))
     if options.models:
         print(models.summary(options.models))

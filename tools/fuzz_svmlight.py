@@ -94,7 +94,7 @@ def read(path, length, dtype, rng):
     n_threads = rng.choice([1, 1, 1, 2, 3])
     if rng.random() < 0.5:
         return load_svmlight(path, zero_based=True, dtype=dtype, n_jobs=n_threads)
-    found = rows.Rows(np.dtype(dtype), 0, LIMIT, n_threads)
+    found = rows.ParsedRows(np.dtype(dtype), 0, LIMIT, n_threads)
     cuts = sorted(rng.randrange(length + 1) for _ in range(2))
     for start, stop in pairwise([0, *cuts, text.END]):
         found.read(Piece(str(path), start, stop))

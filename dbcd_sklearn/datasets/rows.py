@@ -47,7 +47,7 @@ class _Growing:
         self._memory.reallocate(length * self._dtype.itemsize)
 
 
-class Rows:
+class ParsedRows:
     """The rows read so far, with indices as the files have them."""
 
     def __init__(self, dtype: np.dtype[Any], lowest: int, highest: int, n_threads: int) -> None:

@@ -14,7 +14,7 @@ from ..distributed import Communicator, MPIBackend, connect, require_same, threa
 from ..kernels.runtime import team_size
 from .faults import MAX_INDEX
 from .paths import Paths, check_paths
-from .rows import Rows
+from .rows import ParsedRows
 from .shares import share_of
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class SvmlightReader:
         if n_features is not None:
             highest = min(highest, int(n_features) - (1 if zero_based and not self._guess else 0))
         n_threads = team_size(thread_budget(n_jobs, comm))
-        self.rows = Rows(np.dtype(dtype), self._lowest, highest, n_threads)
+        self.rows = ParsedRows(np.dtype(dtype), self._lowest, highest, n_threads)
         self._pieces = share_of(names, comm)
 
     def read(

@@ -16,7 +16,7 @@ from .communicator import Communicator, Exchange, InStep
 from .exchange import StaleExchange
 from .lockstep import RIDERS, Lockstep
 from .strategies import StrategyFor, Summing, choose_strategy
-from .wire import OWN_SPIN, Meter, Wire
+from .wire import OWN_SPIN, Traffic, Wire
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ class MPICommunicator(Communicator):
     """The ranks of a duplicated mpi4py communicator, which `close` frees."""
 
     def __init__(self, mpi: Any, comm: Any) -> None:
-        self._wire = Wire(mpi, comm, Meter())
+        self._wire = Wire(mpi, comm, Traffic())
         self.rank, self.size = self._wire.rank, self._wire.size
         self.lockstep = Lockstep(self._wire)
         #: For each rank on this node, this one included, the cores that it may run on.
@@ -35,7 +35,7 @@ class MPICommunicator(Communicator):
 
     @property
     def bytes_sent(self) -> int:  # type: ignore[override]
-        return self._wire.meter.bytes_sent
+        return self._wire.traffic.bytes_sent
 
     def find_neighbours(self, cores: frozenset[int], backend: MPIBackend) -> None:
         """Learn who shares this node, given this rank's `cores`, and what the link is like."""
@@ -71,13 +71,13 @@ class MPICommunicator(Communicator):
         if values.size > RIDERS or values.dtype != np.float64:
             return self._reduce("sum", values, self._wire.mpi.SUM)
         with self.lockstep(f"sum {values.size} d", _flat(values)):
-            self._wire.meter.bytes_sent += values.nbytes
+            self._wire.traffic.bytes_sent += values.nbytes
         return values
 
     def sum_both(self, values: NDArray[Any], few: NDArray[Any]) -> None:
         flat = _flat(values)
         with self.lockstep(f"sum {flat.size} {flat.dtype.str} and {few.size} d", _flat(few)):
-            self._wire.meter.bytes_sent += few.nbytes
+            self._wire.traffic.bytes_sent += few.nbytes
             self._wire.reduce_all(flat, self._wire.mpi.SUM)
 
     def sum_slices(self, values: NDArray[Any]) -> NDArray[Any]:

@@ -52,7 +52,7 @@ def chunks(length: int, itemsize: int) -> Iterator[slice]:
 
 
 @dataclass
-class Meter:
+class Traffic:
     """Counts what one rank sends, over all the wires of a fit."""
 
     bytes_sent: int = 0
@@ -61,10 +61,10 @@ class Meter:
 class Wire:
     """An mpi4py communicator that carries contiguous one-dimensional arrays of any length."""
 
-    def __init__(self, mpi: Any, comm: Any, meter: Meter) -> None:
+    def __init__(self, mpi: Any, comm: Any, traffic: Traffic) -> None:
         self.mpi = mpi
         self.comm = comm
-        self.meter = meter
+        self.traffic = traffic
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
         self.spin = SHARED_SPIN
@@ -75,7 +75,7 @@ class Wire:
 
     def split(self, colour: int) -> Wire:
         """Make a wire among the ranks of the same colour. It is freed with this one."""
-        self._parts.append(Wire(self.mpi, self.comm.Split(colour, self.rank), self.meter))
+        self._parts.append(Wire(self.mpi, self.comm.Split(colour, self.rank), self.traffic))
         return self._parts[-1]
 
     def free(self) -> None:
@@ -103,7 +103,7 @@ class Wire:
                 values[chunk],
                 operation,
             )
-        self.meter.bytes_sent += values.nbytes
+        self.traffic.bytes_sent += values.nbytes
 
     def _sliced_chunks(self, values: NDArray[Any]) -> Iterator[tuple[NDArray[Any], list[int]]]:
         """Each message of a vector, and how much of it lies in each rank's slice."""
@@ -117,27 +117,27 @@ class Wire:
         for message, counts in self._sliced_chunks(values):
             self._run(*calls, message, total[start : start + counts[self.rank]], counts)
             start += counts[self.rank]
-        self.meter.bytes_sent += values.nbytes - total.nbytes
+        self.traffic.bytes_sent += values.nbytes - total.nbytes
 
     def all_gather(self, values: NDArray[Any]) -> None:
         """Fill in the other ranks' slices."""
         calls = self.comm.Allgatherv, self.comm.Iallgatherv
         for message, counts in self._sliced_chunks(values):
             self._run(*calls, self.mpi.IN_PLACE, [message, counts])
-            self.meter.bytes_sent += counts[self.rank] * values.itemsize
+            self.traffic.bytes_sent += counts[self.rank] * values.itemsize
 
     def sum_to_first(self, values: NDArray[Any], total: NDArray[Any]) -> None:
         for chunk in chunks(values.size, values.itemsize):
             self.comm.Reduce(values[chunk], total[chunk], self.mpi.SUM, 0)
         if self.rank:
-            self.meter.bytes_sent += values.nbytes
+            self.traffic.bytes_sent += values.nbytes
 
     def broadcast(self, values: NDArray[Any], root: int) -> None:
         raw = values.view(np.uint8)
         for chunk in chunks(raw.size, 1):
             self._run(self.comm.Bcast, self.comm.Ibcast, raw[chunk], root)
         if self.rank == root and self.size > 1:
-            self.meter.bytes_sent += values.nbytes
+            self.traffic.bytes_sent += values.nbytes
 
     def shift(self, outgoing: NDArray[Any], incoming: NDArray[Any], distance: int = 1) -> None:
         """Send to the rank `distance` ahead, and receive from the one as far behind."""
@@ -151,7 +151,7 @@ class Wire:
                 requests.append(self.comm.Isend(sent[chunk], ahead))
             for request in requests:
                 wait(request, self.spin)
-        self.meter.bytes_sent += outgoing.nbytes
+        self.traffic.bytes_sent += outgoing.nbytes
 
     def all_to_all(
         self, outgoing: Sequence[NDArray[Any]], incoming: Sequence[NDArray[Any]]

@@ -10,7 +10,7 @@ import pytest
 from launch import mpirun
 from numpy.testing import assert_array_equal
 
-from dbcd_sklearn.datasets.rows import Rows
+from dbcd_sklearn.datasets.rows import ParsedRows
 from dbcd_sklearn.datasets.shares import Piece, place_cuts
 
 FIVE_LINES = "\ufeff1 1:1\r\n2\n3 1:3 # 9 9:9\r4 1:4\r\n5 1:5"
@@ -22,7 +22,7 @@ PACKINGS = {
 
 
 def read(*pieces):
-    rows = Rows(np.dtype(float), 1, 9, n_threads=1)
+    rows = ParsedRows(np.dtype(float), 1, 9, n_threads=1)
     for piece in pieces:
         rows.read(piece)
     return rows.finish(1, 1)

@@ -11,7 +11,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from dbcd_sklearn import preprocessing
 
-STEPS = [getattr(preprocessing, name) for name in preprocessing.__all__]
+# scikit-learn has no TableEncoder, which has its own tests.
+STEPS = [getattr(preprocessing, name) for name in preprocessing.__all__ if name != "TableEncoder"]
 
 
 @pytest.mark.parametrize("kind", STEPS)
