@@ -26,7 +26,7 @@ from ...kernels.storage.matrix import Matrix
 from ...matrices.block_matrix import blocks_of
 from ..spec import Array, Settings, may_use_gram
 from .common_storage import stored_alike
-from .mostly_zeros import sparse_if_mostly_zeros
+from .density import dense_if_mostly_full, sparse_if_mostly_zeros
 from .size import Size
 
 #: A rank may copy this share of its data for the sake of a Gram matrix.
@@ -76,6 +76,8 @@ class Dataset:
         blocks, self._matrix = checked_matrix(blocks_of(X), n_threads)
         if comm.size > 1:
             self._matrix = stored_alike(blocks, self._matrix, comm, partition)
+        elif (dense := dense_if_mostly_full(X)) is not X:
+            self._matrix = checked_matrix(blocks_of(dense), n_threads)[1]
         self.sparse = self._matrix.sparse
         own = (*X.shape, self._matrix.lines.nnz, self._matrix.n_bytes)
         self._shapes = [own] if partition == "replicated" else comm.collect(own)

@@ -1,4 +1,7 @@
-"""A dense array that is mostly zeros, as one-hot columns are, is fitted from a sparse copy."""
+"""A matrix whose storage does not suit its density is fitted from a copy that does.
+
+One-hot columns often arrive as a dense array, and standardised ones as a sparse matrix.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +12,30 @@ from scipy import sparse
 
 from ...kernels.storage.blocks import is_on_disk
 
-#: The copy is made if at most this share of the cells is not zero. It then takes under a half
+#: A sparse copy is made if at most this share of the cells is not zero. It then takes under a half
 #: of the memory of X, and a Gram matrix costs far less.
 MOST_FILLED = 0.125
-#: It pays from this many columns,
+#: It pays from this many columns.
 LEAST_COLUMNS = 32
-#: and from this many cells.
+#: Either copy pays from this many cells.
 LEAST_CELLS = 200_000
 #: The share is first estimated on about this many lines.
 SAMPLED_LINES = 50
 #: This many cells are searched at a time, which keeps the temporaries small.
 CELLS_AT_ONCE = 2**19
+#: A dense copy is made from this share of stored cells, where it is the smaller of the two.
+LEAST_FILLED = 2 / 3
+#: It is made of at most this many cells, so that large data is not held twice.
+MOST_DENSE_CELLS = 2**24
+
+
+def dense_if_mostly_full(X: Any) -> Any:
+    """A sparse X must have been checked, because SciPy trusts its indices."""
+    if not sparse.issparse(X) or X.dtype.kind != "f":
+        return X
+    cells = X.shape[0] * X.shape[1]
+    pays = LEAST_CELLS <= cells <= MOST_DENSE_CELLS and X.nnz >= LEAST_FILLED * cells
+    return X.toarray() if pays else X
 
 
 def sparse_if_mostly_zeros(X: Any) -> Any:
