@@ -141,9 +141,9 @@ class Plan:
 
     def advance(self, check: Check, budget: float, opinion: SecondOpinion) -> bool:
         """Take a step or hand over. False if every method that applies has stalled."""
-        formulation = self.formulation
-        opinion.follow(self._announced, check, self._meter.effort)
-        verdict = opinion.verdict(check)
+        formulation, meter = self.formulation, self._meter
+        opinion.follow(self._announced, check, meter.effort)
+        verdict = opinion.verdict(check, meter.left * meter.effort / max(meter.passes, 1))
         if verdict is not None:
             rival, reason = verdict
             if not rival:
@@ -152,7 +152,7 @@ class Plan:
             kind, self._announced = METHODS[rival][0], ""
             if type(formulation) is not kind:
                 if isinstance(formulation, SvmDual):
-                    self._dual_effort = HORIZON * self._meter.effort
+                    self._dual_effort = HORIZON * meter.effort
                 self._turn_to(kind, formulation.state()).prefer(rival)
                 return True
             formulation.prefer(rival)

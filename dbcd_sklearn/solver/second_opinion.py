@@ -83,16 +83,21 @@ class SecondOpinion:
         rate = math.log(earlier / error) / (spent - then or math.inf)
         return min(math.log(error / threshold) / (rate or 1e-300), HORIZON * spent)
 
-    def _best_rival(self) -> tuple[float, str]:
+    def _best_rival(self, only_direct: bool = False) -> tuple[float, str]:
         estimates = [
             (effort + self._spent[name] * (1 if name in DIRECT else HORIZON), name)
             for name, effort in self._rivals().items()
-            if name != self._method and name not in self.stalled
+            if name != self._method
+            and name not in self.stalled
+            and (name in DIRECT or not only_direct)
         ]
         return min(estimates, default=(math.inf, ""))
 
-    def verdict(self, check: Check) -> tuple[str, str] | None:
-        """None to carry on. Else the rival and the reason; with no rival, all have stalled."""
+    def verdict(self, check: Check, left: float = math.inf) -> tuple[str, str] | None:
+        """None to carry on. Else the rival and the reason; with no rival, all have stalled.
+
+        `left` is the effort that `max_iter` still allows.
+        """
         patience = (LATER_PATIENCE if self.stalled else PATIENCE) + self._last_gain // 2
         if check.exhausted or len(self._course) - self._last_gain > patience:
             self.stalled.append(self._method)
@@ -102,6 +107,12 @@ class SecondOpinion:
         if not self._effort > self._start or not self._method:
             return None
         forecast = check.forecast or self._forecast(check.threshold)
+        late = self._effort > max(left, 4 * NEGLIGIBLE_WORK)
+        if late and forecast > left and self._method not in DIRECT:
+            # A factorisation hardly counts towards `max_iter`, so even a dearer one can finish.
+            estimate, rival = self._best_rival(only_direct=True)
+            if estimate < HORIZON * self._effort:
+                return rival, "was on course to use up max_iter"
         if forecast < MARGIN * self._next_look:
             return None
         estimate, rival = self._best_rival()
