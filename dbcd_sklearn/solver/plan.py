@@ -28,6 +28,8 @@ from .svm.semismooth_newton import SvmNewton, newton_cost
 NEWTON_PASSES = 100
 #: From another method's point it is expected to need this share of its cost.
 WARM_NEWTON = 0.5
+#: A plain hinge on which another method has lost is expected to need this multiple of it.
+HARD_NEWTON = 2
 #: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
 #: are overruled only if they stall, or are on course to use up the default `max_iter`.
 LAST_RESORT = 3000
@@ -125,9 +127,13 @@ class Plan:
             return {}
         size, problem, found = self._data.size, self._problem, {}
         if _is_svm(problem):
-            found = {"semismooth_newton": WARM_NEWTON * newton_cost(size)}
+            share = WARM_NEWTON if MARGIN_LOSSES[problem.loss] else HARD_NEWTON
+            found = {"semismooth_newton": share * newton_cost(size)}
             if not isinstance(self.formulation, SvmDual):
-                found["dual_coordinate_descent"] = dual_cost(size) + self._dual_effort
+                effort, dual = dual_cost(size) + self._dual_effort, self._kept.get(SvmDual)
+                if isinstance(dual, SvmDual):
+                    effort = max(effort, dual.forecast_at(self.formulation.state()))
+                found["dual_coordinate_descent"] = effort
             if not MARGIN_LOSSES[problem.loss]:
                 found["interior_point"] = interior_point_cost(size)
             elif not isinstance(self.formulation, Primal):

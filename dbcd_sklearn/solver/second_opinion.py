@@ -106,7 +106,9 @@ class SecondOpinion:
             return self._best_rival()[1], "made no more progress"
         if not self._effort > self._start or not self._method:
             return None
-        forecast = check.forecast or self._forecast(check.threshold)
+        forecast = check.forecast
+        if not (forecast and self._method in DIRECT):
+            forecast = max(forecast, self._forecast(check.threshold))
         late = self._effort > max(left, 4 * NEGLIGIBLE_WORK)
         if late and forecast > left and self._method not in DIRECT:
             # A factorisation hardly counts towards `max_iter`, so even a dearer one can finish.

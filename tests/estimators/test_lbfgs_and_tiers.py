@@ -34,6 +34,7 @@ def forced():
         mock.patch.object(Plan, "rivals", lambda self: {}),
         overridden(
             is_small=lambda *_: False,
+            SMALL_STEP=0,
             uses_tiers=lambda *_: True,
             tier_threads=lambda n_threads, *_: n_threads,
             newton_cost=lambda size: np.inf,

@@ -76,7 +76,7 @@ def test_a_looser_tol_ends_at_the_first_gap_that_meets_it(kind):
     assert np.flatnonzero(history["gap"] <= 1e-6 * history["objective"]) == len(history["gap"]) - 1
 
 
-@overridden(SMALL_STEP=0)
+@overridden(SMALL_DATA=0)
 def test_the_gap_alone_decides_whether_a_fit_has_converged():
     model, X, y = model_and_data("poisson", 1, tol=1e-7)
     history = model.fit(X, y).history_

@@ -2,6 +2,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from dbcd_sklearn.kernels.descent.small_design import SmallDesign
+
 LOSSES: dict[str, tuple[int, float]]
 
 class SmallNewton:
@@ -12,7 +14,7 @@ class SmallNewton:
     value: float
     def __init__(
         self,
-        columns: NDArray[Any],
+        design: SmallDesign,
         loss: str,
         y: NDArray[Any],
         weight: NDArray[Any],
@@ -22,4 +24,6 @@ class SmallNewton:
     ) -> None: ...
     def restart(self) -> None: ...
     def kink_terms(self) -> tuple[float, float]: ...
-    def step(self) -> float: ...
+    def gradient(self) -> NDArray[Any]: ...
+    def shortfall(self) -> float: ...
+    def step(self, ids: NDArray[Any]) -> float: ...

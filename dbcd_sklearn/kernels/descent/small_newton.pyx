@@ -1,4 +1,4 @@
-"""Proximal Newton steps on a small dense problem, with no Python between them.
+"""Proximal Newton steps on a small problem, with no Python between them.
 
 The objective is `sum_i weight_i loss(z_i) + l1 |x| + l2 x^2 / 2` within bounds, for `z = A x`.
 Nothing here is a certificate: the caller measures the duality gap of the result.
@@ -7,13 +7,13 @@ Nothing here is a certificate: the caller measures the duality gap of the result
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
-from scipy.linalg.cython_blas cimport ddot, dgemv, dsyrk
+from scipy.linalg.cython_blas cimport ddot
 
 from dbcd_sklearn.kernels.descent.prox cimport SeparableProx
-from dbcd_sklearn.kernels.storage.lines cimport doubles
+from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
 
 from dbcd_sklearn.kernels.descent.dense_model import solve_on_support, sweep_dense
 from dbcd_sklearn.kernels.runtime import vector_level
@@ -36,8 +36,14 @@ if vector_level() == "avx2":
 
 cdef enum:
     LOGISTIC, TWEEDIE, HINGE, TUBE
-    # The Hessian is summed over this many rows at a time, which stay in the cache.
-    TILE = 256
+
+# A whole step of a smooth model is doubled while this share of its first slope is left. Where a
+# loss falls exponentially, as on separable samples, each Newton step leaves 0.37 of it.
+cdef double STILL_STEEP = 0.25
+# A hinge keeps the curvature that it showed along a step that was too long; see
+# `kept_curvature.py`. That saves a tenth of a plain hinge's steps, and a third on hard problems.
+# The curvature fades by this factor at each step, and is dropped below this share of the full one.
+cdef double FADING = 0.3, FADED = 0.03
 
 #: For each loss that the kernel knows, its kind and the bound of a sample's multiplier.
 LOSSES = {
@@ -63,57 +69,52 @@ cdef class SmallNewton:
     cdef public double steepness
     #: The smoothed loss at `z`, less a constant that depends on the targets alone.
     cdef readonly double value
-    cdef object owners, table, x, hessian, gradient
+    cdef object owners, design, table, x, curvatures, ridge, sums
+    cdef bint measured, keeps
     cdef int n, p, kind
     cdef double cap, parameter
-    cdef const double* columns
     cdef const double* y
     cdef const double* weight
-    #: Rows of samples: `z`, a trial, the change, losses, slopes, curvatures and centres.
+    cdef const double* change
+    #: Rows of samples: `z`, a trial, losses, slopes, curvatures, centres, kept curvatures and
+    #: a spare.
     cdef double* rows
-    cdef double* tile
 
-    def __init__(self, columns, str loss, y, weight, double parameter, table, x):
-        """`columns` is `A.T`, and `table` that of a `SeparableProx`. Steps write to `x`."""
-        self.p, self.n = columns.shape
+    def __init__(self, design, str loss, y, weight, double parameter, table, x):
+        """`design` is a `SmallDesign`, and `table` that of a `SeparableProx`. Steps write `x`."""
+        self.design, self.n, self.p = design, design.n_rows, design.n_coordinates
         self.kind, self.cap = LOSSES[loss]
-        rows, tile = np.zeros((7, self.n)), np.empty(TILE * self.p)
-        self.owners = columns, y, weight, tile
-        self.columns = doubles(columns, <int64_t> self.n * self.p)
+        rows = np.zeros((8, self.n))
+        self.owners = y, weight
         self.y, self.weight = doubles(y, self.n), doubles(weight, self.n)
-        self.rows, self.tile = doubles(rows, 0), doubles(tile, 0)
-        self.z, self.slopes, self.centre = rows[0], rows[4], rows[6]
+        self.rows = self.change = doubles(rows, 0)
+        self.z, self.slopes, self.curvatures, self.centre = rows[0], rows[3], rows[4], rows[5]
         self.table, self.x, self.parameter, self.steepness = table, x, parameter, 2
-        self.hessian, self.gradient = np.empty((self.p, self.p)), np.empty(self.p)
-        self._product(b"N", doubles(x, self.p), self.rows)
-
-    cdef void _product(self, char* how, const double* vector, double* out) noexcept nogil:
-        cdef int one = 1
-        cdef double unit = 1, zero = 0
-        dgemv(
-            how, &self.n, &self.p, &unit, <double*> self.columns, &self.n, <double*> vector, &one,
-            &zero, out, &one,
-        )
+        self.ridge, self.sums = table[1], np.empty(self.p)
+        if x.any():
+            rows[0] = design.apply(x)
 
     cdef double _evaluate(self, double length) noexcept nogil:
         """Fill the trial at `z + length * change`, and its weighted derivatives."""
         cdef int i, n = self.n
         cdef double* z = self.rows + n
-        cdef double* values = z + 2 * n
-        cdef double* first = z + 3 * n
-        cdef double* second = z + 4 * n
+        cdef double* values = z + n
+        cdef double* first = z + 2 * n
+        cdef double* second = z + 3 * n
+        cdef const double* change = self.change
+        self.measured = False
         for i in range(n):
-            z[i] = z[i - n] + length * z[i + n]
+            z[i] = z[i - n] + length * change[i]
         if self.kind == LOGISTIC:
             loops.values(n, self.y, z, values)
             loops.derivatives(n, self.y, z, 1e-3, first, second)
         elif self.kind == TWEEDIE:
             _tweedie(n, self.y, z, self.parameter, values, first, second)
         elif self.kind == HINGE:
-            _hinge(n, self.y, z, z + 5 * n, self.steepness, self.cap, values, first, second)
+            _hinge(n, self.y, z, z + 4 * n, self.steepness, self.cap, values, first, second)
         else:
             _tube(
-                n, self.y, z, z + 5 * n, self.steepness, self.cap, self.parameter, values, first,
+                n, self.y, z, z + 4 * n, self.steepness, self.cap, self.parameter, values, first,
                 second,
             )
         for i in range(n):
@@ -123,7 +124,30 @@ cdef class SmallNewton:
 
     def restart(self):
         """Evaluate the loss at `z`, as is needed at first and after the smoothing has changed."""
+        self.change = self.rows
         self.value = self._evaluate(0)
+
+    def gradient(self):
+        """That of the loss in the coordinates. It takes a pass once after each change."""
+        if not self.measured:
+            self.design.adjoint(self.slopes, self.sums)
+        self.measured = True
+        return self.sums
+
+    def shortfall(self):
+        """About what the L1 term adds to the duality gap, for want of a stationary point."""
+        cdef int j, p = self.p
+        cdef const double* l1 = doubles(self.table, 5 * p)
+        cdef const double* x = doubles(self.x, p)
+        cdef const double* gradient = doubles(self.gradient(), p)
+        cdef double excess = 0, penalty = 0, pairing = 0, slope
+        for j in range(p):
+            if l1[j] > 0 and l1[p + j] == 0 and l1[3 * p + j] < x[j] < l1[4 * p + j]:
+                slope = gradient[j]
+                excess = max(excess, fabs(slope) / l1[j] - 1)
+                penalty += l1[j] * fabs(x[j])
+                pairing += slope * x[j]
+        return penalty + pairing / (1 + excess) + excess * excess * penalty
 
     def kink_terms(self):
         """The loss with its kink, and its share of the gap at the smoothed loss's slopes."""
@@ -135,106 +159,97 @@ cdef class SmallNewton:
             if self.kind == TUBE:
                 excess = fabs(self.y[i] - z[i]) - self.parameter
             loss += self.weight[i] * (excess if excess > 0 else 0)
-            dual += z[4 * n + i] * (z[i] - self.y[i]) - self.parameter * fabs(z[4 * n + i])
+            dual += z[3 * n + i] * (z[i] - self.y[i]) - self.parameter * fabs(z[3 * n + i])
         return loss, loss - dual
 
-    cdef void _fill_hessian(self, double* hessian) noexcept nogil:
-        cdef int i = 0, j, k, count, n = self.n, p = self.p, stride = TILE
-        cdef const double* second = self.rows + 5 * n
-        cdef const double* column
-        cdef double unit = 1
-        cdef double roots[TILE]
-        cdef int chosen[TILE]
-        for k in range(p * p):
-            hessian[k] = 0
-        while i < n:
-            count = 0
-            while i < n and count < TILE:
-                chosen[count], roots[count] = i, second[i]
-                count += second[i] > 0
-                i += 1
-            for k in range(count):
-                roots[k] = sqrt(roots[k])
-            for j in range(p if count else 0):
-                column = self.columns + <int64_t> j * n
-                if chosen[count - 1] - chosen[0] < count:
-                    column += chosen[0]
-                    for k in range(count):
-                        self.tile[j * TILE + k] = roots[k] * column[k]
-                else:
-                    for k in range(count):
-                        self.tile[j * TILE + k] = roots[k] * column[chosen[k]]
-            dsyrk(b"L", b"T", &p, &count, &unit, self.tile, &stride, &unit, hessian, &p)
-        for j in range(p):
-            for k in range(j):
-                hessian[j * p + k] = hessian[k * p + j]
-
-    cdef _minimise_model(self, bint smooth):
-        """The minimiser of the quadratic model plus the penalty."""
-        prox = SeparableProx(self.hessian.diagonal().copy(), self.table)
-        target, gradient, order = self.x.copy(), self.gradient.copy(), np.arange(self.p)
-        cdef double enough = 0
-        if not smooth:
-            enough = 1e-14 * sweep_dense(self.hessian, prox, target, gradient, order, 1, 0)[0]
-        for _ in range(0 if smooth else 20):
-            moved = sweep_dense(self.hessian, prox, target, gradient, order, 6, enough)[0]
-            if not moved > enough:
-                return target
-            solve_on_support(self.hessian, prox, target, gradient)
-        solve_on_support(self.hessian, prox, target, gradient)
-        return target
-
-    def step(self):
-        """Take one step that lowers the objective. Returns the decrease that it set out for."""
-        cdef int j, n = self.n, p = self.p
-        cdef const double* l1 = doubles(self.table, 5 * p)
-        cdef double* x = doubles(self.x, p)
-        cdef double* gradient = doubles(self.gradient, p)
-        cdef double* hessian = doubles(self.hessian, p * p)
+    def step(self, ids):
+        """Take a step in these coordinates. Returns the decrease that it set out for."""
+        cdef int j, p = len(ids)
+        table, start, slope = self.table, self.x, self.gradient()
+        if p < self.p:
+            table, start, slope = table.take(ids, axis=1), start[ids], slope[ids]
+        cdef const double* l1 = doubles(table, 5 * p)
         cdef bint smooth = True
-        with nogil:
-            self._product(b"T", self.rows + 4 * n, gradient)
-            self._fill_hessian(hessian)
         for j in range(p):
             smooth &= l1[j] == 0 and l1[3 * p + j] == -INFINITY and l1[4 * p + j] == INFINITY
-        found = self._minimise_model(smooth)
-        cdef double* target = doubles(found, p)
-        cdef double* direction = self.tile
+        self._raise_curvatures()
+        hessian = self.design.gram(ids, self.curvatures, self.ridge)
+        found = _minimise(hessian, table, start.copy(), slope.copy(), smooth)
+        whole = np.zeros(self.p)
+        cdef const int64_t* chosen = integers(ids, p)
+        cdef const double* target = doubles(found, p)
+        cdef const double* gradient = doubles(slope, p)
+        cdef double* x = doubles(self.x, self.p)
+        cdef double* direction = doubles(whole, self.p)
         # Along the step the penalty grows by at most `rise * length + ridge * length^2 / 2`.
-        cdef double rise = 0, ridge = 0, length
+        cdef double first = 0, rise = 0, ridge = 0, length, old, move
         for j in range(p):
-            direction[j] = target[j] - x[j]
-            rise += l1[j] * (fabs(target[j]) - fabs(x[j])) + l1[p + j] * x[j] * direction[j]
-            ridge += l1[p + j] * direction[j] * direction[j]
-        cdef double start = dot(p, gradient, direction) + rise
-        if not start < 0:
+            old = x[chosen[j]]
+            move = direction[chosen[j]] = target[j] - old
+            first += gradient[j] * move
+            rise += l1[j] * (fabs(target[j]) - fabs(old)) + l1[p + j] * old * move
+            ridge += l1[p + j] * move * move
+        first += rise
+        if not first < 0:
             return 0.0
+        change = self.design.apply(whole)
+        self.change = doubles(change, self.n)
         with nogil:
-            self._product(b"N", direction, self.rows + 2 * n)
-            length = self._search(start, rise, ridge)
-            memcpy(self.rows, self.rows + n, n * sizeof(double))
+            length = self._search(first, rise, ridge, smooth)
+            memcpy(self.rows, self.rows + self.n, self.n * sizeof(double))
         for j in range(p if length else 0):
-            x[j] = target[j] if length == 1 else x[j] + length * direction[j]
-        return -start if length else 0.0
+            x[chosen[j]] = target[j] if length == 1 else x[chosen[j]] + length * direction[chosen[j]]
+        return -first if length else 0.0
 
-    cdef double _search(self, double start, double rise, double ridge) noexcept nogil:
+    cdef void _raise_curvatures(self) noexcept nogil:
+        cdef int i, n = self.n
+        cdef double* second = self.rows + 4 * n
+        cdef double* kept = self.rows + 6 * n
+        cdef double least = FADED * self.steepness
+        for i in range(n if self.keeps else 0):
+            second[i] = max(second[i], kept[i])
+            kept[i] = FADING * kept[i] if kept[i] > least * self.weight[i] else 0.0
+
+    cdef void _keep_curvatures(self) noexcept nogil:
+        """Note the mean curvatures along the whole step. It leaves a trial of no length."""
+        cdef int i, n = self.n
+        cdef double* first = self.rows + 3 * n
+        cdef double* kept = self.rows + 6 * n
+        cdef double* at_end = self.rows + 7 * n
+        cdef double secant
+        memcpy(at_end, first, n * sizeof(double))
+        self._evaluate(0)
+        self.keeps = True
+        for i in range(n):
+            secant = (at_end[i] - first[i]) / self.change[i]
+            kept[i] = secant if secant > kept[i] else kept[i]
+
+    cdef double _search(self, double start, double rise, double ridge, bint smooth) noexcept nogil:
         """A whole step if it meets Armijo's condition, and else nearly the best length."""
         cdef int i, n = self.n
-        cdef const double* change = self.rows + 2 * n
-        cdef double* scratch = self.rows + 3 * n
-        cdef double length = 1, low = 0, high = 1, value, slope
+        cdef const double* change = self.change
+        cdef double* scratch = self.rows + 2 * n
+        cdef double length = 1, low = 0, high = 1, value, slope, curvature
+        cdef bint may_grow = smooth and self.kind <= TWEEDIE
         for _ in range(40):
             value = self._evaluate(length)
-            slope = dot(n, self.rows + 4 * n, change) + rise + length * ridge
+            slope = dot(n, self.rows + 3 * n, change) + rise + length * ridge
+            if may_grow and slope * length < STILL_STEEP * start:
+                low, high, length = length, 2 * length, 2 * length
+                continue
+            may_grow = False
             if value - self.value + length * (rise + length * ridge / 2) <= 0.1 * length * start:
-                if length == 1 or slope >= 0.3 * start:
+                if length == high or slope >= 0.3 * start:
                     break
             low, high = (length, high) if slope < 0 else (low, length)
             if low == high:
                 break
             for i in range(n):
                 scratch[i] = change[i] * change[i]
-            length -= slope / (dot(n, scratch, self.rows + 5 * n) + ridge)
+            curvature = dot(n, scratch, self.rows + 4 * n) + ridge
+            if length == 1 and self.kind >= HINGE and slope > -start:
+                self._keep_curvatures()
+            length -= slope / curvature
             if not low < length < high or self.kind == TWEEDIE:
                 length = (low + high) / 2 if low else high / 4
         else:
@@ -242,6 +257,21 @@ cdef class SmallNewton:
             value = self._evaluate(length)
         self.value = value
         return length
+
+
+cdef _minimise(hessian, table, x, gradient, bint smooth):
+    """Move `x` to the minimum of the quadratic model plus the penalty, and return it."""
+    prox = SeparableProx(hessian.diagonal().copy(), table)
+    cdef double enough = 0
+    if not smooth:
+        order = np.arange(len(x))
+        enough = 1e-14 * sweep_dense(hessian, prox, x, gradient, order, 1, 0)[0]
+    for _ in range(0 if smooth else 20):
+        if not sweep_dense(hessian, prox, x, gradient, order, 6, enough)[0] > enough:
+            return x
+        solve_on_support(hessian, prox, x, gradient)
+    solve_on_support(hessian, prox, x, gradient)
+    return x
 
 
 cdef void _tweedie(

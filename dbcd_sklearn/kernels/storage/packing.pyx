@@ -11,10 +11,12 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     Lines,
     address,
     bytes_of,
+    doubles,
     edge,
     index_at,
     integers,
     line_at,
+    or_default,
     parts_for,
     set_index,
     set_value,
@@ -236,6 +238,35 @@ def flatten(Lines lines, index_dtype):
                 set_index(to_indices, place + k, to_type, index_at(&line, k))
             place += line.size
     return values, indices
+
+
+def compress(Lines lines, kept, int64_t room):
+    """The values, indices and pointers of dense lines without their zeros; or None, if over `room`.
+
+    Zeros stay at the indices where `kept` is not zero. Only the memory that is filled is touched.
+    """
+    cdef int64_t i, k, n = lines.length, place = 0, count
+    values, indices = np.empty(room + n, lines.dtype), np.empty(room + n, np.int32)
+    pointers, scratch = np.zeros(lines.n_lines + 1, np.int32), np.empty(n)
+    cdef char* to_values = address(values)
+    cdef int32_t* to_indices = <int32_t*> address(indices)
+    cdef int32_t* ends = <int32_t*> address(pointers)
+    cdef double* cells = doubles(scratch, n)
+    cdef const double* stays = doubles(kept, n)
+    cdef Line line
+    with nogil:
+        for i in range(lines.n_lines):
+            line, count = line_at(lines, i), place
+            lines.ops.widen(&line, 0, n, 0, NULL, 1, cells)
+            for k in range(n):
+                to_indices[count] = k
+                count += (cells[k] != 0) | (or_default(stays, k, 0) != 0)
+            for k in range(place, count):
+                set_value(to_values, k, lines.value_type, cells[to_indices[k]])
+            place = ends[i + 1] = count
+            if place > room:
+                break
+    return None if place > room else (values[:place], indices[:place], pointers)
 
 
 def renumber(Lines lines, new_index, int64_t length):

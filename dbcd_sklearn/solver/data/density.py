@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...kernels.storage.blocks import is_on_disk
+from ...kernels.storage import packing
+from ...kernels.storage.blocks import Array, is_on_disk
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
 
 #: A sparse copy is made if at most this share of the cells is not zero. It then takes under a half
 #: of the memory of X, and a Gram matrix costs far less.
@@ -21,12 +24,16 @@ LEAST_COLUMNS = 32
 LEAST_CELLS = 200_000
 #: The share is first estimated on about this many lines.
 SAMPLED_LINES = 50
-#: This many cells are searched at a time, which keeps the temporaries small.
-CELLS_AT_ONCE = 2**19
 #: A dense copy is made from this share of stored cells, where it is the smaller of the two.
 LEAST_FILLED = 2 / 3
 #: It is made of at most this many cells, so that large data is not held twice.
 MOST_DENSE_CELLS = 2**24
+#: A copy of this many values is of no account.
+SMALL_COPY = 1e6
+#: The rows of a small problem are made sparse up to this share of cells.
+MOST_SMALL_FILLED = 0.2
+#: They are made dense from this share.
+LEAST_SMALL_FILLED = 0.35
 
 
 def dense_if_mostly_full(X: Any) -> Any:
@@ -44,17 +51,35 @@ def sparse_if_mostly_zeros(X: Any) -> Any:
     lines = X if X.flags.c_contiguous else X.T
     if X.dtype.kind != "f" or not lines.flags.c_contiguous or is_on_disk(X):
         return X
-    sample, length = lines[:: len(lines) // SAMPLED_LINES + 1], lines.shape[1]
-    if np.count_nonzero(sample) > MOST_FILLED * sample.size:
+    parts = _compressed(Lines.dense(lines), MOST_FILLED)
+    if parts is None:
         return X
-    values, indices, ends, step = [], [], [np.zeros(1, np.int64)], CELLS_AT_ONCE // length + 1
-    for first in range(0, len(lines), step):
-        cells = lines[first : first + step].ravel()
-        places = (cells != 0).nonzero()[0].astype(np.int32 if len(cells) < 2**31 else np.int64)
-        ends.append(ends[-1][-1] + places.searchsorted(np.arange(length, len(cells) + 1, length)))
-        if ends[-1][-1] > min(1.2 * MOST_FILLED * X.size, 2**31 - 1):
-            return X
-        values.append(cells.take(places))
-        indices.append(places % length)
-    parts = *map(np.concatenate, (values, indices)), np.concatenate(ends).astype(np.int32)
     return (sparse.csr_array if lines is X else sparse.csc_array)(parts, X.shape)
+
+
+def suited_rows(matrix: Matrix, kept: Array | None) -> Lines:
+    """The rows of a small matrix, in the storage that makes their Gram matrices cheapest.
+
+    Columns in which `kept` is not zero stay whole.
+    """
+    rows = matrix.row_lines(1)
+    n_cells = rows.n_lines * rows.length
+    if matrix.sparse and LEAST_SMALL_FILLED * n_cells <= rows.nnz and n_cells <= SMALL_COPY:
+        values, indices = packing.flatten(rows, np.int32)
+        cells = np.zeros((rows.n_lines, rows.length))
+        cells[np.arange(rows.n_lines).repeat(rows.sizes()), indices] = values
+        return Lines.dense(cells)
+    if matrix.sparse or rows.length < LEAST_COLUMNS:
+        return rows
+    parts = _compressed(rows, MOST_SMALL_FILLED, kept)
+    return rows if parts is None else Lines.sparse(*parts, rows.length)
+
+
+def _compressed(
+    lines: Lines, most_filled: float, kept: Array | None = None
+) -> tuple[Array, Array, Array] | None:
+    """The three arrays of sparse storage, if dense lines fill at most this share of their cells."""
+    sample = lines.take(np.arange(0, lines.n_lines, lines.n_lines // SAMPLED_LINES + 1))
+    if packing.compress(sample, kept, int(most_filled * sample.nnz)) is None:
+        return None
+    return packing.compress(lines, kept, int(min(1.2 * most_filled * lines.nnz, 2**30)))

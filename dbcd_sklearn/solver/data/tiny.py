@@ -10,22 +10,20 @@ from ..spec import Array
 from .design import Design, centring
 
 
-def written_out(design: Design, n_ones: int = 0) -> Array:
-    """`A.T` of a dense design as a new array, followed by so many rows of ones."""
+def _written_out(design: Design) -> Array:
+    """`A.T` of a dense design as a new array."""
     matrix, lines = design.matrix, design.lines
-    transposed = np.empty((design.n_coordinates + n_ones, design.n_entries))
+    transposed = np.empty((design.n_coordinates, design.n_entries))
     stored = packing.flatten(lines, np.int32)[0].reshape(lines.n_lines, lines.length)
     transposed[: matrix.n_columns] = stored.T if matrix.by_rows else stored
-    transposed[matrix.n_columns :] = 1
-    own = transposed[: design.n_coordinates]
     if design.shift is not None:
-        own[: matrix.n_columns] -= design.shift[: matrix.n_columns, None]
+        transposed[: matrix.n_columns] -= design.shift[: matrix.n_columns, None]
     if design.offset is not None:
-        own[matrix.n_columns :] = 0
+        transposed[matrix.n_columns :] = 0
         offset = design.offset.nonzero()[0]
-        own[offset] += design.offset[offset, None]
+        transposed[offset] += design.offset[offset, None]
     if design.scale is not None:
-        own *= design.scale[:, None]
+        transposed *= design.scale[:, None]
     return transposed
 
 
@@ -34,7 +32,7 @@ class TinyDesign(Design):
 
     def __init__(self, design: Design) -> None:
         vars(self).update(vars(design))
-        self._transposed = written_out(design)
+        self._transposed = _written_out(design)
 
     def _columns(self, ids: Array | None) -> Array:
         return self._transposed if ids is None else self._transposed.take(ids, axis=0)

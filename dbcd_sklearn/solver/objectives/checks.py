@@ -22,7 +22,7 @@ class Check(NamedTuple):
     provisional: bool = False
     #: Whether the method knows that it can get no further.
     exhausted: bool = False
-    #: The effort that the method still needs, if it can foresee that.
+    #: The effort that the method still needs, if it can foresee that. An iteration gives the least.
     forecast: float = 0.0
     #: Under a penalty below the threshold, the largest change of a prediction in the last step.
     move: float = 0.0

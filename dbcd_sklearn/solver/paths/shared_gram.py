@@ -20,13 +20,13 @@ from ...kernels.descent.gram_path import GramPath
 from .. import driver
 from ..blas import one_blas_thread
 from ..costs import BLAS_SPEED, NEGLIGIBLE_WORK, hessian_cost
-from ..data.dataset import Dataset, keeps_columns
+from ..data.dataset import FEW_FEATURES, Dataset, keeps_columns
 from ..data.moments import Moments
 from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
 from ..methods.gram import GRAM_ROW
-from ..methods.small_newton import is_small
+from ..methods.small_newton import SMALL_STEP, step_cost
 from ..plan import is_forced
 from ..primal.working_sets import FEW_COORDINATES
 from ..rounding import EPSILON
@@ -70,7 +70,8 @@ def shares_gram(
     if n_solves < 2:
         # One fit would build this matrix anyway, and read X twice more to check its step.
         large = not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
-        return large or (is_small(size, settings) and n <= size.n_samples)
+        small = size.n_ranks == 1 and not size.sparse and n <= min(size.n_samples, FEW_FEATURES)
+        return large or (small and step_cost(size, n) <= SMALL_STEP)
     # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
     at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
     if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:

@@ -24,7 +24,7 @@ from ..data.size import Size
 from ..methods.rounds.schedule import SHRINK
 from ..plan import first_formulation
 from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State, may_choose
-from ..svm.dual import SvmDual
+from ..svm.dual import SvmDual, mean_squared_norm, stiffness
 from ..svm.tier_rules import LEAST_TIERED_VALUES
 
 #: Shared sweeps pay from this many classes for each thread.
@@ -92,6 +92,10 @@ def share_sweeps(
     model = problems[0]()
     rescaled = model.standardize or model.penalty_weights is not None
     if rescaled or first_formulation(data.size, model, settings, False)[0] is not SvmDual:
+        return None
+    rows = data.sample_lines(model.y, "local")[0].lines
+    if 2 * data.n_samples > data.n_features and stiffness(strength, mean_squared_norm(rows)):
+        # The sweeps would crawl, and each class is soon handed to another method.
         return None
     starts, at_once = [], size * settings.n_threads
     with np.errstate(all="ignore"):

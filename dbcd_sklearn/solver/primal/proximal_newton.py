@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.descent.small_newton import LOSSES as SMALL_LOSSES
 from ..costs import BLAS_SPEED, SWEEP_OVERHEAD
 from ..data.dataset import Dataset, keeps_columns
 from ..data.many_outputs import ManyOutputsUnits
@@ -16,7 +15,6 @@ from ..data.units import Units
 from ..meter import Meter
 from ..methods.choice import FACTORISATIONS, InnerMethods
 from ..methods.goal import Goal, final_progress
-from ..methods.small_newton import SmallSteps, is_small
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
@@ -25,13 +23,13 @@ from ..objectives.hessian import Hessian
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import Penalty, penalty_of
 from ..objectives.row_penalty import RowPenalty
-from ..objectives.separable import NetPenalty
 from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
 from .kept_curvature import KeptCurvature, KeptProbabilities
 from .line_search import LARGE_FALL, Line, best_multiple
 from .momentum import Momentum
+from .small_problems import SmallProblem
 from .working_sets import WorkingSets
 
 #: A sweep is bound by memory, so this many outputs take as long as one.
@@ -142,6 +140,7 @@ class Primal:
             self._penalty = BoundedNet.of(self._penalty, self._box[:, shard.features], units.scale)
         self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
         self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
+        self._small = SmallProblem(data, layout, loss, self._penalty)
         self._working_sets = WorkingSets(
             layout, self._penalty, settings.working_set, loss.quadratic
         )
@@ -318,9 +317,10 @@ class Primal:
 
     def improve(self, check: Check, budget: float) -> None:
         small, self._n_steps = self._is_small(), self._n_steps + 1
-        if small:
-            self._take_small_steps(check)
+        if small and self._take_small_steps(check):
             return
+        if self._slope is None:
+            check = self.check(self._strength)
         assert self._slope is not None
         scope, start = self._scope(self._slope), self._meter.passes
         if self._guess is None:
@@ -399,24 +399,21 @@ class Primal:
         self._support = subproblem.blocks[penalty.support(target)]
 
     def _is_small(self) -> bool:
-        """Whether the first step at this strength is that of `small_newton.py`."""
-        known = self._loss.name in SMALL_LOSSES and isinstance(self._penalty, NetPenalty)
         free = self._n_steps == 0 and self._may_choose and self._methods.preferred is None
-        small = known and free and is_small(self._size, self._settings)
-        return small and not len(self._penalty.unpenalised())
+        return free and self._small.applies(self._settings)
 
-    def _take_small_steps(self, check: Check) -> None:
-        penalty = self._penalty.take(np.arange(len(self._x)))
-        assert isinstance(penalty, NetPenalty)
+    def _take_small_steps(self, check: Check) -> bool:
         value = self._certifier.loss_at_zero if self._slope is None else self._slope.value
-        steps = SmallSteps(self._size, self._meter)
-        start = self._x, self._intercept, value
         tol = check.threshold / check.objective
-        self._x, self._intercept, self._z = steps.descend(
-            self._layout.design, self._loss, penalty, start, tol
-        )
-        self._slope, self._value, self._support = None, None, self._x.nonzero()[0]
-        self.method, self.reason = "gram", "the problem is small"
+        reached = self._small.descend(self._x, self._intercept, value, tol, self._meter)
+        if reached is None:
+            return False
+        self._x, self._intercept, self._z = reached
+        self._slope, self._value, self._support = None, None, self._penalty.support(self._x)
+        self.method, self.reason = self._meter.method, "the problem is small"
+        if isinstance(self._kept, KeptProbabilities):
+            self._kept = KeptProbabilities(cold=False)
+        return True
 
     def rivals(self) -> dict[str, float]:
         assert self._slope is not None

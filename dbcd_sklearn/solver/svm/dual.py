@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -33,12 +32,13 @@ from ..objectives.separable import Box
 from ..rounding import SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
 from .semismooth_newton import newton_cost
+from .small_dual import sweep_small_dual
 from .tier_rules import gathers_samples, uses_tiers
 from .tiers import Tiers
 
 #: A fit is expected to take this many passes, where nothing more is known.
 DUAL_PASSES = 300
-#: From this stiffness on, the first step takes only `PROBING_PASSES`; see `SvmDual.forecast`.
+#: From this `stiffness` on, the first step takes only `PROBING_PASSES`; see `SvmDual._forecast`.
 STIFF = 30
 #: The stiffness is estimated from about this many rows.
 SAMPLED_ROWS = 200
@@ -58,12 +58,29 @@ HINGE_ENOUGH = 0.05
 SQUARED_HINGE_ENOUGH = 0.005
 #: A step aims at the final accuracy for this many passes.
 DUAL_EFFORT = 3.0
+#: Up to this many stored values, the first sweeps are those of `small_dual.py`.
+SMALL_DUAL = 200_000
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
 
 
 def dual_cost(size: Size) -> float:
     return DUAL_PASSES * (size.pass_size + BLOCK_OVERHEAD * size.n_samples + 2 * SWEEP_OVERHEAD)
+
+
+def mean_squared_norm(rows: Lines, weights: Array | None = None) -> float:
+    """That of a sample of the rows."""
+    sample = rows.take(np.arange(0, rows.n_lines, rows.n_lines // SAMPLED_ROWS + 1))
+    return float(passes.squares(sample, weights, 1).sum()) / max(sample.n_lines, 1)
+
+
+def stiffness(mean_cost: float, squared_norm: float) -> float:
+    """A mean row's curvature over the ridge that a squared hinge gives it; or zero, if mild.
+
+    A plain hinge is taken for one that is smoothed over the size of its targets.
+    """
+    ratio = 2 * mean_cost * squared_norm
+    return ratio if ratio >= STIFF else 0.0
 
 
 def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goal:
@@ -148,13 +165,14 @@ class SvmDual:
 
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
-        self._strength = strength
+        self._strength, self._swept = strength, 0.0
         self._tiers: Tiers | None = None
         #: The weights that are measured, if they are not `r`.
         self._point: Array | None = None
         cost = np.full(len(y), strength) if weight is None else strength * weight
         self._hinge = hinge = Hinge(self._problem, y, cost)
         self._box = Box(hinge.table())
+        self._known_stiffness: float | None = None
         self._best = BestPoint(
             self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
         )
@@ -217,7 +235,9 @@ class SvmDual:
             # So tight a certificate must not rest on a vector that was only ever updated.
             self._rebuild()
             check = self._measure()
-        return check._replace(forecast=self._forecast()) if check.error > check.threshold else check
+        if check.error <= check.threshold:
+            return check
+        return check._replace(forecast=self._forecast(self._x))
 
     def _measure(self) -> Check:
         layout, y = self._layout, self._hinge.sign
@@ -292,33 +312,36 @@ class SvmDual:
             crowded=True,
         )
 
-    @cached_property
-    def _mean_row_norm(self) -> float:
-        """The mean squared norm of a sample of this rank's rows."""
-        lines = self._layout.design.lines
-        sample = lines.take(np.arange(0, lines.n_lines, lines.n_lines // SAMPLED_ROWS + 1))
-        return float(passes.squares(sample, self._weights, 1).sum()) / max(sample.n_lines, 1)
-
     def _stiffness(self) -> float:
-        """A mean row's curvature over the ridge that a squared hinge gives it, if that matters."""
-        if not self._hinge.squared:
-            return 0.0
-        own = 2 * self._hinge.cost.sum() * self._mean_row_norm / self._data.n_samples
-        stiffness = self._layout.coordinate_total(own)[0]
-        return stiffness if stiffness >= STIFF else 0.0
+        if self._known_stiffness is None:
+            hinge, n = self._hinge, self._data.n_samples
+            norm = mean_squared_norm(self._layout.design.lines, self._weights)
+            cost, norms, size = self._layout.coordinate_total(
+                hinge.cost.sum(), norm * len(hinge.cost), np.abs(hinge.target).sum()
+            )
+            self._known_stiffness = stiffness(cost / (n if hinge.squared else size or n), norms / n)
+        return self._known_stiffness
 
-    def _forecast(self) -> float:
-        """The effort that is foreseen, or zero.
+    def _forecast(self, active: Array) -> float:
+        """The effort that is foreseen, or zero. `active` is not zero in the active rows.
 
-        Sweeps grow with the stiffness once the active rows are too many to be independent.
+        Sweeps grow with the stiffness once those are too many to be independent.
         """
         size = self._data.size
-        if self._at_zero or not (stiffness := self._stiffness()):
+        if not self._swept or not (ratio := self._stiffness()):
             return 0.0
-        (n_active,) = self._layout.coordinate_total(np.count_nonzero(self._x))
+        (n_active,) = self._layout.coordinate_total(np.count_nonzero(active))
         rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
-        sweeps = rate * stiffness * (2 * n_active > size.n_features)
+        sweeps = rate * ratio * (2 * n_active > size.n_features)
         return sweeps * n_active / size.n_samples * size.nnz
+
+    def forecast_at(self, state: State) -> float:
+        """The same with the rows that are active at another method's point. Takes a pass."""
+        if math.isnan(self._strength) or not self._stiffness():
+            return 0.0
+        hinge, predictions = self._hinge, self._layout.adjoint(self._shared_vector(state))
+        self._meter.passes += 1
+        return self._forecast(hinge.multipliers(hinge.target - hinge.sign * predictions))
 
     def rivals(self) -> dict[str, float]:
         rounds = not self._tiered or self._gathered or self._data.comm.size == 1
@@ -341,16 +364,19 @@ class SvmDual:
         meter, before = self._meter, self._meter.passes - self._meter.waived
         self._sweep(check, budget)
         # On short rows a sweep's steps cost more than its values.
-        n_steps = (meter.passes - meter.waived - before) * self._data.n_samples
-        meter.calls += int(n_steps * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
+        spent = meter.passes - meter.waived - before
+        meter.calls += int(spent * self._data.n_samples * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
+        self._swept += spent
 
     def _sweep(self, check: Check, budget: float) -> None:
-        if self._at_zero and may_choose(self._settings, self._data.comm.stale):
+        if not self._swept and may_choose(self._settings, self._data.comm.stale):
             allowance = newton_cost(self._data.size) / self._meter.pass_size
             budget = min(budget, PROBING_PASSES if self._stiffness() else allowance)
         self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
             self._descend_in_tiers(check, budget)
+            return
+        if self._head_start():
             return
         subproblem = self.subproblem()
         goal = dual_goal(
@@ -367,6 +393,23 @@ class SvmDual:
         self._drifted = True
         if self._data.comm.stale:
             self._rebuild()
+
+    def _head_start(self) -> bool:
+        """Take the first sweeps of a small problem in one go, if that applies."""
+        size, settings, design = self._data.size, self._settings, self._layout.design
+        plain = self._weights is None and self._intercept.shift is None
+        free = may_choose(settings, False) and settings.working_set and settings.dual is not True
+        if not (self._at_zero and plain and free and size.n_ranks == 1 and size.nnz <= SMALL_DUAL):
+            return False
+        problem = design.lines, self._intercept.constant or 0.0, self._hinge
+        allowance = min(dual_cost(size) / 3, newton_cost(size))
+        reached = sweep_small_dual(*problem, allowance, settings, self._meter)
+        if reached is None:
+            return False
+        self._x, self._r = reached.x, reached.weights[: len(self._r)]
+        self._meter.method, self._meter.tau, self._meter.beta = "search", len(self._x), None
+        self._at_zero, self._drifted = False, True
+        return True
 
     def _descend_in_tiers(self, check: Check, budget: float) -> None:
         everyone, meter = self._data.comm, self._meter

@@ -15,25 +15,19 @@ from scipy.linalg.lapack import dpotrs
 
 from ...kernels.descent.small_newton import SmallNewton
 from ...kernels.svm.margins import Margins
-from ..costs import cholesky_cost, hessian_cost
+from ..costs import NEGLIGIBLE_WORK, SWEEP_OVERHEAD, cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
 from ..data.size import Size
-from ..data.tiny import written_out
 from ..data.units import Units
 from ..meter import Meter
 from ..methods.gram import ridge_factor
-from ..methods.small_newton import (
-    LAST_GAIN,
-    SETTLED_GAIN,
-    SHARPENING,
-    STEEPEST,
-    SmallSteps,
-    is_small,
-)
+from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
+from ..primal.interior_point import interior_point_cost
 from ..rounding import EPSILON, SUM_ERROR, require_finite
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
+from .small_dual import sweep_small_dual
 
 #: A typical fit takes this many steps.
 NEWTON_STEPS = 25
@@ -41,6 +35,15 @@ NEWTON_STEPS = 25
 NEWTON_HESSIANS = 4
 #: The Hessian is updated, and not rebuilt, if that saves this many values.
 HESSIAN_UPDATE = 100_000
+#: The smoothing of a kink is sharpened by this factor, up to `STEEPEST` over the targets' size.
+SHARPENING = 4
+STEEPEST = 1e6
+#: That happens when a step gains less than this share of what the smoothing adds to the gap.
+SETTLED_GAIN = 0.3
+#: Sweeps of a small dual may first cost as much as this many steps, which is half a typical fit.
+HEAD_START_STEPS = 10
+#: A step's work on vectors costs this many values for each sample.
+SAMPLE_WORK = 20
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
 #: updated, so its rounding errors would stay in them.
 _FARTHEST_START = 100
@@ -94,7 +97,8 @@ class SvmNewton:
         self._hessian: Array | None = None
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
-        self._lag, self._small = Lag(), is_small(self._data.size, self._settings)
+        self._lag, self._small = Lag(), is_small(self._data, self._settings)
+        self._cold = start is None and not self._squared
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
@@ -256,20 +260,44 @@ class SvmNewton:
             self._hessian = None
             self._update(None, 0.0)
 
+    def _head_start(self, steps: SmallSteps) -> bool:
+        """Sweep the dual from zero, where that pays. Returns whether it has ended the fit."""
+        design, margins, cold, self._cold = self._layout.design, self._margins, self._cold, False
+        if not cold or design.scale is not None or design.shift is not None:
+            return False
+        step = steps.cost / 2 + steps.rows.nnz + SAMPLE_WORK * design.n_entries + 2 * SWEEP_OVERHEAD
+        problem = steps.rows, self._units.intercept.constant or 0.0, self._hinge
+        reached = sweep_small_dual(*problem, HEAD_START_STEPS * step, self._settings, self._meter)
+        if reached is None:
+            return False
+        weights, signed, done = reached
+        margins.centre[:] = signed * self._y
+        self._x = weights[: len(self._x)]
+        # With no steepness, the multipliers that are checked are the sweeps' own.
+        margins.steepness = 0.0 if done else _WARM_STEEPNESS / self._size
+        if done:
+            self._dual_weights = None
+            self._update(steps.design.apply(self._x), 1.0)
+        return done
+
     def _take_small_steps(self) -> None:
+        # The second opinion gets its say when the steps have cost what a whole fit should.
+        allowance = (newton_cost if self._squared else interior_point_cost)(self._data.size)
+        allowance += NEGLIGIBLE_WORK
+        steps = SmallSteps(self._data, self._layout.design, self._meter, allowance)
+        if self._head_start(steps):
+            return
         margins, hinge, x, tol = self._margins, self._hinge, self._x, self._settings.tol
         table = np.repeat([[0.0], [1.0], [0.0], [-np.inf], [np.inf]], len(x), axis=1)
-        y, columns = self._problem.y, written_out(self._layout.design)
-        kernel = SmallNewton(
-            columns, self._problem.loss, y, hinge.cost, hinge.epsilon or 0.0, table, x
-        )
+        loss = self._problem.loss, self._problem.y, hinge.cost, hinge.epsilon or 0.0
+        kernel = SmallNewton(steps.design, *loss, table, x)
         inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
-        kernel.steepness, kernel.centre[:] = margins.steepness, margins.centre * inverse
+        kernel.steepness = margins.steepness or _WARM_STEEPNESS / self._size
+        kernel.centre[:] = margins.centre * inverse
         kernel.restart()
-        steps = SmallSteps(self._data.size, self._meter)
         while (gain := steps.take(kernel)) is not None:
-            loss, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()
-            threshold = tol * (loss + x.dot(x) / 2)
+            value, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()
+            threshold = tol * (value + x.dot(x) / 2)
             if gap <= threshold / 2 and gain <= LAST_GAIN * threshold:
                 break
             if gain <= SETTLED_GAIN * gap and gap > threshold / 2:
