@@ -35,9 +35,10 @@ def wire_cost(link: Link, n_messages: float, n_bytes: float) -> float:
 
 
 def hessian_cost(size: Size) -> float:
-    if size.sparse:
-        return size.nnz + size.nnz**2 / size.n_samples
-    return size.nnz * (1 + size.n_features / 2 / BLAS_SPEED)
+    """Sparse rows that are well filled go through dense tiles."""
+    cells = size.n_samples * size.n_features if size.sparse else size.nnz
+    dense = cells * (1 + size.n_features / 2 / BLAS_SPEED)
+    return min(size.nnz + size.nnz**2 / size.n_samples, size.nnz + dense) if size.sparse else dense
 
 
 def cholesky_cost(n: int) -> float:

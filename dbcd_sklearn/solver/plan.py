@@ -9,10 +9,10 @@ from typing import Any
 
 from .costs import NEGLIGIBLE_WORK
 from .data.dataset import Dataset
-from .data.size import Size
 from .formulation import Formulation
 from .meter import Meter
 from .methods.choice import LEAST_SMOOTH_VALUES
+from .methods.small_newton import is_small
 from .objectives.checks import Check
 from .objectives.losses import LOSSES
 from .objectives.piecewise_linear import PiecewiseLinear
@@ -40,6 +40,7 @@ METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
     "coordinate_descent": (Primal, "coordinate descent"),
     "gram": (Primal, "the Gram method"),
     "woodbury": (Primal, "the samples' Gram matrix"),
+    "elimination": (Primal, "block elimination"),
     "lbfgs": (Primal, "L-BFGS"),
     "conjugate_gradients": (Primal, "conjugate gradients"),
     "sample_space": (Primal, "conjugate gradients in the samples' space"),
@@ -71,19 +72,22 @@ def _is_svm(problem: Problem) -> bool:
 
 
 def first_formulation(
-    size: Size, problem: Problem, settings: Settings, stale: bool
+    data: Dataset, problem: Problem, settings: Settings
 ) -> tuple[Callable[..., Formulation], str]:
     """The formulation to start with, and the reason unless each step has its own."""
-    kinked, free = issubclass(LOSSES[problem.loss], PiecewiseLinear), may_choose(settings, stale)
+    kinked, size = issubclass(LOSSES[problem.loss], PiecewiseLinear), data.size
     if not _is_svm(problem):
         return (InteriorPoint, "the loss has a kink") if kinked else (Primal, "")
-    if not free:
+    if not may_choose(settings, data.comm.stale):
         primal = settings.dual is False and not kinked
         return (Primal, "") if primal else (SvmDual, "the settings ask for rounds")
     if settings.dual is True:
         return SvmDual, "dual=True asks for it"
     if newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK:
         return SvmNewton, "the features are few enough for a cheap Hessian"
+    plain = not problem.standardize and problem.penalty_weights is None
+    if plain and is_small(data, settings) and size.n_samples >= size.n_features:
+        return SvmNewton, "the problem is small"
     # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
     rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
     if not kinked and (settings.dual is False or rescaled):
@@ -103,7 +107,7 @@ class Plan:
         self._news: list[str] = []
         #: What the dual is held to need, beyond its estimate, once it has lost.
         self._dual_effort = 0.0
-        kind, self._reason = first_formulation(data.size, problem, settings, data.comm.stale)
+        kind, self._reason = first_formulation(data, problem, settings)
         one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
         if one_sided:
             self.formulation: Formulation = one_sided

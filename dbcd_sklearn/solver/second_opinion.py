@@ -23,7 +23,7 @@ LATER_PATIENCE = 2
 #: No method can tell a gap below this share of the objective from rounding error.
 ROUNDING_FLOOR = 1e-12
 #: The methods whose steps are exact, so that a slow start says little of what they still need.
-DIRECT = ("gram", "woodbury", "semismooth_newton", "interior_point")
+DIRECT = ("gram", "woodbury", "elimination", "semismooth_newton", "interior_point")
 
 
 class SecondOpinion:

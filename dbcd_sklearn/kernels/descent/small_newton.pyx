@@ -107,7 +107,7 @@ cdef class SmallNewton:
             z[i] = z[i - n] + length * change[i]
         if self.kind == LOGISTIC:
             loops.values(n, self.y, z, values)
-            loops.derivatives(n, self.y, z, 1e-3, first, second)
+            loops.derivatives(n, self.y, z, 1e-6, first, second)
         elif self.kind == TWEEDIE:
             _tweedie(n, self.y, z, self.parameter, values, first, second)
         elif self.kind == HINGE:
@@ -147,7 +147,8 @@ cdef class SmallNewton:
                 excess = max(excess, fabs(slope) / l1[j] - 1)
                 penalty += l1[j] * fabs(x[j])
                 pairing += slope * x[j]
-        return penalty + pairing / (1 + excess) + excess * excess * penalty
+        cdef double shrinkage = excess / (1 + excess)
+        return penalty + pairing * (1 - shrinkage) + shrinkage * shrinkage * fabs(self.value)
 
     def kink_terms(self):
         """The loss with its kink, and its share of the gap at the smoothed loss's slopes."""

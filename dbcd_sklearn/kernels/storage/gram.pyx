@@ -5,6 +5,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, ssyrk
 
 from dbcd_sklearn.kernels.storage.lines cimport (
@@ -26,6 +27,9 @@ from dbcd_sklearn.kernels.runtime cimport Line, prefetch, small_gram, team
 
 # Panels of more rows than this go to BLAS.
 cdef int THIN = 128
+# Sparse rows go through dense tiles if a sample of this many fills this share of the columns.
+cdef int SAMPLED_ROWS = 32
+cdef double WELL_FILLED = 0.3
 # What the threads' panels may take even if the data is small.
 cdef int64_t SPARE_BYTES = 16_000_000
 
@@ -73,12 +77,15 @@ def gram_panel(
     for i in range(n_ids):
         task.consecutive &= task.ids[i] == task.ids[0] + i
     cdef double work = <double> n_rows * width * (1 + n_new / 16.0)
+    cdef bint in_tiles = True
     if lines.index_bytes:
         wanted, slot = np.zeros(lines.length, np.uint8), np.empty(lines.length, np.int32)
         wanted[ids], slot[ids] = 1, np.arange(n_ids)
         task.wanted, task.slot = <uint8_t*> address(wanted), <int32_t*> address(slot)
+        in_tiles = _filled(lines, task, chosen, n_rows) >= WELL_FILLED * width > 8
+    if not in_tiles:
         room, work = 2 * (width + 16), 4.0 * lines.nnz * n_rows / max(height, 1)
-    cdef int part, n_parts = parts_for(work if lines.index_bytes else work / 16, n_threads)
+    cdef int part, n_parts = parts_for(work / 16 if in_tiles else work, n_threads)
     # Each part has a panel of its own to zero and to add up.
     n_parts = min(n_parts, max(1, <int64_t> (work / (4.0 * n_new * width))))
     cdef int64_t size = <int64_t> (n_new + 4) * stride
@@ -90,7 +97,7 @@ def gram_panel(
     cdef double* tiles = doubles(scratch, 0)
     cdef int n_team = team(n_threads if n_parts > 1 else 1)
     for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
-        if lines.index_bytes:
+        if not in_tiles:
             _sparse_part(
                 lines, task, chosen, n_rows * part // n_parts, n_rows * (part + 1) // n_parts,
                 tiles + part * room, panel + part * size,
@@ -104,8 +111,19 @@ def gram_panel(
         for part in range(1, n_parts):
             for i in range(size):
                 panel[i] += panel[part * size + i]
-        _mirror(panel + n_known, n_new, stride, lines.index_bytes != 0)
+        _mirror(panel + n_known, n_new, stride, not in_tiles)
     return panels[0, :n_new, :width]
+
+
+cdef double _filled(Lines lines, Task task, const int64_t* rows, int64_t n_rows) noexcept nogil:
+    """How many of the wanted columns a sparse row stores, on average over a sample."""
+    cdef int64_t i, k, count = 0, n = min(n_rows, SAMPLED_ROWS)
+    cdef Line line
+    for i in range(n):
+        line = line_at(lines, rows[i * n_rows // n])
+        for k in range(line.size):
+            count += task.wanted[index_at(&line, k)]
+    return count / max(<double> n, 1)
 
 
 cdef void _mirror(double* square, int64_t n, int64_t stride, bint both_sides) noexcept nogil:
@@ -129,7 +147,9 @@ cdef void _dense_part(
     cdef double* new = tile + task.n_known
     while start < stop:
         n = min(task.tile_rows, stop - start)
-        if task.by_rows:
+        if lines.index_bytes:
+            _fill_from_sparse_rows(lines, task, rows + start, n, tile)
+        elif task.by_rows:
             _fill_from_rows(lines, task, rows + start, n, stop - start, tile)
         else:
             _fill_from_columns(lines, task, rows + start, n, tile)
@@ -184,6 +204,26 @@ cdef void _fill_from_rows(
         else:
             for a in range(task.n_ids):
                 tile[a] = root * (value_at(&line, task.ids[a]) - or_default(task.shift, a, 0))
+        tile[task.n_ids] = root * or_default(task.direction, rows[i], 1)
+        tile += task.stride
+
+
+cdef void _fill_from_sparse_rows(
+    Lines lines, Task task, const int64_t* rows, int n, double* tile
+) noexcept nogil:
+    cdef Line line
+    cdef Reader reader
+    cdef int64_t i, k, j
+    cdef double root
+    open_reader(&reader)
+    memset(tile, 0, <int64_t> n * task.stride * sizeof(double))
+    for i in range(n):
+        line, root = read_line(&reader, lines, rows, i, n), sqrt(or_default(task.weights, rows[i], 1))
+        for k in range(line.size):
+            j = index_at(&line, k)
+            if task.wanted[j]:
+                j = task.slot[j]
+                tile[j] = root * (value_at(&line, k) - or_default(task.shift, j, 0))
         tile[task.n_ids] = root * or_default(task.direction, rows[i], 1)
         tile += task.stride
 

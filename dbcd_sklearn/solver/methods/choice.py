@@ -15,6 +15,7 @@ from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import Separable
 from ..spec import Array, Settings, may_choose, may_use_gram
 from .block_jacobi import BlockJacobi
+from .elimination import Elimination
 from .goal import Goal
 from .gram import GramMethod
 from .lbfgs import Lbfgs
@@ -26,7 +27,7 @@ from .subproblem import Step, Subproblem
 from .woodbury import Woodbury
 
 #: The methods that factorise a square matrix. They have `applies` and `costs`.
-FACTORISATIONS = ("gram", "woodbury")
+FACTORISATIONS = ("gram", "woodbury", "elimination")
 #: Up to this many coordinates the Gram method always wins.
 TINY_GRAM = 32
 #: Rounds are expected to need this many sweeps on dense least squares.
@@ -57,6 +58,7 @@ class InnerMethods:
         else:
             self._methods["coordinate_descent"] = Rounds(settings, meter, rank)
             self._methods["lbfgs"] = self._lbfgs
+            self._methods["elimination"] = Elimination(size, meter)
         self._may_choose = layout.sums_gram and may_choose(settings, layout.comm.stale)
         self._may_use_gram = layout.sums_gram and may_use_gram(settings, layout.comm.stale)
         #: The method of the last step, and why it was chosen.
@@ -79,6 +81,8 @@ class InnerMethods:
             return isinstance(subproblem.penalty, Separable) and subproblem.true_loss is not None
         if name == "conjugate_gradients":
             return subproblem.smooth
+        if name == "elimination":
+            return bool(self._methods[name].applies(subproblem, self.preferred == name))
         return bool(self._methods[name].applies(subproblem))
 
     def step_costs(self, subproblem: Subproblem) -> dict[str, float]:
@@ -117,6 +121,9 @@ class InnerMethods:
             return "gram", "the working set is tiny", math.inf
         name, reason = self._iteration(subproblem)
         direct = "woodbury" if self._applies("woodbury", subproblem) else "gram"
+        if self._may_use_gram and self._applies("elimination", subproblem):
+            costs = self.step_costs(subproblem)
+            direct = min(direct, "elimination", key=lambda each: costs.get(each, math.inf))
         if not (self._may_use_gram and self._applies(direct, subproblem)):
             return name, reason, math.inf
         shared = size.n_ranks > 1 and size.tall and subproblem.hessian.n_coupled == 1

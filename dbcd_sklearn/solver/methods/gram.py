@@ -54,7 +54,8 @@ def gram_cost(size: Size, height: int, n: int, n_new: int, new: float, stored: f
         return 0.0
     if size.sparse:
         product = SPARSE_PRODUCT if n > CACHED_GRAM else 1
-        return size.pass_size + product * new * (stored - new / 2) / max(height, 1)
+        in_tiles = height * (n + n_new * (n - n_new / 2) / BLAS_SPEED)
+        return size.pass_size + min(product * new * (stored - new / 2) / max(height, 1), in_tiles)
     return stored + n_new * (stored - new / 2) / BLAS_SPEED
 
 

@@ -27,7 +27,7 @@ from .goal import LONGEST_EFFORT
 #: A small problem stores at most this many values, beyond which its vectors are worth threads.
 SMALL_DATA = 2e6
 #: Python adds this many values to a step by iterations, beside their sweeps.
-SMALL_STEP = 1.5e6
+SMALL_STEP = 3e6
 #: At most this many steps are taken in one go.
 MOST_STEPS = 100
 #: The steps end after one that gains less than this share of the gap's threshold.
@@ -49,7 +49,9 @@ def is_small(data: Dataset, settings: Settings) -> bool:
 def step_cost(size: Size, n_columns: int, share: float = 1.0) -> float:
     """The work of a Hessian of so many columns, which hold this share of X, and of its factor."""
     part = size._replace(n_features=n_columns, nnz=int(share * size.nnz))
-    return hessian_cost(part) + cholesky_cost(n_columns)
+    # Sparse rows add only one triangle of their products, and that stays in the cache.
+    triangle = part.nnz * (1 + part.nnz / part.n_samples / 2)
+    return min(hessian_cost(part), triangle) + cholesky_cost(n_columns)
 
 
 class SmallSteps:

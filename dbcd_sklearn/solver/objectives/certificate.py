@@ -270,9 +270,12 @@ class Certifier:
         """
         penalty = self._penalty
         self._meter.passes += 1
-        reach = 1e-7 * np.sqrt(self._layout.squares(self._loss.weight) * slope.value)
-        strengths = penalty.strength * penalty.weights_of(np.arange(penalty.n_blocks))
-        return np.flatnonzero(penalty.per_coordinate(strengths) <= reach)
+        squares = self._layout.squares(self._loss.weight)
+        weights = penalty.weights_of(np.arange(penalty.n_blocks))
+        strengths = penalty.per_coordinate(penalty.strength * weights)
+        # A ridge turns that rounding into its square, whatever the size of the targets.
+        lost = strengths * (1 - penalty.norm_share) <= 1e-8 * squares
+        return np.flatnonzero(lost & (strengths <= 1e-7 * np.sqrt(squares * slope.value)))
 
     def _gap(
         self, point: DualPoint, x: Array, ids: Array, z: Array, value: float

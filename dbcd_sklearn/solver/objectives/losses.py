@@ -190,8 +190,9 @@ class Logistic(Loss):
         return logistic.values(self.y, z, self.n_threads)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
-        # The floor bounds the Newton step of a sample that is far on the wrong side.
-        return logistic.derivatives(self.y, z, floor=1e-3, n_threads=self.n_threads)
+        # The floor bounds the Newton step of a sample that is far on the wrong side. A higher one
+        # would overstate an outlier's curvature, and Newton's method would converge only linearly.
+        return logistic.derivatives(self.y, z, floor=1e-6, n_threads=self.n_threads)
 
     def gaps(self, z: Array, theta: Array) -> Array:
         return logistic.gaps(self.y, z, theta, ROUNDING, self.n_threads)

@@ -91,7 +91,7 @@ def share_sweeps(
         return None
     model = problems[0]()
     rescaled = model.standardize or model.penalty_weights is not None
-    if rescaled or first_formulation(data.size, model, settings, False)[0] is not SvmDual:
+    if rescaled or first_formulation(data, model, settings)[0] is not SvmDual:
         return None
     rows = data.sample_lines(model.y, "local")[0].lines
     if 2 * data.n_samples > data.n_features and stiffness(strength, mean_squared_norm(rows)):

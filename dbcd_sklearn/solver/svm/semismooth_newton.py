@@ -42,6 +42,8 @@ STEEPEST = 1e6
 SETTLED_GAIN = 0.3
 #: Sweeps of a small dual may first cost as much as this many steps, which is half a typical fit.
 HEAD_START_STEPS = 10
+#: A squared hinge takes fewer steps, and they may cost as much as this many.
+SQUARED_HEAD_START_STEPS = 3
 #: A step's work on vectors costs this many values for each sample.
 SAMPLE_WORK = 20
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
@@ -98,7 +100,7 @@ class SvmNewton:
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
         self._lag, self._small = Lag(), is_small(self._data, self._settings)
-        self._cold = start is None and not self._squared
+        self._cold = start is None
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
@@ -266,18 +268,19 @@ class SvmNewton:
         if not cold or design.scale is not None or design.shift is not None:
             return False
         step = steps.cost / 2 + steps.rows.nnz + SAMPLE_WORK * design.n_entries + 2 * SWEEP_OVERHEAD
+        n_steps = SQUARED_HEAD_START_STEPS if self._squared else HEAD_START_STEPS
         problem = steps.rows, self._units.intercept.constant or 0.0, self._hinge
-        reached = sweep_small_dual(*problem, HEAD_START_STEPS * step, self._settings, self._meter)
+        reached = sweep_small_dual(*problem, n_steps * step, self._settings, self._meter)
         if reached is None:
             return False
         weights, signed, done = reached
-        margins.centre[:] = signed * self._y
         self._x = weights[: len(self._x)]
-        # With no steepness, the multipliers that are checked are the sweeps' own.
-        margins.steepness = 0.0 if done else _WARM_STEEPNESS / self._size
+        margins.centre[:], margins.steepness = signed * self._y, 0.0
         if done:
+            # With no steepness, the multipliers that are checked are the sweeps' own.
             self._dual_weights = None
             self._update(steps.design.apply(self._x), 1.0)
+            self._loss_gap = self._hinge.gap(margins.shortfall, margins.multiplier)
         return done
 
     def _take_small_steps(self) -> None:
@@ -292,8 +295,9 @@ class SvmNewton:
         loss = self._problem.loss, self._problem.y, hinge.cost, hinge.epsilon or 0.0
         kernel = SmallNewton(steps.design, *loss, table, x)
         inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
-        kernel.steepness = margins.steepness or _WARM_STEEPNESS / self._size
-        kernel.centre[:] = margins.centre * inverse
+        if not self._squared:
+            kernel.steepness = margins.steepness or _WARM_STEEPNESS / self._size
+            kernel.centre[:] = margins.centre * inverse
         kernel.restart()
         while (gain := steps.take(kernel)) is not None:
             value, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()

@@ -20,8 +20,12 @@ from ..meter import Meter
 from ..objectives.hinge import Hinge
 from ..spec import Array, Settings
 
-#: The sweeps are tried up to this product of `C` and a mean row's squared norm.
-MILD = 30
+#: The sweeps are tried if their allowance pays for this many.
+FEWEST_SWEEPS = 10
+#: `C` times a mean row's squared norm may be this much for each sweep that it pays for.
+SWEEP_STIFFNESS = 2
+#: They get at least this share of it.
+TRIAL = 0.1
 #: They end if they are on course to need this many times their allowance again.
 HOPELESS = 2
 #: They aim at this share of the gap's threshold.
@@ -42,18 +46,24 @@ class SmallSweeps(NamedTuple):
 def sweep_small_dual(
     rows: Lines, constant: float, hinge: Hinge, allowance: float, settings: Settings, meter: Meter
 ) -> SmallSweeps | None:
-    """Sweep from zero for at most the work `allowance`; or return None, if the problem is stiff."""
-    n, norms = rows.n_lines, passes.squares(rows, None, 1) + constant * constant
-    if not hinge.cost @ norms <= MILD * (n if hinge.squared else np.abs(hinge.target).sum()):
+    """Sweep from zero for at most the work `allowance`; or return None, if that is hopeless."""
+    n, row_cost = rows.n_lines, rows.nnz / rows.n_lines + BLOCK_OVERHEAD
+    n_sweeps = allowance / (n * row_cost + SWEEP_CALL)
+    if n_sweeps < FEWEST_SWEEPS:
         return None
-    kernel, row_cost = SmallDual(rows, constant, norms, hinge.table()), rows.nnz / n + BLOCK_OVERHEAD
-    sampler, active, firm = Sampler(settings.seed, 0), np.arange(n), math.inf
-    dual, spent, last, end = 0.0, 0.0, math.inf, meter.passes + meter.left - 1
+    norms = passes.squares(rows, None, 1) + constant * constant
+    size = n if hinge.squared else np.abs(hinge.target).sum()
+    if not hinge.cost @ norms <= SWEEP_STIFFNESS * n_sweeps * size:
+        return None
+    kernel, sampler = SmallDual(rows, constant, norms, hinge.table()), Sampler(settings.seed, 0)
+    active, firm, dual, spent = np.arange(n), math.inf, 0.0, 0.0
+    # The work and the least gap so far, after each sweep.
+    course, end = [(0.0, math.inf)], meter.passes + meter.left - 1
     while True:
         n_swept = len(active)
         n_active, gap, rise, steepest = kernel.sweep(sampler.draw(active, n_swept), firm)
-        work, dual = n_swept * row_cost + SWEEP_CALL, dual + rise
-        meter.passes, spent = meter.passes + n_swept / n, spent + work
+        dual, spent = dual + rise, spent + n_swept * row_cost + SWEEP_CALL
+        meter.passes += n_swept / n
         meter.add_rounds(1, 1)
         threshold = HEAD_START_AIM * settings.tol * dual
         done = gap <= threshold and n_swept == n
@@ -61,9 +71,11 @@ def sweep_small_dual(
             break
         if gap <= threshold:
             # The rows that rest may have been disturbed since they were last met.
-            active, firm, last = np.arange(n), math.inf, math.inf
-        elif gap * min(gap / last, 1) ** (HOPELESS * allowance / work) > threshold:
-            break
-        else:
-            active, firm, last = active[:n_active], steepest, gap
+            active, firm = np.arange(n), math.inf
+            continue
+        active, firm, (then, earlier) = active[:n_active], steepest, course[len(course) // 2]
+        course.append((spent, least := min(gap, course[-1][1])))
+        if spent > TRIAL * allowance:
+            if least * (least / earlier) ** (HOPELESS * allowance / (spent - then)) > threshold:
+                break
     return SmallSweeps(kernel.weights, kernel.x.copy(), done)
