@@ -12,7 +12,7 @@ from .data.dataset import Dataset
 from .formulation import Formulation
 from .meter import Meter
 from .methods.choice import LEAST_SMOOTH_VALUES
-from .methods.small_newton import is_small
+from .methods.small_newton import SMALL_STEP, is_small, step_cost
 from .objectives.checks import Check
 from .objectives.losses import LOSSES
 from .objectives.piecewise_linear import PiecewiseLinear
@@ -86,7 +86,9 @@ def first_formulation(
     if newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK:
         return SvmNewton, "the features are few enough for a cheap Hessian"
     plain = not problem.standardize and problem.penalty_weights is None
-    if plain and is_small(data, settings) and size.n_samples >= size.n_features:
+    small = plain and is_small(data, settings) and size.n_samples >= size.n_features
+    # A plain hinge starts with sweeps of its dual, which go on for longer if a step is dear.
+    if small and (kinked or step_cost(size, size.n_features) <= SMALL_STEP):
         return SvmNewton, "the problem is small"
     # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
     rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES

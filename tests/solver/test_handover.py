@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from logs import documents
 from sklearn import linear_model, svm
+from solving import overridden
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.data.design import Design
@@ -14,6 +15,7 @@ from dbcd_sklearn.solver.primal.kept_curvature import KeptCurvature
 from dbcd_sklearn.solver.svm.semismooth_newton import newton_cost
 
 
+@overridden(SMALL_DATA=0)
 def test_a_stiff_dual_goes_to_newtons_method_at_once():
     rng = np.random.default_rng(0)
     X = 3 * rng.normal(size=(2000, 400))

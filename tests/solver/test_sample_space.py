@@ -71,7 +71,7 @@ def test_the_gap_stays_true_on_spoiled_columns():
     for seed in range(first, 24 * len(MODELS), len(MODELS)):
         draw = Draw(seed, shape=(30, 60), n_jobs=1)
         if draw.strength < np.inf:
-            with watched() as solve, overridden(LARGEST_GRAM=10):
+            with watched() as solve, overridden(LARGEST_GRAM=10, SMALL_DATA=0):
                 fitted = draw.fit()
             if solve.called:
                 n_taken += 1

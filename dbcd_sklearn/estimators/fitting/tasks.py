@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -60,7 +61,9 @@ def run_jobs(session: Session, jobs: Sequence[Job[T]], settings: Settings) -> li
     n_workers = min(len(jobs), settings.n_threads)
     if n_workers > 1 and _can_share(session, settings.n_threads // n_workers):
         return _run_on_threads(jobs, settings, n_workers)
-    return [job(settings, None) for job in jobs]
+    # Each job would otherwise set the limit and lift it again, which small ones notice.
+    with one_blas_thread if len(jobs) > 1 else nullcontext():
+        return [job(settings, None) for job in jobs]
 
 
 def _can_share(session: Session, threads_each: int) -> bool:

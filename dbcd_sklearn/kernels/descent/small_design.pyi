@@ -10,7 +10,7 @@ class SmallDesign:
     n_read: int
     def __init__(
         self,
-        rows: Lines,
+        lines: tuple[Lines, Lines | None],
         shift: NDArray[Any] | None,
         offset: NDArray[Any] | None,
         scale: NDArray[Any] | None,

@@ -9,10 +9,12 @@ from libc.stdint cimport int64_t
 from dbcd_sklearn.kernels.storage.lines cimport Lines, doubles, integers, or_default
 
 from dbcd_sklearn.kernels.storage.gram import gram_panel
-from dbcd_sklearn.kernels.storage.passes import combine_powers, dots_less
+from dbcd_sklearn.kernels.storage.passes import combine, combine_powers, dots, dots_less
 
 # A Gram matrix is built afresh once a column has lost this many times the curvature that it has.
 cdef double MOST_CANCELLED = 1e8
+# Rows shorter than this fill no vector, so a Gram matrix gathers them from the columns.
+cdef int SHORT_ROW = 8
 
 
 @cython.final
@@ -25,16 +27,20 @@ cdef class SmallDesign:
     cdef readonly int n_rows, n_coordinates
     #: The rows that the last Gram matrix read.
     cdef readonly int64_t n_read
-    cdef Lines rows
+    cdef Lines rows, columns
     cdef object shift, scale, offset, ids, stored, stored_shift, panel, lost, work, lists
     cdef int n_threads
     cdef double slack
 
-    def __init__(self, Lines rows, shift, offset, scale, double slack, int n_threads):
-        """A row's weight in a Gram matrix may be off by the share `slack`."""
-        self.rows, self.shift, self.offset, self.scale = rows, shift, offset, scale
-        self.n_rows = rows.n_lines
-        self.n_coordinates = rows.length if offset is None else len(offset)
+    def __init__(self, lines, shift, offset, scale, double slack, int n_threads):
+        """`lines` are the rows, and the columns or None. Products take the columns if they can.
+
+        A row's weight in a Gram matrix may be off by the share `slack`.
+        """
+        self.rows, self.columns = lines
+        self.shift, self.offset, self.scale = shift, offset, scale
+        self.n_rows = self.rows.n_lines
+        self.n_coordinates = self.rows.length if offset is None else len(offset)
         self.slack, self.n_threads = slack, n_threads
         self.work, self.lists = np.zeros((2, self.n_rows)), np.empty(self.n_rows, np.int64)
 
@@ -43,7 +49,10 @@ cdef class SmallDesign:
         cdef int i, p = self.n_coordinates
         if self.scale is not None:
             x = x * self.scale
-        image = dots_less(self.rows, x, self.n_threads, self.shift)
+        if self.columns is None:
+            image = dots_less(self.rows, x, self.n_threads, self.shift)
+        else:
+            image = combine(self.columns, x, self.n_threads, self.shift)
         cdef double* out = doubles(image, self.n_rows)
         cdef const double* point = doubles(x, p)
         cdef const double* offset = doubles(self.offset, p)
@@ -57,7 +66,10 @@ cdef class SmallDesign:
     def adjoint(self, vector, out):
         """Write `A.T @ vector` to `out`."""
         cdef int j, p = self.n_coordinates
-        sums = combine_powers(self.rows, vector, 1, self.n_threads, self.shift)
+        if self.columns is None:
+            sums = combine_powers(self.rows, vector, 1, self.n_threads, self.shift)
+        else:
+            sums = dots(self.columns, vector, self.n_threads, self.shift)
         cdef const double* stored = doubles(sums, self.rows.length)
         cdef const double* offset = doubles(self.offset, p)
         cdef const double* scale = doubles(self.scale, p)
@@ -99,6 +111,8 @@ cdef class SmallDesign:
 
     cdef _panel(self, weights, rows):
         arguments = self.stored, 0, self.stored_shift, weights, None, rows, self.n_threads
+        if self.columns is not None and self.rows.length < SHORT_ROW:
+            return gram_panel(self.columns, False, *arguments)
         return gram_panel(self.rows, True, *arguments)
 
     cdef _build(self, ids, weights):

@@ -26,7 +26,7 @@ from ...kernels.storage.matrix import Matrix
 from ...matrices.block_matrix import blocks_of
 from ..spec import Array, Settings, may_use_gram
 from .common_storage import stored_alike
-from .density import dense_if_mostly_full, sparse_if_mostly_zeros, suited_rows
+from .density import dense_if_mostly_full, sparse_if_mostly_zeros, suited_lines
 from .size import Size
 
 #: A rank may copy this share of its data for the sake of a Gram matrix.
@@ -101,7 +101,7 @@ class Dataset:
         self._sample_lines: tuple[Lines, Handover] | None = None
         self._localized: Localized | None = None
         self._mixed = False
-        self._small_rows: tuple[bytes, Lines] | None = None
+        self._small_lines: tuple[bytes, tuple[Lines, Lines | None]] | None = None
 
     def of_columns(self, ids: Array) -> Dataset:
         """These columns alone, for one process."""
@@ -109,14 +109,14 @@ class Dataset:
         part._matrix, part.n_features = Matrix(lines, False), len(ids)
         n_bytes = self.size.shard_bytes * lines.nnz / max(self.size.nnz, 1)
         part.size = self.size._replace(n_features=len(ids), nnz=lines.nnz, shard_bytes=n_bytes)
-        part._by_samples = part._sample_lines = part._small_rows = None
+        part._by_samples = part._sample_lines = part._small_lines = None
         return part
 
-    def small_rows(self, shift: Array | None) -> Lines:
-        """The rows of one process, for a small problem. Shifted columns are stored whole."""
-        key, known = b"" if shift is None else (shift != 0).tobytes(), self._small_rows
+    def small_lines(self, shift: Array | None) -> tuple[Lines, Lines | None]:
+        """`suited_lines`, for one process. Shifted columns are stored whole."""
+        key, known = b"" if shift is None else (shift != 0).tobytes(), self._small_lines
         if known is None or known[0] != key:
-            known = self._small_rows = key, suited_rows(self._matrix, shift)
+            known = self._small_lines = key, suited_lines(self._matrix, shift)
         return known[1]
 
     def by_features(self, groups: Array | None = None) -> Shard:

@@ -28,12 +28,8 @@ SAMPLED_LINES = 50
 LEAST_FILLED = 2 / 3
 #: It is made of at most this many cells, so that large data is not held twice.
 MOST_DENSE_CELLS = 2**24
-#: A copy of this many values is of no account.
-SMALL_COPY = 1e6
 #: The rows of a small problem are made sparse up to this share of cells.
 MOST_SMALL_FILLED = 0.2
-#: They are made dense from this share.
-LEAST_SMALL_FILLED = 0.35
 
 
 def dense_if_mostly_full(X: Any) -> Any:
@@ -57,22 +53,16 @@ def sparse_if_mostly_zeros(X: Any) -> Any:
     return (sparse.csr_array if lines is X else sparse.csc_array)(parts, X.shape)
 
 
-def suited_rows(matrix: Matrix, kept: Array | None) -> Lines:
-    """The rows of a small matrix, in the storage that makes their Gram matrices cheapest.
+def suited_lines(matrix: Matrix, kept: Array | None) -> tuple[Lines, Lines | None]:
+    """A small matrix's rows in the storage that suits them; and its columns, if rows are short.
 
     Columns in which `kept` is not zero stay whole.
     """
     rows = matrix.row_lines(1)
-    n_cells = rows.n_lines * rows.length
-    if matrix.sparse and LEAST_SMALL_FILLED * n_cells <= rows.nnz and n_cells <= SMALL_COPY:
-        values, indices = packing.flatten(rows, np.int32)
-        cells = np.zeros((rows.n_lines, rows.length))
-        cells[np.arange(rows.n_lines).repeat(rows.sizes()), indices] = values
-        return Lines.dense(cells)
-    if matrix.sparse or rows.length < LEAST_COLUMNS:
-        return rows
-    parts = _compressed(rows, MOST_SMALL_FILLED, kept)
-    return rows if parts is None else Lines.sparse(*parts, rows.length)
+    if not matrix.sparse and rows.length < LEAST_COLUMNS:
+        return rows, matrix.transposed().row_lines(1)
+    parts = None if matrix.sparse else _compressed(rows, MOST_SMALL_FILLED, kept)
+    return rows if parts is None else Lines.sparse(*parts, rows.length), None
 
 
 def _compressed(

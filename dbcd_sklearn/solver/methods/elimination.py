@@ -103,7 +103,9 @@ class Elimination:
         if not (size.sparse and size.n_ranks == 1 and 0 < size.nnz <= MOST_ELIMINATED_VALUES):
             return False
         plain = subproblem.true_loss is not None and subproblem.x.ndim == 1
-        whole = plain and subproblem.hessian.is_diagonal and len(subproblem.ids) == design.n_coordinates
+        whole = (
+            plain and subproblem.hessian.is_diagonal and len(subproblem.ids) == design.n_coordinates
+        )
         if not (whole and subproblem.smooth and subproblem.penalty.strengths.all()):
             return False
         if not self._searched and (at_once or self._meter.passes >= SEARCH_PASSES):
@@ -122,7 +124,7 @@ class Elimination:
         return CROSS_PASSES * stored + gram + self._split.n_products, cholesky_cost(n)
 
     def _build(self, subproblem: Subproblem, split: _Split, ridge: Array) -> tuple[Any, ...]:
-        """The field's products with the rest and with ones, its inverse diagonal, and the factor."""
+        """The field's products with the rest and with ones, its inverse diagonal, a factor."""
         design, weights = subproblem.layout.design, subproblem.weights
         levels, n = split.levels.copy(), len(split.rest)
         if weights is not None:

@@ -13,7 +13,6 @@ from ...kernels.descent.small_newton import SmallNewton
 from ...kernels.storage import packing
 from ..costs import NEGLIGIBLE_WORK, cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
-from ..data.density import SMALL_COPY
 from ..data.design import Design
 from ..data.size import SMALL_GRAM, Size
 from ..meter import Meter
@@ -26,6 +25,8 @@ from .goal import LONGEST_EFFORT
 
 #: A small problem stores at most this many values, beyond which its vectors are worth threads.
 SMALL_DATA = 2e6
+#: X is copied if it is stored by columns, and then may have only this many.
+SMALL_COPY = 1e6
 #: Python adds this many values to a step by iterations, beside their sweeps.
 SMALL_STEP = 3e6
 #: At most this many steps are taken in one go.
@@ -67,7 +68,8 @@ class SmallSteps:
         self._meter, self._n_steps = meter, 0
         self._end = meter.passes - meter.waived + meter.left
         self._last_effort = meter.effort + allowance
-        self.rows = rows = data.small_rows(design.shift)
+        lines = data.small_lines(design.shift)
+        self.rows = rows = lines[0]
         self._size = data.size._replace(nnz=rows.nnz, sparse=rows.index_bytes > 0)
         offset, scale = design.offset, design.scale
         if design.centred:
@@ -76,7 +78,7 @@ class SmallSteps:
         #: What a step on the present working set costs, if it reads all rows.
         self.cost = step_cost(self._size, rows.length)
         slack = HESSIAN_SLACK * (self.cost > NEGLIGIBLE_WORK / 10)
-        self.design = SmallDesign(rows, design.shift, offset, scale, slack, design.n_threads)
+        self.design = SmallDesign(lines, design.shift, offset, scale, slack, design.n_threads)
         self._ids = np.arange(self.design.n_coordinates)
 
     def take(self, kernel: SmallNewton) -> float | None:

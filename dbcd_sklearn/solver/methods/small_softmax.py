@@ -22,6 +22,8 @@ from .lbfgs import LBFGS_PAIRS
 
 #: Up to this many features the eigendecomposition costs no more than a few dozen iterations.
 SOFTMAX_FEATURES = 200
+#: The method holds six arrays of scores, so each may have at most this many cells.
+SOFTMAX_SCORES = 250_000
 #: This many iterations cost about as much as a fit by Newton's steps.
 SOFTMAX_ITERATIONS = 60
 #: They aim at this share of the gap's threshold.
@@ -74,7 +76,7 @@ class SmallSoftmax:
         return float(self._weight @ values + np.vdot(u[:-1], u[:-1]) / 2)
 
     def _slope(self, u: Array, r: Array) -> tuple[Array, Array]:
-        """The gradient and the preconditioner, from the probabilities `r`, which are overwritten."""
+        """The gradient and the preconditioner, from probabilities `r`. It overwrites them."""
         loss, weight = self._loss, self._weight
         curvatures = np.maximum(weight @ r - weight @ (r * r), 1e-6 * self._mass)
         r[np.arange(len(r)), loss.y] -= 1

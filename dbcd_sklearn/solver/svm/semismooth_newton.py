@@ -42,8 +42,6 @@ STEEPEST = 1e6
 SETTLED_GAIN = 0.3
 #: Sweeps of a small dual may first cost as much as this many steps, which is half a typical fit.
 HEAD_START_STEPS = 10
-#: A squared hinge takes fewer steps, and they may cost as much as this many.
-SQUARED_HEAD_START_STEPS = 3
 #: A step's work on vectors costs this many values for each sample.
 SAMPLE_WORK = 20
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
@@ -53,6 +51,8 @@ _FARTHEST_START = 100
 _LONGEST_SWING = 100
 #: The augmented Lagrangian's steepness after a warm start, over the targets' size.
 _WARM_STEEPNESS = 10
+#: The terms of `Separable.table` for a plain ridge.
+_RIDGE = np.array([[0.0], [1.0], [0.0], [-np.inf], [np.inf]])
 
 
 def newton_cost(size: Size) -> float:
@@ -100,11 +100,12 @@ class SvmNewton:
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
         self._lag, self._small = Lag(), is_small(self._data, self._settings)
-        self._cold = start is None
+        self._cold = start is None and not self._squared
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
-            self._update(None, 0.0)
+            if not self._small:
+                self._update(None, 0.0)
             return
         self._x = self._units.to_solver(start)[0]
         if start.dual is not None and not self._squared:
@@ -130,6 +131,10 @@ class SvmNewton:
     def check(self, strength: float) -> Check:
         if strength != self._strength:
             self._set_strength(strength)
+        if self._dual_weights is None:
+            # Small steps need no gradient to start, and the gap at the dual point zero is known.
+            at_zero = self._best.objective
+            return Check(at_zero, at_zero, self._settings.tol * at_zero, descending=at_zero)
         x, gradient = self._x, self._gradient
         norm, gap = self._layout.coordinate_total(x.dot(x) / 2, gradient.dot(gradient) / 2)
         rise, tol = self._rise_by_rounding(), self._settings.tol
@@ -268,9 +273,8 @@ class SvmNewton:
         if not cold or design.scale is not None or design.shift is not None:
             return False
         step = steps.cost / 2 + steps.rows.nnz + SAMPLE_WORK * design.n_entries + 2 * SWEEP_OVERHEAD
-        n_steps = SQUARED_HEAD_START_STEPS if self._squared else HEAD_START_STEPS
         problem = steps.rows, self._units.intercept.constant or 0.0, self._hinge
-        reached = sweep_small_dual(*problem, n_steps * step, self._settings, self._meter)
+        reached = sweep_small_dual(*problem, HEAD_START_STEPS * step, self._settings, self._meter)
         if reached is None:
             return False
         weights, signed, done = reached
@@ -280,7 +284,6 @@ class SvmNewton:
             # With no steepness, the multipliers that are checked are the sweeps' own.
             self._dual_weights = None
             self._update(steps.design.apply(self._x), 1.0)
-            self._loss_gap = self._hinge.gap(margins.shortfall, margins.multiplier)
         return done
 
     def _take_small_steps(self) -> None:
@@ -291,11 +294,10 @@ class SvmNewton:
         if self._head_start(steps):
             return
         margins, hinge, x, tol = self._margins, self._hinge, self._x, self._settings.tol
-        table = np.repeat([[0.0], [1.0], [0.0], [-np.inf], [np.inf]], len(x), axis=1)
         loss = self._problem.loss, self._problem.y, hinge.cost, hinge.epsilon or 0.0
-        kernel = SmallNewton(steps.design, *loss, table, x)
-        inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
+        kernel = SmallNewton(steps.design, *loss, _RIDGE.repeat(len(x), axis=1), x)
         if not self._squared:
+            inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
             kernel.steepness = margins.steepness or _WARM_STEEPNESS / self._size
             kernel.centre[:] = margins.centre * inverse
         kernel.restart()

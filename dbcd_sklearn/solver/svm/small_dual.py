@@ -57,7 +57,7 @@ def sweep_small_dual(
         return None
     kernel, sampler = SmallDual(rows, constant, norms, hinge.table()), Sampler(settings.seed, 0)
     active, firm, dual, spent = np.arange(n), math.inf, 0.0, 0.0
-    # The work and the least gap so far, after each sweep.
+    # The work and the least gap over its threshold so far, after each sweep.
     course, end = [(0.0, math.inf)], meter.passes + meter.left - 1
     while True:
         n_swept = len(active)
@@ -74,8 +74,8 @@ def sweep_small_dual(
             active, firm = np.arange(n), math.inf
             continue
         active, firm, (then, earlier) = active[:n_active], steepest, course[len(course) // 2]
-        course.append((spent, least := min(gap, course[-1][1])))
-        if spent > TRIAL * allowance:
-            if least * (least / earlier) ** (HOPELESS * allowance / (spent - then)) > threshold:
-                break
+        course.append((spent, least := min(gap / (threshold or 1e-300), course[-1][1])))
+        foreseen = least * (least / earlier) ** (HOPELESS * allowance / (spent - then))
+        if spent > TRIAL * allowance and foreseen > 1:
+            break
     return SmallSweeps(kernel.weights, kernel.x.copy(), done)
