@@ -16,6 +16,9 @@ from .objectives.checks import Check
 MARGIN = 3
 #: A gap can stand still and then drop, so no forecast exceeds this many times the effort so far.
 HORIZON = 8
+#: A forecast can be wrong, so a method first gets this share of its rival's estimate,
+#: which risks little.
+FAIR_TRIAL = 0.03
 #: A method has stalled after this many checks without progress, and half as many as it had before.
 PATIENCE = 10
 #: Once another has stalled at the same point, it gets this many.
@@ -118,7 +121,7 @@ class SecondOpinion:
         if forecast < MARGIN * self._next_look:
             return None
         estimate, rival = self._best_rival()
-        if forecast > MARGIN * estimate:
+        if forecast > MARGIN * estimate and self._course[-1][0] >= FAIR_TRIAL * estimate:
             return rival, f"was on course to cost {forecast / estimate:.0f} times as much"
         # Estimates change with the working set, so even a large one is asked for again.
         self._next_look = min(estimate, forecast)

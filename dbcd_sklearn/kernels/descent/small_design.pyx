@@ -76,8 +76,8 @@ cdef class SmallDesign:
         cdef double* result = doubles(out, p)
         cdef double total = 0 if offset == NULL else _sum(doubles(vector, self.n_rows), self.n_rows)
         for j in range(p):
-            result[j] = (stored[j] if j < self.rows.length else 0) + or_default(offset, j, 0) * total
-            result[j] *= or_default(scale, j, 1)
+            result[j] = stored[j] if j < self.rows.length else 0
+            result[j] = (result[j] + or_default(offset, j, 0) * total) * or_default(scale, j, 1)
 
     def gram(self, ids, weights, ridge):
         """`(B.T * weights) @ B` for `B = A[:, ids]`, where `ids` increase.

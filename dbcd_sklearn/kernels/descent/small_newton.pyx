@@ -199,7 +199,8 @@ cdef class SmallNewton:
             length = self._search(first, rise, ridge, smooth)
             memcpy(self.rows, self.rows + self.n, self.n * sizeof(double))
         for j in range(p if length else 0):
-            x[chosen[j]] = target[j] if length == 1 else x[chosen[j]] + length * direction[chosen[j]]
+            old = x[chosen[j]]
+            x[chosen[j]] = target[j] if length == 1 else old + length * direction[chosen[j]]
         return -first if length else 0.0
 
     cdef void _raise_curvatures(self) noexcept nogil:

@@ -218,7 +218,8 @@ cdef void _fill_from_sparse_rows(
     open_reader(&reader)
     memset(tile, 0, <int64_t> n * task.stride * sizeof(double))
     for i in range(n):
-        line, root = read_line(&reader, lines, rows, i, n), sqrt(or_default(task.weights, rows[i], 1))
+        line = read_line(&reader, lines, rows, i, n)
+        root = sqrt(or_default(task.weights, rows[i], 1))
         for k in range(line.size):
             j = index_at(&line, k)
             if task.wanted[j]:

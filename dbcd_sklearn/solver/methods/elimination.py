@@ -96,7 +96,7 @@ class Elimination:
         self.forget()
 
     def forget(self) -> None:
-        self._built: tuple[Hessian, Any, Array, Array, Array] | None = None
+        self._built: tuple[Hessian, tuple[Any, ...]] | None = None
 
     def applies(self, subproblem: Subproblem, at_once: bool = False) -> bool:
         size, design = self._size, subproblem.layout.design
@@ -162,8 +162,8 @@ class Elimination:
         # The two solves of an interior-point step share their factor.
         if self._built is None or self._built[0] is not subproblem.hessian:
             self._built = None
-            self._built = subproblem.hessian, *self._build(subproblem, split, ridge)
-        _, cross, sums, inverse, factor = self._built
+            self._built = subproblem.hessian, self._build(subproblem, split, ridge)
+        cross, sums, inverse, factor = self._built[1]
         alone, n = inverse * slope[split.field], len(split.rest)
         reduced = np.append(slope[split.rest] - alone @ cross, slope[-1] - alone @ sums)
         solved, step = np.zeros(n + 1), np.empty(len(slope))

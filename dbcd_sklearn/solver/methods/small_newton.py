@@ -99,7 +99,7 @@ class SmallSteps:
         """Make the working set hold the support and the violators. False if it holds too few."""
         scores = np.abs(gradient) / l1
         scores[(x != 0) | (l1 == 0)] = np.inf
-        n_wanted = np.count_nonzero(scores > 1)
+        n_wanted = int(np.count_nonzero(scores > 1))
         whole = np.count_nonzero(scores[self._ids] > 1) == n_wanted
         if whole and self._n_steps and len(self._ids) <= max(2 * n_wanted, FIRST_SMALL_SET):
             return True

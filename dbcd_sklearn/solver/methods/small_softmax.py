@@ -98,7 +98,7 @@ class SmallSoftmax:
         for iteration in range(SOFTMAX_ITERATIONS):
             gap = (np.vdot(gradient[:-1], gradient[:-1]) + gradient[-1] ** 2 @ metric[-1]) / 2
             step = _direction(gradient, metric, pairs, self._loss.parameter)
-            slope = np.vdot(gradient, step)
+            slope = float(np.vdot(gradient, step))
             met = gap <= SOFTMAX_AIM * tol * value or meter.passes >= end
             if (met and iteration) or not -slope > SOFTMAX_SETTLED * tol * value:
                 break

@@ -369,9 +369,14 @@ class SvmDual:
         self._swept += spent
 
     def _sweep(self, check: Check, budget: float) -> None:
-        if not self._swept and may_choose(self._settings, self._data.comm.stale):
+        if (check.forecast or not self._swept) and may_choose(
+            self._settings, self._data.comm.stale
+        ):
+            # Stiff sweeps are soon judged again, and no first step outlasts Newton's whole fit.
             allowance = newton_cost(self._data.size) / self._meter.pass_size
-            budget = min(budget, PROBING_PASSES if self._stiffness() else allowance)
+            budget = min(
+                budget, max(PROBING_PASSES, self._swept) if self._stiffness() else allowance
+            )
         self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
             self._descend_in_tiers(check, budget)
