@@ -16,9 +16,6 @@ from .objectives.checks import Check
 MARGIN = 3
 #: A gap can stand still and then drop, so no forecast exceeds this many times the effort so far.
 HORIZON = 8
-#: A forecast can be wrong, so a method first gets this share of its rival's estimate,
-#: which risks little.
-FAIR_TRIAL = 0.03
 #: A method has stalled after this many checks without progress, and half as many as it had before.
 PATIENCE = 10
 #: Once another has stalled at the same point, it gets this many.
@@ -109,9 +106,10 @@ class SecondOpinion:
             return self._best_rival()[1], "made no more progress"
         if not self._effort > self._start or not self._method:
             return None
-        forecast = check.forecast
+        forecast = observed = check.forecast
         if not (forecast and self._method in DIRECT):
-            forecast = max(forecast, self._forecast(check.threshold))
+            observed = self._forecast(check.threshold)
+            forecast = max(forecast, observed)
         late = self._effort > max(left, 4 * NEGLIGIBLE_WORK)
         if late and forecast > left and self._method not in DIRECT:
             # A factorisation hardly counts towards `max_iter`, so even a dearer one can finish.
@@ -121,7 +119,8 @@ class SecondOpinion:
         if forecast < MARGIN * self._next_look:
             return None
         estimate, rival = self._best_rival()
-        if forecast > MARGIN * estimate and self._course[-1][0] >= FAIR_TRIAL * estimate:
+        # What a method foresees from the data counts only if its course so far promises no better.
+        if forecast > MARGIN * estimate and MARGIN * observed > estimate:
             return rival, f"was on course to cost {forecast / estimate:.0f} times as much"
         # Estimates change with the working set, so even a large one is asked for again.
         self._next_look = min(estimate, forecast)
