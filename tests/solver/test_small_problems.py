@@ -105,3 +105,14 @@ def test_a_small_l1_model_meets_its_optimality_conditions_on_a_working_set(store
     assert len(model.history_["gap"]) == 2 and 30 < np.count_nonzero(coef) < 200
     assert np.abs(gradient).max() < 1 + 1e-4 and abs(slopes.sum()) < 1e-4
     np.testing.assert_allclose(gradient[coef != 0], -np.sign(coef[coef != 0]), atol=1e-4)
+
+
+def test_a_small_softmax_leaves_an_unpenalised_feature_free():
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(600, 8))
+    y = (X[:, :4] + rng.gumbel(size=(600, 4))).argmax(axis=1)
+    weights = np.r_[0, np.ones(7)]
+    model = dbcd.LogisticRegression(C=0.01, penalty_weights=weights, tol=1e-8).fit(X, y)
+    gradient = 0.01 * (model.predict_proba(X) - np.eye(4)[y]).T @ X + weights * model.coef_
+    assert model.history_["passes"][-1] < 80
+    np.testing.assert_allclose(gradient, 0, atol=1e-4)

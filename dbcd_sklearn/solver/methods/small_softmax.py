@@ -30,6 +30,8 @@ SOFTMAX_ITERATIONS = 60
 SOFTMAX_AIM = 0.1
 #: They give up on the gap, which a huge column holds up, once they gain under this share of it.
 SOFTMAX_SETTLED = 1e-6
+#: An unpenalised feature needs a unit, so it is lent a ridge of this share of its mean square.
+LENT_RIDGE = 1e-6
 #: A step is halved at most this often.
 _MOST_HALVINGS = 30
 
@@ -49,9 +51,11 @@ class SmallSoftmax:
         self._layout, self._loss, self._meter = layout, loss, meter
         weight = np.ones(layout.height) if loss.weight is None else loss.weight
         self._weight, self._free = weight, layout.design.centred
-        self._mass, roots = weight.sum(), np.sqrt(ridge)
+        self._mass = weight.sum()
         self._means = layout.adjoint(weight) * (self._free / self._mass)
         gram = layout.gram(np.arange(len(ridge)), loss.weight)
+        lent = LENT_RIDGE * gram.diagonal() / self._mass
+        roots = np.sqrt(np.where(ridge > 0, ridge, np.where(lent > 0, lent, 1.0)))
         # Under a ridge so weak that this overflows, any basis will do.
         scaled = np.nan_to_num(gram / roots / roots[:, None], posinf=0.0, neginf=0.0)
         values, eigenvectors = np.linalg.eigh(scaled)

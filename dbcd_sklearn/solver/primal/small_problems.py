@@ -32,7 +32,8 @@ class SmallProblem(NamedTuple):
             known &= self.data.n_samples * self.loss.parameter <= SOFTMAX_SCORES
         else:
             known = self.loss.name in COMPILED_LOSSES and isinstance(penalty, NetPenalty)
-        return known and is_small(self.data, settings) and not len(penalty.unpenalised())
+            known &= not len(penalty.unpenalised())
+        return known and is_small(self.data, settings)
 
     def descend(
         self, x: Array, intercept: Any, value: float, tol: float, meter: Meter
