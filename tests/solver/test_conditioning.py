@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from solving import draw_data, solve
 
+import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
 
 
@@ -58,3 +59,18 @@ def test_the_dual_converges_on_small_unscaled_data(loss):
     problem = Problem(loss, y, l1_ratio=0, intercept_scaling=1.0)
     solution = solve((A + 5) * np.logspace(0, 3, 10), problem, 100.0, 1e-4, 1000, dual=True)
     assert solution.status == "converged"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_gap_allows_for_rounded_predictions_on_a_kink(seed):
+    rng = np.random.default_rng(seed)
+    X, y = 3000 * rng.normal(size=(40, 2000)), rng.choice([-1, 1], 40) * rng.uniform(20, 40, 40)
+    model = dbcd.LinearSVR(C=100, epsilon=0.3, tol=1e-3, random_state=0).fit(X, y)
+    w = np.append(model.coef_, model.intercept_).astype(np.longdouble)
+    objective = 100 * np.maximum(np.abs(X @ w[:-1] + w[-1] - y) - 0.3, 0).sum() + w @ w / 2
+    signs = np.sign(y - model.predict(X))
+    # Every row sits on a kink, so the optimum is the shortest vector that puts them there.
+    ones = np.column_stack([X, np.ones(40)])
+    shortest = np.linalg.lstsq(ones, y - 0.3 * signs, rcond=None)[0]
+    assert model.converged_
+    assert objective - shortest @ shortest / 2 <= model.dual_gap_

@@ -7,9 +7,12 @@ import math
 import numpy as np
 
 from ...kernels.svm import hinge
-from ..rounding import SUM_ERROR
+from ..rounding import EPSILON, SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem
 from .checks import Check, certify
+
+#: Summed in another order, a prediction may differ by this share of its size.
+PREDICTION_ERROR = 4 * EPSILON
 
 
 class Hinge:
@@ -39,6 +42,16 @@ class Hinge:
     def value(self, shortfall: Array) -> float:
         excess = self._excess(shortfall)
         return float(self.cost @ (excess * excess if self.squared else np.abs(excess)))
+
+    def feels_rounding(self, objective: float, at_zero: float) -> bool:
+        """Whether `rise_by_rounding` can exceed the rounding error of the objective's own sum."""
+        return not self.squared and SUM_ERROR * objective < PREDICTION_ERROR * at_zero
+
+    def rise_by_rounding(self, shortfall: Array) -> float:
+        """What rounded predictions can add to a plain hinge, in the rows that sit on a kink."""
+        beyond = shortfall if self.epsilon is None else np.abs(shortfall) - self.epsilon
+        error = PREDICTION_ERROR * np.abs(self.target)
+        return float(self.cost @ np.clip(beyond + error, 0, error))
 
     def multipliers(self, shortfall: Array) -> Array:
         """The loss's slope in the shortfalls."""
@@ -70,7 +83,7 @@ class BestPoint:
     """The point of least objective so far. Steps that raise the dual need not lower the primal."""
 
     def __init__(self, objective: float, point: Array) -> None:
-        self.objective, self.point = objective, point
+        self.objective, self.point, self.at_zero = objective, point, objective
 
     def offer(self, objective: float, point: Array) -> None:
         """Keep `point`, which must not be written to later, unless it is worse."""

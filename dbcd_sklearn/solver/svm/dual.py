@@ -254,6 +254,8 @@ class SvmDual:
         )
         loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
         objective = self._objective(r, shortfall) if self._far else loss + norm / 2
+        if self._hinge.feels_rounding(objective, self._best.at_zero):
+            objective += layout.coordinate_total(self._hinge.rise_by_rounding(shortfall))[0]
         # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
         if self._point is not None:
             lag = self._r - r

@@ -138,6 +138,8 @@ class SvmNewton:
         x, gradient = self._x, self._gradient
         norm, gap = self._layout.coordinate_total(x.dot(x) / 2, gradient.dot(gradient) / 2)
         rise, tol = self._rise_by_rounding(), self._settings.tol
+        if self._hinge.feels_rounding(self._loss + norm, self._best.at_zero):
+            rise += self._layout.total(self._hinge.rise_by_rounding(self._margins.shortfall))
         objective, gap = self._loss + norm + rise, gap + self._loss_gap + rise
         if gap <= tol * objective:
             gap += self._doubt(self._margins.multiplier, x - gradient, objective)
