@@ -18,7 +18,7 @@ from .parts import Part
 
 #: Batches are large, since each comes with its own copy of a column's dictionary.
 _BATCH_ROWS = 2**20
-_BATCH_BYTES = 2**25
+_BATCH_BYTES = 2**24
 #: What is read of a column at a time.
 _BUFFER_BYTES = 2**16
 _TEXTS = (pa.string(), pa.large_string())
