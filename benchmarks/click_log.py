@@ -65,8 +65,8 @@ def log_files(options: Namespace, seeds: Any) -> list[str]:
     return list(map(str, paths))
 
 
-def fit_arguments(options: Namespace, n_files: int, model: Path) -> list[str]:
-    strength = str(TOTAL_C / (n_files * options.rows))
+def fit_arguments(options: Namespace, n_files: int, model: Path, factor: int = 1) -> list[str]:
+    strength = str(factor * TOTAL_C / (n_files * options.rows))
     files = log_files(options, range(n_files))
     flags = ["--target", "click", "--model", "logistic", "-C", strength]
     return ["fit", *files, *flags, "-o", str(model)]
@@ -131,18 +131,19 @@ def write_for_peer(files: list[str], path: Path) -> None:
 
 def peer_table(options: Namespace, scratch: Path) -> str:
     model, test = scratch / "model", log_files(options, [TEST_SEED])
-    ours = call(run, fit_arguments(options, 10, model))
     command = [sys.executable, "-m", "dbcd_sklearn", "evaluate", str(model), *test, "--json"]
-    our_loss = json.loads(subprocess.check_output(command))["log_loss"]
+    rows = []
+    for factor in (1, 10):
+        arguments = fit_arguments(options, 10, model, factor)
+        ours, label = call(run, arguments), f"`dbcd fit -C {arguments[arguments.index('-C') + 1]}`"
+        our_loss = json.loads(subprocess.check_output(command))["log_loss"]
+        rows.append([label, ours["seconds"], ours["CPU"], f"{our_loss:.4f}"])
     write_for_peer(log_files(options, range(10)), scratch / "train.vw")
     write_for_peer(test, scratch / "test.vw")
     times = map(float, subprocess.check_output([options.peer, "-c", _PEER, scratch]).split())
     signs = 2 * pq.read_table(test[0], columns=["click"])["click"].to_numpy() - 1
     loss = -log_expit(signs * np.loadtxt(scratch / "scores.txt")).mean()
-    rows = [
-        ["`dbcd fit`", ours["seconds"], ours["CPU"], f"{our_loss:.4f}"],
-        ["one pass of Vowpal Wabbit", *times, f"{loss:.4f}"],
-    ]
+    rows.append(["one pass of Vowpal Wabbit", *times, f"{loss:.4f}"])
     return output.table(["", "seconds", "CPU seconds", "test log loss"], rows)
 
 
