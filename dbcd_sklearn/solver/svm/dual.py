@@ -32,7 +32,7 @@ from ..objectives.separable import Box
 from ..rounding import SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
 from .semismooth_newton import newton_cost
-from .small_dual import sweep_small_dual
+from .small_dual import CACHED_VALUES, sweep_small_dual
 from .tier_rules import gathers_samples, uses_tiers
 from .tiers import Tiers
 
@@ -58,8 +58,6 @@ HINGE_ENOUGH = 0.05
 SQUARED_HINGE_ENOUGH = 0.005
 #: A step aims at the final accuracy for this many passes.
 DUAL_EFFORT = 3.0
-#: Up to this many stored values, the first sweeps are those of `small_dual.py`.
-SMALL_DUAL = 200_000
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
 
@@ -406,7 +404,8 @@ class SvmDual:
         size, settings, design = self._data.size, self._settings, self._layout.design
         plain = self._weights is None and self._intercept.shift is None
         free = may_choose(settings, False) and settings.working_set and settings.dual is not True
-        if not (self._at_zero and plain and free and size.n_ranks == 1 and size.nnz <= SMALL_DUAL):
+        small = size.n_ranks == 1 and size.nnz <= CACHED_VALUES
+        if not (self._at_zero and plain and free and small):
             return False
         problem = design.lines, self._intercept.constant or 0.0, self._hinge
         allowance = min(dual_cost(size) / 3, newton_cost(size))

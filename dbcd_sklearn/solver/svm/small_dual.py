@@ -32,6 +32,10 @@ HOPELESS = 2
 HEAD_START_AIM = 0.5
 #: A sweep's call costs this many values.
 SWEEP_CALL = 5000
+#: Up to this many stored values, rows that are taken in a random order come from the cache.
+CACHED_VALUES = 200_000
+#: Beyond that, the wait for each row costs this many values.
+ROW_WAIT = 60
 
 
 class SmallSweeps(NamedTuple):
@@ -55,6 +59,7 @@ def sweep_small_dual(
     size = n if hinge.squared else np.abs(hinge.target).sum()
     if not hinge.cost @ norms <= SWEEP_STIFFNESS * n_sweeps * size:
         return None
+    row_cost += ROW_WAIT * (rows.nnz > CACHED_VALUES)
     kernel, sampler = SmallDual(rows, constant, norms, hinge.table()), Sampler(settings.seed, 0)
     active, firm, dual, spent = np.arange(n), math.inf, 0.0, 0.0
     # The work and the least gap over its threshold so far, after each sweep.
