@@ -133,8 +133,9 @@ class Plan:
             return {}
         size, problem, found = self._data.size, self._problem, {}
         if _is_svm(problem):
-            share = WARM_NEWTON if MARGIN_LOSSES[problem.loss] else HARD_NEWTON
-            found = {"semismooth_newton": share * newton_cost(size)}
+            active = self.formulation.active_share if isinstance(self.formulation, SvmDual) else 1.0
+            warm, hard = WARM_NEWTON * newton_cost(size, active), HARD_NEWTON * newton_cost(size)
+            found = {"semismooth_newton": warm if MARGIN_LOSSES[problem.loss] else hard}
             if not isinstance(self.formulation, SvmDual):
                 effort, dual = dual_cost(size) + self._dual_effort, self._kept.get(SvmDual)
                 if isinstance(dual, SvmDual):

@@ -164,6 +164,8 @@ class SvmDual:
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
         self._strength, self._swept = strength, 0.0
+        #: The share of rows that were active at the last forecast.
+        self.active_share = 1.0
         self._tiers: Tiers | None = None
         #: The weights that are measured, if they are not `r`.
         self._point: Array | None = None
@@ -333,7 +335,8 @@ class SvmDual:
         (n_active,) = self._layout.coordinate_total(np.count_nonzero(active))
         rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
         sweeps = rate * ratio * (2 * n_active > size.n_features)
-        return sweeps * n_active / size.n_samples * size.nnz
+        self.active_share = n_active / size.n_samples
+        return sweeps * self.active_share * size.nnz
 
     def forecast_at(self, state: State) -> float:
         """The same with the rows that are active at another method's point. Takes a pass."""

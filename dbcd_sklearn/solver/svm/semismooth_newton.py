@@ -55,12 +55,12 @@ _WARM_STEEPNESS = 10
 _RIDGE = np.array([[0.0], [1.0], [0.0], [-np.inf], [np.inf]])
 
 
-def newton_cost(size: Size) -> float:
-    """A guess at the work of a whole fit of the SVM by Newton's method."""
+def newton_cost(size: Size, active_share: float = 1.0) -> float:
+    """A guess at the work of a whole fit of the SVM, whose Hessians hold this share of the rows."""
     if size.n_features > size.widest_gram:
         return math.inf
     step = size.nnz + cholesky_cost(size.n_features)
-    return NEWTON_STEPS * step + NEWTON_HESSIANS * hessian_cost(size)
+    return NEWTON_STEPS * step + NEWTON_HESSIANS * active_share * hessian_cost(size)
 
 
 class SvmNewton:
