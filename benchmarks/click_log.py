@@ -8,6 +8,7 @@ takes 29 MB. The table `peer` needs `--peer`, a Python that has the package vowp
 from __future__ import annotations
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -33,6 +34,7 @@ from benchmarks.data import cache_folder
 from benchmarks.generators import click_table
 from benchmarks.processes import call, peak_memory, world
 from dbcd_sklearn import SparseLogisticRegression
+from dbcd_sklearn.cli import ARROW_ALLOCATOR
 from dbcd_sklearn.cli import main as dbcd
 
 PAGE = "large-data.md"
@@ -170,6 +172,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="of the log (default: in DBCD_CACHE)")
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter with vowpalwabbit")
     options = parser.parse_args()
+    # The measured processes import pyarrow with this module, before the command can choose.
+    os.environ.setdefault(*ARROW_ALLOCATOR)
     options.folder = options.folder or cache_folder() / "clicks"
     options.rows = 10_000 if options.small else 10**6
     if options.only == "peer" and not options.peer:

@@ -72,7 +72,7 @@ def find_classes(
     if comm.size > 1:
         everyone = _merge(comm.collect(classes))
         if len(classes):
-            codes = np.searchsorted(everyone, classes)[codes]
+            codes = _narrow(np.searchsorted(everyone, classes), everyone)[codes]
         classes = everyone
 
     if len(classes) < 2:
@@ -80,7 +80,12 @@ def find_classes(
             "A classifier needs at least 2 classes, but y has only one class: "
             f"{classes.tolist()[0]!r}."
         )
-    return weigh_classes(classes, codes, sample_weight, class_weight, comm)
+    return weigh_classes(classes, _narrow(codes, classes), sample_weight, class_weight, comm)
+
+
+def _narrow(codes: Array, classes: Array) -> Array:
+    """The codes stay in memory for the whole fit, so they take the smallest type."""
+    return codes.astype(np.min_scalar_type(len(classes)), copy=False)
 
 
 def weigh_classes(

@@ -464,6 +464,8 @@ class Primal:
         self._intercept = self._intercept + length * intercept
         self._support = subproblem.blocks[penalty.support(x)]
         if self._may_choose and self._box is None and value < LARGE_FALL * slope.value:
+            # The search is a fit's peak of memory, and needs neither the old gradient nor the step.
+            del slope, change, start, line
             factor, value = best_multiple(layout, loss, penalty, x, self._z, value)
             if factor != 1:
                 self._x[subproblem.ids] *= factor
