@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -38,7 +39,14 @@ def _limit_of(library: Any) -> _Limit:
 
 @cache
 def _limits() -> list[_Limit]:
-    return [*map(_limit_of, ThreadpoolController().select(user_api="blas").lib_controllers)]
+    if threading.current_thread() is threading.main_thread() and threading.main_thread().is_alive():
+        # An old threadpoolctl finds the libraries in a ctypes callback, which would swallow a
+        # Ctrl-C. Signals interrupt only the main thread, which starts no other once it exits.
+        with ThreadPoolExecutor(1) as other:
+            found = other.submit(ThreadpoolController).result()
+    else:
+        found = ThreadpoolController()
+    return [*map(_limit_of, found.select(user_api="blas").lib_controllers)]
 
 
 class _Hold:
