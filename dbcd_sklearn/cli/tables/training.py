@@ -58,7 +58,7 @@ def read_training(options: Namespace, has_labels: bool, comm: Communicator) -> T
     if has_labels and y.dtype.kind in "iuf" and options.cache is None:
         # Small whole labels are fitted as single bytes, and the model gets back their own type.
         classes = sample.classes(comm)
-        if np.isin(classes, np.arange(-128, 128)).all():
+        if np.isin(classes.astype(np.float64), np.arange(-128, 128)).all():
             sample, learnt = sample._replace(y=sample.y.astype(np.int8)), {"classes_": classes}
     return Training(sample, encoder, learnt)
 
