@@ -12,6 +12,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.preprocessing import StandardScaler
+from versions import N_ALPHAS
 
 import dbcd_sklearn as dbcd
 
@@ -170,8 +171,7 @@ def test_path_with_our_own_options_matches_single_fits():
 )
 def test_cross_validation(name, options, cv, store):
     X, y = data_for("lasso")
-    count = "n_alphas" if "n_alphas" in linear_model.LassoCV().get_params() else "alphas"
-    options = {count: 6, "cv": cv, **options, **TIGHT}
+    options = {N_ALPHAS: 6, "cv": cv, **options, **TIGHT}
     ours = getattr(dbcd, name)(**options).fit(store(X), y, WEIGHT)
     theirs = getattr(linear_model, name)(**options).fit(X, y, WEIGHT)
     assert_same_attributes(ours, theirs)

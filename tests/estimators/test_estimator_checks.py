@@ -22,6 +22,7 @@ from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     estimator_checks_generator,
 )
+from versions import SKLEARN
 
 import dbcd_sklearn as dbcd
 
@@ -82,6 +83,9 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
         names.append(check.func.__name__)
         if "sample_weight_equivalence" in names[-1]:  # These compare to 1e-7.
             instance = clone(instance).set_params(tol=1e-14)
+            # The check of 1.6 merges three classes into two differently for its two fits.
+            if SKLEARN < (1, 7) and getattr(instance, "solver", None) == "liblinear":
+                continue
         try:
             check(instance)
         except SkipTest as skipped:  # It would hide the checks that follow.
@@ -95,7 +99,8 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
 def test_takes_every_argument_of_scikit_learn_in_its_position(name):
     theirs = inspect.signature(getattr(svm if "SV" in name else linear_model, name))
     ours = inspect.signature(getattr(dbcd, name))
-    assert set(theirs.parameters) <= set(ours.parameters)
+    removed_since = {"multi_class"} if name.startswith("Logistic") else set()
+    assert set(theirs.parameters) - removed_since <= set(ours.parameters)
 
     def positional(signature):
         return [p.name for p in signature.parameters.values() if p.kind is p.POSITIONAL_OR_KEYWORD]

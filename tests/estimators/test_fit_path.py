@@ -33,8 +33,10 @@ def test_each_model_is_the_single_fit(name):
         assert (
             model.get_params() == single.get_params() and vars(model).keys() == vars(single).keys()
         )
-        assert_allclose(model.coef_, single.coef_, atol=1e-4, strict=True)
-        assert_allclose(model.intercept_, single.intercept_, atol=1e-4, strict=True)
+        for attribute in ("coef_", "intercept_"):
+            found, expected = (np.asarray(getattr(one, attribute)) for one in (model, single))
+            assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+            assert_allclose(found, expected, atol=1e-4)
         score = metrics.get_scorer(scoring)(model, X[60:], y[60:], sample_weight=weight[60:])
         assert path.scores[index] == pytest.approx(score)
     assert path.best_index == path.scores.argmax()

@@ -12,6 +12,7 @@ from sklearn.metrics import get_scorer, log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from versions import SKLEARN
 
 import dbcd_sklearn as dbcd
 
@@ -120,7 +121,9 @@ def test_metadata_routing():
             assert_allclose(search.best_estimator_.coef_, alone.coef_, atol=1e-6)
             assert_allclose(search.score(scaled, y, exposure=OFFSET), score, rtol=1e-6)
         assert_allclose(pipeline.predict(X, exposure=OFFSET), means, rtol=1e-6)
-        assert_allclose(pipeline.score(X, y, exposure=OFFSET), score, rtol=1e-6)
+        # The pipeline of 1.6 passes a `sample_weight` of None, which its own scorers refuse.
+        if SKLEARN >= (1, 7):
+            assert_allclose(pipeline.score(X, y, exposure=OFFSET), score, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn import config_context, linear_model
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
+from versions import N_ALPHAS, SKLEARN
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn import PathSearchCV
@@ -41,9 +42,9 @@ def assert_as_grid_search(estimator, X, y, cv, scoring, **params):
 def test_it_chooses_as_grid_search_does(name):
     estimator, X, y, weight, scoring = family(name)
     X = [np.asarray, sparse.csr_array, sparse.csc_array][len(name) % 3](X)
-    assert_as_grid_search(
-        estimator, X, y, 3, scoring, **({"sample_weight": weight} if len(name) % 2 else {})
-    )
+    # Before 1.7, GridSearchCV weighs the fits and not the scores.
+    weights = {"sample_weight": weight} if len(name) % 2 and SKLEARN >= (1, 7) else {}
+    assert_as_grid_search(estimator, X, y, 3, scoring, **weights)
 
 
 def test_a_callable_sees_the_real_model_and_rows():
@@ -118,12 +119,11 @@ def test_a_score_that_is_never_a_number_is_refused():
 def test_multi_task_searches_against_scikit_learn(options):
     _, X, Y, weight, _ = family("multi-task")
     name = "MultiTaskElasticNetCV" if options else "MultiTaskLassoCV"
-    options = {**options, "alphas": 8, "eps": 0.01, "cv": 3, "tol": 1e-12, "max_iter": 10**5}
+    options = {**options, N_ALPHAS: 8, "eps": 0.01, "cv": 3, "tol": 1e-12, "max_iter": 10**5}
     ours, theirs = (getattr(home, name)(**options).fit(X, Y) for home in (dbcd, linear_model))
     for attribute in ("alphas_", "alpha_", "mse_path_", "coef_"):
-        assert_allclose(
-            getattr(ours, attribute), getattr(theirs, attribute), atol=1e-5, strict=True
-        )
+        assert np.shape(getattr(ours, attribute)) == np.shape(getattr(theirs, attribute))
+        assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), atol=1e-5)
     assert getattr(ours, "l1_ratio_", None) == getattr(theirs, "l1_ratio_", None)
     assert ours.set_params(rule="1se").fit(X, Y, weight).alpha_ > theirs.alpha_
     with pytest.raises(ValueError, match=f"mono-task outputs, use {name[9:]}"):

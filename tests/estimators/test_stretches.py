@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn import linear_model
 from solving import STORAGES, draw_matrix, overridden, store
 from spoiled import SPOILERS
+from versions import N_ALPHAS
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.paths import stretches
@@ -78,9 +79,10 @@ def test_cross_validation_is_that_of_the_whole_problem(seed):
 
 def test_default_settings_against_scikit_learn():
     A, y = draw(n=50, p=3000)
+    options = {"l1_ratio": [0.7, 1], N_ALPHAS: 15, "eps": 0.05, "cv": 3, "tol": 1e-9}
     with mock.patch.object(stretches, "_Path", wraps=stretches._Path) as path:
-        ours = dbcd.ElasticNetCV(l1_ratio=[0.7, 1], alphas=15, eps=0.05, cv=3, tol=1e-9).fit(A, y)
-    theirs = linear_model.ElasticNetCV(l1_ratio=[0.7, 1], alphas=15, eps=0.05, cv=3, tol=1e-9)
+        ours = dbcd.ElasticNetCV(**options).fit(A, y)
+    theirs = linear_model.ElasticNetCV(**options)
     assert path.call_count == 6
     assert ours.mse_path_ == pytest.approx(
         theirs.set_params(max_iter=10**5).fit(A, y).mse_path_, 1e-3

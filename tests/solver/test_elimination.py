@@ -28,7 +28,7 @@ def ratings(n_rows, n_titles, n_genres, seed=0):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_chosen_columns_share_no_row(seed):
-    X = sparse.random_array((200, 150), density=0.01, format="csr", rng=np.random.default_rng(seed))
+    X = sparse.random_array((200, 150), density=0.01, format="csr", random_state=seed)
     sizes, allowed = np.bincount(X.indices, minlength=150), np.arange(150) % 7 > 0
     chosen = disjoint_columns(X, sizes, allowed)
     assert ((X != 0) @ chosen.astype(int)).max() == 1
