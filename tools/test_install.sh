@@ -40,6 +40,11 @@ for kind in "$@"; do
     # The README's commands, but for the install.
     awk '/^```/ {inside = $0 == "```sh"; next} inside && !/^(pip|make) /' "$root/README.md" >readme.sh
     PATH="$work/$kind/bin:$PATH" bash -ex readme.sh
+
+    # The tutorial's test runs without the checkout's settings, which would import the checkout.
+    "$kind/bin/pip" install --quiet --disable-pip-version-check "dbcd-sklearn[plot]" pytest
+    "$kind/bin/pytest" --quiet --config-file /dev/null --rootdir . --noconftest \
+        --import-mode importlib "$root/tests/docs/test_tutorial.py"
     rm -rf "$kind"
 done
 echo "Installed and used: $*"
