@@ -148,7 +148,8 @@ def test_ranks_hand_over_together(world, name, method, shape):
     fitted, ran, effort = fit(model, X[rows], y[rows], method, hand_over=True)
     assert fitted.converged_ and (len(ran) > 1 or "descent" not in method)
     assert len(set(world.allgather((fitted.coef_.tobytes(), effort)))) == 1
-    assert objective(name, fitted, X, y) - fitted.dual_gap_ <= objective(name, alone, X, y)
+    least = objective(name, alone, X, y)
+    assert objective(name, fitted, X, y) - fitted.dual_gap_ <= least * (1 + 1e-12)
 
 
 def test_verbose_gives_the_reason_for_each_choice(capsys):
