@@ -14,7 +14,7 @@ from .meter import Meter
 from .methods.goal import LONGEST_EFFORT
 from .objectives.checks import Check
 from .plan import Plan, stall_cause
-from .polish import Polish, keep_up, settle
+from .polish import Polish, keep_up, narrow_gap, settle
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .second_opinion import SecondOpinion
@@ -137,6 +137,8 @@ class _Run:
             further = None if polish is None else polish.next_check(check, solution.state.coef)
             further = further or settle(check, n_further)
             further = further or keep_up(check, solution, self._settings, last)
+            if further is None and last is None:
+                further = narrow_gap(check, self._settings.tol, n_further)
             if further is None:
                 return solution
             formulation.improve(further, budget)

@@ -28,6 +28,7 @@ from ..data.units import Units
 from ..methods.gram import GRAM_ROW
 from ..methods.small_newton import SMALL_STEP, step_cost
 from ..plan import is_forced
+from ..polish import ample_gap
 from ..primal.working_sets import FEW_COORDINATES
 from ..rounding import EPSILON
 from ..spec import (
@@ -351,7 +352,8 @@ class SharedGram:
             intercepts -= coefs @ shift
             slip += EPSILON * (1 + np.count_nonzero(shift)) * (np.abs(coefs) @ np.abs(shift))
         reports[:, 3] += (slip**2).sum(axis=tuple(range(1, slip.ndim))) / 2
-        n = int(np.append(reports[:, 3] <= threshold, False).argmin())
+        ample = reports[:, 3] <= ample_gap(threshold, reports[:, 2], settings.tol)
+        n = int(np.append(ample, False).argmin())
         return coefs[:n], offsets[:n], intercepts[:n], reports[:n], threshold
 
     def _holdout_errors(
