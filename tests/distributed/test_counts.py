@@ -14,7 +14,7 @@ from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver.methods import lbfgs
+from dbcd_sklearn.solver.methods import owl_qn
 from dbcd_sklearn.solver.svm import tiers
 
 #: So narrow a link makes it dear to send rows or columns to rank 0, as large data would.
@@ -136,7 +136,7 @@ def test_many_classes_on_ranks_that_each_hold_one(world):
 
 
 STEPS = {
-    "clicks-lasso": (lbfgs._OrthantSteps, "take"),
+    "clicks-lasso": (owl_qn.OrthantSteps, "_take"),
     "text-hinge-apart": (tiers.Tiers, "_join"),
     "text-hinge": (tiers.Tiers, "_join"),
 }

@@ -20,11 +20,20 @@ def test_sums_and_inner_products(n, n_threads):
         assert_allclose(out, (u + 0.3 * v) * kept, atol=1e-15)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [7, 100_000])
+def test_gathering_and_scattering_skip_the_place_minus_one(n, dtype):
+    rng = np.random.default_rng(0)
+    whole, places = rng.normal(size=2 * n).astype(dtype), rng.permutation(2 * n)[:n]
+    places[::3], factors, out = -1, rng.uniform(1, 2, n), np.zeros(2 * n, dtype)
+    part = vectors.gathered(whole, places, factors, 2)
+    assert_array_equal(part, np.where(places < 0, 0, whole[places] * factors))
+    assert_array_equal(vectors.times(part, factors, 2), part * factors)
+    vectors.scatter(part, places, 1 / factors, out, 2)
+    assert_allclose(out, whole * np.isin(np.arange(2 * n), places), rtol=1e-6)
+
+
 def test_short_numbers():
-    values, units = np.array([1e200, -3e-200, 0.0]), np.array([1e100, 1e-300, 1.0])
-    short = vectors.narrowed(values, units, 1e100)
-    assert_array_equal(short, np.float32([1, -3, 0]), strict=True)
-    assert_allclose(vectors.widened(short, units, 1e100), values)
     counts = vectors.quantised(np.array([0.4, -0.4, 1e9, -1e9]), np.full(4, 2.0), 2.0, 100)
     assert_array_equal(counts, np.int16([2, -2, 100, -100]), strict=True)
 

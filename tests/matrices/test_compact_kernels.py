@@ -52,7 +52,7 @@ def test_products(form, n_rows, n_threads):
             panel = matrix.gram_panel(chosen, 1, shift[chosen], w, None, n_threads)
             assert_close(panel, ((C.T * w) @ C)[1:])
     assert_close(matrix.times(v, n_threads), A @ v)
-    assert_close(matrix.hessian_product(v, w, n_threads), (w * (A @ v)) @ A)
+    assert_close(matrix.hessian_product(v, 2.0, w, n_threads)[0], (w * (A @ v + 2)) @ A)
     rows, many = matrix.row_lines(n_threads), rng.normal(size=(len(v), 8))
     assert_close(passes.squares(rows, v, n_threads), A**2 @ v)
     assert_close(outputs.dots(rows, many, n_threads), A @ many)
@@ -74,7 +74,7 @@ def test_chosen_rows_and_columns(form, n_rows, n_threads):
     part, v = matrix.row_span(n_rows // 3, n_rows, n_threads), rng.normal(size=A.shape[1])
     assert_close(part.times(v, n_threads), A[n_rows // 3 :] @ v)
     if matrix.sparse and matrix.by_rows:
-        assert_close(matrix.packed_rows(ids, n_threads).times(v[:9]), A[:, ids] @ v[:9])
+        assert_close(matrix.packed_rows(ids, n_threads).times(v[:9], 0), A[:, ids] @ v[:9])
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8])

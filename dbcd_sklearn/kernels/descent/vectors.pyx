@@ -9,8 +9,12 @@ from cython.parallel cimport prange
 from libc.math cimport rint
 from libc.stdint cimport int16_t, int64_t
 
-from dbcd_sklearn.kernels.storage.lines cimport doubles, parts_for
+from dbcd_sklearn.kernels.storage.lines cimport doubles, integers, or_default, parts_for
 from dbcd_sklearn.kernels.runtime cimport team
+
+ctypedef fused real_t:
+    float
+    double
 
 cdef enum:
     MOST_PARTS = 256
@@ -104,28 +108,38 @@ def add(out, double factor, vector, int n_threads, mask=None, other=None):
     return total
 
 
-def narrowed(values, units, double unit):
-    """`values / (units * unit)` as float32."""
-    cdef int64_t k, n = len(values)
-    cdef const double* value = doubles(values, n)
-    cdef const double* size = doubles(units, n)
-    result = np.empty(n, np.float32)
-    cdef float[::1] out = result
-    with nogil:
-        for k in range(n):
-            out[k] = <float> (value[k] / (size[k] * unit))
+def gathered(const real_t[::1] vector, places, factors, int n_threads):
+    """`vector[places] * factors` as float64, with zero for a place of -1. No factors are ones."""
+    cdef int64_t k, n = len(places)
+    cdef const int64_t* place = integers(places, n)
+    cdef const double* factor = doubles(factors, n)
+    result = np.empty(n)
+    cdef double* out = doubles(result, n)
+    for k in prange(n, nogil=True, num_threads=team(_parts(n, n_threads)), schedule="static"):
+        out[k] = vector[place[k]] * or_default(factor, k, 1) if place[k] >= 0 else 0
     return result
 
 
-def widened(const float[::1] values, units, double unit):
-    """`values * (units * unit)` as float64."""
-    cdef int64_t k, n = len(values)
-    cdef const double* size = doubles(units, n)
+def scatter(values, places, factors, real_t[::1] out, int n_threads):
+    """Set `out[places]` to `values * factors`, but for places of -1. The others are distinct."""
+    cdef int64_t k, n = len(places)
+    cdef const int64_t* place = integers(places, n)
+    cdef const double* factor = doubles(factors, n)
+    cdef const double* value = doubles(values, n)
+    for k in prange(n, nogil=True, num_threads=team(_parts(n, n_threads)), schedule="static"):
+        if place[k] >= 0:
+            out[place[k]] = <real_t> (value[k] * or_default(factor, k, 1))
+
+
+def times(u, v, int n_threads):
+    """`u * v`."""
+    cdef int64_t k, n = len(u)
+    cdef const double* first = doubles(u, n)
+    cdef const double* second = doubles(v, n)
     result = np.empty(n)
     cdef double* out = doubles(result, n)
-    with nogil:
-        for k in range(n):
-            out[k] = values[k] * (size[k] * unit)
+    for k in prange(n, nogil=True, num_threads=team(_parts(n, n_threads)), schedule="static"):
+        out[k] = first[k] * second[k]
     return result
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, log1p
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from dbcd_sklearn.kernels.runtime cimport team
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers, or_default, parts_for
@@ -84,15 +85,17 @@ cdef void _evaluate(
     cdef double* row
     for i in range(n_rows):
         row, at = tile + i * width, (first + i) * width
-        for k in range(n):
-            row[k] = s.z[at + k] + (0 if change == NULL else length * change[at + k])
-        top, best[i] = row[0], 0
-        for k in range(n):
-            best[i] = k if row[k] > top else best[i]
-            top = row[k] if row[k] > top else top
+        memcpy(row, s.z + at, n * sizeof(double))
+        for k in range(0 if change == NULL else n):
+            row[k] += length * change[at + k]
+        for k in range(n, width):
+            row[k] = -INFINITY
+        top, best[i] = _largest(row, width), 0
+        while best[i] < n - 1 and row[best[i]] != top:
+            best[i] += 1
         out[first + i] = top - row[s.y[first + i]]
         for k in range(width):
-            row[k] = row[k] - top if k < n else FAR
+            row[k] -= top
         # The likeliest class is left out of the sum, so that a tiny loss keeps its digits.
         row[best[i]] = FAR
     loops.exps(n_rows * width, tile)
@@ -116,6 +119,14 @@ cdef void _evaluate(
             mean *= share
             out[s.n + first + i] = mean + change[at + best[i]] - change[at + s.y[first + i]]
             out[2 * s.n + first + i] = square * share - mean * mean
+
+
+cdef inline double _largest(const double* row, int64_t width) noexcept nogil:
+    cdef double a = row[0], b = row[1], c = row[2], d = row[3]
+    cdef int64_t k
+    for k in range(4, width, 4):
+        a, b, c, d = max(a, row[k]), max(b, row[k + 1]), max(c, row[k + 2]), max(d, row[k + 3])
+    return max(max(a, b), max(c, d))
 
 
 cdef inline double _sum(const double* row, int64_t width) noexcept nogil:

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 
-from dbcd_sklearn.kernels.runtime cimport ABSENT, INT32, Blocks, Line, Primitives, Storage
+from dbcd_sklearn.kernels.runtime cimport ABSENT, INT32, Blocks, Line, Primitives, Storage, prefetch
 
 
 cdef extern from "line.h" nogil:
@@ -66,6 +66,24 @@ cdef inline Line line_at(Lines lines, int64_t i) noexcept nogil:
     line.indices = lines.indices + first * lines.index_bytes
     line.row, line.value_type, line.index_type = 0, lines.value_type, lines.index_type
     return line
+
+
+cdef enum:
+    # A vector of more bytes than this leaves a core's own caches.
+    CACHED_BYTES = 1 << 20
+    # The cells of such a vector are fetched this many stored values before they are needed.
+    CELLS_AHEAD = 64
+
+
+cdef inline void fetch_cells(Lines lines, int64_t i, const void* vector, int size) noexcept nogil:
+    """Before line `i` of a pass in order, fetch cells of `size` bytes that the pass soon needs."""
+    cdef int64_t k, stop
+    if lines.length * size <= CACHED_BYTES or lines.index_type != INT32:
+        return
+    if lines.table == NULL and lines.blocks == NULL:
+        stop = min(first_of(lines, i + 1) + CELLS_AHEAD, first_of(lines, lines.n_lines))
+        for k in range(first_of(lines, i) + CELLS_AHEAD, stop):
+            prefetch(<const char*> vector + <int64_t> (<const int32_t*> lines.indices)[k] * size)
 
 
 cdef inline double or_default(const double* values, int64_t i, double default) noexcept nogil:

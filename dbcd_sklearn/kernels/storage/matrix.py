@@ -72,14 +72,17 @@ class Matrix:
             return passes.combine_powers(self.lines, vector, 1, n_threads, shift)
         return passes.dots(self.lines, vector, n_threads, shift)
 
-    def hessian_product(self, vector: Array, weights: Array | None, n_threads: int) -> Array:
-        """`X.T @ (weights * (X @ vector))`, in one read of rows. No weights are all ones."""
+    def hessian_product(
+        self, vector: Array, constant: float, weights: Array | None, n_threads: int
+    ) -> tuple[Array, float]:
+        """See `row_products.hessian_product`. Rows are read once, and columns twice."""
         if self.by_rows:
-            return row_products.hessian_product(self.lines, vector, weights, n_threads)
+            return row_products.hessian_product(self.lines, vector, constant, weights, n_threads)
         image = self.times(vector, n_threads)
+        image += constant
         if weights is not None:
             image *= weights
-        return self.transposed_times(image, n_threads)
+        return self.transposed_times(image, n_threads), float(image.sum())
 
     def row_lines(self, n_threads: int) -> Lines:
         """The rows as lines, which are a copy if X is stored by columns."""

@@ -12,6 +12,7 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     address,
     doubles,
     edge,
+    fetch_cells,
     index_at,
     integers,
     line_at,
@@ -89,6 +90,8 @@ cdef void _per_line_part(
             start += i
     for i in range(start, stop):
         line = line_at(lines, i)
+        if v != NULL:
+            fetch_cells(lines, i, v, sizeof(double))
         if kind == DOT_LESS:
             out[i] = lines.ops.dot_less(&line, shifts, v)
         elif kind == SQUARE:
@@ -157,6 +160,7 @@ cdef void _across_part(
         if c[i] == 0:
             continue
         line = line_at(lines, i)
+        fetch_cells(lines, i, out, sizeof(double))
         if power == 2:
             lines.ops.add_squares(&line, shifts, c[i], out)
         elif power and shifts != NULL:

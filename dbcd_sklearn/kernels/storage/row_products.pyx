@@ -8,14 +8,17 @@ from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 from dbcd_sklearn.kernels.storage.lines cimport (
+    CELLS_AHEAD,
     Lines,
     address,
     doubles,
     edge,
+    fetch_cells,
     index_at,
     integers,
     line_at,
     or_default,
+    parts_for,
     parts_of,
     set_value,
     slices_for,
@@ -39,6 +42,7 @@ from dbcd_sklearn.kernels.runtime cimport (
     UINT8,
     Line,
     Storage,
+    prefetch,
     team,
 )
 
@@ -55,16 +59,26 @@ ctypedef fused index_t:
 
 
 cdef enum Product:
-    IMAGE    # out = B @ vector
-    HESSIAN  # out = B.T @ (weights * (B @ vector))
-    MOMENTS  # out = [weights @ B, weights @ B**2]
+    IMAGE
+    HESSIAN
+    MOMENTS
 
 
 cdef struct Task:
     Product product
-    const double* vector
     const double* weights
-    int64_t width
+    double constant
+    double* image
+
+
+# A column's entry of a vector and its sum share a cache line, so a stored value costs one miss.
+cdef struct Cell:
+    double value
+    double total
+
+
+# So many cells lie between those of two parts, to keep them off each other's cache lines.
+cdef int PADDING = 8
 
 
 # Some rows of a part, and where the packed values before them end, which a pass moves on.
@@ -73,12 +87,15 @@ cdef struct Span:
     int64_t* end
 
 
-def hessian_product(Lines rows, vector, weights, int n_threads):
-    """`L.T @ (weights * (L @ vector))`, where `L` has these rows. No weights are all ones."""
+def hessian_product(Lines rows, vector, double constant, weights, int n_threads):
+    """`L.T @ image` and `image.sum()`, for `image = weights * (L @ vector + constant)`.
+
+    `L` has these rows. No weights are all ones.
+    """
     cdef const double* v = doubles(vector, rows.length)
     cdef const double* w = doubles(weights, rows.n_lines)
     cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // (rows.length + 1))
-    cdef int64_t stride = rows.length + 16
+    cdef int64_t j, other, length = rows.length, stride = length + 16
     split, sums = rows.split(n_parts), np.zeros((n_parts, stride))
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef double* out = doubles(sums, 0)
@@ -86,38 +103,43 @@ def hessian_product(Lines rows, vector, weights, int n_threads):
     for k in range(n):
         PyErr_CheckSignals()
         for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-            _hessian_part(
-                rows, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, w,
+            out[part * stride + length] += _hessian_part(
+                rows, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, constant, w,
                 out + part * stride,
             )
-    return _total(sums, rows.length)
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        for other in range(1, n_parts):
+            for j in range((length + 1) * part // n_parts, (length + 1) * (part + 1) // n_parts):
+                out[j] += out[other * stride + j]
+    return sums[0, :length], out[length]
 
 
-cdef void _hessian_part(
-    Lines rows, int64_t start, int64_t stop, const double* vector, const double* weights,
-    double* out,
+cdef double _hessian_part(
+    Lines rows, int64_t start, int64_t stop, const double* vector, double constant,
+    const double* weights, double* out,
 ) noexcept nogil:
     cdef double image[TILE_ROWS]
-    cdef double weight
+    cdef double weight, total = 0
     cdef int64_t i, n
     cdef Line row
     while rows.blocks != NULL and start < stop:
         n = min(TILE_ROWS, stop - start)
         tile_dots(rows.blocks, rows.first_row + start, n, NULL, vector, image)
-        for i in range(n if weights != NULL else 0):
-            image[i] = image[i] * weights[start + i] if weights[start + i] != 0 else 0
+        for i in range(n):
+            weight = or_default(weights, start + i, 1)
+            image[i] = (image[i] + constant) * weight if weight != 0 else 0
+            total += image[i]
         tile_add(rows.blocks, rows.first_row + start, n, NULL, False, image, out)
         start += n
     for i in range(start, stop):
         row, weight = line_at(rows, i), or_default(weights, i, 1)
         if weight != 0:
-            rows.ops.add(&row, 0, weight * rows.ops.dot(&row, 0, vector), out)
-
-
-cdef _total(sums, int64_t length):
-    for other in sums[1:]:
-        sums[0] += other
-    return sums[0, :length]
+            fetch_cells(rows, i, vector, sizeof(double))
+            fetch_cells(rows, i, out, sizeof(double))
+            weight *= rows.ops.dot(&row, 0, vector) + constant
+            rows.ops.add(&row, 0, weight, out)
+            total += weight
+    return total
 
 
 def loads(Lines rows, ids, double constant, softness, int n_threads):
@@ -151,6 +173,7 @@ cdef void _loads_part(
     open_reader(&reader)
     for i in range(start, stop):
         row = read_line(&reader, rows, ids, i, stop)
+        fetch_cells(rows, ids[i], out, sizeof(float))
         share = rows.ops.square(&row, 0, NULL) + constant * constant + softness[ids[i]]
         share = 1 / max(share, 1e-300)
         total += constant * constant * share
@@ -212,6 +235,7 @@ cdef class PackedRows:
     cdef int32_t* sizes
     cdef char* values
     cdef char* indices
+    cdef Cell* cells
     cdef tuple owners
 
     def __init__(self, Lines rows, ids, counts, dtype):
@@ -223,14 +247,16 @@ cdef class PackedRows:
         # Each part ends with a spare place, which takes the writes of unwanted values.
         totals = counts[:, ids].sum(axis=1, dtype=np.int64)
         firsts, self.nnz = np.cumsum(totals + 1) - totals - 1, totals.sum()
-        room = self.nnz + self.n_parts
+        room = self.nnz + self.n_parts + CELLS_AHEAD
         self.owners = (
             rows.split(self.n_parts), firsts, np.empty(self.n_rows, np.int32),
             np.empty(1) if dtype is None else np.empty(room, dtype), np.empty(room, index_type),
+            np.empty((self.n_parts, self.width + PADDING, 2)),
         )
         self.bounds = integers(self.owners[0], 0)
         self.sizes = <int32_t*> address(self.owners[2])
         self.values, self.indices = address(self.owners[3]), address(self.owners[4])
+        self.cells = <Cell*> address(self.owners[5])
         places = np.full(rows.length, self.width, index_type)
         places[ids] = np.arange(self.width)
         cdef const char* place = address(places)
@@ -253,45 +279,61 @@ cdef class PackedRows:
         cdef int64_t start = edge(self.bounds, part, k, n_slices)
         return Span(start, edge(self.bounds, part, k + 1, n_slices), ends + part)
 
-    def times(self, vector):
-        """`B @ vector`."""
+    def times(self, vector, double constant):
+        """`B @ vector + constant`."""
         result = np.empty(self.n_rows)
-        self._run(Task(IMAGE, doubles(vector, self.width), NULL, 0), doubles(result, 0), 0)
+        self._run(Task(IMAGE, NULL, constant, doubles(result, 0)), doubles(vector, self.width))
         return result
 
-    def hessian_product(self, vector, weights):
-        """`B.T @ (weights * (B @ vector))`. No weights are all ones."""
-        cdef const double* w = doubles(weights, self.n_rows)
-        cdef Task task = Task(HESSIAN, doubles(vector, self.width), w, 0)
-        sums = np.zeros((self.n_parts, self.width + 16))
-        self._run(task, doubles(sums, 0), self.width + 16)
-        return _total(sums, self.width)
+    def hessian_product(self, vector, double constant, weights):
+        """Do as the function of this name."""
+        cdef Task task = Task(HESSIAN, doubles(weights, self.n_rows), constant, NULL)
+        self._run(task, doubles(vector, self.width))
+        sums = self._sums(1)
+        return sums[:-1], sums[-1]
 
     def moments(self, weights):
         """The weighted sums of the columns, and of their squares."""
-        cdef Task task = Task(MOMENTS, NULL, doubles(weights, self.n_rows), self.width)
-        sums = np.zeros((self.n_parts, 2 * self.width + 16))
-        self._run(task, doubles(sums, 0), 2 * self.width + 16)
-        result = _total(sums, 2 * self.width).reshape(2, -1)
-        if self.value_type == ABSENT:
-            result[1] = result[0]
+        self._run(Task(MOMENTS, doubles(weights, self.n_rows), 0, NULL), NULL)
+        sums = self._sums(1)[:-1]
+        return sums, sums if self.value_type == ABSENT else self._sums(0)[:-1]
+
+    cdef _sums(self, int field):
+        """Add up one field of the parts' cells. The cell after the columns' is a column of ones."""
+        cdef int64_t j, other, n = self.width + 1, stride = 2 * (self.width + PADDING)
+        result = np.empty(n)
+        cdef double* out = doubles(result, n)
+        cdef const double* first = <const double*> self.cells + field
+        cdef int part, n_parts = parts_for(<double> n * self.n_parts, self.n_parts)
+        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+            for j in range(n * part // n_parts, n * (part + 1) // n_parts):
+                out[j] = first[2 * j]
+                for other in range(1, self.n_parts):
+                    out[j] += first[other * stride + 2 * j]
         return result
 
-    cdef _run(self, Task task, double* out, int64_t stride):
+    cdef _run(self, Task task, const double* vector):
         cursors = self.owners[1].copy()
         cdef int64_t* ends = integers(cursors, self.n_parts)
         cdef int part, k, n = slices_for(self.nnz)
+        cdef int64_t j
         cdef Span span
+        cdef Cell* cells
         for k in range(n):
             PyErr_CheckSignals()
             for part in prange(
                 self.n_parts, nogil=True, num_threads=team(self.n_parts), schedule="static"
             ):
                 span = self._span(part, k, n, ends)
+                cells = self.cells + part * (self.width + PADDING)
+                if k == 0:
+                    for j in range(self.width):
+                        cells[j] = Cell(or_default(vector, j, 0), 0)
+                    cells[self.width] = Cell(0, 0)
                 if self.index_bytes == 2:
-                    _by_values(self, span, task, <uint16_t*> self.indices, out + part * stride)
+                    _by_values(self, span, task, <uint16_t*> self.indices, cells)
                 else:
-                    _by_values(self, span, task, <int32_t*> self.indices, out + part * stride)
+                    _by_values(self, span, task, <int32_t*> self.indices, cells)
 
 
 cdef void _pack(
@@ -306,6 +348,7 @@ cdef void _pack(
     open_reader(&reader)
     for i in range(span.start, span.stop):
         row, start = read_line(&reader, rows, NULL, i, span.stop), end
+        fetch_cells(rows, i, place, sizeof(index_t))
         # The commonest storages get loops in which the compiler knows them.
         if row.index_type == INT32 and value_type == ABSENT:
             for k in range(row.size):
@@ -334,16 +377,16 @@ cdef inline bint _place(index_t slot, index_t unwanted, index_t* index) noexcept
 
 
 cdef void _by_values(
-    PackedRows packed, Span span, Task task, const index_t* indices, double* out
+    PackedRows packed, Span span, Task task, const index_t* indices, Cell* cells
 ) noexcept nogil:
     if packed.value_type == FLOAT64:
-        _pass(packed, span, task, <const double*> packed.values, indices, out)
+        _pass(packed, span, task, <const double*> packed.values, indices, cells)
     elif packed.value_type == FLOAT32:
-        _pass(packed, span, task, <const float*> packed.values, indices, out)
+        _pass(packed, span, task, <const float*> packed.values, indices, cells)
     elif packed.value_type == UINT8:
-        _pass(packed, span, task, <const uint8_t*> packed.values, indices, out)
+        _pass(packed, span, task, <const uint8_t*> packed.values, indices, cells)
     else:
-        _pass(packed, span, task, <const char*> packed.values, indices, out)
+        _pass(packed, span, task, <const char*> packed.values, indices, cells)
 
 
 cdef inline double _value(const value_t* values, int64_t k) noexcept nogil:
@@ -355,37 +398,44 @@ cdef inline double _value(const value_t* values, int64_t k) noexcept nogil:
 
 cdef void _pass(
     PackedRows packed, Span span, Task task, const value_t* values, const index_t* index,
-    double* out,
+    Cell* cells,
 ) noexcept nogil:
-    cdef const double* vector = task.vector
     cdef const int32_t* sizes = packed.sizes
     cdef int64_t i, k, start, end = span.end[0]
-    cdef double weight, even, odd
+    cdef double weight, even, odd, total = 0
     for i in range(span.start, span.stop):
         start, end, weight = end, end + sizes[i], or_default(task.weights, i, 1)
         if weight == 0:
             continue
         if task.product != MOMENTS:
-            k, even, odd = start, 0, 0
+            k, even, odd = start, task.constant, 0
             while k + 4 <= end:
                 even += (
-                    _value(values, k) * vector[index[k]]
-                    + _value(values, k + 1) * vector[index[k + 1]]
+                    _value(values, k) * cells[index[k]].value
+                    + _value(values, k + 1) * cells[index[k + 1]].value
                 )
                 odd += (
-                    _value(values, k + 2) * vector[index[k + 2]]
-                    + _value(values, k + 3) * vector[index[k + 3]]
+                    _value(values, k + 2) * cells[index[k + 2]].value
+                    + _value(values, k + 3) * cells[index[k + 3]].value
                 )
                 k += 4
             for k in range(k, end):
-                even += _value(values, k) * vector[index[k]]
+                even += _value(values, k) * cells[index[k]].value
             weight *= even + odd
+        # The cells of so few columns that 16 bits number them stay in the cache.
         if task.product == IMAGE:
-            out[i] = weight
+            task.image[i] = weight
+            if index_t is int32_t:
+                for k in range(start, end):
+                    prefetch(cells + index[k + CELLS_AHEAD])
             continue
+        total += weight
         for k in range(start, end):
-            out[index[k]] += weight * _value(values, k)
+            if index_t is int32_t:
+                prefetch(cells + index[k + CELLS_AHEAD])
+            cells[index[k]].total += weight * _value(values, k)
         if value_t is not char:
             for k in range(start, end if task.product == MOMENTS else start):
-                out[task.width + index[k]] += weight * values[k] * values[k]
+                cells[index[k]].value += weight * values[k] * values[k]
+    cells[packed.width].total += total
     span.end[0] = end

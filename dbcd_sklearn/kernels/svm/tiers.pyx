@@ -14,6 +14,7 @@ from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
 from libc.string cimport memset
 
 from dbcd_sklearn.kernels.storage.lines cimport (
+    CELLS_AHEAD,
     Lines,
     address,
     doubles,
@@ -71,7 +72,6 @@ HEADER = N_SUMS
 
 
 cdef enum:
-    CELLS_AHEAD = 64
     ROWS_AHEAD = 4
 
 

@@ -53,9 +53,11 @@ class BlockJacobi:
         cost, unit = self._prepare(subproblem, ridge)
 
         def precondition(residual: Array) -> Array:
+            nonlocal cost
             if self._total >= cost:
                 self._build(subproblem, ridge, everything, cost)
-                self._total = 0.0
+                # The same model would only give the same blocks again.
+                self._total, cost = 0.0, math.inf
             work = 2 * stored * meter.breadth + SWEEP_OVERHEAD
             self._spent, self._total = self._spent + work, self._total + work
             step = residual * unit

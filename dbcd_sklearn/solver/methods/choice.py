@@ -23,6 +23,7 @@ from .rounds.coordinate_descent import Rounds
 from .rounds.many_outputs import ManyOutputsRounds
 from .sample_space import SampleSpace
 from .softmax_gram import SoftmaxGramMethod
+from .softmax_lbfgs import SoftmaxLbfgs
 from .subproblem import Step, Subproblem
 from .woodbury import Woodbury
 
@@ -55,6 +56,8 @@ class InnerMethods:
             self._methods["coordinate_descent"] = ManyOutputsRounds(settings, meter, rank)
             self._methods["conjugate_gradients"] = BlockJacobi(size, meter)
             self._methods["sample_space"] = SampleSpace(meter)
+            if softmax and not penalty.grouped and penalty.l1_ratio:
+                self._methods["lbfgs"] = SoftmaxLbfgs(meter)
         else:
             self._methods["coordinate_descent"] = Rounds(settings, meter, rank)
             self._methods["lbfgs"] = self._lbfgs
@@ -78,7 +81,8 @@ class InnerMethods:
         if name not in self._methods or not self._layout.sums_gram:
             return False
         if name == "lbfgs":
-            return isinstance(subproblem.penalty, Separable) and subproblem.true_loss is not None
+            single = isinstance(subproblem.penalty, Separable | RowPenalty)
+            return single and subproblem.true_loss is not None
         if name == "conjugate_gradients":
             return subproblem.smooth
         if name == "elimination":

@@ -65,19 +65,21 @@ def conjugate_gradients(
     return step
 
 
+def loss_product(subproblem: Subproblem, meter: Meter, step: Array) -> Array:
+    """The Hessian of a model's loss times `step`, in two reads of the working set."""
+    meter.add(2 * subproblem.sizes.sum())
+    hessian = subproblem.hessian
+    change = hessian.centred(hessian.times(subproblem.image(step)))
+    return subproblem.layout.adjoint(change, subproblem.ids)
+
+
 def ridge_product(subproblem: Subproblem, meter: Meter) -> tuple[Array, Callable[[Array], Array]]:
     """Minus the gradient of a model under a ridge, and the product with its Hessian."""
-    layout, hessian, penalty = subproblem.layout, subproblem.hessian, subproblem.penalty
-    ridge, stored = (
-        by_row(penalty.per_coordinate(penalty.strengths), subproblem.x),
-        subproblem.sizes.sum(),
-    )
+    penalty = subproblem.penalty
+    ridge = by_row(penalty.per_coordinate(penalty.strengths), subproblem.x)
 
     def product(step: Array) -> Array:
-        meter.add(2 * stored)
-        result = layout.adjoint(
-            hessian.centred(hessian.times(subproblem.image(step))), subproblem.ids
-        )
+        result = loss_product(subproblem, meter, step)
         result += ridge * step
         return result
 

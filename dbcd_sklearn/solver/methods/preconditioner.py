@@ -10,10 +10,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from ...kernels.descent import vectors
 from ...kernels.descent.dense_model import solve_on_support, sweep_dense
 from ...kernels.descent.prox import SeparableProx
 from ..costs import BLAS_SPEED, cholesky_cost
-from ..data.layouts import Slices
+from ..data.layouts import Layout, Slices
 from ..meter import Meter
 from ..spec import Array
 from .gram import SINGLE_GRAM
@@ -29,6 +30,8 @@ SAMPLED_ROWS = 10
 SPARSE_HEAVY_PASSES = 2
 #: It may cost this many over a dense one.
 DENSE_HEAVY_PASSES = 4
+#: Every rank sums, scales and factorises the whole block. A cell costs this many values for that.
+HEAVY_HANDLING = 6
 #: It is factorised about this often in a step, as zeros come and go.
 REFACTORISATIONS = 60
 #: This is added to its unit diagonal, since one-hot fields make it singular.
@@ -42,19 +45,21 @@ SOLVE_SPEED = 0.5
 
 
 def heavy_block(
-    sizes: list[int], height: int, sparse: bool, allowance: float, exact: bool, smooth: bool
+    sizes: list[int], layout: Layout, allowance: float, exact: bool, smooth: bool
 ) -> tuple[int, int, float]:
     """How many columns the block takes, the stride of its rows, and the work of it.
 
     `sizes` is what the heaviest columns store, from the top down.
     """
+    height, sparse = layout.height, layout.design.matrix.sparse
     for count in HEAVY_COUNTS:
         count = min(count, len(sizes))
         stride = min(sizes[count - 1] // SAMPLED_VALUES, height // (SAMPLED_ROWS * count))
         stride = 1 if exact else max(stride, 1)
         pairs = height / stride * (sum(sizes[:count]) / height) ** 2 / 2
         cost = (pairs if sparse else pairs / BLAS_SPEED) + cholesky_cost(count)
-        if cost + (not smooth) * REFACTORISATIONS * cholesky_cost(count) <= allowance:
+        repeated = (layout.comm.size - 1) * (cholesky_cost(count) + HEAVY_HANDLING * count**2)
+        if cost + repeated + (not smooth) * REFACTORISATIONS * cholesky_cost(count) <= allowance:
             break
     return count, stride, cost
 
@@ -125,8 +130,7 @@ class Preconditioner:
         top = slices.top(ranks, most)
         count, stride, cost = heavy_block(
             slices.take(sizes, top).astype(np.int64).tolist(),
-            layout.height,
-            matrix.sparse,
+            layout,
             allowance,
             exact,
             subproblem.smooth,
@@ -156,15 +160,15 @@ class Preconditioner:
 
     def solve(self, vector: Array) -> Array:
         """The inverse times a vector that is zero where coordinates are held."""
-        result, places = vector * self._inverse, self._places
+        result, places = vectors.times(vector, self._inverse, self._slices.n_threads), self._places
         if len(places):
             roots = self.roots[places]
             solved = dpotrs(self._factor, self._slices.take(vector, places) / roots)[0]
             self._slices.put(result, places, solved / roots)
         return result
 
-    def project(self, point: Array, lower: Array, upper: Array) -> Array:
-        """The point of the box that is nearest by this matrix."""
+    def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:
+        """Nearly the box's nearest point by this matrix, and no farther than `start` in the box."""
         result, heavy = np.minimum(np.maximum(point, lower), upper), self._heavy
         point, lower, upper = (self._slices.take(each, heavy) for each in (point, lower, upper))
         clipped = np.minimum(np.maximum(point, lower), upper)
@@ -172,8 +176,15 @@ class Preconditioner:
             return result
         roots, table = self.roots[heavy], np.zeros((5, len(heavy)))
         table[3], table[4] = lower * roots, upper * roots
-        prox, x = SeparableProx(np.ones(len(heavy)), table), clipped * roots
-        gradient = self._block @ (x - point * roots)
+        # Among nearly dependent columns, clipping one can take the others far off.
+        candidates = np.array([clipped, self._slices.take(start, heavy)]) * roots
+        gradients = (candidates - point * roots) @ self._block
+        best = np.einsum("kj,kj->k", gradients, candidates - point * roots).argmin()
+        prox, x, gradient = (
+            SeparableProx(np.ones(len(heavy)), table),
+            candidates[best],
+            gradients[best],
+        )
         sweep_dense(self._block, prox, x, gradient, np.arange(len(heavy)), 2, 0.0)
         solve_on_support(self._block, prox, x, gradient)
         self._slices.put(result, heavy, x / roots)

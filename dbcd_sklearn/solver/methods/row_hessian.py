@@ -10,7 +10,7 @@ from ..data.layouts import Slices
 from ..rounding import is_flat
 from ..spec import Array, pick
 from .subproblem import Subproblem
-from .working_rows import WorkingRows
+from .working_rows import WorkingRows, mostly_stored
 
 #: Products ignore the design's shifts. That costs a column no more than this factor in its
 #: curvature's accuracy, or the products go through the design, which reads the rows twice.
@@ -20,38 +20,33 @@ _MOST_CANCELLATION = 1e8
 class RowHessian:
     """`B.T @ (weights * B)`, for the columns `B = (X[:, ids] + offset) * scale` of a subproblem.
 
-    Its `diagonal` covers this rank's slice of them.
+    Vectors are this rank's `slices` of them, unless they are called whole.
     """
 
     def __init__(self, subproblem: Subproblem, rows: WorkingRows, slices: Slices) -> None:
         layout, ids, weights = subproblem.layout, subproblem.ids, subproblem.weights
         design, self._products, self._weights = layout.design, rows.products, weights
         self._places, self._scale = rows.places(ids), pick(design.scale, ids)
-        self._slices, own = slices, slices.own
+        self._layout, self._sizes, self._slices, own = layout, subproblem.sizes, slices, slices.own
         moments = rows.products.moments(weights) if rows.moments is None else rows.moments
-        # Each rank adds the offset to its own rows, so that no digits cancel in a sum over ranks.
-        self._own_sums = self._of_working_set(moments[0])
-        self._own_mass = design.n_entries if weights is None else float(weights.sum())
-        sums, squares = (slices.sum(self._of_working_set(moment)) for moment in moments)
+        sums, squares = (slices.sum(self._whole(moment, None, np.float64)) for moment in moments)
+        mass = design.n_entries if weights is None else float(weights.sum())
+        counts = rows.products.nnz, rows.products.nnz * (rows.moments is None), mass
         #: The values that a product reads on all ranks, and those read for the moments.
-        self.work, self.setup, mass = layout.comm.sum(
-            np.array(
-                [rows.products.nnz, rows.products.nnz * (rows.moments is None), self._own_mass],
-                float,
-            )
-        ).tolist()
+        self.work, self.setup, mass = layout.comm.sum(np.array(counts, float)).tolist()
         rows.moments = moments if subproblem.constant_curvature else None
-        #: The offset of the design's own columns, which are not centred.
-        self._design_offset = np.zeros(len(ids))
-        if design.offset is not None:
-            self._design_offset += design.offset[ids]
+        #: The whole offset of the design's own columns, which are not centred.
+        self._design_offset = pick(design.offset, ids)
         if design.shift is not None:
-            self._design_offset -= design.shift[ids]
-        offset = centring(sums, mass) if design.centred else self._design_offset[own]
-        self._offset = slices.join(offset) if design.centred else self._design_offset
-        self.diagonal = squares + offset * (2 * sums + offset * mass)
-        self.diagonal[is_flat(self.diagonal, squares, None, mass)] = 0
-        lost = ~(self.diagonal * _MOST_CANCELLATION >= squares)
+            self._design_offset = -design.shift[ids] + (
+                0.0 if self._design_offset is None else self._design_offset
+            )
+        self._offset = centring(sums, mass) if design.centred else pick(self._design_offset, own)
+        self.diagonal = squares.copy()
+        if self._offset is not None:
+            self.diagonal += self._offset * (2 * sums + self._offset * mass)
+            self.diagonal[is_flat(self.diagonal, squares, None, mass)] = 0
+        lost = None if design.shift is None else ~(self.diagonal * _MOST_CANCELLATION >= squares)
         if self._scale is not None:
             self.diagonal *= self._scale[own] ** 2
         #: Set where products must go through the design and the Hessian themselves.
@@ -67,7 +62,7 @@ class RowHessian:
         """Deal with the columns whose spread is `lost` beside their mean."""
         layout, ids, design = subproblem.layout, subproblem.ids, subproblem.layout.design
         own = self._slices.own
-        if rows.varying is None:
+        if layout.maximum(rows.varying is None):
             rows.varying = layout.squares(None) > 0
             self.setup += self.work
         if not rows.varying[ids[lost]].any():
@@ -83,39 +78,81 @@ class RowHessian:
         self.diagonal[lost[own]] = exact[own][lost[own]]
         self.work, self.setup = 2 * self.work, self.setup + 2 * self.work
 
-    def _of_working_set(self, values: Array) -> Array:
-        return values if self._places is None else np.append(values, 0.0)[self._places]
+    def _whole(self, values: Array, factors: Array | None, dtype: type) -> Array:
+        """From values for the columns of the products to a whole vector."""
+        whole = np.zeros(self._slices.length, dtype)
+        vectors.scatter(values, self._places, factors, whole, self._slices.n_threads)
+        return whole
 
-    def _of_rows(self, step: Array) -> Array:
-        if self._places is None:
-            return step
-        vector = np.zeros(self._products.width + 1)
-        vector[self._places] = step
-        return vector[:-1]
-
-    def own_product(self, step: Array) -> Array:
-        """This rank's term of the Hessian times `step`."""
-        if (whole := self._subproblem) is not None:
-            change = whole.hessian.centred(whole.hessian.times(whole.image(step)))
-            return whole.layout.design.adjoint(change)[whole.ids]
-        if self._scale is not None:
-            step = step * self._scale
-        product = self._of_working_set(
-            self._products.hessian_product(self._of_rows(step), self._weights)
+    def set_units(self, roots: Array) -> None:
+        """Prepare `product`. In units of the columns' whole norms `roots`, no message overflows."""
+        slices, layout, factors = self._slices, self._layout, self._scale
+        self._factors, offset = pick(factors, self._places), self._offset
+        if offset is not None and factors is not None:
+            offset = offset * factors[slices.own]
+        self._along = self._across = offset
+        self._roots, self._far = roots, np.arange(0)
+        if layout.comm.size == 1:
+            return
+        inverse = 1 / roots[self._places]
+        self._factors = inverse if self._factors is None else inverse * self._factors
+        if self._offset is None or offset is None:
+            return
+        # Each rank adds a large offset to its own rows, so that no digits cancel in float32.
+        far = mostly_stored(layout, self._sizes)
+        self._along = offset / roots[slices.own]
+        self._across = None if layout.design.centred else self._along * ~far[slices.own]
+        self._far, places = (
+            np.flatnonzero(far[self._places] & (self._places >= 0)),
+            far.nonzero()[0],
         )
-        n_threads = self._slices.n_threads
-        along, own = (vectors.dot(each, step, n_threads) for each in (self._offset, self._own_sums))
-        vectors.add(product, along, self._own_sums, n_threads)
-        vectors.add(product, own + along * self._own_mass, self._offset, n_threads)
-        return product if self._scale is None else product * self._scale
+        offsets = slices.take(self._offset, places)
+        self._far_offset = offsets[places.searchsorted(self._places[self._far])]
+
+    def product(self, step: Array, rounds_step: bool) -> Array:
+        """The Hessian times `step`. Ranks send float32, which does for steering.
+
+        With `rounds_step`, `step` becomes what was sent, so that the product is that of `step`
+        however ill-conditioned the Hessian is.
+        """
+        slices = self._slices
+        if slices.comm.size == 1:
+            return self._in_units(step, step, np.float64)
+        units = self._roots[slices.own]
+        whole = scaled = units * step
+        largest = slices.largest(scaled) or 1.0
+        scaled /= largest
+        if slices.divided:
+            whole = slices.join(scaled.astype(np.float32))
+            scaled[:] = whole[slices.own]
+            if rounds_step:
+                step[:] = scaled / units * largest
+        return self._in_units(scaled, whole, np.float32) * (units * largest)
+
+    def _in_units(self, step: Array, whole: Array, dtype: type) -> Array:
+        slices, n_threads = self._slices, self._slices.n_threads
+        if (model := self._subproblem) is not None:
+            roots = 1.0 if slices.comm.size == 1 else self._roots
+            change = model.hessian.centred(model.hessian.times(model.image(whole / roots)))
+            return slices.sum(
+                (model.layout.design.adjoint(change)[model.ids] / roots).astype(dtype)
+            )
+        along = 0.0 if self._along is None else slices.dot(self._along, step)
+        vector = vectors.gathered(whole, self._places, self._factors, n_threads)
+        sums, total = self._products.hessian_product(vector, along, self._weights)
+        if len(self._far):
+            sums[self._far] += total * self._far_offset
+        product = slices.sum(self._whole(sums, self._factors, dtype)).astype(float, copy=False)
+        if self._across is not None:
+            vectors.add(product, self._layout.total(total), self._across, n_threads)
+        return product
 
     def image(self, step: Array) -> Array:
-        """`A[:, ids] @ step`, on this rank's rows."""
+        """`A[:, ids] @ step` on this rank's rows, for a whole `step`."""
         if self._subproblem is not None:
             return self._subproblem.image(step)
         if self._scale is not None:
             step = step * self._scale
-        image = self._products.times(self._of_rows(step))
-        if along := self._design_offset @ step:
-            image += along
-        return image
+        along = 0.0 if self._design_offset is None else self._design_offset @ step
+        vector = vectors.gathered(step, self._places, None, self._slices.n_threads)
+        return self._products.times(vector, along)

@@ -9,25 +9,32 @@ This only moves the point. The driver's next check certifies it, or Newton's ste
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from ...distributed.communicator import slice_edges
 from ...kernels.descent import vectors
+from ...kernels.losses import softmax
+from ...kernels.storage.matrix import Matrix
 from ..data.layouts import Layout
 from ..meter import Meter
 from ..objectives.multinomial import Multinomial
 from ..spec import Array
-from .lbfgs import LBFGS_PAIRS
+from .owl_qn import LBFGS_PAIRS
 
 #: Up to this many features the eigendecomposition costs no more than a few dozen iterations.
 SOFTMAX_FEATURES = 200
-#: The method holds six arrays of scores, so each may have at most this many cells.
-SOFTMAX_SCORES = 250_000
+#: The rows are taken in pieces of about this many scores, which stay in the cache.
+PIECE_SCORES = 2**16
+#: A piece has at least this many rows.
+PIECE_ROWS = 256
 #: This many iterations cost about as much as a fit by Newton's steps.
 SOFTMAX_ITERATIONS = 60
 #: They aim at this share of the gap's threshold.
-SOFTMAX_AIM = 0.1
+SOFTMAX_AIM = 0.3
 #: They give up on the gap, which a huge column holds up, once they gain under this share of it.
 SOFTMAX_SETTLED = 1e-6
 #: An unpenalised feature needs a unit, so it is lent a ridge of this share of its mean square.
@@ -64,41 +71,47 @@ class SmallSoftmax:
         self._basis, self._inverse = eigenvectors / roots[:, None], eigenvectors.T * roots
         self._spreads = np.append(np.maximum(values, 0) / self._mass, 1.0)[:, None]
         self._ridges = np.append(np.ones(len(ridge)), 0.0)[:, None]
+        design, height = layout.design, layout.height
+        n_pieces = -(-height // max(PIECE_SCORES // loss.parameter, PIECE_ROWS))
+        self._pieces = [(design, slice(None))]
+        if n_pieces > 1:
+            rows = Matrix(design.matrix.row_lines(design.n_threads), True)
+            self._pieces = [
+                (replace(design, matrix=rows.row_span(a, b, 1), n_entries=b - a), slice(a, b))
+                for a, b in pairwise(slice_edges(height, n_pieces))
+            ]
 
     def _model(self, u: Array) -> tuple[Array, Array]:
         x = self._basis @ u[:-1]
         return x, u[-1] - self._means @ x
 
-    def _predictions(self, u: Array) -> Array:
-        x, intercept = self._model(u)
-        z = self._layout.apply(x)
-        z += intercept
-        return z
-
-    def _value(self, u: Array, z: Array, probabilities: Array) -> float:
-        (values,) = self._loss.evaluate(self._layout, z, None, 0, probabilities)
-        return float(self._weight @ values + np.vdot(u[:-1], u[:-1]) / 2)
-
-    def _slope(self, u: Array, r: Array) -> tuple[Array, Array]:
-        """The gradient and the preconditioner, from probabilities `r`. It overwrites them."""
-        loss, weight = self._loss, self._weight
-        curvatures = np.maximum(weight @ r - weight @ (r * r), 1e-6 * self._mass)
-        r[np.arange(len(r)), loss.y] -= 1
-        r = loss.weighted(r)
-        gradient = np.empty(u.shape)
-        gradient[-1] = np.ones(len(r)) @ r * self._free
-        sums = self._layout.adjoint(r) - self._means[:, None] * gradient[-1]
-        gradient[:-1] = self._basis.T @ sums + u[:-1]
-        return gradient, 1 / (self._spreads * curvatures + self._ridges)
+    def _evaluate(self, u: Array) -> tuple[float, Array, Array]:
+        """The objective, its gradient and the preconditioner."""
+        (x, intercept), loss = self._model(u), self._loss
+        value, sums = float(np.vdot(u[:-1], u[:-1])) / 2, np.zeros(x.shape)
+        gradient, curvatures = np.zeros(u.shape), np.zeros(x.shape[1])
+        for design, rows in self._pieces:
+            z, weight, labels = design.apply(x), self._weight[rows], loss.y[rows]
+            z += intercept
+            r = np.empty(z.shape)
+            (values,) = softmax.evaluate(z, labels, loss.parameter, design.n_threads, None, 0, r)
+            value += float(weight @ values)
+            curvatures += weight @ r - weight @ np.square(r, out=z)
+            r[np.arange(len(r)), labels] -= 1
+            gradient[-1] += weight @ r * self._free
+            if loss.weight is not None:
+                r *= weight[:, None]
+            sums += design.adjoint(r)
+        self._meter.passes += 2
+        gradient[:-1] = self._basis.T @ (sums - self._means[:, None] * gradient[-1]) + u[:-1]
+        curvatures = np.maximum(curvatures, 1e-6 * self._mass)
+        return value, gradient, 1 / (self._spreads * curvatures + self._ridges)
 
     def descend(self, x: Array, intercept: Array, tol: float) -> tuple[Array, Array, Array]:
         """From coefficients and intercepts to new ones and their predictions."""
         meter, end = self._meter, self._meter.passes + self._meter.left
         u = np.vstack([self._inverse @ x, intercept + self._means @ x])
-        z = self._predictions(u)
-        probabilities, pairs = np.empty(z.shape), deque[_Pair](maxlen=LBFGS_PAIRS)
-        value = self._value(u, z, probabilities)
-        gradient, metric = self._slope(u, probabilities)
+        (value, gradient, metric), pairs = self._evaluate(u), deque[_Pair](maxlen=LBFGS_PAIRS)
         for iteration in range(SOFTMAX_ITERATIONS):
             gap = (np.vdot(gradient[:-1], gradient[:-1]) + gradient[-1] ** 2 @ metric[-1]) / 2
             step = _direction(gradient, metric, pairs, self._loss.parameter)
@@ -106,22 +119,21 @@ class SmallSoftmax:
             met = gap <= SOFTMAX_AIM * tol * value or meter.passes >= end
             if (met and iteration) or not -slope > SOFTMAX_SETTLED * tol * value:
                 break
-            meter.passes += 2
-            change = self._predictions(step)
             for _ in range(_MOST_HALVINGS):
-                new_z = z + change
-                if (new := self._value(u + step, new_z, probabilities)) <= value + 1e-4 * slope:
+                if (new := self._evaluate(u + step))[0] <= value + 1e-4 * slope:
                     break
-                step, change, slope = step / 2, change / 2, slope / 2
+                step, slope = step / 2, slope / 2
             else:
                 break
-            u, z, value, last = u + step, new_z, new, gradient
-            gradient, metric = self._slope(u, probabilities)
+            u, last, (value, gradient, metric) = u + step, gradient, new
             turn = (gradient - last).ravel()
             if (curvature := float(step.ravel() @ turn)) > 0:
                 pairs.append(_Pair(step.ravel(), turn, curvature))
         meter.method, meter.tau, meter.beta = "lbfgs", len(x), None
-        return *self._model(u), z
+        x, intercept = self._model(u)
+        z = self._layout.apply(x)
+        z += intercept
+        return x, intercept, z
 
 
 def _direction(gradient: Array, metric: Array, pairs: deque[_Pair], n_classes: int) -> Array:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...kernels.storage import row_products
 from ...kernels.storage.matrix import Matrix
 from ..data.dataset import PACKING_ROOM
-from ..data.design import Design
+from ..data.layouts import Layout
 from ..spec import Array
 
 #: A rank may copy this multiple of the mean rank's data for L-BFGS.
@@ -16,14 +18,17 @@ ROW_PACKING_ROOM = 1.25
 REUSED_ROWS = 0.85
 #: Rows of fewer values than this are read more than twice as quickly when they are packed.
 SHORT_ROW = 16
+#: Sparse columns take two reads for a product. Turning them into rows costs about this many.
+TURNING_PASSES = 20
+#: That holds two copies for a while, and so takes at most this many values, which are 240 MB.
+MOST_TURNED_VALUES = 1e7
 
 
-def may_pack_rows(matrix: Matrix, ids: Array, n_threads: int) -> bool:
-    """Whether there is room for a copy of these columns of sparse rows.
+def may_pack_rows(matrix: Matrix, stored: int) -> bool:
+    """Whether there is room for a copy of so many sparse values.
 
     There is none on a rank that passed most of X, or if X is compact or on disk and the copy large.
     """
-    stored = matrix.column_sizes(n_threads)[ids].sum()
     if stored > matrix.room * ROW_PACKING_ROOM / PACKING_ROOM:
         return False
     return bool(stored * (matrix.lines.value_bytes + 4) <= matrix.cache_bytes)
@@ -37,51 +42,77 @@ class InPlace:
         #: A product reads columns twice.
         self.width, self.nnz = matrix.n_columns, matrix.lines.nnz * (1 if matrix.by_rows else 2)
 
-    def times(self, vector: Array) -> Array:
-        return self._matrix.times(vector, self._n_threads)
+    def times(self, vector: Array, constant: float) -> Array:
+        image = self._matrix.times(vector, self._n_threads)
+        image += constant
+        return image
 
-    def hessian_product(self, vector: Array, weights: Array | None) -> Array:
-        return self._matrix.hessian_product(vector, weights, self._n_threads)
+    def hessian_product(
+        self, vector: Array, constant: float, weights: Array | None
+    ) -> tuple[Array, float]:
+        return self._matrix.hessian_product(vector, constant, weights, self._n_threads)
 
     def moments(self, weights: Array | None) -> Array:
         weights = np.ones(self._matrix.n_rows) if weights is None else weights
         return self._matrix.column_moments(weights, np.zeros(self.width), self._n_threads)
 
 
+def mostly_stored(layout: Layout, sizes: Array) -> Array:
+    """Which columns of these sizes store most rows. Only those can lie far from zero."""
+    return sizes > layout.height / 2
+
+
 class WorkingRows:
     """This rank's rows on some columns. They are packed where that makes products quicker."""
 
-    def __init__(self, design: Design, ids: Array, sizes: Array) -> None:
-        matrix, n_threads = design.matrix, design.n_threads
-        stored = ids[ids < matrix.n_columns]
-        self._n_stored, self._size = matrix.n_columns, float(sizes.sum())
-        self._places = np.full(design.n_coordinates, -1, dtype=np.int32)
-        self._places[stored] = np.arange(len(stored))
+    def __init__(self, layout: Layout, ids: Array, sizes: Array, passes: float) -> None:
+        """`passes` is what the fit has spent so far."""
+        matrix, n_threads = layout.design.matrix, layout.design.n_threads
+        self._columns = stored = ids[ids < matrix.n_columns]
+        self._size, self._served = float(sizes.sum()), np.zeros(matrix.n_columns + 1, dtype=bool)
+        self._served[stored] = self._served[-1] = True
         some = len(stored) < matrix.n_columns
         self.products: row_products.PackedRows | InPlace
-        sparse_rows = matrix.by_rows and matrix.sparse
-        fits = not sparse_rows or may_pack_rows(matrix, stored, n_threads)
+        own_sizes = matrix.column_sizes(n_threads)[stored if some else slice(None)]
+        fits = not matrix.sparse or may_pack_rows(matrix, own_sizes.sum())
         short = matrix.lines.nnz < SHORT_ROW * matrix.n_rows
-        if sparse_rows and fits and (some or short or matrix.narrowest_values is None):
-            self.products = matrix.packed_rows(stored, n_threads)
-        elif not matrix.by_rows or (fits and matrix.worth_packing(stored)):
-            self.products = InPlace(
-                Matrix(matrix.pack_narrowly(stored, n_threads), False), n_threads
-            )
+        turnable = matrix.sparse and not matrix.by_rows and fits
+        self._may_turn = turnable and self._size <= MOST_TURNED_VALUES * layout.comm.size
+        if self._may_turn and passes >= TURNING_PASSES:
+            rows = Matrix(Matrix(matrix.pack(stored, n_threads), False).row_lines(n_threads), True)
+            self.products = rows.packed_rows(np.arange(len(stored)), n_threads)
+            self._may_turn = False
+        elif not matrix.by_rows:
+            self.products = InPlace(Matrix(matrix.pack(stored, n_threads), False), n_threads)
+        elif matrix.sparse and fits and (some or short or matrix.narrowest_values is None):
+            if layout.comm.size > 1:
+                # Among many ranks, each has values in few of the rare columns.
+                touched = np.zeros(len(self._served), dtype=bool)
+                touched[ids[mostly_stored(layout, sizes)]] = True
+                touched[:-1] |= matrix.column_sizes(n_threads) > 0
+                self._columns = stored[touched[stored]]
+            self.products = matrix.packed_rows(self._columns, n_threads)
+        elif fits and matrix.worth_packing(stored):
+            packed = Matrix(matrix.pack_narrowly(stored, n_threads), False)
+            self.products = InPlace(packed, n_threads)
         else:
-            self.products = InPlace(matrix, n_threads)
-            self._places[: matrix.n_columns] = np.arange(matrix.n_columns)
+            self.products, self._columns = InPlace(matrix, n_threads), np.arange(matrix.n_columns)
+            self._served[:] = True
+        self._placed: tuple[Array, Array] | None = None
         #: The weighted sums and sums of squares of this rank's rows, if the weights never change.
-        self.moments: Array | None = None
+        self.moments: Any = None
         #: Which of the design's columns are not constant, once that has been asked.
         self.varying: Array | None = None
 
-    def serves(self, ids: Array, sizes: Array) -> bool:
-        present = (self._places[ids] >= 0) | (ids >= self._n_stored)
-        return bool(present.all() and sizes.sum() >= REUSED_ROWS * self._size)
+    def serves(self, ids: Array, sizes: Array, passes: float) -> bool:
+        if self._may_turn and passes >= TURNING_PASSES:
+            return False
+        return bool(self._served[ids].all() and sizes.sum() >= REUSED_ROWS * self._size)
 
-    def places(self, ids: Array) -> Array | None:
-        """Where these columns are in a product, or None if just there. The constant is at -1."""
-        places = self._places[ids].astype(np.intp)
-        same = len(places) == self.products.width and (places == np.arange(len(places))).all()
-        return None if same else places
+    def places(self, ids: Array) -> Array:
+        """Where each column of the products is among `ids`, or -1."""
+        if self._placed is None or not np.array_equal(self._placed[0], ids):
+            places = np.full(len(self._served), -1)
+            places[ids] = np.arange(len(ids))
+            self._placed = ids, places[self._columns]
+        return self._placed[1]

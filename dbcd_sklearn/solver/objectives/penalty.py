@@ -101,9 +101,9 @@ class Penalty(ABC):
 
     def conjugate(self, gradient: Array, scores: Array) -> float:
         """At a gradient with these scores. Without a ridge it is infinite above `level`."""
-        over = np.flatnonzero(scores > self.level)
-        excess = self.weights_of(over) @ (scores[over] - self.level) ** 2
-        return float(excess) / (2 * (self.strength * (1 - self.norm_share)))
+        excess = np.maximum(scores - self.level, 0) if self.level else scores
+        total = excess @ (excess if self.weights is None else self.weights * excess)
+        return float(total) / (2 * (self.strength * (1 - self.norm_share)))
 
     # The blocks.
 

@@ -11,7 +11,7 @@ from ..data.dataset import Dataset
 from ..data.layouts import Layout
 from ..meter import Meter
 from ..methods.small_newton import SmallSteps, is_small
-from ..methods.small_softmax import SOFTMAX_FEATURES, SOFTMAX_SCORES, SmallSoftmax
+from ..methods.small_softmax import SOFTMAX_FEATURES, SmallSoftmax
 from ..objectives.losses import Loss
 from ..objectives.multinomial import Multinomial
 from ..objectives.penalty import Penalty
@@ -29,7 +29,6 @@ class SmallProblem(NamedTuple):
         penalty = self.penalty
         if isinstance(self.loss, Multinomial):
             known = not penalty.level and self.data.n_features <= SOFTMAX_FEATURES
-            known &= self.data.n_samples * self.loss.parameter <= SOFTMAX_SCORES
         else:
             known = self.loss.name in COMPILED_LOSSES and isinstance(penalty, NetPenalty)
             known &= not len(penalty.unpenalised())
