@@ -29,10 +29,9 @@ def ratings(n_rows, n_titles, n_genres, seed=0):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_chosen_columns_share_no_row(seed):
     X = sparse.random_array((200, 150), density=0.01, format="csr", random_state=seed)
-    sizes, allowed = np.bincount(X.indices, minlength=150), np.arange(150) % 7 > 0
-    chosen = disjoint_columns(X, sizes, allowed)
+    chosen = disjoint_columns(X, np.bincount(X.indices, minlength=150))
     assert ((X != 0) @ chosen.astype(int)).max() == 1
-    assert chosen.sum() > 50 and not chosen[~allowed].any()
+    assert chosen.sum() > 50
 
 
 @pytest.mark.parametrize("store", ["csr", "csc"])

@@ -194,7 +194,7 @@ cdef class GramBlockPath:
                 report[0], report[1], before = whole.objective, whole.gap, self.work()
                 # Without these a path could stand still, where `threshold` allows much.
                 aim = min(SLACK * tol * whole.objective, PROGRESS * whole.gap)
-                aim = min(threshold, max(aim, 100 * whole.error * whole.squares))
+                aim = min(threshold / 2, max(aim, 100 * whole.error * whole.squares))
                 self.solve(aim, before + budget, shuffles)
                 if not 0 <= whole.gap <= threshold:
                     break

@@ -15,7 +15,7 @@ from dbcd_sklearn.kernels.runtime cimport Line, prefetch
 
 cdef enum:
     # A row's terms lie side by side, so that a step in a random row waits for memory only once.
-    MULTIPLIER, INVERSE, RIDGE, LINEAR, LOWER, UPPER, N_TERMS
+    MULTIPLIER, INVERSE, CURVATURE, RIDGE, LINEAR, LOWER, UPPER, N_TERMS
 
 
 cdef enum:
@@ -45,7 +45,8 @@ cdef class SmallDual:
         cdef const double* given = doubles(table, 5 * n)
         self.rows, self.constant, self.epsilon = rows, constant, given[0] if n else 0
         for i in range(n):
-            terms[MULTIPLIER], terms[INVERSE] = 0, 1 / max(norm[i] + given[n + i], 1e-150)
+            terms[MULTIPLIER], terms[CURVATURE] = 0, max(norm[i] + given[n + i], 1e-150)
+            terms[INVERSE] = 1 / terms[CURVATURE]
             terms[RIDGE], terms[LINEAR] = given[n + i], given[2 * n + i]
             terms[LOWER], terms[UPPER] = given[3 * n + i], given[4 * n + i]
             terms += N_TERMS
@@ -90,7 +91,7 @@ cdef class SmallDual:
                 ids[n_active] = i
                 n_active += (change != 0) | (fabs(excess) <= firm)
                 if change != 0:
-                    rise += change * (pull - change / terms[INVERSE] / 2)
+                    rise += change * (pull - change * terms[CURVATURE] / 2)
                     rise -= epsilon * (fabs(new) - fabs(old))
                     steepest = max(steepest, fabs(excess))
                     terms[MULTIPLIER], level = new, level + change * constant

@@ -32,6 +32,8 @@ from .subproblem import Step, Subproblem
 SEARCH_PASSES = 20
 #: The search takes this many rounds. Each frees the columns that the last one's losers blocked.
 SEARCH_ROUNDS = 3
+#: It looks only at columns that store at most this share of the rows.
+LIGHT_SHARE = 0.1
 #: The method copies X, and so takes at most this many values, which are 120 MB.
 MOST_ELIMINATED_VALUES = 1e7
 #: Summing the rows of each level costs this many passes.
@@ -47,17 +49,18 @@ class _Split(NamedTuple):
     rest: Array
     #: A row for each column of the field.
     levels: Any
-    others: Any
+    #: The values that the rest store.
+    stored: int
     #: The products that the Schur complement takes.
     n_products: float
 
 
-def disjoint_columns(X: Any, sizes: Array, allowed: Array) -> Array:
-    """A mask of many `allowed` columns of a CSR matrix that share no row, the lightest first."""
+def disjoint_columns(X: Any, sizes: Array) -> Array:
+    """A mask of many columns of a CSR matrix that share no row, the lightest first."""
     n, lengths = X.shape[1], np.diff(X.indptr)
     order, ranks = np.argsort(sizes, kind="stable"), np.empty(n, np.int32)
     ranks[order] = np.arange(n)
-    chosen, undecided, starts = np.zeros(n, bool), allowed.copy(), X.indptr[:-1][lengths > 0]
+    chosen, undecided, starts = np.zeros(n, bool), np.ones(n, bool), X.indptr[:-1][lengths > 0]
     for _ in range(SEARCH_ROUNDS):
         # A column is chosen if it is the lightest that is left in each of its rows.
         lightest = np.minimum.reduceat(np.where(undecided, ranks, n)[X.indices], starts)
@@ -73,19 +76,30 @@ def _split(design: Design, widest: int) -> _Split | None:
     sizes, most = matrix.column_sizes(design.n_threads), min(widest, n // 2)
     if np.sort(sizes)[: n - most].sum() > matrix.n_rows:
         return None
-    rows = matrix.row_lines(design.n_threads)
-    values, indices = packing.flatten(rows, np.int32)
-    shift = np.zeros(n) if design.shift is None else design.shift[:n]
-    pointers = np.concatenate([[0], rows.sizes().cumsum()]).astype(np.int32)
-    X = sparse.csr_array((values - shift[indices], indices, pointers), (matrix.n_rows, n))
-    chosen = disjoint_columns(X, sizes, shift == 0)
-    field, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+    # Heavy columns hold most of the values, and are too few to matter in a field.
+    light = np.flatnonzero(sizes <= LIGHT_SHARE * matrix.n_rows)
+    values, indices, pointers = matrix.pack_arrays(light, design.n_threads)
+    columns = sparse.csr_array(
+        (values.astype(float), indices, pointers), (len(light), matrix.n_rows)
+    )
+    chosen = np.flatnonzero(disjoint_columns(columns.T.tocsr(), sizes[light]))
+    field, rest = light[chosen], np.delete(np.arange(n), light[chosen])
     if len(rest) > most:
         return None
-    others = X[:, rest]
+    stored = int(sizes[rest].sum())
     # Rows of one level have their numbers in common, and some of their categories.
-    widths = np.minimum(np.sqrt(sizes[field]) * others.nnz / matrix.n_rows, len(rest))
-    return _Split(field, rest, X[:, field].T.tocsr(), others, float(widths @ widths) / 2)
+    widths = np.minimum(np.sqrt(sizes[field]) * stored / matrix.n_rows, len(rest))
+    return _Split(field, rest, columns[chosen], stored, float(widths @ widths) / 2)
+
+
+def _shifted_rows(design: Design, ids: Array) -> Any:
+    """A CSR copy of these columns, less their shifts."""
+    matrix, n = design.matrix, design.matrix.n_columns
+    rows = matrix.row_lines(design.n_threads)
+    values, indices = packing.flatten(rows, np.int32)
+    values = values.astype(float) if design.shift is None else values - design.shift[indices]
+    pointers = np.concatenate([[0], rows.sizes().cumsum()]).astype(np.int32)
+    return sparse.csr_array((values, indices, pointers), (matrix.n_rows, n))[:, ids]
 
 
 class Elimination:
@@ -93,6 +107,7 @@ class Elimination:
         self._size, self._meter = size, meter
         self._searched = False
         self._split: _Split | None = None
+        self._others: Any = None
         self.forget()
 
     def forget(self) -> None:
@@ -119,7 +134,7 @@ class Elimination:
     def costs(self, subproblem: Subproblem) -> tuple[float, float]:
         """The work of building the Schur complement, and of a step with it."""
         assert self._split is not None
-        n, stored = len(self._split.rest), self._split.others.nnz
+        n, stored = len(self._split.rest), self._split.stored
         gram = hessian_cost(self._size._replace(n_features=n, nnz=stored)) / 2
         return CROSS_PASSES * stored + gram + self._split.n_products, cholesky_cost(n)
 
@@ -129,7 +144,9 @@ class Elimination:
         levels, n = split.levels.copy(), len(split.rest)
         if weights is not None:
             levels.data *= weights[levels.indices]
-        cross, sums = levels @ split.others, levels.sum(axis=1)
+        if self._others is None:
+            self._others = _shifted_rows(design, split.rest)
+        cross, sums = levels @ self._others, levels.sum(axis=1)
         levels.data *= split.levels.data
         inverse = 1 / (levels.sum(axis=1) + ridge[split.field])
         panel = design.gram_sums(split.rest, weights, 0)

@@ -212,9 +212,9 @@ class Primal:
 
     def check(self, strength: float) -> Check:
         provisional = strength != self._strength and self._set_strength(strength)
-        cold = self._slope is None and not self._warm and not self._penalty.level
+        cold = self._slope is None and not self._warm
         if cold and self._is_small() and not len(self._support) and self._loss.offset is None:
-            # No ridge leaves the model at zero, so its gap is taken at the dual point zero.
+            # Small steps need no gradient to start, and the gap at the dual point zero is known.
             objective = self._certifier.loss_at_zero * self._unit
             return Check(objective, objective, self._settings.tol * objective)
         slope = self._slope = self._slope or self._expand()

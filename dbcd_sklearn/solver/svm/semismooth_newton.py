@@ -42,6 +42,8 @@ STEEPEST = 1e6
 SETTLED_GAIN = 0.3
 #: Sweeps of a small dual may first cost as much as this many steps, which is half a typical fit.
 HEAD_START_STEPS = 10
+#: A squared hinge needs fewer steps, so its sweeps may cost only this many Hessians.
+SQUARED_HEAD_START = 4
 #: A step's work on vectors costs this many values for each sample.
 SAMPLE_WORK = 20
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
@@ -100,7 +102,9 @@ class SvmNewton:
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
         self._lag, self._small = Lag(), is_small(self._data, self._settings)
-        self._cold = start is None and not self._squared
+        self._cold = start is None
+        #: The multipliers with which sweeps have left a squared hinge, for the next check.
+        self._swept: Array | None = None
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
@@ -145,8 +149,11 @@ class SvmNewton:
             gap += self._doubt(self._margins.multiplier, x - gradient, objective)
         self._best.offer(objective, x.copy())
         check, self._multipliers = self._best.check(objective, gap, tol), self._margins.multiplier
-        if self._lag(check._replace(objective=objective)):
-            gap, multipliers = self._gap_after_step(objective)
+        swept, self._swept = self._swept, None
+        if swept is not None or self._lag(check._replace(objective=objective)):
+            gap, multipliers = (
+                self._gap_after_step(objective) if swept is None else self._gap_at(swept, objective)
+            )
             other = self._best.check(objective, gap + rise, tol)
             if other.error < check.error:
                 check, self._multipliers = other, multipliers
@@ -194,9 +201,19 @@ class SvmNewton:
             weights = np.abs(multipliers)
             sizes = np.sqrt(layout.squares(weights) * layout.entry_sum(weights))
             residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
-        gap = layout.total(hinge.gap(margins.shortfall, multipliers))
-        gap += layout.coordinate_total(residual @ residual / 2)[0]
-        return gap + self._doubt(multipliers, dual_weights, objective), multipliers
+        return self._gap(multipliers, dual_weights, residual, objective), multipliers
+
+    def _gap_at(self, multipliers: Array, objective: float) -> tuple[float, Array]:
+        dual_weights = self._layout.adjoint(self._y * multipliers)
+        self._meter.passes += 1
+        return self._gap(multipliers, dual_weights, self._x - dual_weights, objective), multipliers
+
+    def _gap(
+        self, multipliers: Array, dual_weights: Array, residual: Array, objective: float
+    ) -> float:
+        gap = self._layout.total(self._hinge.gap(self._margins.shortfall, multipliers))
+        gap += self._layout.coordinate_total(residual @ residual / 2)[0]
+        return gap + self._doubt(multipliers, dual_weights, objective)
 
     def _factorise(self) -> Array:
         """Bring the loss's Hessian up to date, and return the Cholesky factor of the whole."""
@@ -276,14 +293,18 @@ class SvmNewton:
             return False
         step = steps.cost / 2 + steps.rows.nnz + SAMPLE_WORK * design.n_entries + 2 * SWEEP_OVERHEAD
         problem = steps.rows, self._units.intercept.constant or 0.0, self._hinge
-        reached = sweep_small_dual(*problem, HEAD_START_STEPS * step, self._settings, self._meter)
+        allowance = SQUARED_HEAD_START * steps.cost if self._squared else HEAD_START_STEPS * step
+        reached = sweep_small_dual(*problem, allowance, self._settings, self._meter)
         if reached is None:
             return False
         weights, signed, done = reached
         self._x = weights[: len(self._x)]
-        margins.centre[:], margins.steepness = signed * self._y, 0.0
-        if done:
+        if self._squared:
+            self._swept = signed * self._y if done else None
+        else:
             # With no steepness, the multipliers that are checked are the sweeps' own.
+            margins.centre[:], margins.steepness = signed * self._y, 0.0
+        if done:
             self._dual_weights = None
             self._update(steps.design.apply(self._x), 1.0)
         return done
