@@ -243,8 +243,10 @@ class Matrix:
         if by_rows and not self.sparse and self.worth_packing(ids):
             lines, ids, by_rows = self.columns(ids, n_threads), np.arange(len(ids)), False
         # Pieces of a few tenths of a second keep Ctrl-C quick.
-        per_row = min(len(ids), 16 * lines.nnz / max(self.n_rows, 1)) + 16
-        piece = int(1e10 / per_row**2) + 256
+        height, per_row = max(self.n_rows, 1), len(ids)
+        if self.sparse and len(rows) * per_row**2 > 1e10:
+            per_row = min(per_row, 4 * self.column_sizes(n_threads)[ids].sum() / height)
+        piece = int(1e10 / ((per_row + 16) ** 2 + 16 * lines.nnz / height)) + 256
         arguments = lines, by_rows, ids, n_known, shift, weights, direction
         panel = gram.gram_panel(*arguments, rows[:piece], n_threads, single)
         for start in range(piece, len(rows), piece):
