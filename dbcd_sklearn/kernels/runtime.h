@@ -29,6 +29,11 @@ typedef int32_t FourBytes __attribute__((aligned(1), may_alias));
 #endif
 
 #include "mixed.h"
+#if defined(__x86_64__)
+#include "wide_bytes.h"
+#else
+#define dbcd_use_wide_bytes()
+#endif
 
 #define dbcd_use_avx2() (dbcd_level = avx2_table)
 #define dbcd_primitives(values, indices) \

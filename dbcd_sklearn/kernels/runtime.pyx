@@ -10,6 +10,7 @@ cdef extern from "runtime.h" nogil:
     void dbcd_enter_openmp()
     bint dbcd_has_avx2()
     void dbcd_use_avx2()
+    void dbcd_use_wide_bytes()
     const Primitives* dbcd_primitives(Storage, Storage)
     void avx2_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
     void portable_small_gram(const double*, int64_t, int64_t, int64_t, int64_t, double*)
@@ -23,6 +24,8 @@ cdef bint use_avx2 = dbcd_has_avx2() and os.environ.get("DBCD_VECTOR_LEVEL") != 
 cdef bint threads_allowed = DBCD_OPENMP
 if use_avx2:
     dbcd_use_avx2()
+    if os.environ.get("DBCD_VECTOR_LEVEL") != "avx2":
+        dbcd_use_wide_bytes()
 
 
 def forbid_threads():

@@ -290,13 +290,13 @@ cdef class PackedRows:
         cdef Task task = Task(HESSIAN, doubles(weights, self.n_rows), constant, NULL)
         self._run(task, doubles(vector, self.width))
         sums = self._sums(1)
-        return sums[:-1], sums[-1]
+        return sums[: self.width], sums[self.width]
 
     def moments(self, weights):
         """The weighted sums of the columns, and of their squares."""
         self._run(Task(MOMENTS, doubles(weights, self.n_rows), 0, NULL), NULL)
-        sums = self._sums(1)[:-1]
-        return sums, sums if self.value_type == ABSENT else self._sums(0)[:-1]
+        sums = self._sums(1)[: self.width]
+        return sums, sums if self.value_type == ABSENT else self._sums(0)[: self.width]
 
     cdef _sums(self, int field):
         """Add up one field of the parts' cells. The cell after the columns' is a column of ones."""
