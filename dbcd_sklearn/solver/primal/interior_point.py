@@ -44,6 +44,8 @@ KINKED_PROGRESS = 1e-5
 PREDICTOR_SLACK = 300
 #: Models are solved through their Gram matrix if that costs at most this many passes.
 DIRECT_PASSES = 500
+#: They are also solved so once `max_iter` allows fewer than this many steps by iterations.
+LAST_STEPS = 5
 #: The method is expected to end within this many steps, even while its gap stands still.
 MOST_INTERIOR_STEPS = 60
 #: No penalised coefficient leaves zero at this strength.
@@ -96,6 +98,8 @@ class InteriorPoint(Primal):
         self._candidate: tuple[Array, Any, Array] | None = None
         self._exhausted, self._n_steps = False, 0
         self._objective, self._bound = math.inf, -math.inf
+        #: The effort of the dearest step so far. Later steps by iterations only cost more.
+        self._dearest_step = 0.0
         return False
 
     def _mean_product(self, variables: Array) -> float:
@@ -183,10 +187,11 @@ class InteriorPoint(Primal):
         blocks = self._working_sets.choose(self._slope.scores, self._penalty.support(x))
         model = self._on_blocks(blocks, self._slope.hessian)
         # Iterations are slow on these models, whose curvatures spread over many orders.
-        dearest = DIRECT_PASSES * (self._meter.pass_size + SWEEP_OVERHEAD)
-        costs = self._methods.step_costs(model)
+        meter, costs = self._meter, self._methods.step_costs(model)
         cost, direct = min((costs.get(name, math.inf), name) for name in FACTORISATIONS)
+        dearest = max(DIRECT_PASSES * (meter.pass_size + SWEEP_OVERHEAD), self._dearest_step)
         self._methods.preferred = direct if cost <= dearest or not model.smooth else "lbfgs"
+        effort, passes = meter.effort, meter.passes - meter.waived
         # The ridge's share of the gap is to be about that of the hinges.
         residual = 4 * mean * self._mass * self._penalty.strength or math.inf
         start = _Direction(x[model.ids], 0.0, np.zeros(len(z)), variables, 0.0)
@@ -195,6 +200,10 @@ class InteriorPoint(Primal):
         aims = self._path * (mean * (reached / mean) ** 3)
         aims = aims - trial.variables[:2] * trial.variables[2:]
         step = self._direction(model, aims, trial, residual)
+        self._dearest_step = max(self._dearest_step, meter.effort - effort)
+        if LAST_STEPS * (meter.passes - meter.waived - passes) > meter.left and cost < math.inf:
+            # A factorisation hardly counts towards `max_iter`, so even a dearer one can finish.
+            self._dearest_step = max(self._dearest_step, 2 * cost)
         length = min(TO_BOUNDARY * step.room, 1.0)
         self._n_steps += 1
         self._meter.method = "newton"
