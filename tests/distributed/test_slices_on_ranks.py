@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import clone
 from solving import draw_data, overridden
 
@@ -31,3 +32,18 @@ def test_slices_give_the_same_model(world, name, mean):
         model.set_params(backend=dbcd.MPIBackend(world)).fit(X[own], y[own])
     assert (model.solver_, model.converged_) == ("lbfgs", True)
     assert_allclose(model.coef_, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("l1_ratio", [0.5, 1])
+def test_ranks_whose_rows_miss_most_columns_give_the_same_model(world, l1_ratio, n_classes):
+    X, y, _ = draw_data(240, 120, 0.02)
+    X[:, 7] = 1e3 + y
+    X, y = sparse.csr_array(X), (y.argsort().argsort() + np.arange(240) % 90) // 40 % n_classes
+    model = dbcd.LogisticRegression(C=5, l1_ratio=l1_ratio, tol=1e-9, n_jobs=1)
+    expected = clone(model).fit(X, y).predict_proba(X)
+    own = slice(world.rank, None, world.size)
+    with forced("lbfgs"), overridden(LEAST_SLICED=0, HEAVY_COUNTS=(16,)):
+        model.set_params(backend=dbcd.MPIBackend(world)).fit(X[own], y[own])
+    assert (model.solver_, model.converged_) == ("lbfgs", True)
+    assert_allclose(model.predict_proba(X), expected, atol=1e-3)

@@ -6,6 +6,7 @@ from solving import draw_data, solve
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
+from dbcd_sklearn.solver.methods.goal import AIM
 
 
 def objective(A, y, alpha, state):
@@ -74,3 +75,13 @@ def test_the_gap_allows_for_rounded_predictions_on_a_kink(seed):
     shortest = np.linalg.lstsq(ones, y - 0.3 * signs, rcond=None)[0]
     assert model.converged_
     assert objective - shortest @ shortest / 2 <= model.dual_gap_
+
+
+@pytest.mark.parametrize("shape", [(400, 30), (60, 300)])
+@pytest.mark.parametrize("tau", ["auto", 1.0])
+def test_a_fit_that_explains_nearly_all_of_y_narrows_its_gap(shape, tau):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=shape) + rng.normal(size=(shape[0], 1))
+    y = 100 * X[:, :5].sum(axis=1) + rng.normal(size=shape[0])
+    model = dbcd.Lasso(0.5, tau=tau, random_state=0).fit(X, y)
+    assert model.score(X, y) > 0.999 and model.dual_gap_ <= AIM * model.tol * y.var()

@@ -32,7 +32,7 @@ FAMILIES = {
     "logistic": (dbcd.LogisticRegression(), "binary", SMOOTH),
     "l1-logistic": (dbcd.LogisticRegression(l1_ratio=1), "binary", KINKED),
     "multinomial": (dbcd.LogisticRegression(), "class", MANY_SMOOTH),
-    "l1-multinomial": (dbcd.LogisticRegression(l1_ratio=1), "class", MANY),
+    "l1-multinomial": (dbcd.LogisticRegression(l1_ratio=1), "class", KINKED),
     "l1-svc": (dbcd.LinearSVC("l1"), "binary", KINKED),
     "svc": (dbcd.LinearSVC(), "binary", SMOOTH + DUAL),
     "hinge": (dbcd.LinearSVC(loss="hinge"), "binary", [*DUAL, "interior_point"]),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from sklearn import linear_model, svm
+from solving import overridden
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.descent.small_design import SmallDesign
@@ -116,3 +117,33 @@ def test_a_small_softmax_leaves_an_unpenalised_feature_free():
     gradient = 0.01 * (model.predict_proba(X) - np.eye(4)[y]).T @ X + weights * model.coef_
     assert model.history_["passes"][-1] < 80
     np.testing.assert_allclose(gradient, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_sweeps_of_the_dual_end_a_strongly_penalised_squared_hinge(store):
+    rng = np.random.default_rng(5)
+    X = thinned(rng, (1500, 100), 1)
+    y = np.sign(X[:, :9].sum(axis=1) + rng.normal(size=1500))
+
+    def objective(model):
+        w = np.append(model.coef_, model.intercept_)
+        return w @ w / 2 + 1e-3 * (np.maximum(1 - y * model.decision_function(X), 0) ** 2).sum()
+
+    ours = dbcd.LinearSVC(C=1e-3, random_state=0).fit(store(X), y)
+    with overridden(SQUARED_HEAD_START=0):
+        newton = dbcd.LinearSVC(C=1e-3, random_state=0).fit(store(X), y)
+    theirs = svm.LinearSVC(C=1e-3, dual=False, tol=1e-10).fit(X, y)
+    assert ours.converged_ and ours.history_["passes"][-1] < newton.history_["passes"][-1]
+    assert -1e-9 <= objective(ours) - objective(theirs) <= ours.dual_gap_ + 1e-9
+
+
+@pytest.mark.parametrize("store", [np.asarray, np.asfortranarray, sparse.csr_array])
+def test_a_small_softmax_gives_the_same_model_from_pieces_of_its_rows(store):
+    rng = np.random.default_rng(6)
+    X, weight = thinned(rng, (700, 8), 0.7), rng.random(700)
+    y = (X[:, :5] + rng.gumbel(size=(700, 5))).argmax(axis=1)
+    whole = dbcd.LogisticRegression().fit(store(X), y, weight)
+    with overridden(PIECE_SCORES=1, PIECE_ROWS=111):
+        pieces = dbcd.LogisticRegression().fit(store(X), y, weight)
+    assert pieces.solver_ == "lbfgs" and len(pieces.history_["gap"]) == 2
+    np.testing.assert_allclose(pieces.coef_, whole.coef_, atol=1e-9)

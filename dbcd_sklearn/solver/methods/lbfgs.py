@@ -1,7 +1,7 @@
 """Solve the working set of one output by the steps of `owl_qn.py`, or by conjugate gradients.
 
 Ranks keep their rows. A step reads them once and sums one vector as long as the working set, so
-neither the passes nor the bytes depend on the number of ranks or on the order of the rows. Each
+a rank's passes and bytes barely depend on the number of ranks or on the order of the rows. Each
 rank does the rest of a step on its own slice of such vectors.
 """
 

@@ -65,6 +65,7 @@ class RowHessian:
         if layout.maximum(rows.varying is None):
             rows.varying = layout.squares(None) > 0
             self.setup += self.work
+        assert rows.varying is not None
         if not rows.varying[ids[lost]].any():
             # A constant column is all zeros once it is shifted.
             self._scale = ~lost * (1.0 if self._scale is None else self._scale)
@@ -80,7 +81,7 @@ class RowHessian:
 
     def _whole(self, values: Array, factors: Array | None, dtype: type) -> Array:
         """From values for the columns of the products to a whole vector."""
-        whole = np.zeros(self._slices.length, dtype)
+        whole: Array = np.zeros(self._slices.length, dtype)
         vectors.scatter(values, self._places, factors, whole, self._slices.n_threads)
         return whole
 
@@ -155,6 +156,6 @@ class RowHessian:
             return self._subproblem.image(step)
         if self._scale is not None:
             step = step * self._scale
-        along = 0.0 if self._design_offset is None else self._design_offset @ step
+        along = 0.0 if self._design_offset is None else float(self._design_offset @ step)
         vector = vectors.gathered(step, self._places, None, self._slices.n_threads)
         return self._products.times(vector, along)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class _EachClass:
     def __init__(self, metrics: list[Preconditioner]) -> None:
         self._metrics = metrics
 
-    def _parts(self, *vectors: Array) -> zip[tuple[Array, ...]]:
+    def _parts(self, *vectors: Array) -> zip[tuple[Any, ...]]:
         rows = (vector.reshape(len(self._metrics), -1) for vector in vectors)
         return zip(self._metrics, *rows, strict=True)
 
