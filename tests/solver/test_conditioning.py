@@ -1,12 +1,16 @@
 """Inputs on which rounding can fake a certificate or hide a direction."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from solving import draw_data, solve
+from sklearn.exceptions import ConvergenceWarning
+from solving import draw_data, overridden, solve
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
 from dbcd_sklearn.solver.methods.goal import AIM
+from dbcd_sklearn.solver.objectives import projection
 
 
 def objective(A, y, alpha, state):
@@ -85,3 +89,12 @@ def test_a_fit_that_explains_nearly_all_of_y_narrows_its_gap(shape, tau):
     y = 100 * X[:, :5].sum(axis=1) + rng.normal(size=shape[0])
     model = dbcd.Lasso(0.5, tau=tau, random_state=0).fit(X, y)
     assert model.score(X, y) > 0.999 and model.dual_gap_ <= AIM * model.tol * y.var()
+
+
+def test_a_lagging_gap_is_not_projected_off_more_columns_than_there_are_samples():
+    rng = np.random.default_rng(0)
+    X, y = 1e4 * rng.normal(size=(30, 400)), 1 + rng.poisson(3, 30)
+    inverse = mock.Mock(wraps=projection._Inverse)
+    with overridden(_Inverse=inverse, Lag=lambda: bool), pytest.warns(ConvergenceWarning):
+        dbcd.PoissonRegressor(alpha=1e-8, max_iter=5).fit(X, y)
+    assert not inverse.called

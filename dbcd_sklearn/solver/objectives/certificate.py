@@ -229,7 +229,10 @@ class Certifier:
         if dependence > Dependence.EXACT:
             return check._replace(certified=False, provisional=dependence == Dependence.NEAR)
         if self._lag(check):
-            other = self._dual_point(slope, x, self._all_but_unpenalised(slope))
+            layout, ids = self._layout, self._all_but_unpenalised(slope)
+            # Only zero is orthogonal to as many columns as there are samples.
+            narrow = layout.coordinate_total(len(ids))[0] < layout.height
+            other = self._dual_point(slope, x, ids) if narrow else None
             if other is not None and other.dependence <= Dependence.EXACT:
                 return min(check, check_at(other), key=lambda check: check.error)
         return check
