@@ -14,12 +14,12 @@ from .meter import Meter
 from .methods.choice import LEAST_SMOOTH_VALUES
 from .methods.small_newton import SMALL_STEP, is_small, step_cost
 from .objectives.checks import Check
+from .objectives.hinge_sums import PiecewiseLinear
 from .objectives.losses import LOSSES
-from .objectives.piecewise_linear import PiecewiseLinear
 from .primal.interior_point import InteriorPoint, interior_point_cost
 from .primal.one_sided import OneSided
 from .primal.proximal_newton import Primal, primal_cost
-from .second_opinion import HORIZON, ROUNDING_FLOOR, SecondOpinion
+from .second_opinion import DIRECT, HORIZON, ROUNDING_FLOOR, SecondOpinion
 from .spec import MARGIN_LOSSES, Problem, Settings, State, may_choose
 from .svm.dual import SvmDual, dual_cost
 from .svm.semismooth_newton import SvmNewton, newton_cost
@@ -30,6 +30,8 @@ NEWTON_PASSES = 100
 WARM_NEWTON = 0.5
 #: A plain hinge on which another method has lost is expected to need this multiple of it.
 HARD_NEWTON = 2
+#: Under an L1 term, an interior-point step is expected to cost as much as this many without.
+KINKED_STEPS = 8
 #: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
 #: are overruled only if they stall, or are on course to use up the default `max_iter`.
 LAST_RESORT = 3000
@@ -143,10 +145,17 @@ class Plan:
                 found["dual_coordinate_descent"] = effort
             if not MARGIN_LOSSES[problem.loss]:
                 found["interior_point"] = interior_point_cost(size)
-            elif not isinstance(self.formulation, Primal):
+            elif type(self.formulation) is not Primal:
                 # Iterations would take the same Newton steps as a factorisation does.
                 exact = isinstance(self.formulation, SvmNewton)
                 found["proximal_newton"] = primal_cost(size) + exact * HORIZON * self._meter.effort
+        if MARGIN_LOSSES.get(problem.loss):
+            # Exact Newton steps crawl where rows keep crossing their margins, and these do not.
+            if isinstance(self.formulation, InteriorPoint):
+                found.setdefault("proximal_newton", HORIZON * self._meter.effort)
+            elif self.formulation.method in DIRECT and size.n_features <= size.widest_gram:
+                effort = max(interior_point_cost(size), newton_cost(size) / 2)
+                found["interior_point"] = effort * (KINKED_STEPS if problem.l1_ratio else 1)
         found |= self.formulation.rivals()
         free = may_choose(self._settings, self._data.comm.stale)
         least = 0 if free else LAST_RESORT * self._meter.effort / max(self._meter.passes, 1)

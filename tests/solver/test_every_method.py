@@ -34,7 +34,7 @@ FAMILIES = {
     "multinomial": (dbcd.LogisticRegression(), "class", MANY_SMOOTH),
     "l1-multinomial": (dbcd.LogisticRegression(l1_ratio=1), "class", KINKED),
     "l1-svc": (dbcd.LinearSVC("l1"), "binary", KINKED),
-    "svc": (dbcd.LinearSVC(), "binary", SMOOTH + DUAL),
+    "svc": (dbcd.LinearSVC(), "binary", [*SMOOTH, *DUAL, "interior_point"]),
     "hinge": (dbcd.LinearSVC(loss="hinge"), "binary", [*DUAL, "interior_point"]),
     "svr": (dbcd.LinearSVR(epsilon=0.1), "real", [*DUAL, "interior_point"]),
 }

@@ -52,3 +52,14 @@ def test_interior_points_turn_to_a_factorisation_before_iterations_use_up_max_it
     model = dbcd.LinearSVR(C=100, max_iter=300, random_state=0)
     with forced("interior_point"), overridden(DIRECT_PASSES=0):
         assert model.fit(X, y).converged_
+
+
+@pytest.mark.parametrize("epsilon", [0.0, 3.0])
+def test_interior_points_solve_a_squared_tube(epsilon):
+    (X, y), weight = survey(1500, 200, 0), np.arange(1500) % 3
+    model = dbcd.LinearSVR(loss="squared_epsilon_insensitive", epsilon=epsilon, tol=1e-10)
+    with forced("interior_point"):
+        residual = model.fit(X, y, weight).predict(X) - y
+    slopes = 2 * weight * (residual - residual.clip(-epsilon, epsilon))
+    norms = np.sqrt(1 + weight @ X.power(2))
+    np.testing.assert_allclose((model.coef_ + slopes @ X) / norms, 0, atol=0.01)

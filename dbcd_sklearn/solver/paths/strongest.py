@@ -11,8 +11,8 @@ from .. import driver
 from ..blas import one_blas_thread
 from ..data.dataset import Dataset
 from ..data.statistics import Statistics
+from ..objectives.hinge_sums import PiecewiseLinear
 from ..objectives.losses import LOSSES
-from ..objectives.piecewise_linear import PiecewiseLinear
 from ..objectives.risk_sets import is_event
 from ..primal.interior_point import InteriorPoint
 from ..primal.one_sided import OneSided

@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for a loss with a kink (Mehrotra, SIAM J. Optim., 1992).
+"""A primal-dual interior-point method for a sum of hinges (Mehrotra, SIAM J. Optim., 1992).
 
 Only the loss gets a barrier. Each step is then a quadratic model with one curvature for each
 sample, plus the penalty as it is, and any method for such a model solves it. The number of steps
@@ -7,6 +7,7 @@ Hessian, which covers all rows.
 
 A hinge's shortfall is `excess - slack`, with both positive. Its multiplier is `share` times its
 bound, and `rest` is `1 - share`. The steps drive `share * slack` and `rest * excess` to zero.
+A squared hinge has only the first product. Its `share` and `rest` both stay twice its excess.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from ..methods.goal import Goal
 from ..methods.subproblem import Subproblem
 from ..objectives.checks import Check
 from ..objectives.hessian import Hessian
-from ..objectives.piecewise_linear import PiecewiseLinear
+from ..objectives.hinge_sums import HingeSum, PiecewiseLinear
 from ..spec import Array, State
 from .proximal_newton import Primal
 
@@ -78,7 +79,7 @@ class InteriorPoint(Primal):
     """`Primal`'s own point is the best so far. The iterate is kept beside it."""
 
     method = "interior_point"
-    _loss: PiecewiseLinear
+    _loss: HingeSum
 
     def _set_strength(self, strength: float) -> bool:
         super()._set_strength(strength)
@@ -92,8 +93,10 @@ class InteriorPoint(Primal):
         # sample stays far from its boundary and never shortens a step.
         mean_bound = self._mass / layout.entry_sum((self._bounds > 0).sum(axis=0) * 1.0)
         self._path = mean_bound / np.maximum(self._bounds, 1e-12 * mean_bound)
-        excess = np.maximum(targets, 0) + size * self._path
-        self._variables = np.array([share, 1 - share, excess - targets, excess])
+        self._kinked = kinked = isinstance(self._loss, PiecewiseLinear)
+        excess = np.maximum(targets, 0) + size * (self._path if kinked else np.sqrt(self._path))
+        share, rest = (share, 1 - share) if kinked else (2 * excess, 2 * excess)
+        self._variables = np.array([share, rest, excess - targets, excess])
         self._iterate = np.zeros(len(self._x)), 0.0, np.zeros(len(self._z))
         self._candidate: tuple[Array, Any, Array] | None = None
         self._exhausted, self._n_steps = False, 0
@@ -103,7 +106,8 @@ class InteriorPoint(Primal):
         return False
 
     def _mean_product(self, variables: Array) -> float:
-        products = variables[0] * variables[2] + variables[1] * variables[3]
+        products = variables[0] * variables[2]
+        products += variables[1] * variables[3] if self._kinked else products
         return self._layout.entry_sum((products * self._bounds).sum(axis=0)) / (2 * self._mass)
 
     def check(self, strength: float) -> Check:
@@ -157,7 +161,7 @@ class InteriorPoint(Primal):
         """
         layout, hessian, variables = self._layout, model.hessian, self._variables
         (share, rest, slack, excess), signs = variables, self._loss.table[0]
-        pulls = aims[0] / share - slack, aims[1] / rest - excess
+        pulls = aims[0] / share - slack, (aims[1] / rest - excess) * self._kinked
         free = pulls[0] - pulls[1]
         r = hessian.weights * start.z - (self._signed * (share + self._rates * free)).sum(axis=0)
         intercept = 0.0
@@ -174,9 +178,8 @@ class InteriorPoint(Primal):
         intercept += hessian.intercept_for(change)
         change += start.z + intercept
         more = self._rates * (free - signs * change)
-        steps = np.array(
-            [more, -more, pulls[0] - slack / share * more, pulls[1] + excess / rest * more]
-        )
+        of_slack, of_excess = pulls[0] - slack / share * more, pulls[1] + excess / rest * more
+        steps = np.array([more, -more if self._kinked else more, of_slack, of_excess])
         steepest = layout.maximum(-(steps / variables).min(initial=0))
         room = 1 / steepest if steepest else math.inf
         return _Direction(step.x, start.intercept + intercept, change, steps, room)

@@ -1,4 +1,4 @@
-"""Losses with a kink: sums of hinges. They have no second derivative to take Newton steps by."""
+"""Losses that are sums of hinges, or of their squares. The interior-point method solves both."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from .losses import ROUNDING, Loss
 TYPICAL_LOSSES = 10
 
 
-class PiecewiseLinear(Loss):
-    """`sum_k rate_k * max(0, target_k - sign_k * z)`, over one hinge or two opposite ones."""
+class HingeSum(Loss):
+    """`sum_k rate_k * max(0, target_k - sign_k * z)^power`, over one hinge or two opposite ones."""
 
     @abstractmethod
     def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
@@ -30,6 +30,10 @@ class PiecewiseLinear(Loss):
         for k, hinge in enumerate(hinges):
             table[0, k], table[1, k], table[2, k] = hinge
         return table
+
+
+class PiecewiseLinear(HingeSum):
+    """The power is one, so there is a kink, and no second derivative to take Newton steps by."""
 
     def values(self, z: Array) -> Array:
         signs, targets, rates = self.table
@@ -80,3 +84,52 @@ class Pinball(PiecewiseLinear):
         mass = layout.mass(self.weight)
         roots = layout.entry_sum(np.sqrt(np.sqrt(self.values(self.shifted(z)))), self.weight)
         return TYPICAL_LOSSES * mass * (roots / mass) ** 4
+
+
+class SquaredTube(HingeSum):
+    """`max(0, |z - y| - epsilon)^2`, where `epsilon` is the parameter."""
+
+    name = "squared_tube"
+    smoothness = 2.0
+    parameter: float
+
+    def _excess(self, z: Array) -> Array:
+        return z - self.y - np.clip(z - self.y, -self.parameter, self.parameter)
+
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        return [(sign, sign * self.y - self.parameter, 1.0) for sign in (1.0, -1.0)]
+
+    def values(self, z: Array) -> Array:
+        return self._excess(z) ** 2
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        return 2 * self._excess(z), 2.0 * (np.abs(z - self.y) >= self.parameter)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        inside = np.clip(z - self.y, -self.parameter, self.parameter)
+        return (self._excess(z) - theta / 2) ** 2 + (
+            self.parameter * np.abs(theta) - theta * inside
+        )
+
+
+class SquaredHinge(HingeSum):
+    """`max(0, 1 - y z)^2`."""
+
+    name = "squared_hinge"
+    smoothness = 2.0
+
+    def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
+        return [(self.y, 1.0, 1.0)]
+
+    def values(self, z: Array) -> Array:
+        return np.maximum(1 - self.y * z, 0) ** 2
+
+    def derivatives(self, z: Array) -> tuple[Array, Array]:
+        shortfall = np.maximum(1 - self.y * z, 0)
+        return -2 * self.y * shortfall, 2.0 * (shortfall > 0)
+
+    def gaps(self, z: Array, theta: Array) -> Array:
+        multiplier, shortfall = -self.y * theta, 1 - self.y * z
+        gaps = (np.maximum(shortfall, 0) - multiplier / 2) ** 2
+        gaps -= multiplier * np.minimum(shortfall, 0)
+        return np.where(multiplier >= -ROUNDING, gaps, np.inf)
