@@ -22,6 +22,7 @@ TESTS = {
     "portable": [
         "kernels/test_kernels.py",
         "kernels/test_logistic.py",
+        "kernels/test_tweedie.py",
         "matrices/test_compact_kernels.py",
         "estimators/test_shared_sweeps.py::test_agreement_with_liblinear",
         "solver/test_methods.py::test_whole_fits_in_each_storage",

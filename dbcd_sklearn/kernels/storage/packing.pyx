@@ -26,8 +26,11 @@ from dbcd_sklearn.kernels.storage.lines cimport (
 )
 from dbcd_sklearn.kernels.storage.tiles cimport (
     TILE_ROWS,
+    Packing,
     Reader,
+    all_coded,
     open_reader,
+    pack_codes,
     read_line,
     tile_count,
 )
@@ -83,15 +86,6 @@ cdef void _count_part(Lines lines, int64_t start, int64_t stop, uint32_t* counts
         lines.ops.count(&line, counts)
 
 
-cdef struct Packing:
-    const uint8_t* wanted
-    const int32_t* slot
-    char* values
-    char* indices
-    Storage value_type, index_type
-    int64_t room
-
-
 def pack_sparse(Lines lines, ids, counts, dtype=None, index_dtype=None):
     """`(values, indices, indptr)` of `L[:, ids].T`, from one scan of the indices.
 
@@ -137,6 +131,11 @@ cdef void _pack_part(
     cdef int64_t* places = hits + to.room
     cdef int value_bytes = bytes_of(to.value_type), index_bytes = bytes_of(to.index_type)
     cdef Reader reader
+    while lines.blocks != NULL and all_coded(lines.blocks) and start < stop:
+        # So many rows' codes stay in the second cache while each field takes its turn.
+        i = min(16 * TILE_ROWS, stop - start)
+        pack_codes(lines.blocks, lines.first_row + start, i, start, to, cursor)
+        start += i
     open_reader(&reader)
     for i in range(start, stop):
         line = read_line(&reader, lines, NULL, i, stop)

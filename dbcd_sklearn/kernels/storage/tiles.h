@@ -156,6 +156,47 @@ INLINE void count_of_tile(const Blocks *of, int64_t row, int n, uint32_t *counts
     }
 }
 
+INLINE int all_coded(const Blocks *of) {
+    for (int b = 0; b < of->n_blocks; b++)
+        if (of->blocks[b].kind != CODED_BLOCK) return 0;
+    return 1;
+}
+
+/* The wanted columns, each one's place among them, and the arrays into which they are packed. */
+typedef struct {
+    const uint8_t *wanted;
+    const int32_t *slot;
+    char *values, *indices;
+    Storage value_type, index_type;
+    int64_t room;
+} Packing;
+
+/* Appends `n` rows of codes from `row` to the wanted columns, as their rows from `first`. A field
+ * without a wanted column is not read. `cursor` is where each column's next entry goes. */
+INLINE void pack_codes(
+    const Blocks *of, int64_t row, int64_t n, int64_t first, Packing to, int64_t *cursor
+) {
+    int32_t codes[TILE_ROWS], hits[TILE_ROWS];
+    for (const Block *block = of->blocks; block < of->blocks + of->n_blocks; block++) {
+        const uint8_t *wanted = to.wanted + block->first_column;
+        const int32_t *slot = to.slot + block->first_column;
+        if (!__builtin_memchr(wanted, 1, block->width)) continue;
+        for (int64_t start = 0; start < n; start += TILE_ROWS) {
+            const int size = n - start < TILE_ROWS ? n - start : TILE_ROWS;
+            int n_hits = 0;
+            read_codes(block, row + start, size, codes);
+            for (int i = 0; i < size; i++)
+                hits[n_hits] = i, n_hits += wanted[codes[i] & ~(codes[i] >> 31)];
+            for (int k = 0; k < n_hits; k++) {
+                const int32_t code = codes[hits[k]];
+                const int64_t place = cursor[slot[code & ~(code >> 31)]]++;
+                set_value(to.values, place, to.value_type, code >= 0);
+                set_index(to.indices, place, to.index_type, first + start + hits[k]);
+            }
+        }
+    }
+}
+
 /* The most entries and rows that a reader holds. A longer row is read one entry at a time. */
 enum { READER_ENTRIES = 4096, READER_ROWS = 48 };
 /* It takes no more rows once it has this many entries, so that they stay in the first cache. */

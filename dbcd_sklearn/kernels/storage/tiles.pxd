@@ -1,9 +1,9 @@
 """Joined rows, many at a time; see tiles.h."""
 
-from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
 from dbcd_sklearn.kernels.storage.lines cimport Lines, line_at
-from dbcd_sklearn.kernels.runtime cimport FLOAT64, INT32, JOINED, Blocks, Line
+from dbcd_sklearn.kernels.runtime cimport FLOAT64, INT32, JOINED, Blocks, Line, Storage
 
 
 cdef extern from "tiles.h" nogil:
@@ -19,6 +19,16 @@ cdef extern from "tiles.h" nogil:
         double values[READER_ENTRIES]
         int32_t indices[READER_ENTRIES]
 
+    ctypedef struct Packing:
+        const uint8_t* wanted
+        const int32_t* slot
+        char* values
+        char* indices
+        Storage value_type, index_type
+        int64_t room
+
+    bint all_coded(const Blocks*)
+    void pack_codes(const Blocks*, int64_t, int64_t, int64_t, Packing, int64_t*)
     bint tiles_can_shift(const Blocks*, const double*)
     void tile_dots(const Blocks*, int64_t, int, const double*, const double*, double*)
     void tile_add(const Blocks*, int64_t, int, const double*, bint, const double*, double*)

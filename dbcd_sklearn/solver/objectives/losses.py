@@ -111,8 +111,8 @@ class Loss(ABC):
         """Undo `weighted`, with zero for samples of no weight."""
         if self.weight is None:
             return gradient
-        weight = by_row(self.weight, gradient)
-        return np.divide(gradient, weight, out=np.zeros_like(gradient), where=weight > 0)
+        weight = self.weight if self.weight.all() else np.where(self.weight, self.weight, np.inf)
+        return gradient / by_row(weight, gradient)
 
     def on(self, select: Callable[[Array], Array]) -> Loss:
         """The same loss on the samples that `select` takes from a vector."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...kernels.losses import tweedie
 from ..data.layouts import Layout
 from ..spec import CERTAIN, Array
 from .losses import ROUNDING, Loss
@@ -15,23 +16,12 @@ _LARGEST = 600.0
 
 
 def _growth(rate: float, distance: Array) -> Array:
-    """`(exp(rate * distance) - 1) / rate`, which is the distance itself at a rate of zero."""
-    return np.expm1(np.minimum(rate * distance, _LARGEST)) / rate if rate else distance
+    """`(exp(rate * distance) - 1) / rate`."""
+    return np.expm1(np.minimum(rate * distance, _LARGEST)) / rate
 
 
 def _exp(exponent: Array) -> Array:
     return np.exp(np.minimum(exponent, _LARGEST))
-
-
-def _poisson_gaps(z: Array, means: Array, y: Array) -> Array:
-    """The divergence of `exp(z)` from these means, in few passes over the samples."""
-    distance = z - np.log(np.maximum(means, 1e-300))
-    gaps = _growth(1.0, distance)
-    gaps -= distance
-    gaps *= means
-    edge = np.flatnonzero(means <= 1e-300)
-    gaps[edge] = np.where(means[edge] >= -ROUNDING * (1 + y[edge]), _exp(z[edge]), np.inf)
-    return gaps
 
 
 class Tweedie(Loss):
@@ -54,33 +44,23 @@ class Tweedie(Loss):
 
     @cached_property
     def _y_to_the_a(self) -> Array:
-        return np.exp(self._rates[0] * self._log_y)
+        return np.exp(self._rates[0] * self._log_y) * (self.y > 0)
 
     def values(self, z: Array) -> Array:
-        (a, b), distance = self._rates, z - self._log_y
-        # Written around the best prediction, so that large targets cost no digits.
-        values = _growth(a, distance) + _growth(b, -distance)
-        return np.where(self.y > 0, self._y_to_the_a * values, _exp(a * z) / a) if a else values
+        return tweedie.values(self._rates[1], self._y_to_the_a, self._log_y, z, self.n_threads)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
-        a, b = self._rates
-        up, down = _exp(a * z) if a else 1.0, self.y * _exp(-b * z) if b else self.y
         # The floor bounds the Newton step of a sample that is far out on a straight flank.
-        return up - down, np.maximum(a * up + b * down, 1e-3 * (up + down))
+        return tweedie.derivatives(self._rates[1], self.y, z, 1e-3, self.n_threads)
 
     def gaps(self, z: Array, theta: Array) -> Array:
         """The Bregman divergence from the prediction `u` at which the slope is `theta`."""
         (a, b), y = self._rates, self.y
-        if not (a and b) and (flank := y + theta if a else 1 - theta).min(initial=1) > 0:
-            # Poisson's and Gamma's losses have one flank, which here is nowhere zero.
-            distance = z - np.log(flank) if a else self._log_y - np.log(flank) - z
-            return flank * (np.expm1(np.minimum(distance, _LARGEST)) - distance)
-        if b == 0:
-            return _poisson_gaps(z, y + theta, y)
-        if a == 0:
-            up, down = np.ones(len(y)), 1 - theta
-        else:
-            up, down = self._flanks(z, theta)
+        if not (a and b):
+            # Poisson's and Gamma's losses have one exponential flank.
+            flank = (z, y + theta) if a else (self._log_y - z, 1 - theta)
+            return tweedie.divergences(y, *flank, ROUNDING, self.n_threads)
+        up, down = self._flanks(z, theta)
         inside = np.minimum(up, down) >= -ROUNDING * (1 + y)
         up, down = np.maximum(up, 0), np.maximum(down, 0)
         # `up` is `exp(a u)` and `down` is `y exp(-b u)`. Where one is zero, `u` is infinite.
@@ -91,7 +71,7 @@ class Tweedie(Loss):
         else:
             finite &= y > 0
             distance, limit = z - (self._log_y - logs) / b, y * _exp(-b * z) / b
-        if a and not rising:  # A target of zero has only the rising flank.
+        if not rising:  # A target of zero has only the rising flank.
             only = (y == 0) & (up > 0)
             distance = np.where(only, z - np.log(np.where(only, up, 1.0)) / a, distance)
             finite, limit = finite | only, limit + _exp(a * z) / a
