@@ -39,9 +39,8 @@ INLINE void tweedie_slopes(
     *second = curvature < least ? least : curvature;
 }
 
-INLINE double divergence(double log_model, double mean, double slack) {
-    const double log_mean = log_sum(mean, 0);
-    const double distance = log_model - (mean > 1e-300 ? log_mean : 0);
+/* `distance` is the model's logarithm less the mean's, or less nothing if the mean is zero. */
+INLINE double divergence(double distance, double mean, double slack) {
     const Split e = cut_exp(distance);
     const double inside = mean * (e.rest * e.power + (e.power - 1) - distance);
     return (mean > 1e-300 ? inside : (1 + e.rest) * e.power) + (mean >= -slack ? 0 : INFINITY);
@@ -80,7 +79,9 @@ typedef struct {
                                            const double *means, double slack,                   \
                                            double *restrict out) {                              \
         for (int64_t i = 0; i < n; i++)                                                         \
-            out[i] = divergence(logs[i], means[i], slack * (1 + y[i]));                         \
+            out[i] = logs[i] - (means[i] > 1e-300 ? log_sum(means[i], 0) : 0);                  \
+        for (int64_t i = 0; i < n; i++)                                                         \
+            out[i] = divergence(out[i], means[i], slack * (1 + y[i]));                          \
     }                                                                                           \
     static const Tweedie level##_tweedie = {level##_values, level##_derivatives,                \
                                             level##_divergences};
