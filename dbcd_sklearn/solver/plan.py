@@ -30,8 +30,9 @@ NEWTON_PASSES = 100
 WARM_NEWTON = 0.5
 #: A plain hinge on which another method has lost is expected to need this multiple of it.
 HARD_NEWTON = 2
-#: Under an L1 term, an interior-point step is expected to cost as much as this many without.
-KINKED_STEPS = 8
+#: Newton's gap on a squared hinge stands still until it ends abruptly, and interior points cannot
+#: use its point. So their estimate is multiplied by this, and they wait for about twice their cost.
+ABRUPT_END = 6
 #: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
 #: are overruled only if they stall, or are on course to use up the default `max_iter`.
 LAST_RESORT = 3000
@@ -154,8 +155,7 @@ class Plan:
             if isinstance(self.formulation, InteriorPoint):
                 found.setdefault("proximal_newton", HORIZON * self._meter.effort)
             elif self.formulation.method in DIRECT and size.n_features <= size.widest_gram:
-                effort = max(interior_point_cost(size), newton_cost(size) / 2)
-                found["interior_point"] = effort * (KINKED_STEPS if problem.l1_ratio else 1)
+                found["interior_point"] = ABRUPT_END * interior_point_cost(size)
         found |= self.formulation.rivals()
         free = may_choose(self._settings, self._data.comm.stale)
         least = 0 if free else LAST_RESORT * self._meter.effort / max(self._meter.passes, 1)
