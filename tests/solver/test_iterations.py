@@ -63,3 +63,13 @@ def test_interior_points_solve_a_squared_tube(epsilon):
     slopes = 2 * weight * (residual - residual.clip(-epsilon, epsilon))
     norms = np.sqrt(1 + weight @ X.power(2))
     np.testing.assert_allclose((model.coef_ + slopes @ X) / norms, 0, atol=0.01)
+
+
+def test_crawling_steps_on_a_wide_squared_hinge_hand_over_to_interior_points(capsys):
+    X, y = survey(8000, 3200)
+    model = dbcd.LinearSVC(C=1000, standardize=True, random_state=0, n_jobs=1, verbose=True)
+    passes = model.fit(X, y).history_["passes"][-1]
+    assert model.converged_
+    assert "Using the interior-point method" in capsys.readouterr().out
+    with overridden(CRAWLING_STEPS=np.inf):
+        assert passes < 0.8 * model.fit(X, y).history_["passes"][-1]

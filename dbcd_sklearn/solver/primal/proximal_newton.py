@@ -20,6 +20,7 @@ from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check
 from ..objectives.hessian import Hessian
+from ..objectives.hinge_sums import HingeSum
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import Penalty, penalty_of
 from ..objectives.row_penalty import RowPenalty
@@ -38,6 +39,8 @@ OUTPUTS_PER_VALUE = 3
 QUADRATIC_STEPS = 2
 #: A fit of another loss is expected to take this many.
 NEWTON_STEPS = 8
+#: Steps crawl where rows keep crossing a hinge. Interior points then cost as much as this many.
+CRAWLING_STEPS = 60
 #: A step is expected to take this many iterations.
 TYPICAL_ITERATIONS = 20
 #: A path is extended in a straight line by at most this multiple of its last step.
@@ -423,7 +426,10 @@ class Primal:
         if self.method in FACTORISATIONS:
             # Iterations would take at least as many steps as exact solves still do.
             n_steps = max(n_steps, HORIZON * self._n_steps)
-        return {name: n_steps * cost for name, cost in costs.items()}
+        costs = {name: n_steps * cost for name, cost in costs.items()}
+        if isinstance(self._loss, HingeSum) and not self._penalty.level and self._n_steps:
+            costs["interior_point"] = CRAWLING_STEPS * self._meter.effort / self._n_steps
+        return costs
 
     def prefer(self, method: str) -> None:
         self._methods.preferred = None if method == "proximal_newton" else method
