@@ -155,7 +155,8 @@ class Plan:
             if isinstance(self.formulation, InteriorPoint):
                 found.setdefault("proximal_newton", HORIZON * self._meter.effort)
             elif self.formulation.method in DIRECT and size.n_features <= size.widest_gram:
-                found["interior_point"] = ABRUPT_END * interior_point_cost(size)
+                effort = interior_point_cost(size, kinked=problem.l1_ratio > 0)
+                found["interior_point"] = ABRUPT_END * effort
         found |= self.formulation.rivals()
         free = may_choose(self._settings, self._data.comm.stale)
         least = 0 if free else LAST_RESORT * self._meter.effort / max(self._meter.passes, 1)

@@ -55,9 +55,11 @@ ANY_PENALTY = 1e150
 NULL_TOL = 1e-10
 
 
-def interior_point_cost(size: Size) -> float:
-    """A guess at the effort of a fit."""
-    step = float(TYPICAL_ITERATIONS * size.pass_size)
+def interior_point_cost(size: Size, kinked: bool = False) -> float:
+    """A guess at the effort of a fit, which is `kinked` if it has an L1 term."""
+    # Iterations converge linearly, so their number grows with the digits that a step asks for.
+    digits = math.log(KINKED_PROGRESS, SMOOTH_PROGRESS) if kinked else 1.0
+    step = digits * TYPICAL_ITERATIONS * size.pass_size
     if size.n_features <= size.widest_gram:
         step = min(step, hessian_cost(size) + cholesky_cost(size.n_features))
     return INTERIOR_STEPS * (
