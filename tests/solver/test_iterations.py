@@ -66,7 +66,7 @@ def test_interior_points_solve_a_squared_tube(epsilon):
 
 
 def test_crawling_steps_on_a_wide_squared_hinge_hand_over_to_interior_points(capsys):
-    X, y = survey(8000, 3200)
+    X, y = survey(6000, 3200)
     model = dbcd.LinearSVC(C=1000, standardize=True, random_state=0, n_jobs=1, verbose=True)
     passes = model.fit(X, y).history_["passes"][-1]
     assert model.converged_
