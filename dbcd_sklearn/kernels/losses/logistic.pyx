@@ -5,8 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from dbcd_sklearn.kernels.storage.lines cimport doubles, parts_for
-from dbcd_sklearn.kernels.runtime cimport team
+from dbcd_sklearn.kernels.losses.pieces cimport PIECE, team_for
+from dbcd_sklearn.kernels.storage.lines cimport doubles
 
 from dbcd_sklearn.kernels.runtime import vector_level
 
@@ -29,22 +29,13 @@ if vector_level() == "avx2":
     loops = &avx2_logistic
 
 
-# Threads take pieces of this many samples, so no result depends on their number.
-cdef enum:
-    PIECE = 4096
-
-
-cdef inline int _team(int64_t n, int n_threads) noexcept nogil:
-    return team(parts_for(4.0 * n, n_threads))
-
-
 def values(y, z, int n_threads=1):
     cdef int64_t k, n = len(y)
     result = np.empty(n)
     cdef const double* labels = doubles(y, n)
     cdef const double* scores = doubles(z, n)
     cdef double* out = doubles(result, n)
-    for k in prange(0, n, PIECE, nogil=True, num_threads=_team(n, n_threads), schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.values(min(PIECE, n - k), labels + k, scores + k, out + k)
     return result
 
@@ -57,7 +48,7 @@ def derivatives(y, z, double floor, int n_threads=1):
     cdef const double* scores = doubles(z, n)
     cdef double* first = doubles(result[0], n)
     cdef double* second = doubles(result[1], n)
-    for k in prange(0, n, PIECE, nogil=True, num_threads=_team(n, n_threads), schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.derivatives(min(PIECE, n - k), labels + k, scores + k, floor, first + k, second + k)
     return result
 
@@ -70,6 +61,6 @@ def gaps(y, z, theta, double slack, int n_threads=1):
     cdef const double* scores = doubles(z, n)
     cdef const double* duals = doubles(theta, n)
     cdef double* out = doubles(result, n)
-    for k in prange(0, n, PIECE, nogil=True, num_threads=_team(n, n_threads), schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.gaps(min(PIECE, n - k), labels + k, scores + k, duals + k, slack, out + k)
     return result

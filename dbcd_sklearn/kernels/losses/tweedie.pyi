@@ -2,6 +2,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+LARGEST_EXPONENT: float
+
 def values(
     b: float, y_to_the_a: NDArray[Any], log_y: NDArray[Any], z: NDArray[Any], n_threads: int = 1
 ) -> NDArray[Any]: ...

@@ -5,8 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from dbcd_sklearn.kernels.storage.lines cimport doubles, parts_for
-from dbcd_sklearn.kernels.runtime cimport team
+from dbcd_sklearn.kernels.losses.pieces cimport PIECE, team_for
+from dbcd_sklearn.kernels.storage.lines cimport doubles
 
 from dbcd_sklearn.kernels.runtime import vector_level
 
@@ -24,16 +24,14 @@ cdef extern from "tweedie.h" nogil:
         ) noexcept nogil
 
     const Tweedie portable_tweedie, avx2_tweedie
+    const double _LARGEST_EXPONENT "LARGEST_EXPONENT"
 
+
+LARGEST_EXPONENT = _LARGEST_EXPONENT
 
 cdef const Tweedie* loops = &portable_tweedie
 if vector_level() == "avx2":
     loops = &avx2_tweedie
-
-
-# Threads take pieces of this many samples, so no result depends on their number.
-cdef enum:
-    PIECE = 4096
 
 
 def values(double b, y_to_the_a, log_y, z, int n_threads=1):
@@ -44,8 +42,7 @@ def values(double b, y_to_the_a, log_y, z, int n_threads=1):
     cdef const double* logs = doubles(log_y, n)
     cdef const double* scores = doubles(z, n)
     cdef double* out = doubles(result, n)
-    n_threads = team(parts_for(4.0 * n, n_threads))
-    for k in prange(0, n, PIECE, nogil=True, num_threads=n_threads, schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.values(min(PIECE, n - k), b, powers + k, logs + k, scores + k, out + k)
     return result
 
@@ -58,8 +55,7 @@ def derivatives(double b, y, z, double floor, int n_threads=1):
     cdef const double* scores = doubles(z, n)
     cdef double* first = doubles(result[0], n)
     cdef double* second = doubles(result[1], n)
-    n_threads = team(parts_for(4.0 * n, n_threads))
-    for k in prange(0, n, PIECE, nogil=True, num_threads=n_threads, schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.derivatives(
             min(PIECE, n - k), b, targets + k, scores + k, floor, first + k, second + k
         )
@@ -74,7 +70,6 @@ def divergences(y, logs, means, double slack, int n_threads=1):
     cdef const double* model = doubles(logs, n)
     cdef const double* dual = doubles(means, n)
     cdef double* out = doubles(result, n)
-    n_threads = team(parts_for(4.0 * n, n_threads))
-    for k in prange(0, n, PIECE, nogil=True, num_threads=n_threads, schedule="static"):
+    for k in prange(0, n, PIECE, nogil=True, num_threads=team_for(n, n_threads), schedule="static"):
         loops.divergences(min(PIECE, n - k), targets + k, model + k, dual + k, slack, out + k)
     return result

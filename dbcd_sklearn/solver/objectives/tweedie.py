@@ -11,17 +11,14 @@ from ..data.layouts import Layout
 from ..spec import CERTAIN, Array
 from .losses import ROUNDING, Loss
 
-#: Exponents are cut here, so that a sample of no weight cannot make a sum NaN.
-_LARGEST = 600.0
-
 
 def _growth(rate: float, distance: Array) -> Array:
     """`(exp(rate * distance) - 1) / rate`."""
-    return np.expm1(np.minimum(rate * distance, _LARGEST)) / rate
+    return np.expm1(np.minimum(rate * distance, tweedie.LARGEST_EXPONENT)) / rate
 
 
 def _exp(exponent: Array) -> Array:
-    return np.exp(np.minimum(exponent, _LARGEST))
+    return np.exp(np.minimum(exponent, tweedie.LARGEST_EXPONENT))
 
 
 class Tweedie(Loss):
@@ -86,7 +83,8 @@ class Tweedie(Loss):
         """
         (a, b), positive = self._rates, self.y > 0
         log_y, size = self._log_y[positive], np.log(np.abs(theta[positive]) + 1e-300)
-        rising, u = theta[positive] >= 0, np.clip(z[positive], -_LARGEST, _LARGEST)
+        rising = theta[positive] >= 0
+        u = np.clip(z[positive], -tweedie.LARGEST_EXPONENT, tweedie.LARGEST_EXPONENT)
         for _ in range(100):
             up, down = a * u, log_y - b * u
             small = np.where(rising, down, up)
