@@ -18,10 +18,13 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from make_commands import store_commands
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.pipeline import make_pipeline
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.checkpoint.archive import Archive
@@ -73,6 +76,33 @@ def store_models(folder, X, y, labels, names):
     return outputs
 
 
+def store_with_offsets(folder, X, y, labels):
+    """Pickle each model that takes an offset, and return what it predicts with it and with zero."""
+    (folder / "offsets").mkdir()
+    offset, counts, is_a = 0.3 * X[:, -1] + 1, np.abs(y).round() + 1, labels == "a"
+    outputs = {"offset": offset}
+    fitted = {
+        type(model).__name__: model.fit(X, target, offset=offset)
+        for model, target in [
+            (dbcd.PoissonRegressor(alpha=0.1), counts),
+            (dbcd.GammaRegressor(alpha=0.1), counts),
+            (dbcd.TweedieRegressor(power=1.5, alpha=0.1), counts),
+            (dbcd.CoxRegressor(alpha=0.05), np.c_[counts, ~is_a]),
+            (dbcd.LogisticRegression(), is_a),
+            (dbcd.SparseLogisticRegression(), is_a),
+            (dbcd.PathSearchCV(dbcd.PoissonRegressor(l1_ratio=1), 4, eps=0.05, cv=3), counts),
+        ]
+    }
+    fitted["path"] = dbcd.fit_path(dbcd.PoissonRegressor(l1_ratio=1), X, counts, 4, offset=offset)
+    for name, stored in fitted.items():
+        (folder / "offsets" / f"{name}.pkl").write_bytes(pickle.dumps(stored, protocol=4))
+        model = stored.model(-1) if name == "path" else stored
+        predict = getattr(model, "predict_proba", model.predict)
+        outputs[f"{name} with its offset"] = predict(X, offset=offset)
+        outputs[f"{name} with zero"] = predict(X, offset=np.zeros(len(X)))
+    return outputs
+
+
 def store_path(folder, X, labels):
     """Pickle what `fit_path` returns, and return what its best model predicts."""
     model, validation = dbcd.SparseLogisticRegression(), (X[30:], labels[30:])
@@ -93,7 +123,7 @@ def store_steps(folder, X, labels):
         "TfidfVectorizer": np.array([" ".join(row) for row in words]),
     }
     outputs = {}
-    for name in dbcd.preprocessing.__all__:
+    for name in inputs:
         step = getattr(dbcd.preprocessing, name)().fit(inputs[name])
         result = step.transform(inputs[name])
         outputs[f"input of {name}"] = inputs[name]
@@ -101,6 +131,16 @@ def store_steps(folder, X, labels):
         step.set_params(backend=dbcd.MPIBackend(partition="samples"))
         (folder / "steps" / f"{name}.pkl").write_bytes(pickle.dumps(step, protocol=4))
     return outputs
+
+
+def store_pipeline(folder):
+    """Pickle a pipeline with a `TableEncoder` that was fitted in Python, and what it predicts."""
+    frame = pd.read_parquet(folder / "commands" / "train.parquet")
+    kinds = ["mass", "age"], ["day"], ["zip", "city", "garage"], ["note"]
+    encoder = dbcd.preprocessing.TableEncoder(*kinds, min_count=14, missing=[-999, "unknown"])
+    model = make_pipeline(encoder, dbcd.Lasso(alpha=0.01)).fit(frame, frame["cost"])
+    (folder / "pipeline.pkl").write_bytes(pickle.dumps(model, protocol=4))
+    return {"pipeline.predict": model.predict(frame)}
 
 
 def store_backend(folder):
@@ -258,4 +298,6 @@ if __name__ == "__main__":
         store_matrix(folder, X)
         store_table_models(folder, rng)
         store_cache(folder, rng)
+        store_commands(folder, rng)
+        outputs |= store_with_offsets(folder, X, y, labels) | store_pipeline(folder)
     np.savez_compressed(folder / "recorded.npz", X=X, y=y, labels=labels, **outputs)
