@@ -13,6 +13,7 @@ import numpy as np
 
 from ..atomic import atomic_write
 from ..solver.spec import Array, Record, Solution, State
+from ..upgrades import upgraded_checkpoint
 
 VERSION = 2
 
@@ -74,8 +75,7 @@ class Archive:
         if strengths.ndim != 1 or not 0 <= n_finished <= len(strengths):
             raise ValueError("its solutions do not match its strengths")
         entries: list[Entry] = [{} for _ in range(n_finished + 1)]
-        if arrays["version"] > 1:
-            _split(arrays, entries[:-1])
+        _split(upgraded_checkpoint(arrays), entries[:-1])
         for name, array in arrays.items():
             index, _, part = name.partition("/")
             if part:

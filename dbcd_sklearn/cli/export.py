@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from copy import copy
+from typing import Any
 
-from sklearn.base import is_classifier
+import numpy as np
+from scipy import sparse
 from sklearn.pipeline import Pipeline
 
 from .. import CoxRegressor
@@ -22,21 +25,26 @@ def export(options: Namespace, comm: Communicator) -> int:
     n_steps = len(model) if isinstance(model, Pipeline) else 1
     if not hasattr(final, "to_sklearn") or n_steps != 1 + (encoder is not None):
         raise ValueError(f"{options.model} is not a model that `dbcd fit` wrote.")
-    steps, remarks = [("model", final.to_sklearn())], []
+    has_exposure = encoder is not None and encoder._exposure is not None
+    steps, remarks = [("model", _with_exposure(final) if has_exposure else final.to_sklearn())], []
     if encoder is not None:
         from .tables.exporting import plain_encoder
 
         steps.insert(0, ("columns", plain_encoder(encoder)))
-        exposure = getattr(encoder, "roles_", {}).get("exposure")
-        unit = "" if exposure is None else f" for one unit of {exposure!r}"
         if isinstance(final, CoxRegressor):
-            remarks.append(f"the exported model predicts the log risk{unit}.")
-        elif exposure is not None:
-            what = "" if is_classifier(final) else " the rate"
-            remarks.append(f"the exported model takes no exposure. It predicts{what}{unit}.")
+            remarks.append("the exported model predicts the log risk.")
     elif not getattr(final, "zero_based_", True):
         remarks.append("the exported model's first column is index 1 of the svmlight files.")
     save_model(Pipeline(steps), options.output)
     for remark in remarks:
         note(remark)
     return 0
+
+
+def _with_exposure(model: Any) -> Any:
+    """Export a model whose offset is one more feature, the last, with a coefficient of one."""
+    twin = copy(model)
+    coef = model.coef_.toarray() if sparse.issparse(model.coef_) else model.coef_
+    twin.coef_ = np.insert(coef, model.n_features_in_, 1, axis=-1)
+    twin.n_features_in_ += 1
+    return twin.to_sklearn(offset=0)

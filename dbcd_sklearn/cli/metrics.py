@@ -12,7 +12,7 @@ from sklearn.base import is_classifier
 
 from .. import CoxRegressor, GammaRegressor, PoissonRegressor, TweedieRegressor
 from ..distributed import Communicator
-from ..estimators.data.survival import concordance
+from ..estimators.data.survival import concordance, read_survival
 from .files import warn
 from .ranking import Ranking
 from .rows import Sample, offset_of
@@ -171,7 +171,7 @@ class SurvivalMetrics:
     def result(self, comm: Communicator) -> dict[str, float]:
         rows = comm.concatenate(np.concatenate(self._rows).ravel()).reshape(-1, 4)
         y, risk, weights = map(np.ascontiguousarray, (rows[:, :2], rows[:, 2], rows[:, 3]))
-        return {"concordance": concordance(y, risk, weights)}
+        return {"concordance": concordance(read_survival(y), risk, weights)}
 
 
 def metrics_for(model: Any, final: Any) -> ClassMetrics | NumberMetrics | SurvivalMetrics:

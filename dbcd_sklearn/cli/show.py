@@ -49,7 +49,7 @@ def _summary(model: Any, final: Any) -> Iterator[str]:
         yield "Chosen: " + ", ".join(f"{k}={' '.join(map(_short, v))}" for k, v in values.items())
     if (encoder := parts_of(model)[0]) is not None:
         yield f"Target: {getattr(encoder, 'target_', None)!r}"
-        for role, name in getattr(encoder, "roles_", {}).items():
+        for role, name in encoder.roles_.items():
             yield f"{role.capitalize()}: {name!r}"
         yield from describe(encoder)
     if hasattr(final, "classes_"):

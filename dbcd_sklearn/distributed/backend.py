@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from ..upgrades import set_upgraded_state
 from .communicator import Link
 
 PARTITIONS = ("auto", "samples", "features", "replicated")
@@ -87,8 +88,7 @@ class MPIBackend(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "comm": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"latency": None, "bandwidth": None, **state})
+    __setstate__ = set_upgraded_state
 
 
 def link_of(backend: MPIBackend, one_node: bool) -> Link:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timezone
 from decimal import Decimal
 from functools import cached_property
@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 
 #: The name of missing values.
 MISSING = ""
+#: A model's own way from a value, and the kind that it is stored as, to its exact name.
+Naming = Callable[[Any, str], str]
 
 _CLOCK = r"(?P<{0}>\d\d:\d\d:\d\d)(?:\.(?P<{0}_fraction>\d+))?"
 #: The text in which programs write typed values, where they differ from one another.
@@ -57,11 +59,18 @@ def distinct(column: Any) -> tuple[NDArray[Any], list[Any]]:
     return codes.astype(np.min_scalar_type(len(values))), values
 
 
-def coded(column: Any) -> Coded:
-    """Name the values of a pandas column."""
+def coded(column: Any, naming: Naming | None = None) -> Coded:
+    """Name the values of a pandas column, by `name_of` unless a `naming` is given."""
     codes, values = distinct(column)
     first = next((value for value in values if value is not None), None)
-    return Coded(codes, list(map(name_of, values)), isinstance(first, Number))
+    return Coded(codes, *named(values, "number" if isinstance(first, Number) else "text", naming))
+
+
+def named(values: Iterable[Any], kind: str, naming: Naming | None) -> tuple[list[str], bool]:
+    """Name values that are stored as this `kind`, and tell whether they match as numbers do."""
+    if naming is not None:
+        return [naming(value, kind) for value in values], False
+    return list(map(name_of, values)), kind in ("number", "boolean")
 
 
 def name_of(value: Any) -> str:
@@ -121,20 +130,6 @@ class Places:
         for place in np.flatnonzero(places < 0).tolist() if numeric else ():
             places[place] = self._by_number.get(_as_number(names[place]), -1)
         return places
-
-
-def coded_as_of_old(column: Any) -> Coded:
-    """Name values as a model does that has no `numeric_categories_`: each type in its own way."""
-
-    def name(value: Any) -> str:
-        if isinstance(value, float | np.float32):
-            value = int(value) if float(value).is_integer() else float(value)
-        elif isinstance(value, str) and value.endswith(".0") and value[:-2].lstrip("-").isdecimal():
-            value = value[:-2]
-        return MISSING if value is None else str(value)
-
-    codes, values = distinct(column)
-    return Coded(codes, list(map(name, values)), False)
 
 
 def _microseconds(digits: str | None) -> str:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from sklearn import preprocessing
 
 from ..distributed import Communicator
+from ..matrices.missing import refuse_masked
+from ..upgrades import set_upgraded_state
 from .merging import sum_by_key
 from .step import (
     adopt,
@@ -20,7 +22,6 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
-    set_state_with_defaults,
 )
 
 _Plain = preprocessing.OneHotEncoder
@@ -46,11 +47,12 @@ class OneHotEncoder(preprocessing.OneHotEncoder):
     """
 
     __init__ = init_with_backend(preprocessing.OneHotEncoder)
-    __setstate__ = set_state_with_defaults
+    __setstate__ = set_upgraded_state
 
     def fit(self, X: Any, y: Any = None) -> OneHotEncoder:
         """Learn the categories of each column."""
         if self.backend is None:
+            refuse_masked(X=X)
             return super().fit(X, y)
         with joined(self) as comm:
             split = rows_are_split(self, comm, X, y)

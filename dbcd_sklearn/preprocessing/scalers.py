@@ -12,6 +12,8 @@ from sklearn import clone, preprocessing
 from sklearn.utils.validation import validate_data
 
 from ..distributed import Communicator
+from ..matrices.missing import refuse_masked
+from ..upgrades import set_upgraded_state
 from .step import (
     adopt,
     agree_on_columns,
@@ -22,7 +24,6 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
-    set_state_with_defaults,
 )
 
 _EPS = np.finfo(np.float64).eps
@@ -47,7 +48,7 @@ class StandardScaler(preprocessing.StandardScaler):
     """
 
     __init__ = init_with_backend(preprocessing.StandardScaler)
-    __setstate__ = set_state_with_defaults
+    __setstate__ = set_upgraded_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> StandardScaler:
         """Learn the mean and variance of each column, passing over NaN."""
@@ -58,6 +59,7 @@ class StandardScaler(preprocessing.StandardScaler):
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> StandardScaler:
         """Add these rows to those seen so far."""
         if self.backend is None:
+            refuse_masked(X=X, sample_weight=sample_weight)
             return super().partial_fit(X, y, sample_weight)
         return self._learn(X, y, sample_weight, resume=hasattr(self, "scale_"))
 
@@ -102,7 +104,7 @@ class MaxAbsScaler(preprocessing.MaxAbsScaler):
     """
 
     __init__ = init_with_backend(preprocessing.MaxAbsScaler)
-    __setstate__ = set_state_with_defaults
+    __setstate__ = set_upgraded_state
 
     def fit(self, X: Any, y: Any = None) -> MaxAbsScaler:
         """Learn the largest magnitude in each column, passing over NaN."""
@@ -113,6 +115,7 @@ class MaxAbsScaler(preprocessing.MaxAbsScaler):
     def partial_fit(self, X: Any, y: Any = None) -> MaxAbsScaler:
         """Add these rows to those seen so far."""
         if self.backend is None:
+            refuse_masked(X=X)
             return super().partial_fit(X, y)
         return self._learn(X, y, resume=hasattr(self, "scale_"))
 

@@ -15,10 +15,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn import config_context
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..distributed import Communicator, connect, partition_of, require_same, same_everywhere
+from ..distributed import (
+    Communicator,
+    check_callers,
+    check_plans,
+    connect,
+    partition_of,
+    require_same,
+    same_everywhere,
+)
+from ..matrices.missing import refuse_masked
 from .merging import first_of
 
 #: Ranks whose rows differ nearly always differ within this many, which spares hashing the rest.
@@ -40,11 +48,6 @@ def init_with_backend(parent: Any) -> Callable[..., None]:
     return __init__
 
 
-def set_state_with_defaults(step: Any, state: dict[str, Any]) -> None:
-    """Unpickle a step. Arguments that scikit-learn has gained since then take their defaults."""
-    BaseEstimator.__setstate__(step, type(step)().get_params(deep=False) | state)
-
-
 def options_of(step: Any) -> dict[str, Any]:
     """The arguments that scikit-learn's own class takes."""
     return {name: value for name, value in step.get_params(deep=False).items() if name != "backend"}
@@ -55,6 +58,7 @@ def joined(step: Any) -> Iterator[Communicator]:
     """Open a step's ranks, which must agree on its arguments. An error is raised on all."""
     with connect(step.backend) as comm, config_context(transform_output="default"):
         if comm.size > 1:
+            check_plans(step.backend, comm)
             options = {name: _comparable(name, value) for name, value in options_of(step).items()}
             require_same(comm, {"step": type(step).__name__, **options})
         yield comm
@@ -68,7 +72,18 @@ def _comparable(name: str, value: Any) -> Any:
 
 
 def rows_are_split(step: Any, comm: Communicator, *data: Any) -> bool:
-    """Tell whether the ranks hold different rows, by the rule that the estimators follow."""
+    """Tell whether the ranks hold different rows, by the rule that the estimators follow.
+
+    If they do, the pipeline or search around the step must span them too.
+    """
+    split = _differ(step, comm, data)
+    if split:
+        check_callers(step.backend, comm, "samples")
+    return split
+
+
+def _differ(step: Any, comm: Communicator, data: tuple[Any, ...]) -> bool:
+    refuse_masked(**dict(zip(("X", "y", "sample_weight"), data, strict=False)))
     partition = partition_of(step.backend, comm)
     if comm.size == 1 or partition in ("samples", "features"):
         return partition == "samples"
@@ -122,6 +137,7 @@ def adopt(step: Any, stand_in: Any) -> None:
 
 def is_empty_share(step: Any, X: Any) -> bool:
     """Tell whether X has no rows on a rank of a fitted step, which scikit-learn would refuse."""
+    refuse_masked(X=X)
     if step.backend is None or n_rows_of(X) != 0:
         return False
     check_is_fitted(step)

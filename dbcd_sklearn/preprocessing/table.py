@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..distributed import Communicator, MPIBackend, connect
-from .categories import MISSING, Coded, Places, coded, coded_as_of_old, name_of
+from ..distributed import ONE_RANK, Communicator, MPIBackend, connect
+from ..upgrades import set_upgraded_state
+from .categories import MISSING, Coded, Naming, Places, coded, name_of
 from .features import Features, code_type
 from .merging import sum_by_key
 from .missing import MissingCodes
 from .moments import moments
+from .step import rows_are_split
 from .terms import Terms
 
 #: The arguments that name columns, in the order of their features.
@@ -80,6 +83,15 @@ class TableEncoder(TransformerMixin, BaseEstimator):
            [ 1.,  0.,  1.]])
     """
 
+    # What `dbcd fit` notes of its files, as it is for an encoder that was fitted on a frame.
+    roles_: Mapping[str, str] = MappingProxyType({})
+    header_ = True
+    units_: Mapping[str, str] | None = None
+    marks_: Mapping[str, dict[str, Any]] = MappingProxyType({})
+    spans_: Mapping[str, list[float]] = MappingProxyType({})
+    #: One for each of the `categories`, if they are not named by `name_of`.
+    _namings: Sequence[Naming] = ()
+
     def __init__(
         self,
         numbers: Sequence[str] = (),
@@ -101,11 +113,17 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         self.min_count = min_count
         self.missing = missing
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        defaults = {"min_count": 1, "missing": ()}
-        if "categories_" in state:
-            defaults["pooled_"] = np.zeros(len(state["categories_"]), bool)
-        super().__setstate__(defaults | state)
+    __setstate__ = set_upgraded_state
+
+    def __sklearn_clone__(self) -> TableEncoder:
+        # Without its exposures, a search would fit and score another model.
+        clone: TableEncoder = super().__sklearn_clone__()
+        if self._exposure is not None:
+            clone.roles_ = {"exposure": self._exposure}
+        return clone
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "categories_")
 
     def fit(self, X: Any, y: Any = None) -> TableEncoder:
         """Learn from the rows of all ranks."""
@@ -119,7 +137,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         with connect(self.backend) as comm:
             used = self._check_arguments()
             _check_frame(X, used)
-            if not sum(comm.collect(len(X))):
+            ranks = comm if rows_are_split(self, comm, X) else ONE_RANK
+            if not sum(ranks.collect(len(X))):
                 raise ValueError("There is nothing to learn from: the frame has no rows.")
             numbers, columns = self._numbers(X), [coded(X[name]) for name in self.categories]
             names = [self._without_missing(column.names) for column in columns]
@@ -128,7 +147,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             documents = (self._documents(X[name]) for name in self.texts)
             counts = list(map(Terms.count, terms, documents))
             numeric = [column.numeric for column in columns]
-            new._learn(list(X), [numbers], zip(names, sizes, strict=True), numeric, terms, comm)
+            new._learn(list(X), [numbers], zip(names, sizes, strict=True), numeric, terms, ranks)
+        self.__dict__.pop("_namings", None)
         self.__dict__.update(new.__dict__)
         texts = list(map(Terms.weigh, terms, counts))
         return self._features(numbers, self._codes(columns), texts).plain()
@@ -140,8 +160,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         _check_frame(X, self.feature_names_in_)
-        code = coded if hasattr(self, "numeric_categories_") else coded_as_of_old
-        codes = self._codes([code(X[name]) for name in self.categories])
+        columns = [coded(X[name], self._naming(j)) for j, name in enumerate(self.categories)]
+        codes = self._codes(columns)
         return self._features(self._numbers(X), codes, self._tfidf(X)).plain()
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
@@ -216,6 +236,32 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         self.feature_names_in_ = np.array([name for name in columns if name in used], dtype=object)
         self.n_features_in_ = len(used)
 
+    @property
+    def _exposure(self) -> str | None:
+        return self.roles_.get("exposure")
+
+    def _offset_in(self, X: Any) -> NDArray[np.float64]:
+        """Give the logarithms of a frame's exposures, which the pipeline's model asks for."""
+        name = self._exposure
+        assert name is not None
+        if name not in X.columns:
+            raise ValueError(
+                f"The frame lacks the column {name!r}, which is this model's exposure. Add it, "
+                "with 1 in every row for the rate of one unit."
+            )
+        _check_frame(X, [name])
+        exposures = self._floats(X, name, False)
+        if not (sound := np.isfinite(exposures) & (exposures > 0)).all():
+            row = int(sound.argmin())
+            raise ValueError(
+                f"Column {name!r} is the exposure, so it needs a number above zero in every row. "
+                f"The row at position {row} has {X[name].iloc[row]}."
+            )
+        return np.log(exposures)
+
+    def _naming(self, j: int) -> Naming | None:
+        return self._namings[j] if self._namings else None
+
     def _n_levels(self) -> list[int]:
         sizes = zip(self.categories_, self.pooled_.tolist(), strict=True)
         return [len(values) + pooled for values, pooled in sizes]
@@ -226,8 +272,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def _levels(self, j: int, known: Places, names: list[str], numeric: bool) -> NDArray[Any]:
         """Give each name's feature in the `j`th column of categories, or -1 for none."""
-        was_numeric = hasattr(self, "numeric_categories_") and self.numeric_categories_[j]
-        places = known.of(self._without_missing(names), bool(numeric or was_numeric))
+        numeric = bool(numeric or self.numeric_categories_[j])
+        places = known.of(self._without_missing(names), numeric)
         if self.pooled_[j]:
             places[places < 0] = len(self.categories_[j])
         return places.astype(code_type(self._n_levels()[j], signed=True))
@@ -239,23 +285,25 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         ]
 
     def _numbers(self, X: Any) -> NDArray[np.float64]:
+        numbers = np.empty((len(X), len(self.numbers) + len(self.times)), order="F")
+        for j, name in enumerate([*self.numbers, *self.times]):
+            numbers[:, j] = self._floats(X, name, j >= len(self.numbers))
+        return numbers
+
+    def _floats(self, X: Any, name: str, is_time: bool) -> NDArray[np.float64]:
         import pandas as pd
 
-        numbers = np.empty((len(X), len(self.numbers) + len(self.times)), order="F")
-        codes = MissingCodes(self.missing)
-        for j, name in enumerate([*self.numbers, *self.times]):
-            column, is_time = X[name], j >= len(self.numbers)
-            if codes.names and column.dtype.kind == "O":
-                column = column.astype(object).mask(column.isin(codes.names), None)
-            try:
-                if is_time:
-                    since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-                    column = since.dt.total_seconds()
-                numbers[:, j] = codes.blanked(column.to_numpy(np.float64, na_value=np.nan), is_time)
-            except (ValueError, TypeError) as error:
-                kind = "times" if is_time else "numbers"
-                raise ValueError(f"Column {name!r} does not hold {kind}: {error}") from error
-        return numbers
+        column, codes = X[name], MissingCodes(self.missing)
+        if codes.names and column.dtype.kind == "O":
+            column = column.astype(object).mask(column.isin(codes.names), None)
+        try:
+            if is_time:
+                since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+                column = since.dt.total_seconds()
+            return codes.blanked(column.to_numpy(np.float64, na_value=np.nan), is_time)
+        except (ValueError, TypeError) as error:
+            kind = "times" if is_time else "numbers"
+            raise ValueError(f"Column {name!r} does not hold {kind}: {error}") from error
 
     def _documents(self, column: Any) -> list[str]:
         documents: list[str] = column.astype(object).where(column.notna(), "").map(str).tolist()

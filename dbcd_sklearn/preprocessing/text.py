@@ -14,6 +14,8 @@ from sklearn.feature_extraction import text
 from sklearn.utils.validation import check_array
 
 from ..distributed import ONE_RANK, Communicator, partition_of
+from ..matrices.missing import refuse_masked
+from ..upgrades import set_upgraded_state
 from .merging import sum_by_key
 from .step import (
     adopt,
@@ -25,7 +27,6 @@ from .step import (
     n_rows_of,
     options_of,
     rows_are_split,
-    set_state_with_defaults,
 )
 
 _WEIGHTING = ("norm", "use_idf", "smooth_idf", "sublinear_tf")
@@ -50,11 +51,12 @@ class TfidfTransformer(text.TfidfTransformer, auto_wrap_output_keys=None):  # ty
     """
 
     __init__ = init_with_backend(text.TfidfTransformer)
-    __setstate__ = set_state_with_defaults
+    __setstate__ = set_upgraded_state
 
     def fit(self, X: Any, y: Any = None) -> TfidfTransformer:
         """Learn the inverse document frequencies from counts of terms."""
         if self.backend is None:
+            refuse_masked(X=X)
             return super().fit(X, y)
         with joined(self) as comm:
             _refuse_split_columns(self, comm)
@@ -90,7 +92,7 @@ class TfidfVectorizer(text.TfidfVectorizer):
     """
 
     __init__ = init_with_backend(text.TfidfVectorizer)
-    __setstate__ = set_state_with_defaults
+    __setstate__ = set_upgraded_state
 
     def fit(self, raw_documents: Any, y: Any = None) -> TfidfVectorizer:
         """Learn the vocabulary and its inverse document frequencies."""

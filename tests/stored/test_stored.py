@@ -1,17 +1,20 @@
 """What earlier releases stored still loads, predicts and resumes. `make.py` made the files."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone, is_classifier
 
 import dbcd_sklearn
+from dbcd_sklearn import upgrades
 from dbcd_sklearn.cli import main
 
 HERE = Path(__file__).parent
@@ -63,6 +66,44 @@ def test_a_stored_path_gives_its_models(file):
     path, values = pickle.loads(file.read_bytes()), recorded(file.parent)
     assert_array_equal(path.scores, values["path.scores"])
     assert_allclose(path.model(path.best_index).predict_proba(values["X"]), values["path.best"])
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/offsets/*.pkl")), ids=lambda p: p.stem)
+def test_a_model_that_does_not_record_its_offsets_keeps_an_offset_of_zero(path):
+    stored, values = pickle.loads(path.read_bytes()), recorded(path.parents[1])
+    for each in (stored, pickle.loads(pickle.dumps(stored))):
+        model = each.model(-1) if path.stem == "path" else each
+        predict, X = getattr(model, "predict_proba", model.predict), values["X"]
+        assert_allclose(predict(X), values[f"{path.stem} with zero"], rtol=1e-12)
+        found = predict(X, offset=values["offset"])
+        assert_allclose(found, values[f"{path.stem} with its offset"], rtol=1e-12)
+
+
+def test_a_model_of_a_later_format_is_refused():
+    state = dbcd_sklearn.Lasso().__getstate__() | {"_format": upgrades.PICKLE_FORMAT + 1}
+    with pytest.raises(ValueError, match="Upgrade dbcd-sklearn to load it"):
+        dbcd_sklearn.Lasso().__setstate__(state)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/pipeline.pkl")), ids=lambda p: p.parent.name)
+def test_a_stored_pipeline_predicts_as_it_did(path):
+    model, expected = pickle.loads(path.read_bytes()), recorded(path.parent)["pipeline.predict"]
+    frame = pd.read_parquet(path.parent / "commands" / "train.parquet")
+    assert_allclose(model.predict(frame), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("*/command.json")), ids=lambda p: p.parent.name)
+def test_a_stored_cache_is_used_and_gives_its_model(file, tmp_path, monkeypatch, capsys):
+    for name in ("rows.csv", "model.joblib"):
+        shutil.copy(file.with_name(name), tmp_path)
+    shutil.copytree(file.with_name("cache"), tmp_path / "cache")
+    monkeypatch.chdir(tmp_path)
+    assert not main([*json.loads(file.read_text()), "-v", "-o", "again.joblib"])
+    assert "The files are unchanged" in capsys.readouterr().err
+    for model, tolerance in (("model.joblib", 1e-12), ("again.joblib", 1e-5)):
+        assert not main(["predict", model, "rows.csv", "--method", "predict_proba", "-o", "found"])
+        expected = np.loadtxt(file.with_name("probabilities.txt"))
+        assert_allclose(np.loadtxt("found"), expected, atol=tolerance)
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -132,6 +173,26 @@ def test_a_stored_model_of_every_type_of_column_predicts_as_it_did(path, capsys)
     assert not err
     assert not main(["show", str(path)])
     assert "Texts: 'review'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in TABLE_MODELS if path.stem == "regressor-parquet"],
+    ids=lambda path: path.parts[-3],
+)
+def test_a_stored_model_of_every_type_of_column_can_be_saved_again_and_exported(path, tmp_path):
+    frame = dbcd_sklearn.datasets.load_table(path.with_name("rows.parquet"), "y")[0]
+    again, plain = tmp_path / "again.joblib", tmp_path / "plain.joblib"
+    joblib.dump(joblib.load(path), again)
+    assert not main(["export", str(again), "-o", str(plain)])
+    expected = joblib.load(path).predict(frame)
+    assert_array_equal(joblib.load(again).predict(frame), expected)
+    assert_allclose(joblib.load(plain).predict(frame), expected, atol=1e-6)
+
+    model = joblib.load(again)
+    assert_array_equal(
+        model.fit(frame, expected).predict(frame), clone(model).fit(frame, expected).predict(frame)
+    )
 
 
 def test_a_stored_model_of_a_table_predicts_as_it_did(tmp_path):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ...datasets.shelf import Shelf
 from ...datasets.tables.amounts import is_currency
-from ...datasets.tables.columns import AS_STORED, AS_STORED_OF_OLD
+from ...datasets.tables.columns import AS_STORED
 from ...datasets.tables.reading import as_frame
 from ...datasets.tables.request import Request
 from ...datasets.tables.scan import Scan
@@ -51,7 +51,7 @@ class TableSource:
     ) -> None:
         """`classes` are the model's, or None. For `dbcd predict` the files need no target."""
         self._encoder, self._classes, self._comm = encoder, classes, comm
-        self._scoring, roles = options.command != "predict", getattr(encoder, "roles_", {})
+        self._scoring, roles = options.command != "predict", encoder.roles_
         self._targets = (
             targets if self._scoring or (len(targets) == 1 and "event" not in roles) else []
         )
@@ -71,23 +71,21 @@ class TableSource:
             note(f"not all files have the weights {name!r}, so the rows count alike.")
         self._converted = [name for name in types if name in scan.request.wanted]
         self._stream = TableStream(scan, self._converted)
-        columns, gappy = self._stream.columns, self._with_gaps(types)
         self._levels = {
-            name: Levels(encoder, j, columns[name], name in gappy)
+            name: Levels(encoder, j, self._stream.columns[name])
             for j, name in enumerate(encoder.categories)
         }
         self._left_out = LeftOut(self._targets)
         #: The columns that have a value, and for each of times the rows far from training's.
         self._filled: set[str] = set()
-        self._n_far = dict.fromkeys(getattr(encoder, "spans_", {}), 0)
+        self._n_far = dict.fromkeys(encoder.spans_, 0)
 
     def _types(self) -> dict[str, str]:
         encoder = self._encoder
-        category = AS_STORED if hasattr(encoder, "numeric_categories_") else AS_STORED_OF_OLD
         kinds = {
             **dict.fromkeys(encoder.numbers, "number"),
             **dict.fromkeys(encoder.times, "time"),
-            **dict.fromkeys(encoder.categories, category),
+            **dict.fromkeys(encoder.categories, AS_STORED),
             **dict.fromkeys(encoder.texts, "text"),
         }
         return {
@@ -104,22 +102,14 @@ class TableSource:
             target,
             [name for name in (*types, *self._kept.others) if name != target],
             types | dict.fromkeys(self._kept.others, AS_STORED),
-            spelling_of(options, getattr(encoder, "header_", True)),
+            spelling_of(options, encoder.header_),
             labels=self._classes is not None,
             predicting=not self._scoring,
             lenient=not self._scoring,
             optional=tuple(name for name in optional if name and name not in needed),
             missing=tuple(map(str, encoder.missing)),
-            trained={name: Marks(**each) for name, each in getattr(encoder, "marks_", {}).items()},
+            trained={name: Marks(**each) for name, each in encoder.marks_.items()},
         )
-
-    def _with_gaps(self, types: dict[str, str]) -> set[str]:
-        """Find the typed columns that have a missing value, if the model's names depend on that."""
-        old = [name for name, kind in types.items() if kind == AS_STORED_OF_OLD]
-        typed = [n for n in old if not self._scan.types_of(n) <= {pa.string(), pa.large_string()}]
-        parts = self._scan.batches() if typed else ()
-        mine = {name for part in parts for name in typed if part.columns[name].null_count}
-        return set().union(*self._comm.collect(mine))
 
     def batches(self) -> Iterator[ModelInput]:
         for features, known, y, per_row, kept in self._read():
@@ -212,7 +202,7 @@ class TableSource:
 
     def _check_units(self) -> None:
         """Refuse a unit that is not that of training. A currency may be added or left off."""
-        if not hasattr(self._encoder, "units_"):
+        if self._encoder.units_ is None:
             return
         for name in [*self._encoder.numbers, *self._roles.values()]:
             fitted, found = self._encoder.units_.get(name), self._stream.columns[name].unit
@@ -232,7 +222,7 @@ class TableSource:
         if self._scoring:
             self._left_out.finish(comm)
         filled = set().union(*comm.collect(self._filled))
-        for name, unit in getattr(self._encoder, "units_", {}).items():
+        for name, unit in (self._encoder.units_ or {}).items():
             if unit == "%" and name in filled and not stream.columns[name].unit:
                 note(f"column {name!r} was fitted in '%', so 0.5 without that sign is read as 50%.")
         unseen = comm.sum(np.array([each.n_unseen for each in self._levels.values()], np.int64))

@@ -31,7 +31,10 @@ _OTHER = " other "
 
 
 def plain_encoder(encoder: Any) -> ColumnTransformer:
-    """Fit the steps on two made-up rows, and then give them what the encoder has learnt."""
+    """Fit the steps on two made-up rows, and then give them what the encoder has learnt.
+
+    The logarithm of the exposure, if there is one, follows the encoder's features.
+    """
     codes, n_numbers = MissingCodes(encoder.missing), len(encoder.numbers)
     kinds = {
         "numbers": (np.array(encoder.numbers, object), slice(n_numbers), _as_numbers),
@@ -54,6 +57,9 @@ def plain_encoder(encoder: Any) -> ColumnTransformer:
     rows = {name: ["a", "b"] for name in encoder.feature_names_in_}
     rows |= {name: [0.25, 0.75] for name in encoder.numbers}  # type: ignore[misc]
     rows |= {name: ["2001-02-03", "2001-02-04"] for name in encoder.times}
+    if (exposure := encoder._exposure) is not None:
+        parts.append(("exposure", make_pipeline(*_as_numbers(codes), _step(np.log)), [exposure]))
+        rows[exposure] = [0.25, 0.75]  # type: ignore[list-item]
     whole = ColumnTransformer([part for part in parts if len(part[2])], sparse_threshold=1.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -116,6 +122,10 @@ def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     for text, level in zip(others, levels, strict=True):
         if 0 <= level < len(known):
             lookup[text] = known[level]
+    if encoder._naming(j) is not None:
+        # Such a naming goes by a value's type, which its text does not show.
+        own = {text: n for n in known for each in (n, name_of(n)) for text in _spellings(each)}
+        lookup = own | lookup
     return make_pipeline(
         *_as_text(),
         _call("map", methodcaller("strip", " \t")),

@@ -38,11 +38,8 @@ from .values import without_missing as trimmed
 KINDS = ("number", "time", "text")
 #: Text stays text, and a typed column keeps its type. For categories, which may be of any type.
 AS_STORED = "as stored"
-#: The same, but with decimals, and whole numbers and booleans that have gaps, as floats. Models
-#: without `numeric_categories_` learnt their categories so.
-AS_STORED_OF_OLD = "as stored of old"
 #: The types whose columns are never read as numbers or dates.
-VERBATIM = ("text", AS_STORED, AS_STORED_OF_OLD)
+VERBATIM = ("text", AS_STORED)
 #: What a column is for: "labels" is a target that holds classes.
 Role = Literal["feature", "target", "labels"]
 _EMPTY = {"time": TIME, "text": pa.string()}
@@ -130,8 +127,6 @@ class Column:
 
     def _plain(self, array: Any) -> Any:
         array = array if self._coded and is_coded_text(array.type) else plain(array)
-        if self._wanted == AS_STORED_OF_OLD and pa.types.is_decimal(array.type):
-            return array.cast(pa.float64())
         if self._role == "labels" and kind_of(array.type) == "text":
             # A blank label is missing, as it is in a text file.
             return pc.if_else(pc.equal(pc.utf8_trim(array, " \t"), ""), None, array)
@@ -161,8 +156,6 @@ class Column:
 
     def finish(self, contents: Contents) -> Any:
         """Join the parts, in the type that holds the `contents` of all ranks."""
-        if self._wanted == AS_STORED_OF_OLD and contents.has_nulls:
-            contents = contents._replace(low=0, high=0)
         common = common_type(contents, self._exact)
         chunks = [c for array in self.arrays for c in converted(array, common, self._exact).chunks]
         self.arrays.clear()
@@ -203,7 +196,7 @@ class Column:
         """Decide what the column is, in the words of `kind_of`."""
         stored = {kind_of(kind): file for kind, file in evidence.stored.items()}
         present = evidence.counts["present"]
-        if self._wanted in (AS_STORED, AS_STORED_OF_OLD):
+        if self._wanted == AS_STORED:
             return "text" if present or len(stored) != 1 else next(iter(stored))
         if self._wanted is not None:
             return self._wanted

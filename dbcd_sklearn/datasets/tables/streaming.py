@@ -37,8 +37,8 @@ class ColumnStream:
         #: Whether values other than numbers and times become codes into `distinct`.
         self.may_be_coded = coded and name != request.target and self._wanted in (None, AS_STORED)
         self.distinct = Distinct()
-        #: Whether the last batch was stored as numbers or booleans.
-        self.was_numeric = False
+        #: What the last batch was stored as, in the words of `kind_of`.
+        self.last_kind = "text"
         self._is_verbatim = self._wanted in VERBATIM
         #: The evidence by which batches are converted, and that of the batches so far.
         self.assumed, self._seen = settled, Evidence()
@@ -86,7 +86,7 @@ class ColumnStream:
     def _convert(self, column: Column, evidence: Evidence) -> Any:
         self.contents = self.contents.join(column.convert(evidence))
         (array,) = column.arrays
-        self.was_numeric = kind_of(array.type) in ("number", "boolean")
+        self.last_kind = kind_of(array.type)
         if not self.is_coded:
             return array
         if pa.types.is_nested(array.type) or (

@@ -108,9 +108,6 @@ class GroupLasso(MultiOutputMixin, LinearRegressor):
             return session.problem(self._loss, groups=groups, penalty="sparse_group")
         return session.problem(self._loss, groups=groups, l1_ratio=1.0)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"l1_ratio": 0.0, **state})  # Release 0.1.0 had no such argument.
-
 
 def number_groups(groups: Any, n_features: int) -> Array:
     """Return each feature's group, counted from 0."""
