@@ -1,11 +1,16 @@
-"""Describe the public surface of the installed package as flat facts.
+"""Describe the surface that the user docs show as flat facts.
 
-`python surface.py > surface-VERSION.json` records a release. A recorded file is never rewritten.
+`python surface.py surface-VERSION.json` records a release. Run it with the newest dependencies and
+then with the oldest: a second run drops the facts that are scikit-learn's to change.
 """
 
 import argparse
 import inspect
 import json
+import re
+import sys
+from functools import reduce
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -15,12 +20,13 @@ import dbcd_sklearn
 from dbcd_sklearn.cli import main
 
 POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+DOCS = Path(dbcd_sklearn.__file__).parents[1] / "docs"
 
 
 def describe():
     """Map each fact's name to its value. Adding to the package only adds facts."""
     facts = {"__version__": type(dbcd_sklearn.__version__).__name__}
-    for name, target in _public_names(dbcd_sklearn):
+    for name, target in public_names().items():
         facts |= _callable(name, target)
         if inspect.isclass(target):
             facts |= _members(name, target)
@@ -29,13 +35,35 @@ def describe():
     return facts | _flags("dbcd", _parser())
 
 
-def _public_names(module, prefix=""):
-    for name in module.__all__:
-        target = getattr(module, name)
-        if inspect.ismodule(target):
-            yield from _public_names(target, f"{name}.")
+def public_names():
+    """Map the names in the table of docs/api.md to what they name."""
+    names = re.findall(r"{obj}`~dbcd_sklearn\.([\w.]+)`", (DOCS / "api.md").read_text("utf-8"))
+    return {name: reduce(getattr, name.split("."), dbcd_sklearn) for name in names}
+
+
+def undocumented(facts):
+    """Find the facts about a member, an attribute or an option that no user doc names."""
+    pages = [page for page in DOCS.glob("*.md") if page.stem != "architecture"]
+    text = " ".join(page.read_text("utf-8") for page in [*pages, DOCS.parent / "README.md"])
+    in_pages, targets, found = _words(text), public_names(), set()
+    # The API's page shows each class's docstring, and the command's page refers to `--help`.
+    own = {name: _words(inspect.getdoc(target)) for name, target in targets.items()}
+    commands = _parser()._subparsers._group_actions[0].choices.values()
+    in_help = _words(" ".join(each.format_help() for each in [_parser(), *commands]))
+    for fact in facts:
+        if fact.startswith("dbcd "):
+            words, shown = {word for word in fact.split() if word.startswith("-")}, in_help
         else:
-            yield prefix + name, target
+            name = re.split("[ (]", fact)[0]
+            owner, _, member = name.rpartition(".")
+            words, shown = set() if name in targets else {member}, own.get(owner, set())
+        if words - shown - in_pages:
+            found.add(fact)
+    return found
+
+
+def _words(text):
+    return set(re.findall(r"(?<![\w-])-[\w-]+|\w+", text))
 
 
 def _callable(name, target):
@@ -140,4 +168,9 @@ def _flags(name, parser):
 
 
 if __name__ == "__main__":
-    print(json.dumps(describe(), indent=0))
+    file, facts = Path(sys.argv[1]), describe()
+    earlier = json.loads(file.read_text()) if file.exists() else facts
+    hidden = undocumented(facts)
+    kept = {name: was for name, was in earlier.items() if facts.get(name) == was}
+    kept = {name: was for name, was in kept.items() if name not in hidden}
+    file.write_text(json.dumps(kept, indent=0) + "\n")

@@ -1,4 +1,4 @@
-"""A program written against an earlier release keeps working: the surface only grows."""
+"""A program that follows an earlier release's docs keeps working: what they show only grows."""
 
 import json
 from pathlib import Path
@@ -22,6 +22,14 @@ def test_nothing_public_is_removed_or_changed():
     assert RELEASES
     for release in RELEASES:
         assert broken(release) == {}
+
+
+def test_only_what_the_docs_show_is_held_fixed():
+    for release in RELEASES:
+        assert surface.undocumented(json.loads(release.read_text())) == set()
+    shown = {"Lasso(alpha)", "Lasso.fit(X)", "LassoCV.mse_path_ with 1 target", "dbcd fit --tune"}
+    others = {"Lasso.get_metadata_routing(self)", "solver.Plan requires", "dbcd fit --tuner"}
+    assert surface.undocumented(shown | others) == others
 
 
 @pytest.mark.parametrize(
