@@ -1,7 +1,6 @@
 """Choose `tau`, and score searches so that all ranks pick the same parameters.
 
-A search passes the scorers a fitted estimator of this package, or a `Pipeline` that ends in one.
-Under MPI, every rank must call them together.
+Under MPI, every rank must call the scorers together.
 """
 
 from __future__ import annotations
@@ -9,7 +8,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,13 +17,15 @@ from sklearn.base import clone
 from sklearn.metrics import check_scoring
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
-from .distributed import Communicator, connect, partition_of, same_everywhere
+from .distributed import ONE_RANK, Communicator, backend_in, connect, partition_of, same_data
 from .estimators.base import LinearModel
-from .estimators.data.inputs import read_sample_weight
+from .estimators.data.inputs import read_offset, read_sample_weight
 from .estimators.data.products import multiply
 from .estimators.fitting.session import open_session
+from .estimators.paths.scoring import PREDICTING, call_scorer
 from .matrices.conversion import check_matrix, read_matrix
 from .solver import block_seconds
 from .solver.spec import Array
@@ -58,7 +60,12 @@ def neg_time_to_gap(estimator: Any, X: Any = None, y: Any = None) -> float:
     >>> neg_time_to_gap(Lasso(alpha=0.1).fit(*load_diabetes(return_X_y=True))) < 0
     True
     """
-    model = _final_step(estimator)
+    model = _unwrap(estimator)[1]
+    if not isinstance(model, LinearModel):
+        raise ValueError(
+            "Expected an estimator of dbcd_sklearn, or a Pipeline that ends in one; "
+            f"got {type(model).__name__}."
+        )
     with connect(model.backend) as comm:
         check_is_fitted(model)
         histories = model.history_ if isinstance(model.history_, list) else [model.history_]
@@ -66,23 +73,28 @@ def neg_time_to_gap(estimator: Any, X: Any = None, y: Any = None) -> float:
         return -float(max(comm.collect(seconds)))
 
 
+vars(neg_time_to_gap)["_spans_ranks"] = True
+
+
 def global_scorer(scoring: str | Callable[..., float] | None = None) -> Callable[..., float]:
     """Make a scorer that scores the held-out rows of all ranks together.
 
-    With an ordinary scorer each rank sees only its own rows, so the ranks of a search can pick
-    different parameters. This one gathers predictions and targets, but never X.
+    An ordinary scorer sees only its rank's rows, so a search on split rows refuses it. This one
+    gathers predictions and targets, but never X. The estimator may be a pipeline, a search or
+    another wrapper around one of this package.
 
     Parameters
     ----------
     scoring : str, callable or None, default=None
-        The name of a scikit-learn scorer, or one from `make_scorer`. None is the estimator's own
-        `score`. It must depend on the predictions alone, and not read X or the coefficients.
+        The name of a scikit-learn scorer, or a scorer. None is the estimator's own `score`. A
+        scorer gets the last step of any pipeline, and an X that only this model can read.
 
     Returns
     -------
     callable
-        `scorer(estimator, X, y, sample_weight=None)`, which takes X and y partitioned as `fit`
-        does, and gives all ranks the same number. It also works in one process.
+        `scorer(estimator, X, y, sample_weight=None, offset=None)`, which takes them partitioned as
+        `fit` does, and gives all ranks the same number. It also works in one process. Under
+        metadata routing it requests the weights and the offsets.
 
     Examples
     --------
@@ -107,34 +119,55 @@ def global_scorer(scoring: str | Callable[..., float] | None = None) -> Callable
 class _GlobalScorer:
     scoring: str | Callable[..., float] | None
 
-    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        model = _final_step(estimator)
-        with connect(model.backend) as comm:
-            check_is_fitted(model)
-            y = np.asarray(y)
-            weights = read_sample_weight(sample_weight, len(y))
-            partition = partition_of(model.backend, comm)
-            if partition == "features":
-                scores = _scores_of_columns(comm, model, _transform(estimator, X))
-            elif len(y):
-                scores = model._scores(_transform(estimator, X))
-            else:
-                scores = np.empty((0, *model.coef_.shape[:-1]))
-            if len(scores) != len(y):
-                raise ValueError(f"X has {len(scores)} rows, but y has {len(y)}.")
-            scores = scores.reshape(len(y), len(np.atleast_2d(_dense_coef(model))))
-            if partition == "samples" or (
-                partition == "auto" and not same_everywhere(comm, (scores, y))
-            ):
-                scores, y = _all_rows(comm, scores), _all_rows(comm, y)
-                if any(comm.collect(weights is not None)):
-                    weights = _all_rows(comm, _required(weights))
+    _spans_ranks = True
 
-            stand_in = _identity_model(model, scores.shape[1])
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> float:
+        steps, model, scoring = _unwrap(estimator, self.scoring)
+        backend = backend_in(model)
+        with connect(backend) as comm:
+            check_is_fitted(model)
+            y, partition = np.asarray(y), partition_of(backend, comm)
+            weights, offset = read_sample_weight(sample_weight, len(y)), read_offset(offset, len(y))
+            split = partition == "samples" or (
+                partition == "auto" and not (same_data(comm, y) and same_data(comm, X))
+            )
+            row_comm = comm if split else ONE_RANK
+            for step in steps if len(y) else ():
+                X = step.transform(X)
+            twin = _twin(model, X, len(y), row_comm, comm if partition == "features" else ONE_RANK)
+            y = _all_rows(row_comm, y)
+            weights = _all_or_none(row_comm, weights, "sample_weight")
+            offset = _all_or_none(row_comm, offset, "offset")
+
             options = {} if weights is None else {"sample_weight": weights}
-            score = check_scoring(stand_in, self.scoring)(stand_in, scores, y, **options)
+            scorer = check_scoring(twin, scoring)
+            score = call_scorer(scorer, twin, _HeldOutRows(), y, offset, options)
             # Ranks on unlike processors can differ in the last bit, and so break ties apart.
             return comm.collect(float(score))[0]
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask for the offsets, and for the weights unless the scorer has said otherwise."""
+        stated = get_routing_for_object(self.scoring if callable(self.scoring) else None)
+        weights = stated.score.requests.get("sample_weight") if hasattr(stated, "score") else None
+        request = MetadataRequest(owner="global_scorer")
+        request.score.add_request(param="offset", alias=True)
+        request.score.add_request(param="sample_weight", alias=True if weights is None else weights)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """A search asks this of each of several scorers."""
+        return True
+
+
+class _HeldOutRows:
+    """What a scorer gets as X. It can only be handed to the model, since X is never gathered."""
+
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError("Under global_scorer, a scorer can pass X to the model but not read it.")
+
+    __getitem__ = __len__ = __array__
 
 
 def measure_tau(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> Bunch:
@@ -193,25 +226,21 @@ def measure_tau(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> Bu
     )
 
 
-def _final_step(estimator: Any) -> Any:
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[-1]
-    if not isinstance(estimator, LinearModel):
-        raise ValueError(
-            "Expected an estimator of dbcd_sklearn, or a Pipeline that ends in one; "
-            f"got {type(estimator).__name__}."
-        )
-    return estimator
-
-
-def _transform(estimator: Any, X: Any) -> Any:
-    """Take X through the steps before the model."""
-    while isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            if step is not None and step != "passthrough":
-                X = step.transform(X)
-        estimator = estimator[-1]
-    return X
+def _unwrap(estimator: Any, scoring: Any = None) -> tuple[list[Any], Any, Any]:
+    """Look through pipelines and searches for the steps, the model, and what to score it by."""
+    steps = []
+    while True:
+        if isinstance(estimator, Pipeline):
+            steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            if scoring is None and estimator.scoring is not None:
+                own = estimator.scorer_
+                scoring = own[estimator.refit] if isinstance(own, dict) else own
+                scoring = scoring.scoring if isinstance(scoring, _GlobalScorer) else scoring
+            estimator = estimator.best_estimator_
+        else:
+            return steps, estimator, scoring
 
 
 def _dense_coef(model: Any) -> Array:
@@ -231,22 +260,44 @@ def _scores_of_columns(comm: Communicator, model: Any, X: Any) -> Array:
     return scores
 
 
-def _required(weights: Array | None) -> Array:
-    if weights is None:
-        raise ValueError("Pass sample_weight on all ranks or on none.")
-    return weights
+def _all_or_none(comm: Communicator, values: Array | None, name: str) -> Array | None:
+    if len(set(comm.collect(values is None))) > 1:
+        raise ValueError(f"Pass {name} on all ranks or on none.")
+    return None if values is None else _all_rows(comm, values)
 
 
 def _all_rows(comm: Communicator, rows: Array) -> Array:
-    if any(comm.collect(rows.dtype.hasobject)):
+    """Join the ranks' rows. A rank without any need not know their shape."""
+    shapes, objects = zip(*comm.collect((rows.shape, rows.dtype.hasobject)), strict=True)
+    if any(objects):
         return np.concatenate([part for part in comm.collect(rows) if len(part)])
-    return comm.concatenate(rows.ravel()).reshape(-1, *rows.shape[1:])
+    return comm.concatenate(rows.ravel()).reshape(-1, *max(shapes)[1:])
 
 
-def _identity_model(model: Any, n_scores: int) -> Any:
-    """Make a twin of the model that takes its linear scores as X, and so predicts the same."""
+def _twin(
+    model: Any, X: Any, n_rows: int, row_comm: Communicator, column_comm: Communicator
+) -> Any:
+    """Copy a model so that, whatever it is given, it predicts the rows of all ranks' X."""
+
+    def gathering(method: Callable[..., Any]) -> Callable[..., Array]:
+        @wraps(method)
+        def call(_: Any) -> Array:
+            if column_comm.size > 1:
+                found = _scores_of_columns(column_comm, model, X)
+            else:
+                found = np.asarray(method(X)) if n_rows else np.empty(0)
+            if len(found) != n_rows:
+                raise ValueError(f"X has {len(found)} rows, but y has {n_rows}.")
+            return _all_rows(row_comm, found).copy()
+
+        return call
+
+    is_linear = isinstance(model, LinearModel)
+    if column_comm.size > 1 and not is_linear:
+        raise ValueError(f"{type(model).__name__} cannot predict from one rank's columns.")
     twin = copy.copy(model)
-    vars(twin).pop("feature_names_in_", None)
-    twin.coef_ = np.ones(1) if model.coef_.ndim == 1 else np.eye(n_scores)
-    twin.intercept_, twin.n_features_in_ = 0.0, n_scores
+    # All that a linear model predicts comes from its scores, also with an offset.
+    for name in ["_scores"] if is_linear else PREDICTING:
+        if hasattr(model, name):
+            vars(twin)[name] = gathering(getattr(model, name))
     return twin

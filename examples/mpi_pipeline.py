@@ -1,4 +1,4 @@
-"""A pipeline on split rows: three right ways to scale, and one that is silently wrong.
+"""A pipeline on split rows: three right ways to scale, and one that is refused.
 
 Run it with `mpirun -n 4 python examples/mpi_pipeline.py`.
 """
@@ -32,10 +32,15 @@ candidates = {
     "a scaler with a backend": pipeline(StandardScaler(backend="mpi"), backend="mpi"),
     "standardize=True": pipeline(standardize=True, backend="mpi"),
     "one shared scaler": pipeline(FrozenEstimator(shared), backend="mpi"),
-    "a scaler on each rank": pipeline(preprocessing.StandardScaler(), backend="mpi"),
 }
 for model in candidates.values():
     model.fit(X[rows], y[rows])
+
+try:
+    pipeline(preprocessing.StandardScaler(), backend="mpi").fit(X[rows], y[rows])
+except ValueError as error:  # Each rank's scaler has learnt other means.
+    if world.rank == 0:
+        print(f"A scaler on each rank is refused. {error}")
 
 if world.rank == 0:
     expected = pipeline(preprocessing.StandardScaler()).fit(X, y).decision_function(X)

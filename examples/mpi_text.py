@@ -56,7 +56,6 @@ search = GridSearchCV(
     {"columns__tfidfvectorizer__min_df": [1, 3], "model__C": [3, 30]},
     scoring=global_scorer("accuracy"),  # Over all ranks' rows, so that all pick the same.
     cv=KFold(3, shuffle=True, random_state=0),
-    error_score="raise",
 ).fit(X_train, y_train)
 accuracy = search.score(X_test, y_test)
 

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sharing import assert_same_on_all, make_data, own, share
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import Ridge
-from sklearn.metrics import check_scoring
-from sklearn.model_selection import GridSearchCV, PredefinedSplit
+from sklearn.metrics import check_scoring, mean_poisson_deviance
+from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_validate
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 
@@ -20,6 +23,8 @@ from dbcd_sklearn import (
     LassoCV,
     LinearSVC,
     MPIBackend,
+    PathSearchCV,
+    PoissonRegressor,
     SparseLogisticRegression,
 )
 from dbcd_sklearn.tuning import global_scorer, measure_tau, neg_time_to_gap
@@ -79,6 +84,53 @@ def test_a_search_on_split_samples_equals_the_one_process_search(world):
     assert search.best_params_ == expected.best_params_
     assert_same_on_all(world, scores, search.best_estimator_[-1].coef_)
     assert pickle.loads(pickle.dumps(search)).best_params_ == search.best_params_
+
+
+@pytest.mark.parametrize("world", [4])
+def test_wrappers_are_scored_on_all_rows(world):
+    (X, y), ranks = make_data("tall"), MPIBackend(world)
+    lasso, labels = Lasso(0.05, backend=ranks), np.arange(len(y)) % 3
+    target = TransformedTargetRegressor(lasso, func=np.arcsinh, inverse_func=np.sinh)
+    search = PathSearchCV(lasso, scoring="neg_mean_absolute_error")
+    for model, values, scoring in [
+        (target, y, None),
+        (make_pipeline(Normalizer(), search), y, None),
+        (OneVsRestClassifier(SparseLogisticRegression(backend=ranks)), labels, "neg_log_loss"),
+    ]:
+        expected = check_scoring(model, scoring)(model.fit(X, values), X, values)
+        assert_allclose(global_scorer(scoring)(model, *share(world, "auto", X, values)), expected)
+
+
+def test_a_scorer_reads_the_true_coefficients_and_never_a_false_X():
+    X, y = make_data("tall")
+    model = Lasso(0.3).fit(X, y)
+    assert global_scorer(lambda model, X, y: model.coef_.sum())(model, X, y) == model.coef_.sum()
+    with pytest.raises(TypeError, match="not read it"):
+        global_scorer(lambda model, X, y: X[:, 0].sum())(model, X, y)
+
+
+def test_offsets_and_weights_reach_the_score(world):
+    rng = np.random.default_rng(0)
+    X, offset, weights = rng.normal(size=(90, 3)), rng.normal(size=90), rng.random(90)
+    y, folds = rng.poisson(np.exp(X[:, 0] + offset)), np.arange(90) % 2
+    model, expected = PoissonRegressor(alpha=0.01, tol=1e-10), []
+    for test in (folds == 0, folds == 1):
+        model.fit(X[~test], y[~test], weights[~test], offset[~test])
+        means = np.exp(X[test] @ model.coef_ + model.intercept_ + offset[test])
+        deviance = mean_poisson_deviance(y[test], means, sample_weight=weights[test])
+        expected.append((model.score(X[test], y[test], weights[test], offset[test]), -deviance))
+
+    X, y, offset, weights, folds = share(world, "samples", X, y, offset, weights, folds)
+    scoring = {"d2": global_scorer(), "loss": global_scorer("neg_mean_poisson_deviance")}
+    with config_context(enable_metadata_routing=True):
+        model.set_params(backend=MPIBackend(world)).set_fit_request(sample_weight=True)
+        params = {"offset": offset, "sample_weight": weights}
+        found = cross_validate(
+            model, X, y, scoring=scoring, cv=PredefinedSplit(folds), params=params
+        )
+    assert_allclose(np.c_[found["test_d2"], found["test_loss"]], expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="offset="):
+        global_scorer()(model, X, y)
 
 
 @pytest.mark.parametrize("world", [2])

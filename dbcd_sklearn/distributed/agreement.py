@@ -35,59 +35,64 @@ def partition_of(backend: object, comm: Communicator) -> str:
     return "replicated" if comm.size == 1 else as_backend(backend).partition
 
 
-def resolve_partition(backend: object, comm: Communicator, X: Any, y: Any) -> str:
-    """Say what the ranks hold, "samples", "features" or "replicated", and check that they do.
+def infer_partition(comm: Communicator, X: Any, y: Any, rows_are_split: bool) -> str:
+    """Say what "auto" means for this data: "samples" or "replicated".
 
     X is read only if nothing cheaper settles the matter, and then as plain bytes, so its indices
-    need not be valid.
+    need not be valid. If the caller knows that `rows_are_split`, equal targets are chance.
     """
-    partition = partition_of(backend, comm)
-    if comm.size == 1:
-        return partition
-    y = np.asarray(y)
     shapes, target_shapes = zip(*comm.collect((X.shape, y.shape)), strict=True)
-    if partition == "auto":
-        as_long = len(set(target_shapes)) == 1
-        same_X = as_long and len(set(shapes)) == 1 and _same_matrix(comm, X)
-        if same_X and same_everywhere(comm, y):
-            return "replicated"
-        if same_X:
-            raise ValueError(
-                "The ranks passed the same X but a different y, which is ambiguous. If each holds "
-                "all the data, make y equal to the last bit, as by a broadcast. Use "
-                "MPIBackend(partition='samples') if each holds its own rows."
-            )
-        if as_long and (same_everywhere(comm, y) or _nearly_same(comm, y)):
-            raise ValueError(
-                "The ranks passed the same y, but for any rounding, and a different X, which is "
-                "ambiguous. Use MPIBackend(partition='features') if each holds its own columns, "
-                "or MPIBackend(partition='samples') if each holds its own rows."
-            )
-        partition = "samples"
+    as_long = len(set(target_shapes)) == 1
+    same_X = as_long and len(set(shapes)) == 1 and same_data(comm, X)
+    if same_X and same_everywhere(comm, y):
+        return "replicated"
+    if same_X:
+        raise ValueError(
+            "The ranks passed the same X but a different y, which is ambiguous. If each holds "
+            "all the data, make y equal to the last bit, as by a broadcast. Use "
+            "MPIBackend(partition='samples') if each holds its own rows."
+        )
+    if as_long and not rows_are_split and (same_everywhere(comm, y) or _nearly_same(comm, y)):
+        raise ValueError(
+            "The ranks passed the same y, but for any rounding, and a different X, which is "
+            "ambiguous. Use MPIBackend(partition='features') if each holds its own columns, "
+            "or MPIBackend(partition='samples') if each holds its own rows."
+        )
+    return "samples"
 
+
+def check_partition(partition: str, comm: Communicator, X: Any, y: Any) -> None:
+    """Check that the ranks hold what the partition says."""
+    shapes, target_shapes = zip(*comm.collect((X.shape, y.shape)), strict=True)
     rule = f"With partition='{partition}', all ranks must pass the same"
     if partition != "features":
         _require_equal([shape[1] for shape in shapes], f"{rule} number of features")
     if partition == "samples":
         _require_equal([shape[1:] for shape in target_shapes], f"{rule} shape of each row of y")
-        return partition
+        return
     _require_equal([shape[0] for shape in shapes], f"{rule} number of samples")
-    _require_equal(comm.collect(_describe(y)), f"{rule} y")
+    _require_equal(comm.collect(describe(y)), f"{rule} y")
     if partition == "replicated":
-        _require_equal(comm.collect(_describe(X)), f"{rule} X, stored in the same way")
-    return partition
+        _require_equal(comm.collect(describe(X)), f"{rule} X, stored in the same way")
 
 
 def same_everywhere(comm: Communicator, value: Any) -> bool:
     """Tell whether all ranks hold this same value."""
-    return len(set(comm.collect(_describe(value)))) == 1
+    return len(set(comm.collect(describe(value)))) == 1
 
 
-def _same_matrix(comm: Communicator, X: Any) -> bool:
-    """Compare a sample first, which tells most shards apart without a pass over them."""
-    parts = (X.data, X.indices) if sp.issparse(X) else getattr(X, "stored_arrays", (X,))
-    samples = [part[:: len(part) // _SAMPLED + 1] for part in parts]
-    return same_everywhere(comm, samples) and same_everywhere(comm, X)
+def same_data(comm: Communicator, data: Any) -> bool:
+    """Like `same_everywhere`, but a sample tells most shares apart without a pass over them."""
+    if sp.issparse(data):
+        parts = [getattr(data, name, None) for name in ("data", "indices")]
+    else:
+        parts = getattr(data, "stored_arrays", [data])
+    samples = [
+        getattr(part, "iloc", part)[:: len(part) // _SAMPLED + 1]
+        for part in parts
+        if isinstance(part, list) or getattr(part, "shape", ())
+    ]
+    return same_everywhere(comm, samples) and same_everywhere(comm, data)
 
 
 def _nearly_same(comm: Communicator, y: Any) -> bool:
@@ -118,13 +123,13 @@ def _describe_all(arguments: Mapping[str, Any]) -> dict[str, str]:
         if isinstance(value, MPIBackend):
             options = value.get_params(deep=False)
             del options["comm"]
-            described |= {f"{name}__{key}": _describe(option) for key, option in options.items()}
+            described |= {f"{name}__{key}": describe(option) for key, option in options.items()}
         else:
-            described[name] = _describe(value)
+            described[name] = describe(value)
     return described
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     """Put a value into a short text that is equal in two processes if the values are."""
     if isinstance(value, np.generic):
         return repr(value.item())
@@ -139,12 +144,12 @@ def _describe(value: Any) -> str:
         array = np.asarray(value)
         return f"an array of shape {array.shape} with checksum {_checksum(array)}"
     if isinstance(value, np.random.RandomState):
-        return f"a RandomState with checksum {_text_checksum(_describe(value.get_state()))}"
+        return f"a RandomState with checksum {_text_checksum(describe(value.get_state()))}"
     if isinstance(value, Mapping):
-        items = sorted(f"{_describe(key)}: {_describe(item)}" for key, item in value.items())
+        items = sorted(f"{describe(key)}: {describe(item)}" for key, item in value.items())
         return _shortened("{" + ", ".join(items) + "}")
     if isinstance(value, list | tuple):
-        return _shortened("[" + ", ".join(map(_describe, value)) + "]")
+        return _shortened("[" + ", ".join(map(describe, value)) + "]")
     return _shortened(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)))
 
 

@@ -16,6 +16,7 @@ from .communicator import ONE_RANK, Communicator
 from .cores import own_cores
 from .launcher import fewest_ranks
 from .ranks import MPICommunicator
+from .surroundings import repeat_refusal
 from .wire import wait
 
 #: The open connections, outermost first, each with the communicator that it duplicates.
@@ -31,6 +32,7 @@ def connect(backend: object) -> AbstractContextManager[Communicator]:
 
 @contextmanager
 def _connect(backend: MPIBackend) -> Iterator[Communicator]:
+    repeat_refusal()
     mpi = _start_mpi()
     parent = _parent(mpi, backend)
     if parent.Get_size() == 1:

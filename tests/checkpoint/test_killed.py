@@ -37,9 +37,10 @@ def test_resuming_after_a_signal(rank_pool, tmp_path, signal_name, period):
 def test_the_pipeline_example_equals_the_one_process_model():
     result = mpirun(2, [HERE.parents[1] / "examples" / "mpi_pipeline.py"])
     assert result.returncode == 0, result.stderr
-    lines = dict(line.rsplit(maxsplit=1) for line in result.stdout.splitlines()[1:])
+    refusal, _, *others = result.stdout.splitlines()
+    lines = dict(line.rsplit(maxsplit=1) for line in others)
     difference = {name.split(",")[0]: float(value) for name, value in lines.items()}
     assert difference["a scaler with a backend"] < 1e-3
     assert difference["standardize=True"] < 1e-3
     assert difference["one shared scaler"] < 1e-3
-    assert difference["a scaler on each rank"] > 1
+    assert "'standardscaler' (StandardScaler)" in refusal

@@ -13,15 +13,18 @@ from scipy import sparse
 
 from ...checkpoint import Checkpoints
 from ...distributed import (
+    check_plans,
     connect,
+    partition_of,
+    refuse_overlap,
     require_same,
     resolve_partition,
     thread_budget,
-    warn_of_steps_without_backend,
 )
 from ...distributed.communicator import Communicator
 from ...kernels.runtime import has_openmp
 from ...matrices.conversion import read_matrix
+from ...matrices.missing import refuse_masked
 from ...solver import Dataset
 from ...solver.spec import Array, Problem, Settings
 from ..arguments import Rule, check_arguments, is_integer
@@ -131,6 +134,7 @@ def open_session(request: FitRequest) -> Iterator[Session]:
 
 def _prepare(request: FitRequest, comm: Communicator) -> Session:
     arguments, hooks = request.arguments, request.hooks
+    refuse_masked(**arguments, y=request.y)
     check_arguments(request.owner, arguments, request.rules)
     if hooks is not None:
         hooks.begin()
@@ -150,10 +154,9 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
 
     partition = "replicated"
     if comm.size > 1:
+        check_plans(request.backend, comm)
         require_same(comm, {"estimator": request.owner, **_comparable(arguments)})
         partition = resolve_partition(request.backend, comm, X, y)
-        if partition == "samples":
-            warn_of_steps_without_backend()
         per_row = {"sample_weight": sample_weight, "offset": offset}
         names = _agree_on_input(comm, partition, X, y, per_row, names)
         seeds, singles, watchers = zip(
@@ -170,6 +173,8 @@ def _prepare(request: FitRequest, comm: Communicator) -> Session:
             stacklevel=1,
         )
     data = Dataset(X, comm, partition, settings.n_threads)
+    if partition == "samples" and partition_of(request.backend, comm) == "auto":
+        refuse_overlap(comm, X, y)
     if sample_weight is not None:
         with np.errstate(over="ignore"):
             total = data.sample_comm.sum(np.array([sample_weight.sum()]))[0]
