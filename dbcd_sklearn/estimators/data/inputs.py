@@ -14,6 +14,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
+from ...matrices.missing import refuse_missing
 from ...solver.spec import Array
 
 
@@ -30,6 +31,7 @@ def read_feature_names(X: Any) -> Array | None:
 def read_floats(values: Any, name: str) -> Array:
     """Return finite numbers as a contiguous float64 array of the same shape."""
     if not (type(values) is np.ndarray and values.dtype.kind in "fiub"):
+        refuse_missing(values, name)
         try:
             values = check_array(
                 values,
