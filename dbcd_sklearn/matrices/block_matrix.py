@@ -10,9 +10,11 @@ from scipy import sparse
 
 from ..kernels.storage import outputs, packing
 from ..kernels.storage.blocks import Array, Codes, arrays_of, csr_view, row_view
-from ..kernels.storage.inspection import check_block, check_mapping
+from ..kernels.storage.inspection import check_block, check_mapping, without_duplicates
 from ..kernels.storage.joined import matrix_of, rows_of
 from ..kernels.storage.matrix import Matrix
+from .missing import refuse_masked
+from .pickling import put_together, taken_apart
 
 
 class BlockMatrix:
@@ -55,6 +57,9 @@ class BlockMatrix:
     def __repr__(self) -> str:
         return f"<compact matrix of shape {self.shape} in {self.nbytes:,} bytes>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, taken_apart(self.blocks)
+
     def __array__(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError(
             "A compact matrix is not an array, and only the estimators of dbcd_sklearn read it. "
@@ -68,6 +73,7 @@ class BlockMatrix:
 
     def __matmul__(self, other: Any) -> Array:
         """Multiply by a vector, or by a matrix, in float64."""
+        refuse_masked(factor=other)
         factor = np.asarray(other.toarray() if sparse.issparse(other) else other)
         if factor.dtype.kind not in "fiub":
             raise TypeError(f"A compact matrix multiplies real numbers, not {factor.dtype}.")
@@ -79,7 +85,7 @@ class BlockMatrix:
     def tocsr(self) -> Any:
         """Return a copy as a `scipy.sparse.csr_array` of type `dtype`, with no stored zeros."""
         self._check()
-        rows = rows_of(self.blocks)
+        rows = rows_of(without_duplicates(self.blocks))
         index_type = packing.index_type(max(rows.nnz, rows.length))
         values, indices = packing.flatten(rows, index_type)
         if not rows.index_bytes:
@@ -95,6 +101,10 @@ class BlockMatrix:
             check_block(block, 1, finite=False)
 
 
+def _unpickled(*parts: Any) -> BlockMatrix:
+    return BlockMatrix(put_together(*parts))
+
+
 def blocks_of(X: Any) -> tuple[Any, ...]:
     """The blocks of any X that `read_matrix` returns."""
     return X.blocks if isinstance(X, BlockMatrix) else (X,)
@@ -102,13 +112,13 @@ def blocks_of(X: Any) -> tuple[Any, ...]:
 
 def product(blocks: Sequence[Any], factor: Array, transposed: bool = False) -> Array:
     """`X @ factor` or `X.T @ factor` for checked blocks, with no copy of them."""
-    matrix = matrix_of(blocks)
+    matrix = matrix_of(without_duplicates(blocks))
     return _product(matrix.transposed() if transposed else matrix, factor)
 
 
 def product_of_rows(blocks: Sequence[Any], rows: Array, factor: Array) -> Array:
     """`X[rows] @ factor` for checked blocks and the numbers of some rows, with no copy of those."""
-    matrix = matrix_of(blocks)
+    matrix = matrix_of(without_duplicates(blocks))
     if not matrix.by_rows:
         return _product(matrix, factor)[rows]
     return _product(Matrix(matrix.lines.take(np.ascontiguousarray(rows, np.int64)), True), factor)
@@ -136,6 +146,7 @@ def _read_rows(key: Any, n_rows: int) -> Array | slice:
     if isinstance(key, slice):
         start, stop, step = key.indices(n_rows)
         return slice(start, max(start, stop)) if step == 1 else np.arange(start, stop, step)
+    refuse_masked(rows=key)
     rows = np.asarray(key)
     if rows.dtype == bool:
         if rows.shape != (n_rows,):

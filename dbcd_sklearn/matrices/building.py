@@ -13,6 +13,7 @@ from ..kernels.storage.blocks import Array, Codes
 from ..kernels.storage.inspection import check_codes, check_mapping
 from .block_matrix import BlockMatrix, blocks_of
 from .conversion import read_matrix
+from .missing import has_masked, refuse_masked
 
 #: The kernels number a compact matrix's columns in 32 bits.
 MOST_COLUMNS = 2**31 - 1
@@ -65,7 +66,7 @@ def one_hot(codes: ArrayLike, n_levels: int | ArrayLike | None = None) -> BlockM
 
 
 def _read_codes(codes: ArrayLike) -> Array:
-    if np.ma.is_masked(codes):
+    if has_masked(codes):
         raise ValueError("codes has masked entries. Fill them with -1, which sets no column.")
     array = np.asarray(codes)
     if array.size and array.dtype.kind not in "iu":
@@ -81,6 +82,7 @@ def _read_codes(codes: ArrayLike) -> Array:
 
 
 def _read_levels(n_levels: Any, n_fields: int) -> tuple[int, ...]:
+    refuse_masked(n_levels=n_levels)
     levels = np.asarray(n_levels)
     if levels.size and (levels.dtype.kind not in "iu" or levels.min() < 0):
         raise ValueError(f"n_levels must be whole numbers that are not negative, not {n_levels!r}.")
@@ -108,7 +110,7 @@ def hstack(blocks: Iterable[Any]) -> BlockMatrix:
     blocks : sequence of arrays, memory maps, sparse matrices and compact matrices
         Each has two dimensions and the same number of rows. Arrays, CSR and CSC of float64,
         float32, int8, uint8 or bool are not copied. Other types are converted to float64, and
-        other sparse formats to CSR.
+        other sparse formats to CSR. Entries that a sparse block stores for one cell add up.
 
     Returns
     -------

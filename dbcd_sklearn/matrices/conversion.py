@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_array
 from ..kernels.storage.blocks import Array, mapped_file
 from ..kernels.storage.inspection import check_block, check_mapping
 from .block_matrix import BlockMatrix, blocks_of
+from .missing import refuse_missing
 
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 _VALUES = (*_FLOATS, np.dtype(np.int8), np.dtype(np.uint8))
@@ -46,6 +47,7 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
             raise ValueError(f"X must have at least one row and column; its shape is {X.shape}.")
         return X
     if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype in _VALUES):
+        refuse_missing(X, "X")
         least = 0 if may_be_empty else 1
         X = check_array(
             # A data frame without columns has no dtype for check_array to go by.
@@ -104,7 +106,7 @@ def _read_sparse(X: Any) -> Any:
         raise ValueError(f"X must hold real numbers, not {X.dtype}.")
     if X.format not in ("csr", "csc"):
         _check_convertible(X)
-        X = X.tocsr()
+        X = _as_csr(X)
     if X.indices.dtype.kind not in "iu" or X.indptr.dtype.kind not in "iu":
         raise ValueError("The indices of a sparse X must be integers.")
     if X.dtype == bool:
@@ -121,6 +123,16 @@ def _read_sparse(X: Any) -> Any:
             result = copy.copy(result)
             setattr(result, name, np.array(part, dtype=dtype))
     return result
+
+
+def _as_csr(X: Any) -> Any:
+    """SciPy sums a COO matrix's duplicates in their own type, which integers may overflow."""
+    rows = X.tocsr()
+    if X.format != "coo" or X.dtype.kind == "f" or rows.nnz == X.nnz:
+        return rows
+    wide = copy.copy(X)
+    wide.data = X.data.astype(np.float64)
+    return wide.tocsr()
 
 
 def _check_convertible(X: Any) -> None:

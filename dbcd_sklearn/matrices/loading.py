@@ -7,13 +7,14 @@ import json
 import os
 import re
 import zlib
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..distributed import ONE_RANK, Communicator, MPIBackend, connect, require_same
-from ..kernels.storage.blocks import Array, Codes, csr_view, mapped_file
+from ..kernels.storage.blocks import Array, Codes, csr_view
 from .block_matrix import BlockMatrix
 from .building import MOST_COLUMNS
 from .conversion import check_matrix
@@ -66,9 +67,9 @@ class Folder(NamedTuple):
 def read_folder(folder: str | os.PathLike[str], comm: Communicator = ONE_RANK) -> Folder:
     """Do the work of `load`. The ranks of `comm` share the rows, and the checking."""
     path = Path(folder, MANIFEST)
-    manifest = _read_manifest(path)
     try:
-        whole = _describe(manifest, path.parent, comm)
+        with ExitStack() as stack:
+            whole = _describe(*_open_current(path, comm, stack), comm)
     except (KeyError, TypeError, AttributeError, _ManifestError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {cause}.") from None
@@ -89,6 +90,32 @@ class _ManifestError(Exception):
 def _require(holds: bool, fault: str) -> None:
     if not holds:
         raise _ManifestError(fault)
+
+
+def _open_current(
+    path: Path, comm: Communicator, stack: ExitStack
+) -> tuple[dict[str, Any], BinaryIO]:
+    """Return the manifest and its open data file, of the same save on all ranks.
+
+    A save may come between the reading of the one and the opening of the other, or between two
+    ranks. So a mismatch is a fault only if a second look finds the same.
+    """
+    before = None
+    while True:
+        manifest, file = _read_manifest(path), None
+        name, contents = manifest["file"]["name"], [manifest["shape"], manifest["file"]["crc32"]]
+        _require(bool(re.fullmatch(DATA_NAME, name)), "it names no data file")
+        with suppress(FileNotFoundError):
+            file = stack.enter_context(open(path.with_name(name), "rb"))
+        seen = comm.collect((name, file is not None, json.dumps(contents)))
+        if seen == before or all(found and own == seen[0][2] for _, found, own in seen):
+            break
+        before = seen
+        stack.close()
+    require_same(comm, {"the saved matrix": contents})
+    if file is None:
+        raise ValueError(f"The matrix in {path.parent} is damaged: its file {name} is missing.")
+    return manifest, file
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
@@ -114,12 +141,11 @@ def _count(value: Any) -> int:
     return int(value)
 
 
-def _describe(manifest: dict[str, Any], folder: Path, comm: Communicator) -> Folder:
+def _describe(manifest: dict[str, Any], file: BinaryIO, comm: Communicator) -> Folder:
     """All rows, as views of the checked data file."""
-    require_same(comm, {"the saved matrix": [manifest["shape"], manifest["file"]["crc32"]]})
     _require(len(manifest["shape"]) == 2, "its shape is not two numbers")
     n_rows, n_columns = map(_count, manifest["shape"])
-    data = _map_data(manifest["file"], folder, comm)
+    data = _map_data(manifest["file"], file, comm)
     blocks = [_block(entry, data, n_rows) for entry in manifest["blocks"]]
     widths = [block.shape[1] for block in blocks]
     _require(bool(widths) and sum(widths) == n_columns <= MOST_COLUMNS, "its blocks miss its shape")
@@ -129,22 +155,20 @@ def _describe(manifest: dict[str, Any], folder: Path, comm: Communicator) -> Fol
     return Folder(BlockMatrix(blocks), vectors, manifest["notes"])
 
 
-def _map_data(stored: dict[str, Any], folder: Path, comm: Communicator) -> Array:
-    _require(bool(re.fullmatch(DATA_NAME, stored["name"])), "it names no data file")
-    path, expected, checksums = folder / stored["name"], _count(stored["bytes"]), stored["crc32"]
+def _map_data(stored: dict[str, Any], file: BinaryIO, comm: Communicator) -> Array:
+    expected, checksums = _count(stored["bytes"]), stored["crc32"]
     _require(expected > 0 and len(checksums) == -(-expected // CHECKED_BYTES), "checksums are lost")
-    if not path.exists():
-        raise ValueError(f"The matrix in {folder} is damaged: its file {path.name} is missing.")
-    with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        if size != expected:
-            fault = "cut" if size < expected else "damaged"
-            raise ValueError(f"{path} is {fault}: it has {size} bytes, and should have {expected}.")
-        first, last = (len(checksums) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        for run in range(first, last):
-            _check_run(file, run * CHECKED_BYTES, checksums[run])
-        # A plain array is pickled and indexed as any other, and still knows its map.
-        return np.asarray(np.memmap(file, np.uint8, "r", shape=(size,)))
+    size = os.fstat(file.fileno()).st_size
+    if size != expected:
+        fault = "cut" if size < expected else "damaged"
+        raise ValueError(
+            f"{file.name} is {fault}: it has {size} bytes, and should have {expected}."
+        )
+    first, last = (len(checksums) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    for run in range(first, last):
+        _check_run(file, run * CHECKED_BYTES, checksums[run])
+    # A plain array is pickled and indexed as any other, and still knows its map.
+    return np.asarray(np.memmap(file, np.uint8, "r", shape=(size,)))
 
 
 def _check_run(file: BinaryIO, start: int, checksum: int) -> None:
@@ -175,16 +199,8 @@ def _block(entry: dict[str, Any], data: Array, n_rows: int) -> Any:
     if kind == "dense":
         _require(entry["order"] in ("C", "F"), "a block's order is neither C nor F")
         values = _array(entry["values"], data, _VALUES, n_rows * width)
-        return _shaped(values, (n_rows, width), entry["order"], entry["values"]["offset"])
+        return values.reshape((n_rows, width), order=entry["order"])
     _require(kind == "sparse", f"{kind!r} is no kind of block")
     values = _array(entry["values"], data, _VALUES)
     indices = _array(entry["indices"], data, _INDICES, len(values))
     return csr_view(values, indices, _array(entry["pointers"], data, _INDICES, n_rows + 1), width)
-
-
-def _shaped(values: Array, shape: tuple[int, int], order: Any, offset: int) -> Array:
-    """joblib sends a view of a map to its workers in the map's order, so each order has its own."""
-    whole = mapped_file(values)
-    if whole is None or min(shape) < 2:
-        return values.reshape(shape, order=order)
-    return np.asarray(np.memmap(str(whole.filename), values.dtype, "r", offset, shape, order))

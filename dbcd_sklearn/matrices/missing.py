@@ -10,14 +10,15 @@ import numpy as np
 def refuse_masked(**named: Any) -> None:
     """Raise a ValueError that names the first of these values to have a masked entry."""
     for name, values in named.items():
-        if _has_masked(values):
+        if has_masked(values):
             raise ValueError(
                 f"{name} has masked entries, and missing values are not supported. Fill them, as "
                 "with its filled(), or leave their rows out."
             )
 
 
-def _has_masked(values: Any) -> bool:
+def has_masked(values: Any) -> bool:
+    """Whether a masked array, or a list of them, has a masked entry."""
     if isinstance(values, np.ma.MaskedArray):
         # The mask of a structured array has a flag for each field.
         return bool(np.ascontiguousarray(np.ma.getmask(values)).view(bool).any())
@@ -26,7 +27,7 @@ def _has_masked(values: Any) -> bool:
     # Rows that were taken from a masked array keep their masks.
     kinds = set(map(type, values))
     return any(issubclass(kind, np.ma.MaskedArray) for kind in kinds) and any(
-        map(_has_masked, values)
+        map(has_masked, values)
     )
 
 

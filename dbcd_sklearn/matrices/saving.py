@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import re
@@ -178,19 +179,32 @@ def _drafting(folder: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield draft
         with _naming(folder):
-            if exists:
+            if exists or not _become(draft, target):
                 _replace_files(draft, target)
-            else:
-                draft.rename(target)
-                sync_directory(target.parent)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def _become(draft: Path, target: Path) -> bool:
+    """Make the draft the folder, unless another process has filled that meanwhile."""
+    try:
+        draft.rename(target)
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+        return False
+    sync_directory(target.parent)
+    return True
 
 
 def _replace_files(draft: Path, target: Path) -> None:
     """The manifest goes last, in one step. Those who have mapped the old data keep it."""
     old, new = _data_name(target), _data_name(draft)
     assert new is not None
+    # A private matrix stays private. Some shared file systems have no modes.
+    for before, after in ((MANIFEST, MANIFEST), (old or MANIFEST, new)):
+        with suppress(OSError):
+            shutil.copymode(target / before, draft / after)
     (draft / new).rename(target / new)
     try:
         (draft / MANIFEST).replace(target / MANIFEST)
@@ -209,9 +223,12 @@ def _data_name(folder: Path) -> str | None:
         text = (folder / MANIFEST).read_text(errors="replace")
     except FileNotFoundError:
         return None
-    with suppress(ValueError):
+    try:
         content = json.loads(text)
-        if not (isinstance(content, Mapping) and content.get("format") == FORMAT):
-            raise FileExistsError(f"{folder / MANIFEST} belongs to another program.")
+        is_ours = isinstance(content, Mapping) and content.get("format") == FORMAT
+    except ValueError:
+        is_ours = FORMAT in text or any(re.fullmatch(DATA_NAME, n) for n in os.listdir(folder))
+    if not is_ours:
+        raise FileExistsError(f"{folder / MANIFEST} belongs to another program.")
     name = re.search(DATA_NAME, text)
     return name and name[0]

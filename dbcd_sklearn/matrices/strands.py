@@ -9,6 +9,7 @@ import numpy as np
 
 from ..kernels.storage import packing
 from ..kernels.storage.blocks import Array, Codes, is_by_rows
+from ..kernels.storage.inspection import without_duplicates
 from ..kernels.storage.lines import common_dtype
 from .block_matrix import BlockMatrix
 
@@ -58,7 +59,7 @@ class _Sparse:
         self._values, self._indices, self._pointers = _Strand(), _Strand(), _Strand()
 
     def add(self, block: Any, keep: Keep) -> None:
-        rows, first = block.tocsr(), not self._pointers.dtypes
+        rows, first = without_duplicates([block])[0].tocsr(), not self._pointers.dtypes
         end = int(rows.indptr[-1])
         self._values.add(rows.data[:end], keep)
         self._indices.add(rows.indices[:end], keep)

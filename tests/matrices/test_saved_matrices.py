@@ -76,6 +76,24 @@ def test_a_matrix_is_replaced_under_its_reader_and_other_files_stay(tmp_path):
         matrices.save(np.eye(3), tmp_path)
 
 
+def test_a_file_of_the_manifests_name_is_replaced_only_if_it_was_ours(tmp_path):
+    (tmp_path / "matrix.json").write_text("[1, 2]\n[3, 4]\n")
+    with pytest.raises(FileExistsError, match="another program"):
+        matrices.save(np.eye(3), tmp_path)
+    matrices.save(np.eye(2), tmp_path / "X")
+    (tmp_path / "X" / "matrix.json").write_text("")
+    matrices.save(np.eye(3), tmp_path / "X")
+    assert_array_equal(dense(matrices.load(tmp_path / "X")), np.eye(3))
+
+
+def test_a_private_matrix_stays_private_when_it_is_replaced(tmp_path):
+    matrices.save(np.eye(2), tmp_path)
+    for path in tmp_path.iterdir():
+        path.chmod(0o600)
+    matrices.save(np.eye(3), tmp_path)
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [0o600] * 2
+
+
 def save_in_batches(X, folder):
     with saving_batches(folder) as writer:
         writer.append(X)

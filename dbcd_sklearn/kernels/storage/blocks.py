@@ -51,20 +51,28 @@ def is_by_rows(block: Any) -> bool:
 
 def mapped_file(array: Array) -> np.memmap[Any, Any] | None:
     """The whole memory map of which this array is a view, if it is one."""
-    while isinstance(array.base, np.ndarray):
-        array = array.base
-    return array if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) else None
+    owner: Any = array
+    # A view by `as_strided` has a link in its chain that is no array.
+    while (base := getattr(owner, "base", None)) is not None and not isinstance(base, mmap.mmap):
+        owner = base
+    return owner if base is not None and isinstance(owner, np.memmap) else None
 
 
 def is_on_disk(block: Any) -> bool:
     return mapped_file(arrays_of(block)[0]) is not None
 
 
-def csr_view(values: Array, indices: Array, indptr: Array, n_columns: int) -> Any:
-    """A CSR matrix of just these arrays. SciPy's constructor may copy or convert them."""
-    matrix = sparse.csr_array((len(indptr) - 1, n_columns), dtype=values.dtype)
+def sparse_view(
+    layout: str, values: Array, indices: Array, indptr: Array, shape: tuple[int, int]
+) -> Any:
+    """A "csr" or "csc" matrix of just these arrays, which SciPy's constructor may copy."""
+    matrix = (sparse.csr_array if layout == "csr" else sparse.csc_array)(shape, dtype=values.dtype)
     matrix.data, matrix.indices, matrix.indptr = values, indices, indptr
     return matrix
+
+
+def csr_view(values: Array, indices: Array, indptr: Array, n_columns: int) -> Any:
+    return sparse_view("csr", values, indices, indptr, (len(indptr) - 1, n_columns))
 
 
 def row_view(block: Any, start: int, stop: int) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from . import passes
 from .blocks import Array, Codes, arrays_of, mapped_file
@@ -18,22 +19,31 @@ def checked_matrix(blocks: Sequence[Any], n_threads: int) -> tuple[list[Any], Ma
     """Check the blocks and wrap them. A sparse one that stores a cell twice is summed in a copy."""
     checked = []
     for block in blocks:
-        matrix = check_block(block, n_threads)
-        unsorted = matrix is not None and not matrix.lines.increasing
-        if matrix is not None and unsorted and passes.has_duplicates(matrix.lines, n_threads):
-            block, matrix = _summed(block), None
+        block, matrix = _checked_and_summed(block, n_threads, finite=True)
         checked.append(block)
     if len(checked) > 1:
         return checked, JoinedMatrix(checked)
     return checked, matrix or matrix_of(checked)
 
 
-def _summed(X: Any) -> Any:
-    X = X.copy()
-    if X.dtype.kind != "f":
-        X.data = X.data.astype(np.float64)
-    X.sum_duplicates()
-    return X
+def without_duplicates(blocks: Sequence[Any]) -> list[Any]:
+    """The blocks with each cell stored at most once, which the kernels take for granted."""
+    return [
+        _checked_and_summed(block, 1, finite=False)[0] if sparse.issparse(block) else block
+        for block in blocks
+    ]
+
+
+def _checked_and_summed(block: Any, n_threads: int, finite: bool) -> tuple[Any, Matrix | None]:
+    matrix = check_block(block, n_threads, finite)
+    unsorted = matrix is not None and not matrix.lines.increasing
+    if matrix is not None and unsorted and passes.has_duplicates(matrix.lines, n_threads):
+        # A sum may overflow a narrower type. The new matrix has no stale record of its order.
+        arrays = block.data.astype(np.float64), block.indices.copy(), block.indptr.copy()
+        block = type(block)(arrays, shape=block.shape)
+        block.sum_duplicates()
+        matrix = check_block(block, n_threads, finite)
+    return block, matrix
 
 
 def check_block(X: Any, n_threads: int, finite: bool = True) -> Matrix | None:
