@@ -31,7 +31,7 @@ def one_hot(codes: ArrayLike, n_levels: int | ArrayLike | None = None) -> BlockM
         map stays on disk.
     n_levels : int or array-like of shape (n_fields,), default=None
         The number of columns of every field, or of each. None is one more than the field's largest
-        code. Give it whenever other rows must get the same columns: for test rows, and on ranks.
+        code. Give it for test rows and on ranks, whose fields must have the same sizes.
 
     Returns
     -------

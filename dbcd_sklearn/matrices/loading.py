@@ -106,7 +106,7 @@ def _open_current(
         name, contents = manifest["file"]["name"], [manifest["shape"], manifest["file"]["crc32"]]
         _require(bool(re.fullmatch(DATA_NAME, name)), "it names no data file")
         with suppress(FileNotFoundError):
-            file = stack.enter_context(open(path.with_name(name), "rb"))
+            file = stack.enter_context(path.with_name(name).open("rb"))
         seen = comm.collect((name, file is not None, json.dumps(contents)))
         if seen == before or all(found and own == seen[0][2] for _, found, own in seen):
             break
