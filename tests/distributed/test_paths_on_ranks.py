@@ -1,14 +1,23 @@
 """Paths and searches on uneven ranks are those of one process."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from estimators.families import FAMILIES, family, strength_name
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.metrics import get_scorer
 
-from dbcd_sklearn import MPIBackend, MultiTaskLassoCV, PathSearchCV, fit_path
+from dbcd_sklearn import (
+    LogisticRegression,
+    LogisticRegressionCV,
+    MPIBackend,
+    MultiTaskLassoCV,
+    PathSearchCV,
+    fit_path,
+)
 
 
 def shares(world, partition, X, *vectors):
@@ -104,3 +113,81 @@ def test_offsets_and_bounds_with_a_free_column(world, name, partition, tau, tmp_
     assert estimator.converged_ and estimator.dual_gap_ >= 0
     with pytest.raises(ValueError, match="same offset"):
         estimator.fit(X, *rest, offset if world.rank else None)
+
+
+@pytest.mark.parametrize("partition", ["samples", "features"])
+def test_a_cox_search_on_sorted_rows(world, partition):
+    estimator, X, y, weight, _ = family("cox")
+    order = np.lexsort((y[:, 0], -y[:, 1]))
+    X, y, weight, offset = X[order], y[order], weight[order], np.sin(np.arange(90))
+    alone = PathSearchCV(estimator, 4, cv=3).fit(X, y, sample_weight=weight, offset=offset)
+    estimator.set_params(backend=MPIBackend(world, partition=partition))
+    X, y, weight, offset = shares(world, partition, X, y, weight, offset)
+    ours = PathSearchCV(estimator, 4, cv=3).fit(X, y, sample_weight=weight, offset=offset)
+    for key in ("mean_test_score", "std_test_score"):
+        assert_allclose(ours.cv_results_[key], alone.cv_results_[key], atol=1e-5)
+    assert ours.best_estimator_.coef_.any() and len(set(world.allgather(ours.refit_time_))) == 1
+
+
+class ByIndex:
+    def split(self, X, y):
+        odd = np.asarray((X.index % 2 == 1) ^ (X["h"] > 1))
+        return [(odd, ~odd), (~odd, odd)]
+
+
+def by_column(model, X, y):
+    return np.mean((model.predict(X) == y) * X["b"]) - np.abs(model.coef_).sum()
+
+
+@pytest.mark.parametrize("partition", ["samples", "features"])
+def test_splitters_and_scorers_that_read_a_frame(world, partition):
+    _, X, y, _, _ = family("logistic")
+    index = np.random.default_rng(0).permutation(90)
+    X, y = pd.DataFrame(X, index, list("abcdefgh")), pd.Series(y, index)
+    own = (
+        (*shares(world, partition, X.iloc), y)
+        if partition == "features"
+        else shares(world, partition, X, y)
+    )
+    options = {"cv": ByIndex(), "scoring": by_column}
+
+    def scores(X, y, **shared):
+        model = LogisticRegression(tol=1e-11, **shared)
+        search = LogisticRegressionCV(Cs=[0.5], tol=1e-11, **shared, **options).fit(X, y)
+        return [
+            PathSearchCV(model, [0.5], **options).fit(X, y).best_score_,
+            search.scores_["yes"].mean(),
+            *fit_path(model, X, y, [0.5], validation=(X, y), scoring=by_column).scores,
+        ]
+
+    backend = MPIBackend(world, partition=partition)
+    assert_allclose(scores(*own, backend=backend), scores(X, y), rtol=1e-4)
+
+
+def test_a_scorer_that_only_predicts_gets_the_real_model_and_no_rows(world):
+    def scoring(model, X, y):
+        seen.add(type(X))
+        return model.score(X, y) - np.abs(model.coef_).sum()
+
+    estimator, X, y, _, _ = family("poisson")
+    offset, seen = np.sin(np.arange(90)), set()
+    search = PathSearchCV(estimator, [0.1], cv=2, scoring=scoring)
+    alone = search.fit(X, y, offset=offset).best_score_
+    estimator.set_params(backend=MPIBackend(world, partition="samples"))
+    X, y, offset = shares(world, "samples", X, y, offset)
+    seen.clear()
+    assert_allclose(search.fit(X, y, offset=offset).best_score_, alone, rtol=1e-5)
+    assert np.ndarray not in seen
+
+
+def test_weights_that_the_score_declines_and_a_grid_that_goes_on(world):
+    estimator, X, y, weight, _ = family("lasso")
+    y = y + 1e4 * X[:, 5]
+    with config_context(enable_metadata_routing=True):
+        estimator.set_fit_request(sample_weight=True).set_score_request(sample_weight=False)
+        alone = PathSearchCV(estimator, cv=2).fit(X, y, sample_weight=weight).cv_results_
+        estimator.set_params(backend=MPIBackend(world, partition="samples"))
+        X, y, weight = shares(world, "samples", X, y, weight)
+        ours = PathSearchCV(estimator, cv=2).fit(X, y, sample_weight=weight).cv_results_
+    assert len(ours["params"]) > 100
+    assert_allclose(ours["mean_test_score"], alone["mean_test_score"], rtol=1e-3)

@@ -7,7 +7,6 @@ from partial_likelihood import partial_likelihood, survival_times
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import KFold
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import plan
@@ -93,17 +92,6 @@ def test_the_score_counts_pairs():
     right = (1 + np.sign(risk[:, None] - risk)) / 2
     assert (right[outlived] == 0.5).any()
     assert_allclose(model.score(X, y, weight), (pairs * right).sum() / pairs.sum())
-
-
-@both_rules
-def test_a_search_scores_the_partial_likelihood_of_held_out_rows(ties):
-    X, y, weight = data()
-    model, losses = dbcd.CoxRegressor(0.05, ties=ties, tol=1e-12), []
-    for train, test in KFold(3).split(X):
-        z = model.fit(X[train], y[train], weight[train]).predict(X[test])
-        losses.append(partial_likelihood(y[test], z, weight[test], ties)[0] / weight[test].sum())
-    search = dbcd.PathSearchCV(model, [0.05], cv=3).fit(X, y, sample_weight=weight)
-    assert_allclose(search.best_score_, -np.mean(losses), rtol=1e-6)
 
 
 def test_bad_targets():

@@ -10,12 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import config_context, linear_model
 from sklearn.metrics import get_scorer
-from sklearn.model_selection import GridSearchCV, GroupKFold, ShuffleSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
 from versions import N_ALPHAS, SKLEARN
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn import PathSearchCV
-from dbcd_sklearn.estimators.paths.quick_metrics import OF_CLASSIFIERS, OF_REGRESSORS
 from dbcd_sklearn.solver import driver
 from dbcd_sklearn.solver.paths import shared_gram
 
@@ -44,7 +43,8 @@ def test_it_chooses_as_grid_search_does(name):
     X = [np.asarray, sparse.csr_array, sparse.csc_array][len(name) % 3](X)
     # Before 1.7, GridSearchCV weighs the fits and not the scores.
     weights = {"sample_weight": weight} if len(name) % 2 and SKLEARN >= (1, 7) else {}
-    assert_as_grid_search(estimator, X, y, 3, scoring, **weights)
+    cv = KFold(3) if name == "cox" else 3  # `GridSearchCV` does not balance folds by event.
+    assert_as_grid_search(estimator, X, y, cv, scoring, **weights)
 
 
 def test_a_callable_sees_the_real_model_and_rows():
@@ -133,18 +133,16 @@ def test_multi_task_searches_against_scikit_learn(options):
 @pytest.mark.parametrize(
     ("name", "scoring"),
     [
-        *(
-            (name, scoring)
-            for name in ("logistic", "sparse-logistic")
-            for scoring in OF_CLASSIFIERS
-        ),
-        *(("tweedie", scoring) for scoring in OF_REGRESSORS),
+        ("logistic", "accuracy"),
+        ("logistic", "roc_auc"),
+        ("sparse-logistic", "neg_log_loss"),
+        ("tweedie", "neg_mean_poisson_deviance"),
     ],
 )
-def test_quick_metrics_are_scikit_learns(name, scoring):
+def test_a_named_score_is_the_scorers_on_the_real_rows(name, scoring):
     """Whole numbers in X make ties, and two far rows make probabilities that are clipped."""
     estimator, X, y, weight, _ = family(name)
-    X, y = X[:, :2].round(), y == 3 if (name, scoring) == ("sparse-logistic", "roc_auc") else y
+    X = X[:, :2].round()
     X[-2:] *= 1 if name == "tweedie" else -1e3
     validation = X[50:], y[50:], {"sample_weight": weight[50:]}
     path = dbcd.fit_path(estimator, X[:50], y[:50], 3, validation=validation, scoring=scoring)

@@ -80,15 +80,26 @@ def check_rule(rule: str, splits: Sequence[Split]) -> None:
         raise ValueError("rule='1se' needs at least 2 folds to estimate a standard error.")
 
 
+def mean_of_folds(scores: Array) -> Array:
+    """Average over the last axis but one. Sums round as in `GridSearchCV`, so ties are the same."""
+    with np.errstate(invalid="ignore"):
+        return np.ascontiguousarray(scores.swapaxes(-1, -2)).mean(axis=-1)
+
+
+def check_scores(means: Array) -> None:
+    """Refuse mean scores among which there is nothing to choose."""
+    if np.isnan(means).all():
+        raise ValueError("The score is NaN on some fold at every strength, so none can be chosen.")
+
+
 def choose(scores: Array, rule: str) -> tuple[int, int]:
     """Pick a variant and a strength from scores of shape (n_variants, n_folds, n_strengths).
 
     Strengths run from the strongest penalty, which wins ties. "1se" takes the strongest whose mean
     is within one standard error of the best (Breiman and others, 1984).
     """
-    means = scores.mean(axis=1)
-    if np.isnan(means).all():
-        raise ValueError("The score is NaN on some fold at every strength, so none can be chosen.")
+    means = mean_of_folds(scores)
+    check_scores(means)
     row, column = divmod(int(np.nanargmax(means)), means.shape[1])
     if rule == "1se" and np.isfinite(means[row, column]):
         at_best = scores[row, :, column]

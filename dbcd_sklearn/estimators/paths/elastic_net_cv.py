@@ -110,7 +110,7 @@ class LeastSquaresCV(LinearRegressor):
         self : object
             The fitted estimator.
         """
-        self._fit(X, y, sample_weight, params=params)
+        self._fit(X, y, sample_weight, params=params, passed=(X, y))
         return self
 
     def _settings(self, session: Session, problem: Problem, **options: Any) -> Settings:
@@ -130,7 +130,7 @@ class LeastSquaresCV(LinearRegressor):
             replace(session, arguments={**session.arguments, "l1_ratio": r}) for r in ratios
         ]
         whole = self._statement(sessions[0])
-        splits = make_splits(session, self.cv, metadata)
+        splits = make_splits(session, self.cv, metadata, options["passed"])
         check_rule(self.rule, splits)
         grids, automatic = alpha_grids(session, whole.common, whole.settings, ratios)
         variants = [

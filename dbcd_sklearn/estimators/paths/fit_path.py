@@ -11,7 +11,8 @@ from sklearn.base import clone
 
 from ...distributed import connect, require_same
 from ...matrices.conversion import check_matrix, read_matrix
-from ...solver.spec import Array
+from ...matrices.missing import refuse_masked
+from ...solver.spec import Array, Problem
 from ..arguments import ArgumentError
 from ..base import LinearModel
 from ..data.inputs import read_feature_names
@@ -20,8 +21,16 @@ from ..fitting.session import Session
 from ..fitting.statement import Statement
 from .following import Route, Step, follow
 from .held_out import HeldOut
-from .scoring import check_scoring_name, judge_for
-from .strengths import ENTRIES, blank_copy, path_request, read_strengths
+from .scoring import Judge, ScorerJudge, check_scoring_name
+from .strengths import (
+    DEFAULT_COUNT,
+    DEFAULT_EPS,
+    ENTRIES,
+    blank_copy,
+    further_strengths,
+    path_request,
+    read_strengths,
+)
 
 #: A fitted model: its other attributes, the shape of `coef_`, and its non-zero places and values.
 _Stored = tuple[dict[str, Any], tuple[int, ...], Array, Array]
@@ -92,8 +101,8 @@ class FittedPath:
     ),
     patience=(
         "int or None",
-        "The path ends this many strengths after its best score on `validation`, but not before "
-        "the score has changed at all. None fits every strength.",
+        "The path ends this many strengths after its best score on `validation`, but if its first "
+        "scores are equal, not before one has beaten them. None fits every strength.",
     ),
     fit_params=("dict", "Arguments of the estimator's `fit`, such as `sample_weight`."),
 )
@@ -101,9 +110,9 @@ def fit_path(
     estimator: Any,
     X: Any,
     y: Any,
-    strengths: Any = 100,
+    strengths: Any = DEFAULT_COUNT,
     *,
-    eps: float = 1e-3,
+    eps: float = DEFAULT_EPS,
     validation: tuple[Any, ...] | None = None,
     scoring: Any = None,
     patience: int | None = 5,
@@ -144,26 +153,32 @@ def fit_path(
         if held_out is None and scoring is not None:
             raise ArgumentError("scoring needs rows to score. Pass them as validation=(X, y).")
         statement = blank._statement(session, **options)
-        judge = None
-        if held_out is not None:
+        judge = None if held_out is None else Judge(statement, held_out)
+        if held_out is not None and scoring is not None:
             weight = held_out.per_row.get("sample_weight")
             metadata = {} if weight is None else {"sample_weight": weight}
-            judge = judge_for(statement, held_out, blank, scoring, metadata)
-        grid = read_strengths(session, blank, statement)
+            judge = ScorerJudge(statement, held_out, blank, scoring, metadata)
+        grid, models, scores = list[float](), list[_Stored](), list[float]()
+        empty = list[bool]()
 
-        def read(statement: Statement, steps: Iterator[Step]) -> FittedPath:
-            models, scores = [], []
-            for strength, step in zip(grid.tolist(), steps, strict=True):
+        def read(statement: Statement, steps: Iterator[Step]) -> list[float]:
+            """Keep the models of `ahead`, and return the strengths that are to follow."""
+            for strength, step in zip(ahead, steps, strict=True):
+                grid.append(strength)
                 models.append(_stored(blank._attributes(session, statement, step)))
                 if judge is not None:
-                    scores += judge.scores([strength], [step])
-                    if patience is not None and _has_turned(scores, patience):
-                        break
-            if scores and np.isnan(scores).all():
-                raise ValueError("The score on the validation rows is NaN at every strength.")
-            return FittedPath(blank, grid[: len(models)], scores or None, models)
+                    scores.extend(judge.scores([strength], [step]))
+                    empty.append(_is_empty(statement.common, step))
+                    if patience is not None and _has_turned(scores, empty, patience):
+                        return []
+            return further_strengths(session, grid, np.array(scores)) if scores else []
 
-        return follow(session, statement, [Route("", lambda: statement, grid.tolist(), read)])[0]
+        ahead = read_strengths(session, blank, statement).tolist()
+        while ahead:
+            (ahead,) = follow(session, statement, [Route("", lambda: statement, ahead, read)])
+        if scores and np.isnan(scores).all():
+            raise ValueError("The score on the validation rows is NaN at every strength.")
+        return FittedPath(blank, np.array(grid), scores or None, models)
 
     return blank._run(request, work, stacklevel=2)
 
@@ -179,9 +194,21 @@ def _best(scores: Sequence[float]) -> int:
     return int(np.where(np.isnan(scores), -np.inf, scores).argmax())
 
 
-def _has_turned(scores: Sequence[float], patience: int) -> bool:
-    # Under strong penalties a score such as accuracy can stay that of the empty model for long.
-    return len(scores) - 1 - _best(scores) >= patience and len(set(scores)) > 1
+def _is_empty(problem: Problem, step: Step) -> bool:
+    """Whether every penalised coefficient is zero."""
+    weights, groups = problem.penalty_weights, problem.groups
+    penalised = True if weights is None else (weights if groups is None else weights[groups]) > 0
+    return not any((solution.state.coef * penalised).any() for solution in step)
+
+
+def _has_turned(scores: Sequence[float], empty: Sequence[bool], patience: int) -> bool:
+    best = _best(scores)
+    if len(scores) - 1 - best < patience or np.isnan(scores[best]):
+        return False
+    # A score such as accuracy can stay that of the empty model for long, and dip before it rises.
+    # Empty models are one model, although the solver's tolerance lets their scores differ.
+    stayed = scores[1] == scores[0] or empty[1]
+    return not (stayed and (best == 0 or empty[best]))
 
 
 def _read_validation(
@@ -205,6 +232,7 @@ def _read_validation(
             f"{list(blank._per_row)} for each row."
         )
     try:
+        refuse_masked(y=validation[1])
         X, y = read_matrix(validation[0], may_be_empty=comm.size > 1), blank._read_y(validation[1])
         check_matrix(X)
         if len(y) != X.shape[0]:
@@ -231,4 +259,4 @@ def _read_validation(
     weight = per_row.get("sample_weight")
     if not data.sample_comm.sum(np.array([len(y) if weight is None else weight.sum()], float))[0]:
         raise ValueError("validation has no row of non-zero weight.")
-    return HeldOut(data, X, None, y, per_row)
+    return HeldOut(session, X, None, y, per_row, (validation[0], validation[1]))

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
 from ...distributed import require_same
+from ...matrices.missing import refuse_masked
 from ...solver.spec import Array
 from ..arguments import is_integer
 from ..fitting.session import Session
+from .as_passed import ShapeOnly, as_passed, gathered
 from .held_out import joined
 
 DEFAULT_FOLDS = 5
@@ -30,59 +33,96 @@ class Split(NamedTuple):
         return train * sample_weight, test * sample_weight
 
 
-def make_splits(session: Session, cv: Any, metadata: dict[str, Any]) -> list[Split]:
-    """Split the rows, which are numbered through the ranks in order. Collective."""
+def make_splits(
+    session: Session,
+    cv: Any,
+    metadata: dict[str, Any],
+    passed: tuple[Any, Any],
+    restore: Callable[[Array], Array] = np.asarray,
+) -> list[Split]:
+    """Split the rows, which are numbered through the ranks in order. Collective.
+
+    `passed` is X and y as the caller passed them, and `restore` is `Statement.as_passed`.
+    """
+    refuse_masked(**metadata)
     data, n_rows = session.data, len(session.y)
     first = sum(data.sample_comm.collect(n_rows)[: data.sample_comm.rank])
-    if cv is None or is_integer(cv):
+    if data.comm.size > 1:
+        require_same(data.comm, {"the names of the metadata": sorted(metadata)})
+    # Metadata always reaches a splitter, which warns if it has no use for it.
+    if (cv is None or is_integer(cv)) and not metadata:
         splits = _consecutive(int(cv or DEFAULT_FOLDS), data.n_samples, first, n_rows)
-    elif type(cv) is KFold and not cv.shuffle:
+    elif type(cv) is KFold and not cv.shuffle and not metadata:
         splits = _consecutive(cv.n_splits, data.n_samples, first, n_rows)
     else:
         splits = [
             Split(_own(train, first, n_rows), _own(test, first, n_rows))
-            for train, test in _global_splits(session, cv, metadata)
+            for train, test in _global_splits(session, cv, metadata, passed, restore)
         ]
     if not splits:
         raise ValueError("cv gave no splits. If it is a generator, an earlier fit has used it up.")
+    check_weights(session, splits, session.sample_weight)
+    return splits
 
-    sums = [[part.sum() for part in split.weights(session.sample_weight)] for split in splits]
-    totals = data.sample_comm.sum(np.array(sums))
+
+def check_weights(session: Session, splits: list[Split], weight: Array | None) -> None:
+    """Refuse a fold of which one side has no weight. Collective."""
+    sums = [[part.sum() for part in split.weights(weight)] for split in splits]
+    totals = session.data.sample_comm.sum(np.array(sums))
     if not totals.all():
         fold, side = np.argwhere(totals == 0)[0]
         raise ValueError(
             f"Fold {fold + 1} of cv has no {('training', 'held-out')[side]} row of non-zero weight."
         )
-    return splits
+
+
+def check_fold_count(n_folds: int, n_samples: int) -> None:
+    """Refuse more folds than rows."""
+    if n_folds > n_samples:
+        raise ValueError(f"cv asks for {n_folds} folds, but there are only n_samples={n_samples}.")
 
 
 def _consecutive(n_folds: int, n_samples: int, first: int, n_rows: int) -> list[Split]:
     """Mark the folds of an unshuffled `KFold`, which takes no communication."""
-    if n_folds > n_samples:
-        raise ValueError(f"cv asks for {n_folds} folds, but there are only n_samples={n_samples}.")
+    check_fold_count(n_folds, n_samples)
     size, longer = divmod(n_samples, n_folds)
     ends = np.cumsum(size + (np.arange(n_folds) < longer))
     fold_of_row = np.searchsorted(ends, np.arange(first, first + n_rows), side="right")
     return [Split(fold_of_row != fold, fold_of_row == fold) for fold in range(n_folds)]
 
 
-def _global_splits(session: Session, cv: Any, metadata: dict[str, Any]) -> list[list[Array]]:
+def _global_splits(
+    session: Session,
+    cv: Any,
+    metadata: dict[str, Any],
+    passed: tuple[Any, Any],
+    restore: Callable[[Array], Array],
+) -> list[list[Array]]:
     """Return rank 0's splits: a splitter that shuffles would give each rank different ones."""
-    data, X, y = session.data, session.X, session.y
-    comm = data.comm
-    if comm.size > 1:
-        require_same(comm, {"the names of the metadata": sorted(metadata)})
+    data, comm = session.data, session.data.comm
     if data.partition == "samples":
-        y = joined(comm, y)
         metadata = {name: _join(session, name, metadata[name]) for name in sorted(metadata)}
-    if data.partition != "replicated":
-        X = np.broadcast_to(np.nan, (data.n_samples, data.n_features))
-    splits = []
-    if comm.rank == 0:
-        splits = [
-            [_read_rows(rows, data.n_samples) for rows in (train, test)]
-            for train, test in check_cv(cv).split(X, y, **metadata)
+
+    def split_of(X: Any, y: Any) -> list[list[Array]]:
+        pairs = check_cv(cv).split(X, y, **metadata) if comm.rank == 0 else ()
+        return [
+            [_read_rows(rows, data.n_samples) for rows in (train, test)] for train, test in pairs
         ]
+
+    splits, needs_X = [], data.partition == "replicated"
+    if not needs_X:
+        # Few splitters read X, which may be too large for one rank.
+        y = restore(joined(data.sample_comm, session.y))
+        try:
+            splits = split_of(ShapeOnly(data.n_samples, data.n_features), y)
+        except (AttributeError, IndexError, TypeError):
+            if not hasattr(cv, "split"):
+                raise
+            needs_X = True
+        needs_X = comm.collect(needs_X)[0]
+    if needs_X:
+        own = as_passed(passed[0], session.X), as_passed(passed[1], session.y)
+        splits = split_of(*gathered(data, *own, restore))
     if comm.size == 1:
         return splits
     lengths = comm.collect([[len(rows) for rows in split] for split in splits])[0]

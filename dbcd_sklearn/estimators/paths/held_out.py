@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import _safe_indexing
 
 from ...distributed.communicator import Communicator
 from ...matrices.block_matrix import BlockMatrix, product_of_rows
-from ...solver import Dataset
 from ...solver.spec import Array
 from ..data.products import multiply
 from ..fitting.session import Session
+from .as_passed import as_passed, gathered
 
 #: This many stored values of X are copied at a time.
 _CHUNK = 2**19
@@ -24,26 +25,38 @@ _FEW_COLUMNS = 1 / 8
 class HeldOut(NamedTuple):
     """This rank's share of some rows. Ranks split them as they split the training data."""
 
-    data: Dataset
+    session: Session
     X: Any
     #: Which rows of X these are, with any repeats; None for all.
     rows: Array | None
     y: Array
     #: The arguments of `fit` that have an entry for each of these rows, by name.
     per_row: Mapping[str, Array]
+    #: X and y as the caller passed them, before `rows` are picked.
+    passed: tuple[Any, Any] = (None, None)
 
     @classmethod
-    def of_fold(cls, session: Session, counts: Array) -> HeldOut:
+    def of_fold(
+        cls, session: Session, counts: Array, passed: tuple[Any, Any] = (None, None)
+    ) -> HeldOut:
         """Take each of the session's rows as often as `counts` says."""
         rows = np.flatnonzero(counts)
         rows = rows.repeat(counts[rows].astype(np.intp))
         per_row = {name: values[rows] for name, values in session.per_row.items()}
-        return cls(session.data, session.X, rows, session.y[rows], per_row)
+        return cls(session, session.X, rows, session.y[rows], per_row, passed)
+
+    def whole(self, restore: Callable[[Array], Array]) -> tuple[Any, Any]:
+        """Return X and y of these rows over all ranks, in the caller's form. Collective."""
+        X, y = as_passed(self.passed[0], self.X), as_passed(self.passed[1], self.y)
+        if self.rows is not None:
+            X = X[self.rows] if X is self.X else _safe_indexing(X, self.rows)
+            y = y if y is self.y else _safe_indexing(y, self.rows)
+        return gathered(self.session.data, X, y, restore)
 
     def linear_scores(self, coefs: Array, intercepts: Array) -> Array:
         """Return this rank's rows, offsets added, with a column for each of `coefs`. Collective."""
-        comm, width = self.data.comm, self.X.shape[1]
-        if self.data.partition == "features":
+        comm, width = self.session.data.comm, self.X.shape[1]
+        if self.session.data.partition == "features":
             first = sum(comm.collect(width)[: comm.rank])
             scores = comm.sum(np.ascontiguousarray(self._times(coefs[:, first : first + width].T)))
         else:

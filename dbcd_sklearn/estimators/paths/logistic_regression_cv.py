@@ -15,6 +15,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from ...matrices.missing import refuse_masked
 from ...solver.spec import Array, Problem, Record, State
 from ..arguments import (
     ARRAY,
@@ -33,7 +34,7 @@ from ..export import exported, logistic_counterpart
 from ..fitting.session import Session
 from ..fitting.statement import Statement
 from ..models.logistic_regression import ENTRIES, LogisticRegression, SoftmaxClassifier
-from .cross_validation import Variant, cross_validate
+from .cross_validation import Variant, check_scores, cross_validate
 from .folds import Split, make_splits
 from .following import Step
 from .held_out import HeldOut
@@ -57,9 +58,7 @@ _UNSTATED = one_of("warn")
     ),
     scoring=(
         "str, callable or None",
-        "What to maximise, as in scikit-learn. The default and None mean accuracy. Where ranks "
-        "split X, a callable is given the held-out rows' scores as X, and a model that passes "
-        "them on.",
+        "What to maximise, as in scikit-learn. The default and None mean accuracy.",
     ),
     refit=(
         "bool",
@@ -200,7 +199,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
         self : object
             The fitted estimator.
         """
-        self._fit(X, y, sample_weight, params=params)
+        self._fit(X, y, sample_weight, params=params, passed=(X, y))
         return self
 
     def _grids(self) -> tuple[Array, list[float]]:
@@ -236,9 +235,10 @@ class LogisticRegressionCV(SoftmaxClassifier):
         # Splitters see the classes' numbers.
         codes = whole.common.y if whole.common.n_classes else whole.common.y > 0
         counted = replace(session, y=codes.astype(np.int64), sample_weight=None)
-        splits = make_splits(counted, cv, for_splitter)
-        paths, n_iter, scores = self._fit_paths(session, whole, splits, (Cs, ratios), for_scorer)
-        fitted = self._conclude(session, whole, paths, scores, (Cs, ratios))
+        passed, grids = options["passed"], (Cs, ratios)
+        splits = make_splits(counted, cv, for_splitter, (passed[0], None))
+        paths, n_iter, scores = self._fit_paths(session, whole, splits, grids, for_scorer, passed)
+        fitted = self._conclude(session, whole, paths, scores, grids)
         fitted |= {"Cs_": Cs, "scores_": scores, "coefs_paths_": paths, "n_iter_": n_iter}
         fitted["l1_ratios_"] = np.array(ratios if self._has_ratios else [None])
         fitted["_score_grid"], fitted["_choice"] = scores, (fitted["C_"], fitted["l1_ratio_"])
@@ -251,6 +251,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
         splits: list[Split],
         grids: tuple[Array, list[float]],
         metadata: dict[str, Any],
+        passed: tuple[Any, Any],
     ) -> tuple[Array, Array, Array]:
         """Return `coefs_paths_`, `n_iter_` and `scores_`."""
         (Cs, ratios), problem, n_features = grids, whole.common, session.data.n_features
@@ -273,7 +274,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
                 paths[place][:, n_features:] = np.reshape(intercept, (-1, 1))
                 return step
 
-            held_out = HeldOut.of_fold(session, splits[fold].test)
+            held_out = HeldOut.of_fold(session, splits[fold].test, passed)
             model = LogisticRegression(l1_ratio=ratios[row])
             judge = ScorerJudge(statement, held_out, model, self._scoring, metadata)
             return judge.along(Cs.tolist(), starmap(noted, enumerate(steps)))
@@ -297,6 +298,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
     ) -> dict[str, Any]:
         """Return the final model and its penalty. Ties go to the earlier C, as in scikit-learn."""
         Cs, ratios = grids
+        check_scores(scores.sum(axis=0))
         by_strength = np.nan_to_num(scores.transpose(0, 2, 1), nan=-np.inf, neginf=-np.inf)
         if self.refit:
             column, row = divmod(int(by_strength.sum(axis=0).argmax()), len(ratios))
@@ -371,6 +373,7 @@ class LogisticRegressionCV(SoftmaxClassifier):
         float
             The score, of which more is better.
         """
+        refuse_masked(y=y, sample_weight=sample_weight)
         return self._scorer()(self, X, y, **self._route("score", sample_weight, score_params)[1])
 
     def get_metadata_routing(self) -> MetadataRouter:

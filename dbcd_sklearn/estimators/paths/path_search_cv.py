@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
-from sklearn.metrics import get_scorer
+from sklearn.metrics import check_scoring, get_scorer
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import (
@@ -25,18 +25,37 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ...distributed import connect
+from ...distributed import connect, require_same
+from ...matrices.missing import refuse_masked
 from ...solver.spec import Array
 from ..arguments import is_integer
+from ..base import LinearModel
+from ..data.inputs import read_sample_weight
 from ..docstrings import documented
 from ..fitting.session import Session
 from ..fitting.statement import Statement
-from .cross_validation import Variant, check_rule, choose, cross_validate, on_training_rows
-from .folds import DEFAULT_FOLDS, make_splits
+from .cox_folds import CoxFoldJudge, balanced_folds, per_event
+from .cross_validation import (
+    Variant,
+    check_rule,
+    choose,
+    cross_validate,
+    mean_of_folds,
+    on_training_rows,
+)
+from .folds import DEFAULT_FOLDS, Split, check_weights, make_splits
 from .following import Step
 from .held_out import HeldOut
-from .scoring import check_scoring_name, judge_for, passing_on
-from .strengths import ENTRIES, blank_copy, path_request, read_strengths
+from .scoring import PREDICTING, Judge, ScorerJudge, call_scorer, check_scoring_name
+from .strengths import (
+    DEFAULT_COUNT,
+    DEFAULT_EPS,
+    ENTRIES,
+    blank_copy,
+    further_strengths,
+    path_request,
+    read_strengths,
+)
 
 
 def _delegated(name: str) -> Any:
@@ -70,8 +89,9 @@ def _delegated(name: str) -> Any:
     **ENTRIES,
     cv=(
         "int, splitter, iterable or None",
-        "The folds. An integer asks for that many, stratified for a classifier, and None for 5. "
-        "Under MPI, indices count the rows of all ranks in rank order.",
+        "The folds. An integer asks for that many, and None for 5. They are balanced by class for "
+        "a classifier, and by event and time for `CoxRegressor`. Under MPI, indices count the rows "
+        "of all ranks in rank order.",
     ),
     rule=(
         '{"min", "1se"}',
@@ -102,6 +122,12 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
         As in `GridSearchCV`, from the strongest penalty to the weakest.
     n_splits_ : int
         The number of folds.
+    scorer_ : callable
+        What `score` uses: the scorer of `scoring`, or else the estimator's own `score`.
+    refit_time_ : float
+        The seconds that the fit on all rows took.
+    multimetric_ : bool
+        False, since there is one score.
     classes_ : ndarray of shape (n_classes,)
         A classifier's sorted labels.
     n_features_in_ : int
@@ -125,9 +151,9 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
     def __init__(
         self,
         estimator: Any,
-        strengths: Any = 100,
+        strengths: Any = DEFAULT_COUNT,
         *,
-        eps: float = 1e-3,
+        eps: float = DEFAULT_EPS,
         cv: Any = None,
         scoring: Any = None,
         rule: str = "min",
@@ -171,28 +197,30 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             def state(session: Session) -> Statement:
                 return blank._statement(session, **options)
 
-            whole, cv = state(session), self.cv
-            if (cv is None or is_integer(cv)) and is_classifier(blank) and session.y.ndim == 1:
-                cv = StratifiedKFold(cv or DEFAULT_FOLDS)
-            splits = make_splits(session, cv, for_splitter)
+            whole = state(session)
+            cv = self._splitter(session, whole)
+            splits = make_splits(session, cv, for_splitter, (X, y), whole.as_passed)
             check_rule(self.rule, splits)
-            grid, name = read_strengths(session, blank, whole).tolist(), blank._strength_name
-            metadata = dict(for_scorer)
-            if np.isscalar(metadata.get("sample_weight")):
-                metadata["sample_weight"] = np.full(len(session.y), metadata["sample_weight"])
+            judge_of, rescaled = self._judges(session, blank, whole, splits, for_scorer, (X, y))
 
             def read(_: int, fold: int, statement: Statement, steps: Iterator[Step]) -> Any:
-                held_out = HeldOut.of_fold(session, splits[fold].test)
-                judge = judge_for(statement, held_out, blank, self.scoring, metadata)
-                return _timed(partial(judge.along, grid), steps)
+                return _timed(partial(judge_of(statement, splits[fold]).along, ahead), steps)
 
-            variant = Variant("", partial(on_training_rows, state, session), grid)
-            kept = cross_validate(session, whole, splits, [variant], read)
-            scores, fit_times, score_times = session.data.comm.collect(kept)[0][0].swapaxes(0, 1)
-            index = choose(scores[None], self.rule)[1]
+            grid, parts, name = list[float](), [], blank._strength_name
+            ahead = read_strengths(session, blank, whole).tolist()
+            while ahead:
+                variant = Variant("", partial(on_training_rows, state, session), ahead)
+                (part,) = cross_validate(session, whole, splits, [variant], read)
+                part[:, 0] = rescaled(part[:, 0])
+                parts.append(session.data.comm.collect(part)[0])
+                scores, fit_times, score_times = np.concatenate(parts, axis=2).swapaxes(0, 1)
+                grid += ahead
+                ahead = further_strengths(session, grid, mean_of_folds(scores))
+            index, started = choose(scores[None], self.rule)[1], time.perf_counter()
             best = clone(blank).set_params(**{name: grid[index]})
             chosen = replace(session, arguments={**session.arguments, name: grid[index]})
             best.__dict__.update(best._solve(chosen, **options))
+            refit_time = session.data.comm.collect(time.perf_counter() - started)[0]
             results = _results(
                 name, grid, fit_time=fit_times, score_time=score_times, test_score=scores
             )
@@ -203,16 +231,67 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
                 "best_index_": index,
                 "cv_results_": results,
                 "n_splits_": len(splits),
+                "refit_time_": refit_time,
             }
 
         self.__dict__.update(blank._run(request, work, stacklevel=2))
         return self
 
+    def _splitter(self, session: Session, whole: Statement) -> Any:
+        """Return `cv`, or the splitter that a count of folds stands for. Collective."""
+        if self.cv is None or is_integer(self.cv):
+            if whole.common.loss == "cox":
+                return balanced_folds(session, whole.common, self.cv or DEFAULT_FOLDS)
+            if is_classifier(self.estimator) and session.y.ndim == 1:
+                return StratifiedKFold(self.cv or DEFAULT_FOLDS)
+        return self.cv
+
+    def _judges(
+        self,
+        session: Session,
+        blank: LinearModel,
+        whole: Statement,
+        splits: list[Split],
+        metadata: dict[str, Any],
+        passed: tuple[Any, Any],
+    ) -> tuple[Callable[[Statement, Split], Judge], Callable[[Array], Array]]:
+        """Return what makes a fold's judge, and what scales all folds' scores. Collective."""
+        data = session.data
+        weight = read_sample_weight(metadata.get("sample_weight"), len(session.y))
+        metadata = metadata | ({} if weight is None else {"sample_weight": weight})
+        shared = weight is not None if data.partition == "samples" else weight
+        require_same(data.comm, {"sample_weight of the scores": shared})
+        as_fitted = all(data.comm.collect(np.array_equal(weight, session.sample_weight)))
+        if not as_fitted:
+            check_weights(session, splits, weight)
+        by_events = self.scoring is None and whole.common.loss == "cox"
+
+        def judge_of(statement: Statement, split: Split) -> Judge:
+            if by_events:
+                return CoxFoldJudge(session, statement, split, weight)
+            held_out = HeldOut.of_fold(replace(session, sample_weight=weight), split.test, passed)
+            if self.scoring is None:
+                return Judge(statement, held_out, measured=as_fitted)
+            return ScorerJudge(statement, held_out, blank, self.scoring, metadata)
+
+        if by_events:
+            return judge_of, partial(per_event, session, whole.common, splits, weight)
+        return judge_of, np.asarray
+
+    def _weight_request(self) -> Any:
+        """Return what the estimator's `score` says of `sample_weight`; None if it says nothing."""
+        return get_routing_for_object(self.estimator).score.requests.get("sample_weight")
+
     def _route(self, params: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         """Return the metadata of the estimator's `fit`, of the splitter and of the scorer."""
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", **params)
-            for_scorer = {} if self.scoring is None else routed.scorer.score
+            if self.scoring is not None:
+                for_scorer = routed.scorer.score
+            elif self._weight_request() is not None:
+                for_scorer = routed.loss.score
+            else:
+                for_scorer = {"sample_weight": routed.estimator.fit.get("sample_weight")}
             return dict(routed.estimator.fit), dict(routed.splitter.split), dict(for_scorer)
         given = {name: value for name, value in params.items() if value is not None}
         for_splitter = {"groups": given.pop("groups")} if "groups" in given else {}
@@ -241,6 +320,7 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             The score, of which more is better. Under MPI it involves no other rank.
         """
         check_is_fitted(self)
+        refuse_masked(y=y, **params)
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "score", **params)
             params = dict((routed.estimator if self.scoring is None else routed.scorer).score)
@@ -249,9 +329,19 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
         model = self.best_estimator_
         if self.scoring is None:
             return model.score(X, y, **params)
-        if (offset := params.pop("offset", None)) is not None:
-            model, X = passing_on(model, X, offset)
-        return get_scorer(self.scoring)(model, X, y, **params)
+        offset = params.pop("offset", None)
+        return call_scorer(self.scorer_, model, X, y, offset, params)
+
+    @property
+    def scorer_(self) -> Any:
+        """What `score` uses: the scorer of `scoring`, or else the estimator's own `score`."""
+        return check_scoring(self.best_estimator_, self.scoring)
+
+    @property
+    def multimetric_(self) -> bool:
+        """False, since there is one score."""
+        check_is_fitted(self)
+        return False
 
     @property
     def classes_(self) -> Array:
@@ -279,10 +369,15 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
         # Explicit splits take no metadata, and wrapping a generator of them would exhaust it.
         splitter = check_cv(self.cv if hasattr(self.cv, "split") else None)
         router, own = MetadataRouter(owner=type(self).__name__), MethodMapping()
-        for method in ("fit", "predict", "predict_proba", "predict_log_proba", "decision_function"):
+        for method in ("fit", *PREDICTING):
             own.add(caller=method, callee=method)
         if self.scoring is None:
             own.add(caller="score", callee="score")
+            if (alias := self._weight_request()) is not None:
+                request = self._request_of_score("sample_weight", alias)
+                router.add(
+                    loss=request, method_mapping=MethodMapping().add(caller="fit", callee="score")
+                )
         else:
             scores = MethodMapping().add(caller="fit", callee="score")
             scores.add(caller="score", callee="score")
@@ -290,14 +385,18 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
             # No scorer hands an offset to the model, so the search does.
             wanted = get_routing_for_object(self.estimator).score.requests
             if "offset" in wanted:
-                request = MetadataRequest(owner=type(self.estimator).__name__)
-                request.score.add_request(param="offset", alias=wanted["offset"])
+                request = self._request_of_score("offset", wanted["offset"])
                 scores = MethodMapping().add(caller="score", callee="score")
                 router.add(model=request, method_mapping=scores)
         router.add(
             splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
         )
         return router.add(estimator=self.estimator, method_mapping=own)
+
+    def _request_of_score(self, name: str, alias: Any) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self.estimator).__name__)
+        request.score.add_request(param=name, alias=alias)
+        return request
 
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self.estimator)
@@ -328,7 +427,10 @@ def _results(name: str, grid: list[float], **by_fold: Array) -> dict[str, Any]:
     results |= {f"split{k}_test_score": row for k, row in enumerate(by_fold["test_score"])}
     with np.errstate(invalid="ignore"):
         for key, values in by_fold.items():
-            results[f"mean_{key}"], results[f"std_{key}"] = values.mean(axis=0), values.std(axis=0)
+            results[f"mean_{key}"], results[f"std_{key}"] = (
+                mean_of_folds(values),
+                values.std(axis=0),
+            )
     means = results["mean_test_score"]
     ranks = rankdata(np.where(np.isnan(means), np.inf, -means), method="min")
     return {**results, "rank_test_score": ranks.astype(np.int32)}

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, wraps
 from inspect import signature
 from itertools import islice
 from typing import Any
@@ -16,18 +16,19 @@ import numpy as np
 from sklearn import metrics
 
 from ...solver.paths.held_out_loss import mean_losses
-from ...solver.spec import Array, State
+from ...solver.spec import Array
 from ..arguments import ArgumentError
-from ..base import LinearModel
-from ..data.inputs import with_offset
-from ..data.labels import places_in
+from ..base import LinearModel, with_inputs
 from ..fitting.statement import Statement
+from .as_passed import ShapeOnly, has_names
 from .following import Step
 from .held_out import HeldOut, joined
-from .quick_metrics import OF_CLASSIFIERS, OF_REGRESSORS
 
 #: Models are scored together while their coefficients and scores are at most this many numbers.
 _BATCH = 2**21
+
+#: The methods of a model that predict.
+PREDICTING = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
 #: Scorers of probabilities: each one's metric, and whether more of that is better.
 _OF_PROBABILITIES = {
@@ -62,12 +63,13 @@ def _knowing_classes(scoring: Any, classes: Array | None) -> Any:
 class Judge:
     """Scores the models of one statement by minus their mean loss. Methods are collective."""
 
-    def __init__(self, statement: Statement, held_out: HeldOut) -> None:
-        self._statement, self._held_out = statement, held_out
+    def __init__(self, statement: Statement, held_out: HeldOut, measured: bool = True) -> None:
+        """`measured` says that a solution's own held-out error has the weights of `held_out`."""
+        self._statement, self._held_out, self._measured = statement, held_out, measured
 
     def along(self, strengths: Sequence[float], steps: Iterator[Step]) -> list[float]:
         """Score a whole path, with one read of the held-out rows for many strengths."""
-        data, scores = self._held_out.data, list[float]()
+        data, scores = self._held_out.session.data, list[float]()
         size = _BATCH // ((data.n_samples + data.n_features) * self._statement.n_outputs) + 1
         while batch := list(islice(steps, size)):
             scores += self.scores(strengths[len(scores) : len(scores) + len(batch)], batch)
@@ -76,7 +78,7 @@ class Judge:
     def scores(self, strengths: Sequence[float], steps: Sequence[Step]) -> list[float]:
         """Score the model of each step."""
         errors: list[Any] = [solution.holdout_error for step in steps for solution in step]
-        if None not in errors:
+        if self._measured and None not in errors:
             return (np.reshape(errors, (len(steps), -1)).sum(axis=1) / -2).tolist()
         statement, held_out = self._statement, self._held_out
         scores, total = self._linear_scores(steps), np.zeros(len(steps))
@@ -84,8 +86,8 @@ class Judge:
         for k, y in enumerate(self._targets):
             problem = replace(statement.common, y=y, sample_weight=weight, offset=None)
             own = scores if problem.has_many_outputs else scores[:, :, k]
-            total -= mean_losses(problem, own, held_out.data.sample_comm)
-        return held_out.data.comm.collect(total.tolist())[0]
+            total -= mean_losses(problem, own, held_out.session.data.sample_comm)
+        return held_out.session.data.comm.collect(total.tolist())[0]
 
     @cached_property
     def _targets(self) -> Sequence[Array]:
@@ -102,9 +104,8 @@ class Judge:
 class ScorerJudge(Judge):
     """Scores them by a scorer of scikit-learn's kind, which is shown copies of `estimator`.
 
-    A scorer that is given by name only reads predictions. It gets the rows' linear scores as X, and
-    a model that passes them on. So does any other where no rank has all of X, and where the rows
-    have offsets, which a scorer would not hand to the model.
+    Most scorers only read predictions. So a scorer that is given by name gets a stand-in for X,
+    whose linear scores the model knows. So does any other where ranks split X, until it fails.
     """
 
     def __init__(
@@ -116,72 +117,58 @@ class ScorerJudge(Judge):
         metadata: Mapping[str, Any],
     ) -> None:
         """`metadata` is for the scorer, with entries for all rows of the held-out X."""
-        super().__init__(statement, held_out)
-        self._estimator, comm = estimator, held_out.data.sample_comm
-        self._passes_on = isinstance(scoring, str) or held_out.data.partition != "replicated"
-        self._passes_on |= "offset" in held_out.per_row
-        identity, common = np.eye(statement.n_outputs), statement.common
-        states = [State(row, 0.0) for row in identity]
-        if common.has_many_outputs:
-            states = [State(identity, np.zeros(len(identity)))]
-        self._stand_in = statement.describe(states)
-        self._stand_in["n_features_in_"] = len(identity)
-        self._scorer = _knowing_classes(scoring, self._stand_in.get("classes_"))
-        self._y, self._metadata = statement.as_passed(joined(comm, held_out.y)), dict(metadata)
+        super().__init__(statement, held_out._replace(per_row={}))  # The models add any offsets.
+        data = held_out.session.data
+        self._estimator, self._scoring, self._metadata = estimator, scoring, dict(metadata)
         for name, value in sorted(metadata.items()):
             if np.ndim(value) > 0 and len(value) == held_out.X.shape[0]:
                 rows = slice(None) if held_out.rows is None else held_out.rows
-                self._metadata[name] = joined(comm, np.asarray(value)[rows])
-        self._name = scoring if isinstance(scoring, str) else ""
-        #: Whether scikit-learn's scorer has accepted these rows.
-        self._accepted = False
+                self._metadata[name] = joined(data.sample_comm, np.asarray(value)[rows])
+        offset = held_out.per_row.get("offset")
+        self._offset = None if offset is None else joined(data.sample_comm, offset)
+        self._scorer: Any = None
+        if isinstance(scoring, str) or data.partition != "replicated":
+            y = statement.as_passed(joined(data.sample_comm, held_out.y))
+            self._X, self._y = ShapeOnly(len(y), data.n_features), y
+        else:
+            self._X, self._y = held_out.whole(statement.as_passed)
 
     def scores(self, strengths: Sequence[float], steps: Sequence[Step]) -> list[float]:
         """Score the model of each step."""
-        data, found = self._held_out.data, []
-        linear_scores = self._linear_scores(steps) if self._passes_on else None
+        data, stands_in = self._held_out.session.data, isinstance(self._X, ShapeOnly)
+        linear_scores, found = self._linear_scores(steps) if stands_in else None, []
         for k, (strength, step) in enumerate(zip(strengths, steps, strict=True)):
-            model = copy(self._estimator)
-            setattr(model, model._strength_name, strength)
-            if linear_scores is None:
-                fitted, X = self._statement.describe([each.state for each in step]), self._X
-                model.__dict__.update(fitted, n_features_in_=data.n_features)
-            else:
-                model.__dict__.update(self._stand_in)
-                X = joined(data.sample_comm, np.ascontiguousarray(linear_scores[k]))
-            found.append(self._score(model, X))
+            model = self._model(strength, step)
+            if linear_scores is not None:
+                own = joined(data.sample_comm, np.ascontiguousarray(linear_scores[k]))
+                _tell_scores(model, self._X, own[:, 0] if model.coef_.ndim == 1 else own)
+            if not stands_in or isinstance(self._scoring, str):
+                found.append(self._score(model))
+                continue
+            score = None
+            with suppress(Exception):  # An error that has another cause is raised on the real rows.
+                score = self._score(model)
+            if None in data.comm.collect(score):
+                self._X, self._y = self._held_out.whole(self._statement.as_passed)
+                return self.scores(strengths, steps)
+            found.append(score)
         return data.comm.collect(found)[0]
 
-    @cached_property
-    def _X(self) -> Any:
-        X, rows = self._held_out.X, self._held_out.rows
-        return X if rows is None else X[rows]
+    def _model(self, strength: float, step: Step) -> LinearModel:
+        model, states = copy(self._estimator), [each.state for each in step]
+        setattr(model, model._strength_name, strength)
+        vars(model).update(with_inputs(self._held_out.session, self._statement.describe, states))
+        if not has_names(self._X):
+            vars(model).pop("feature_names_in_", None)
+        return model
 
-    @cached_property
-    def _quick(self) -> Callable[[LinearModel, Array], float] | None:
-        """The scorer without its checks, if it is one of the common ones."""
-        classes, y = self._stand_in.get("classes_"), self._y
-        metric = (OF_REGRESSORS if classes is None else OF_CLASSIFIERS).get(self._name)
-        if metric is None or y.ndim > 1 or self._metadata.keys() - {"sample_weight"}:
-            return None
-        if classes is not None:
-            if not np.isin(y, classes).all() or (self._name == "roc_auc" and len(classes) > 2):
-                return None
-            y = places_in(classes, y)
-        weight = np.asarray(self._metadata.get("sample_weight", np.ones(len(y))), dtype=np.float64)
-        return partial(metric, y=y, shares=weight / weight.sum())  # type: ignore[call-arg]
-
-    def _score(self, model: LinearModel, X: Any) -> float:
-        if self._accepted and self._quick is not None:
-            with np.errstate(all="ignore"):
-                if math.isfinite(score := self._quick(model, X)):
-                    return score
-        score, self._accepted = self._checked_score(model, X), True
-        return score
-
-    def _checked_score(self, model: LinearModel, X: Any) -> float:
+    def _score(self, model: LinearModel) -> Any:
+        if self._scorer is None:
+            self._scorer = _knowing_classes(self._scoring, getattr(model, "classes_", None))
         try:
-            return float(self._scorer(model, X, self._y, **self._metadata))
+            return float(
+                call_scorer(self._scorer, model, self._X, self._y, self._offset, self._metadata)
+            )
         except TypeError as error:
             # scikit-learn has no public way to ask whether a scorer takes weights.
             refused = "unexpected keyword argument 'sample_weight'" in str(error)
@@ -189,29 +176,38 @@ class ScorerJudge(Judge):
                 raise
         message = "The scorer does not take sample_weight, so the held-out rows count alike."
         warnings.warn(message, UserWarning, stacklevel=1)
-        return self._checked_score(model, X)
+        return self._score(model)
 
 
-def passing_on(model: LinearModel, X: Any, offset: Any) -> tuple[LinearModel, Array]:
-    """Return a model and an X on which it predicts as `model` does on `X` with this offset."""
+def _tell_scores(model: LinearModel, stand_in: ShapeOnly, scores: Array) -> None:
+    """Let the model predict for rows of which only the linear scores are at hand."""
+    # A reference from the model to itself would keep the scores alive until garbage is collected.
+    plain = copy(model)
+    vars(model)["_scores"] = lambda X: scores.copy() if X is stand_in else plain._scores(X)
+
+
+def call_scorer(
+    scorer: Any, model: LinearModel, X: Any, y: Any, offset: Any, metadata: Mapping[str, Any]
+) -> Any:
+    """Score a model on rows that may have offsets, which few scorers would hand to the model."""
+    if offset is None:
+        return scorer(model, X, y, **metadata)
     if "offset" not in model._per_row:
         raise ArgumentError(f"{type(model).__name__} takes no offset.")
-    scores, stand_in = model._scores(X), copy(model)
-    scores = with_offset(scores[:, 0] if scores.shape[1:] == (1,) else scores, offset)
-    stand_in.__dict__.pop("feature_names_in_", None)
-    coef, intercept = np.ones((1,) * model.coef_.ndim), 0 * model.intercept_
-    stand_in.__dict__.update(coef_=coef, intercept_=intercept, n_features_in_=1)
-    return stand_in, scores[:, None]
 
+    def with_default(method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def call(*args: Any, **options: Any) -> Any:
+            given = signature(method).bind(*args, **options).arguments
+            if given["X"] is X and given.get("offset") is None:
+                given["offset"] = offset
+            return method(**given)
 
-def judge_for(
-    statement: Statement,
-    held_out: HeldOut,
-    estimator: LinearModel,
-    scoring: Any,
-    metadata: Mapping[str, Any],
-) -> Judge:
-    """Return the judge that `scoring` asks for. None means minus the model's own mean loss."""
-    if scoring is None:
-        return Judge(statement, held_out)
-    return ScorerJudge(statement, held_out, estimator, scoring, metadata)
+        return call
+
+    shown = copy(model)
+    for name in (*PREDICTING, "score"):
+        if hasattr(model, name):
+            vars(shown)[name] = with_default(getattr(model, name))
+    asked = {"offset": offset} if "offset" in signature(scorer).parameters else {}
+    return scorer(shown, X, y, **{**asked, **metadata})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any
 
@@ -16,6 +16,14 @@ from ..arguments import ARRAY, ArgumentError, Rule, at_least, either, is_integer
 from ..base import LinearModel
 from ..fitting.session import FitRequest, Session
 from ..fitting.statement import Statement
+
+#: The default grid. Each strength is 7% from the next, so ten steps halve the penalty.
+DEFAULT_COUNT, DEFAULT_EPS = 100, 1e-3
+_HALVING = 10
+#: It goes on by a factor of ten at a time, at most until the penalty is 1e-15 of the first.
+_DECADE, _MOST_STRENGTHS = 33, 496
+#: A halving still gains if it adds this share of the path's gain, or of the loss that is left.
+_GAIN = 0.01
 
 #: The rules of the arguments that are the path's, and not its estimator's.
 PATH_RULES = {
@@ -38,12 +46,15 @@ ENTRIES = {
         "geometrically, from the weakest penalty that keeps all penalised coefficients at zero. A "
         "ridge keeps none there, and starts where it expects a faint signal.",
     ),
-    "eps": ("float", "The weakest penalty of an automatic path, over its strongest."),
+    "eps": (
+        "float",
+        "The weakest penalty of an automatic path, over its strongest. If this and `strengths` are "
+        "at their defaults, the path goes on while its last score is the best and still gains.",
+    ),
     "scoring": (
         "str, callable or None",
         "What to maximise on held-out rows, as in scikit-learn. None means minus the model's own "
-        "mean loss. With offsets, or where ranks split X, a callable is given the rows' linear "
-        "scores as X, and a model that passes them on.",
+        "mean loss. Predictions for the held-out rows include their offsets.",
     ),
 }
 
@@ -104,3 +115,16 @@ def read_strengths(session: Session, blank: LinearModel, statement: Statement) -
             )
     rising = np.sort(values.astype(np.float64))
     return rising if name == "C" else rising[::-1].copy()
+
+
+def further_strengths(session: Session, grid: Sequence[float], scores: Array) -> list[float]:
+    """Return the strengths with which the default grid goes on, if its scores ask for more."""
+    given, eps = session.arguments["strengths"], session.arguments["eps"]
+    is_default = is_integer(given) and (given, eps) == (DEFAULT_COUNT, DEFAULT_EPS)
+    finite = scores[np.isfinite(scores)]
+    if not is_default or len(grid) >= _MOST_STRENGTHS or not np.isfinite(scores[-1]):
+        return []
+    last, gain = scores[-1], scores[-1] - scores[-1 - _HALVING]
+    if last < finite.max() or not gain > _GAIN * min(last - finite[0], abs(last)):
+        return []
+    return (grid[-1] * (grid[1] / grid[0]) ** np.arange(1, _DECADE + 1)).tolist()

@@ -23,7 +23,7 @@ def mean_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
     """The weighted mean loss at each of `scores`, over the rows of all ranks. Collective."""
     weight = np.ones(len(problem.y)) if problem.sample_weight is None else problem.sample_weight
     if problem.loss == "cox":
-        return _mean_cox_losses(problem, scores, comm)
+        return total_cox_losses(problem, scores, comm) / comm.sum(np.array([weight.sum()]))[0]
     summed = _summed_loss(problem, weight)
     with np.errstate(all="ignore"):
         sums = comm.sum(
@@ -32,14 +32,14 @@ def mean_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
     return sums[:-1] / sums[-1]
 
 
-def _mean_cox_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
-    """The risk sets are those of these rows alone. Without an event the loss is zero."""
+def total_cox_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
+    """Minus the log partial likelihood of these rows, which is 0 without an event. Collective."""
     loss, n_rows = Cox(problem.y, problem.sample_weight, problem.loss_parameter), len(problem.y)
     layout = Rows(Design(Matrix(Lines.dense(np.empty((0, n_rows))), False), 1, n_rows, 0), comm)
     if not layout.entry_sum(is_event(problem.y) * 1.0, loss.weight):
         return np.zeros(len(scores))
     totals = np.array([loss.total(layout, z) for z in scores])
-    return (totals + loss.infimum()) / layout.mass(loss.weight)
+    return totals + loss.infimum()
 
 
 def _summed_loss(problem: Problem, weight: Array) -> Callable[[Array], float]:
