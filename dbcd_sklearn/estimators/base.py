@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial
-from inspect import signature
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -15,25 +15,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import require_same
 from ..matrices.conversion import check_matrix, read_matrix
+from ..solver.primal.separation import infinite_coefficients, may_be_infinite
 from ..solver.spec import Array, Problem, Record, Solution, State
+from ..upgrades import PICKLE_FORMAT, upgraded
 from .arguments import DEFAULTS, RULES, Rule
-from .data.inputs import read_floats, read_offset, read_sample_weight
+from .data.inputs import read_floats, read_sample_weight
 from .data.products import has_float_product, multiply
 from .fitting.callbacks import CallbackSupportMixin, Hooks, has_callbacks, run_with_hooks
 from .fitting.least_norm import with_least_norm
-from .fitting.progress import warn_of
+from .fitting.progress import Shortfall, warn_of
 from .fitting.session import FitRequest, Session, open_session
 from .fitting.sharing import fit_solvers
 from .fitting.statement import Describe, Statement
 from .fitting.tasks import Task, solve_tasks
 
-#: Raise this when the meaning of stored attributes changes, and upgrade in `__setstate__`.
-PICKLE_FORMAT = 1
-
 T = TypeVar("T")
-
-#: `LinearModel._per_row` of the models that take an offset.
-WITH_OFFSET = {"sample_weight": read_sample_weight, "offset": read_offset}
 
 
 class NamedPenalty:
@@ -65,6 +61,8 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
     backend: Any = None
     coef_: Any
     intercept_: Any
+    #: Whether the model was fitted with an offset, so that it predicts only with one.
+    _needs_offset = False
 
     @staticmethod
     def _read_y(y: Any) -> Array:
@@ -111,6 +109,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
             state = self.__dict__
             state.pop("feature_names_in_", None)
             state.pop("_duals", None)
+            state.pop("_needs_offset", None)
             state.update(fitted)
 
         work = partial(self._solve, **options)
@@ -133,6 +132,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         def run(hooks: Hooks | None) -> None:
             request.hooks = hooks
             with open_session(request) as session:
+                self._check_callers(request)
                 result = work(session)
             if keep is not None:
                 keep(result)
@@ -149,6 +149,9 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         if shortfalls:
             warn_of(request.owner, shortfalls, stacklevel + 1, getattr(self, "solver", None))
         return result
+
+    def _check_callers(self, request: FitRequest) -> None:
+        """Refuse a fit that the code around it would misuse."""
 
     def _solve(self, session: Session, **options: Any) -> dict[str, Any]:
         """Return the fitted attributes."""
@@ -170,6 +173,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         ]
         describe = partial(with_inputs, session, statement.describe)
         solutions = solve_tasks(session, tasks, statement.settings, describe)
+        note_infinite(session, statement, strength, solutions)
         if statement.least_norm:
             pairs = zip(problems, solutions, strict=True)
             solutions = [with_least_norm(session, each, strength, found) for each, found in pairs]
@@ -232,6 +236,16 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         """Return what `to_sklearn` does."""
         raise NotImplementedError
 
+    def _exportable(self) -> LinearModel:
+        """Return a model that predicts as this one does, by its coefficients and intercept only."""
+        return self
+
+    def _shifted(self, shift: Any) -> LinearModel:
+        """Return a shallow copy that has this added to its intercept."""
+        twin = copy(self)
+        twin.intercept_ = self.intercept_ + shift
+        return twin
+
     def to_sklearn(self) -> Any:
         """Make a fitted scikit-learn estimator that predicts as this one does.
 
@@ -244,7 +258,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
             scikit-learn's estimator of the same name, or the nearest that it has.
         """
         check_is_fitted(self)
-        return self._export()
+        return self._exportable()._export()
 
     def _scores(self, X: Any) -> Array:
         """Return `X @ coef_.T + intercept_` summed in float64, as float32 if both factors are."""
@@ -277,25 +291,37 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         return {**super().__getstate__(), "_format": PICKLE_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        stored = state.pop("_format", PICKLE_FORMAT)
-        if stored > PICKLE_FORMAT:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {stored}, and this dbcd_sklearn "
-                f"reads formats up to {PICKLE_FORMAT}. Upgrade dbcd-sklearn to load it."
-            )
-        # Earlier releases had no bounds.
-        if "lower_bounds" not in state and "lower_bounds" in signature(type(self)).parameters:
-            state.update(lower_bounds=None, upper_bounds=None)
-        super().__setstate__(state)
+        super().__setstate__(upgraded(self, state))
 
 
 def with_inputs(session: Session, describe: Describe, states: Sequence[State]) -> dict[str, Any]:
+    """Return the attributes that `predict` needs, with those that record what `fit` was given."""
     fitted = describe(states)
+    if session.offset is not None:
+        fitted["_needs_offset"] = True
     fitted["n_features_in_"] = session.data.n_features
     if session.feature_names is not None:
         fitted["feature_names_in_"] = session.feature_names
     return fitted
+
+
+def note_infinite(
+    session: Session, statement: Statement, strength: float, solutions: Sequence[Solution]
+) -> None:
+    """Have the fit warn of the coefficients of these solutions that are infinite. Collective."""
+    if not may_be_infinite(statement.common, strength):
+        return
+    data, names = session.data, session.feature_names
+    for label, problem, found in zip(statement.labels, statement.problems, solutions, strict=True):
+        if found.status == "stopped":
+            continue
+        ids = infinite_coefficients(
+            data, problem(), strength, found.state, statement.settings.n_threads
+        )
+        if len(ids):
+            features = (ids if names is None else names[ids]).tolist()
+            ending = found.gap, found.threshold, found.n_iter
+            session.shortfalls.append(Shortfall(label, False, *ending, infinite=features))
 
 
 def _tabulate(history: Sequence[Record]) -> dict[str, Array]:

@@ -13,6 +13,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ..matrices.missing import refuse_masked
 from ..solver.spec import Array, Problem, Solution, State
 from .arguments import RULES, Rule, at_least, optional
 from .base import LinearModel
@@ -22,6 +23,9 @@ from .fitting.session import Session
 from .fitting.statement import Statement
 
 Self = TypeVar("Self", bound="LinearClassifier")
+
+#: A term that outweighs any score, and is finite in float32 too.
+_OVERWHELMING = 1e30
 
 TOL_ENTRY = ("float", "Stop when the duality gap is at most `tol` times the objective.")
 
@@ -33,7 +37,8 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     _read_y = staticmethod(read_labels_or_matrix)
 
     classes_: Array
-    #: Where in `classes_` those of no weight are.
+    #: Where in `classes_` those of no weight are. For a matrix of labels, where they are among
+    #: each label's 0 and 1, laid end to end.
     _weightless: Array = np.empty(0, dtype=np.intp)
     #: How y was stored, "dense" or "sparse", if it was a matrix of labels.
     _label_matrix: str | None = None
@@ -84,12 +89,12 @@ class LinearClassifier(ClassifierMixin, LinearModel):
 
         if y.ndim == 2:
             columns = [weigh_classes(np.arange(2), column, *weighing) for column in y.T]
-            found = {"classes_": np.arange(y.shape[1]), "_weightless": np.arange(0)}
+            weightless = np.flatnonzero([labels.totals == 0 for labels in columns])
+            found = {"classes_": np.arange(y.shape[1]), "_weightless": weightless}
             return found, [partial(against_rest, labels, 1) for labels in columns]
         labels = find_classes(y, *weighing)
-        found = {"classes_": labels.classes, "_weightless": np.flatnonzero(labels.totals == 0)}
         positives = [1] if len(labels.classes) == 2 else range(len(labels.classes))
-        return found, [partial(against_rest, labels, k) for k in positives]
+        return labels.attributes(), [partial(against_rest, labels, k) for k in positives]
 
     def _report(self, session: Session, solutions: Sequence[Solution]) -> dict[str, Any]:
         return {"n_iter_": np.array([solution.n_iter for solution in solutions])}
@@ -151,12 +156,44 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         """
         return self._classes_of(self.decision_function(X))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the accuracy. Under MPI this involves no other rank.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Samples, with all the features of the model.
+        y : array-like of shape (n_samples,) or (n_samples, n_labels)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative row weights.
+
+        Returns
+        -------
+        float
+            The share of the samples that `predict` gets right.
+        """
+        refuse_masked(y=y, sample_weight=sample_weight)
+        return float(super().score(X, y, sample_weight))
+
+    def _barriers(self) -> Array:
+        """Return the term for each score that keeps the classes of no weight from winning."""
+        barred = np.zeros(len(self.classes_) * (2 if self._label_matrix else 1), dtype=np.float32)
+        barred[self._weightless] = _OVERWHELMING
+        return barred[::2] - barred[1::2] if self._label_matrix or len(barred) == 2 else -barred
+
+    def _barred(self, scores: Array) -> Array:
+        """Return the scores from which classes and probabilities follow."""
+        return scores + self._barriers() if len(self._weightless) else scores
+
+    def _exportable(self) -> LinearModel:
+        return self._shifted(self._barriers()) if len(self._weightless) else self
+
     def _classes_of(self, scores: Array) -> Array:
+        scores = self._barred(scores)
         if self._label_matrix:
             marks = (scores > 0).astype(np.int64)
             return as_csr(marks) if self._label_matrix == "sparse" else marks
-        if scores.ndim == 2:
-            scores[:, self._weightless] = -np.inf
         return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)]
 
     def _each_class(self) -> Any:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn.metrics import accuracy_score
 
+from ..matrices.missing import refuse_masked
 from ..solver.spec import Array
-from .base import WITH_OFFSET
 from .classifier import LinearClassifier
-from .data.inputs import with_offset
 from .fitting.session import Session
 from .fitting.statement import Statement
+from .offsets import OffsetModel
 
 Self = TypeVar("Self", bound="LogOddsClassifier")
 
@@ -28,10 +28,12 @@ def for_two_classes(session: Session, statement: Statement) -> Statement:
     return statement
 
 
-class LogOddsClassifier(LinearClassifier):
+class LogOddsClassifier(LinearClassifier, OffsetModel):
     """A classifier whose scores are log odds."""
 
-    _per_row = WITH_OFFSET
+    __metadata_request__decision_function: ClassVar = {"offset": True}
+    __metadata_request__predict_log_proba: ClassVar = {"offset": True}
+    __metadata_request__predict_proba: ClassVar = {"offset": True}
 
     #: A subclass turns the scores of `decision_function` into those of `predict_log_proba`.
     _log_probabilities: Any
@@ -74,7 +76,10 @@ class LogOddsClassifier(LinearClassifier):
         ndarray of shape (n_samples,) or (n_samples, n_classes)
             A score per class. With two classes there is one, and above zero means `classes_[1]`.
         """
-        return with_offset(super().decision_function(X), offset)
+        return self._plus_offset(super().decision_function(X), offset)
+
+    def _log_odds(self, X: Any, offset: Any) -> Array:
+        return self.decision_function(X) if offset is None else self.decision_function(X, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """Classify samples. Under MPI this involves no other rank.
@@ -89,10 +94,10 @@ class LogOddsClassifier(LinearClassifier):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_labels)
-            The class of highest score. After a matrix of labels, a matrix of 0 and 1, which is
-            sparse if that was.
+            The class of highest score, among those that had weight in the fit. After a matrix of
+            labels, a matrix of 0 and 1, which is sparse if that was.
         """
-        return self._classes_of(with_offset(self.decision_function(X), offset))
+        return self._classes_of(self._log_odds(X, offset))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
         """Estimate the logarithm of each class's probability, without underflow.
@@ -109,7 +114,7 @@ class LogOddsClassifier(LinearClassifier):
         ndarray of shape (n_samples, n_classes)
             Log-probabilities, in the order of `classes_`.
         """
-        return self._log_probabilities(with_offset(self.decision_function(X), offset))
+        return self._log_probabilities(self._barred(self._log_odds(X, offset)))
 
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
         """Estimate each class's probability. They sum to 1, unless y was a matrix of labels.
@@ -148,5 +153,6 @@ class LogOddsClassifier(LinearClassifier):
         float
             The share of the samples that `predict` gets right.
         """
+        refuse_masked(y=y, sample_weight=sample_weight)
         predicted = self.predict(X) if offset is None else self.predict(X, offset)
         return float(accuracy_score(y, predicted, sample_weight=sample_weight))

@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
 
+from ..matrices.missing import refuse_masked
 from ..solver.spec import Array, Problem, Settings, State
 from .base import LinearModel
 from .data.inputs import read_targets
@@ -31,11 +32,21 @@ def squared_settings(session: Session, problem: Problem, check_input: bool = Tru
     return replace(session.settings, precompute=precompute)
 
 
-def narrow(values: Any, dtype: type) -> Array:
-    """Copy fitted values into an array of X's dtype."""
+def narrow(values: Any, dtype: type, bounds: Array | None = None) -> Array:
+    """Copy fitted values into an array of X's dtype, and keep them within `Problem.bounds`.
+
+    They stay in float64 if some interval holds no number of that dtype.
+    """
     if dtype is np.float32 and np.abs(values).max() > np.finfo(np.float32).max:
         raise ValueError("The coefficients overflow float32. Rescale the data, or use float64.")
-    return np.array(values, dtype=dtype)
+    if bounds is None:
+        return np.array(values, dtype=dtype)
+    lower, upper = bounds
+    exact = np.clip(values, lower, upper)
+    rounded = exact.astype(dtype)
+    for outside, inward in ((rounded < lower, np.inf), (rounded > upper, -np.inf)):
+        rounded[outside] = np.nextafter(rounded[outside], dtype(inward))
+    return exact if ((rounded < lower) | (rounded > upper)).any() else rounded
 
 
 class LinearRegressor(RegressorMixin, LinearModel):
@@ -81,7 +92,7 @@ class LinearRegressor(RegressorMixin, LinearModel):
             return replace(problem, y=np.ascontiguousarray(y[:, k])) if k else problem
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
-            coef = narrow([state.coef for state in states], session.dtype)
+            coef = narrow([state.coef for state in states], session.dtype, problem.bounds)
             intercept: Any = 0.0
             if problem.fit_intercept:
                 intercept = narrow([state.intercept for state in states], session.dtype)
@@ -121,6 +132,26 @@ class LinearRegressor(RegressorMixin, LinearModel):
             The predictions; float32 if both X and `coef_` are.
         """
         return self._scores(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute R². Under MPI this involves no other rank.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Samples, with all the features of the model.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative row weights.
+
+        Returns
+        -------
+        float
+            1 for perfect predictions, and 0 for those of the mean of y.
+        """
+        refuse_masked(y=y, sample_weight=sample_weight)
+        return float(super().score(X, y, sample_weight))
 
     @property
     def sparse_coef_(self) -> Any:

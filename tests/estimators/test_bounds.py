@@ -97,3 +97,16 @@ def test_bad_bounds(name, options, message):
     model, X, y, _, _ = family(name)
     with pytest.raises(ValueError, match=message):
         model.set_params(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("name", MODELS)
+def test_rounding_to_float32_stays_inside(name, standardize):
+    model, (X, y) = clone(MODELS[name][0]), family(MODELS[name][1])[1:3]
+    X, lower = X.astype(np.float32), np.linspace(-0.7, 0.7, 8)
+    model.set_params(lower_bounds=lower, upper_bounds=lower + 0.003, standardize=standardize)
+    for fitted in (model.fit(X, y), dbcd.fit_path(model, X, y, [0.5]).model(0)):
+        assert fitted.coef_.dtype == np.float32
+        assert ((lower <= fitted.coef_) & (fitted.coef_ <= lower + 0.003)).all()
+    # These intervals hold no float32.
+    assert_array_equal(model.set_params(upper_bounds=lower).fit(X, y).coef_.ravel(), lower)

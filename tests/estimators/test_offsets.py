@@ -1,5 +1,8 @@
 """Offsets: against equivalent fits and optimality conditions, and through scikit-learn's tools."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pytest
 import sklearn
@@ -8,13 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit
 from sklearn.base import clone
-from sklearn.metrics import get_scorer, log_loss, mean_poisson_deviance
-from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.pipeline import make_pipeline
+from sklearn.metrics import get_scorer, log_loss, mean_poisson_deviance, mean_tweedie_deviance
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from versions import SKLEARN
 
 import dbcd_sklearn as dbcd
+from dbcd_sklearn.tuning import global_scorer, neg_time_to_gap
 
 OFFSET = np.random.default_rng(1).normal(1, 0.7, 90)
 
@@ -96,7 +100,7 @@ def test_a_search_fits_and_scores_each_fold_with_its_offsets(power, scoring):
     deviances = []
     for train, test in KFold(3).split(X):
         means = model.fit(X[train], y[train], offset=OFFSET[train]).predict(X[test], OFFSET[test])
-        deviances.append(sklearn.metrics.mean_tweedie_deviance(y[test], means, power=power))
+        deviances.append(mean_tweedie_deviance(y[test], means, power=power))
     assert_allclose(search.best_score_, -np.mean(deviances) / (1 if scoring else 2), rtol=1e-5)
     assert_allclose(search.best_estimator_.coef_, model.fit(X, y, offset=OFFSET).coef_, atol=1e-5)
 
@@ -142,3 +146,140 @@ def test_bad_offsets(name, offset, message):
         model.fit(X, y, offset=offset)
     with pytest.raises(ValueError, match=message):
         model.fit(X, y).predict(X, offset=offset)
+
+
+WITH_OFFSET = ["poisson", "gamma", "tweedie", "logistic", "cox"]
+
+
+@pytest.mark.parametrize("name", WITH_OFFSET)
+def test_a_model_that_was_fitted_with_offsets_asks_for_them(name):
+    model, X, y, _, _ = family(name)
+    path = dbcd.fit_path(model, X, y, [0.1], offset=OFFSET)
+    search = dbcd.PathSearchCV(model, [0.1], cv=2).fit(X, y, offset=OFFSET)
+    pipeline = Pipeline([("scale", StandardScaler()), ("model", clone(model))])
+    pipeline.fit(X, y, model__offset=OFFSET)
+    stored = pickle.loads(pickle.dumps(model.fit(X, y, offset=OFFSET)))
+    for fitted in (model, stored, path.model(0), search, pipeline):
+        for method in ("predict", "predict_proba", "predict_log_proba", "decision_function"):
+            if hasattr(fitted, method):
+                with pytest.raises(ValueError, match="needs offset="):
+                    getattr(fitted, method)(X)
+        with pytest.raises(ValueError, match="needs offset="):
+            fitted.score(X, y)
+    assert_array_equal(model.fit(X, y).predict(X), model.predict(X, offset=0))
+
+
+def test_expected_claims_add_up_and_an_offset_of_zero_gives_the_rate():
+    model, X, y, _, _ = family("poisson")
+    model.fit(X, y, offset=OFFSET)
+    assert_allclose(model.predict(X, OFFSET).sum(), y.sum())
+    assert_allclose(model.predict(X, offset=0), np.exp(X @ model.coef_ + model.intercept_))
+
+
+@pytest.mark.parametrize("name", WITH_OFFSET)
+def test_an_export_is_given_its_one_offset(name):
+    model, X, y, _, _ = family(name)
+    model.fit(X, y, offset=OFFSET)
+    with pytest.raises(ValueError, match="needs offset="):
+        model.to_sklearn()
+    with pytest.raises(ValueError, match="one number"):
+        model.to_sklearn(OFFSET)
+    method = "predict_proba" if name == "logistic" else "predict"
+    for offset in (0.7, 0):
+        served = model.to_sklearn(offset=offset)
+        assert_allclose(getattr(served, method)(X), getattr(model, method)(X, offset))
+
+
+@pytest.mark.parametrize("power", [0, 1, 1.5, 2])
+def test_the_null_model_of_d2_has_the_offset(power):
+    _, X, y, weight, _ = family("gamma")
+    y, model = y * np.exp(OFFSET), dbcd.TweedieRegressor(power=power, alpha=0.1, tol=1e-13)
+    null = clone(model).fit(0 * X, y, weight, OFFSET)
+    model.fit(X, y, weight, OFFSET)
+    ours, nulls = (
+        mean_tweedie_deviance(y, each.predict(X, OFFSET), sample_weight=weight, power=power)
+        for each in (model, null)
+    )
+    assert_allclose(model.score(X, y, weight, OFFSET), 1 - ours / nulls)
+    assert_allclose(null.score(X, y, weight, OFFSET), 0, atol=1e-9)
+
+
+def bare_score(model, X, y):
+    return model.score(X, y)
+
+
+@pytest.mark.parametrize("name", ["poisson", "logistic", "cox"])
+def test_cross_validation_stops_where_offsets_would_miss_the_score(name):
+    model, X, y, _, scoring = family(name)
+    pipeline = Pipeline([("scale", StandardScaler()), ("model", model)])
+    refused = partial(pytest.raises, ValueError, match="Use dbcd_sklearn.PathSearchCV")
+    for estimator, key in [(model, "offset"), (pipeline, "model__offset")]:
+        with refused():
+            GridSearchCV(estimator, {}, cv=2).fit(X, y, **{key: OFFSET})
+        with refused():
+            cross_val_score(estimator, X, y, cv=2, params={key: OFFSET})
+        with sklearn.config_context(enable_metadata_routing=True):
+            for scorer in (scoring, bare_score, {"one": scoring}):
+                with refused():
+                    cross_validate(estimator, X, y, cv=2, scoring=scorer, params={"offset": OFFSET})
+    with refused():
+        cross_val_score(dbcd.PathSearchCV(model, 2, cv=2), X, y, cv=2, params={"offset": OFFSET})
+
+
+def test_cross_validation_stops_in_workers_too():
+    model, X, y, _, _ = family("poisson")
+    with pytest.raises(ValueError, match="PathSearchCV"):
+        GridSearchCV(model, {}, cv=2, n_jobs=2).fit(X, y, offset=OFFSET)
+
+
+@pytest.mark.parametrize("name", ["poisson", "logistic", "cox"])
+def test_routing_takes_offsets_to_the_score_unasked(name):
+    model, X, y, _, _ = family(name)
+    folds = list(KFold(2).split(X))
+    expected = [
+        model.fit(X[a], y[a], offset=OFFSET[a]).score(X[b], y[b], offset=OFFSET[b])
+        for a, b in folds
+    ]
+    with sklearn.config_context(enable_metadata_routing=True):
+        for estimator in (model, make_pipeline("passthrough", model)):
+            scores = cross_val_score(estimator, X, y, cv=folds, params={"offset": OFFSET})
+            assert_allclose(scores, expected)
+        search = GridSearchCV(estimator, {}, cv=folds).fit(X, y, offset=OFFSET)
+        assert_allclose(search.best_score_, np.mean(expected))
+        model.fit(X, y, offset=OFFSET)
+        assert_array_equal(estimator.predict(X, offset=OFFSET), model.predict(X, OFFSET))
+        with pytest.raises(ValueError, match="PathSearchCV"):
+            cross_val_score(model.set_score_request(offset=False), X, y, params={"offset": OFFSET})
+
+
+class FirstColumnIsOffset(dbcd.PoissonRegressor):
+    def fit(self, X, y):
+        return super().fit(X[:, 1:], y, offset=X[:, 0])
+
+    def score(self, X, y):
+        return super().score(X[:, 1:], y, offset=X[:, 0])
+
+
+def test_searches_that_lose_no_offsets_go_ahead():
+    model, X, y, _, _ = family("poisson")
+    assert (cross_val_score(FirstColumnIsOffset(), np.c_[OFFSET, X], y, cv=2) < 1).all()
+    times = cross_val_score(model, X, y, cv=2, scoring=neg_time_to_gap, params={"offset": OFFSET})
+    assert np.isfinite(times).all()
+
+
+def test_offsets_are_asked_for_on_every_rank(world):
+    model, X, y, _, _ = family("poisson")
+    expected = clone(model).fit(X, y, offset=OFFSET).predict(X, OFFSET)
+    model.set_params(backend=dbcd.MPIBackend(comm=world, partition="samples"))
+    own = slice(world.rank, None, world.size)
+    model.fit(X[own], y[own], offset=OFFSET[own])
+    assert_allclose(model.predict(X, OFFSET), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="needs offset="):
+        model.predict(X)
+    search = GridSearchCV(model, {}, cv=2, scoring=global_scorer())
+    with pytest.raises(ValueError, match="PathSearchCV"):
+        search.fit(X[own], y[own], offset=OFFSET[own])
+    with sklearn.config_context(enable_metadata_routing=True):
+        search.fit(X[own], y[own], offset=OFFSET[own])
+    assert np.isfinite(search.best_score_)
+    assert_allclose(search.best_estimator_.predict(X, OFFSET), expected, rtol=1e-5)

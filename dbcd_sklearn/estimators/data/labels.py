@@ -30,6 +30,10 @@ class Labels(NamedTuple):
     #: Each class's weight over all ranks' rows, with both kinds of weight. It may be zero.
     totals: Array
 
+    def attributes(self) -> dict[str, Any]:
+        """Return what a fitted classifier keeps of them."""
+        return {"classes_": self.classes, "_weightless": np.flatnonzero(self.totals == 0)}
+
 
 def read_labels(y: Any) -> Array:
     """Return class labels as a vector."""

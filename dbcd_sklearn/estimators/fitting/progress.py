@@ -8,13 +8,15 @@ import time
 import warnings
 from collections.abc import Sequence
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
 
 from ...solver.spec import Record
 
 _BAR_WIDTH = 10
+#: A warning names this many features at most.
+_MOST_NAMED = 5
 
 
 class ProgressLine:
@@ -82,7 +84,7 @@ class ProgressLine:
 
 
 class Shortfall(NamedTuple):
-    """A problem that ended above its threshold."""
+    """A problem that ended above its threshold, or that has no optimum."""
 
     label: str
     stalled: bool
@@ -90,6 +92,8 @@ class Shortfall(NamedTuple):
     threshold: float
     n_iter: int
     cause: str = ""
+    #: The features whose coefficients are infinite. If there are any, that is all that it tells.
+    infinite: Sequence[Any] = ()
 
 
 #: How the warning about `max_iter` begins, for each value of `solver`. Programs filter warnings by
@@ -105,10 +109,27 @@ _OUT_OF_WORK: dict[str | None, str] = {
 }
 
 
+def _without_optimum(owner: str, problems: Sequence[Shortfall]) -> str:
+    features = list(dict.fromkeys(name for problem in problems for name in problem.infinite))
+    names = ", ".join(map(repr, features[:_MOST_NAMED]))
+    if len(features) > _MOST_NAMED:
+        names += f" and {len(features) - _MOST_NAMED} more"
+    subject = "coefficients of features {} are" if features[1:] else "coefficient of feature {} is"
+    where = f"{owner} ({problems[0].label})" if problems[0].label and not problems[1:] else owner
+    return (
+        f"{where} has no optimum: the {subject.format(names)} infinite, and coef_ only shows where "
+        "the fit stopped. That happens if a group has no events or counts, or if the classes can "
+        "be separated. A penalty makes every coefficient finite."
+    )
+
+
 def warn_of(
     owner: str, shortfalls: Sequence[Shortfall], stacklevel: int, solver: str | None = None
 ) -> None:
-    """Issue one warning for the stalls of a fit, and one for the problems that ran out of work."""
+    """Issue one warning each for a fit's infinite coefficients, stalls and want of work."""
+    if endless := [shortfall for shortfall in shortfalls if shortfall.infinite]:
+        warnings.warn(_without_optimum(owner, endless), UserWarning, stacklevel=stacklevel + 1)
+        shortfalls = [shortfall for shortfall in shortfalls if not shortfall.infinite]
     for stalled in (False, True):
         alike = [shortfall for shortfall in shortfalls if shortfall.stalled == stalled]
         if not alike:

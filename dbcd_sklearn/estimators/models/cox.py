@@ -13,13 +13,14 @@ from sklearn.utils import Tags, check_consistent_length
 
 from ...solver.spec import Array, State
 from ..arguments import RULES, Rule, one_of
-from ..base import WITH_OFFSET, LinearModel, NamedPenalty
-from ..data.inputs import read_sample_weight, with_offset
+from ..base import NamedPenalty
+from ..data.inputs import read_sample_weight
 from ..data.survival import as_structured, concordance, in_order, read_survival
 from ..docstrings import documented
 from ..export import exported
 from ..fitting.session import Session, polishing
 from ..fitting.statement import Statement
+from ..offsets import OffsetModel
 from ..regressor import narrow
 
 Self = TypeVar("Self", bound="CoxRegressor")
@@ -38,7 +39,7 @@ Self = TypeVar("Self", bound="CoxRegressor")
         "value that the loss can have is taken off.",
     ),
 )
-class CoxRegressor(NamedPenalty, LinearModel):
+class CoxRegressor(NamedPenalty, OffsetModel):
     """Cox's model of times to an event, in which a sample's hazard is proportional to `exp(X w)`.
 
     With `L` the partial likelihood and `n` the total weight of the samples, minimises::
@@ -72,7 +73,6 @@ class CoxRegressor(NamedPenalty, LinearModel):
 
     _rules: ClassVar[Mapping[str, Rule]] = {**RULES, "ties": one_of("efron", "breslow")}
     _read_y = staticmethod(read_survival)
-    _per_row = WITH_OFFSET
 
     def __init__(
         self,
@@ -120,7 +120,8 @@ class CoxRegressor(NamedPenalty, LinearModel):
             Training data. It is never written to.
         y : array-like of shape (n_samples, 2), or structured array
             Two columns: the time, and 1 for an event or 0 for censoring. Or scikit-survival's
-            structured array, whose fields are the event and the time.
+            structured array, whose fields are the event and the time. Times may be numbers,
+            durations or dates.
         sample_weight : float or array-like of shape (n_samples,), default=None
             Non-negative row weights. Under Breslow's rule a whole weight acts like that many
             copies of the row.
@@ -172,7 +173,7 @@ class CoxRegressor(NamedPenalty, LinearModel):
         ndarray of shape (n_samples,)
             The logarithm of the hazard over the baseline's. More means an earlier event.
         """
-        return with_offset(self._scores(X), offset)
+        return self._plus_offset(self._scores(X), offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Compute Harrell's concordance. Under MPI this involves no other rank.

@@ -8,15 +8,16 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from sklearn import linear_model
 from sklearn.metrics import d2_tweedie_score
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_consistent_length
 
 from ...solver.spec import Array, Problem
 from ..arguments import RULES, ArgumentError, Rule, is_real, one_of
-from ..base import WITH_OFFSET, NamedPenalty
-from ..data.inputs import read_one_target, read_sample_weight, with_offset
+from ..base import NamedPenalty
+from ..data.inputs import read_offset, read_one_target, read_sample_weight
 from ..docstrings import GRADIENT_TOL_ENTRY, documented
 from ..export import exported
 from ..fitting.session import Session
+from ..offsets import OffsetModel
 from ..regressor import LinearRegressor
 
 Self = TypeVar("Self", bound="_GeneralizedRegressor")
@@ -32,7 +33,7 @@ _ENTRIES = {
 }
 
 
-class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
+class _GeneralizedRegressor(NamedPenalty, LinearRegressor, OffsetModel):
     """Half the mean deviance of a Tweedie distribution, plus an elastic net."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {
@@ -42,7 +43,6 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         "solver": one_of("lbfgs", "newton-cholesky"),
     }
     _read_y = staticmethod(read_one_target)
-    _per_row = WITH_OFFSET
     _least_norm = True
 
     power: float
@@ -165,7 +165,7 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         ndarray of shape (n_samples,)
             The predictions; float32 if both X and `coef_` are.
         """
-        scores = with_offset(self._scores(X), offset)
+        scores = self._plus_offset(self._scores(X), offset)
         return np.exp(scores) if self._log_link else scores
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
@@ -185,14 +185,23 @@ class _GeneralizedRegressor(NamedPenalty, LinearRegressor):
         Returns
         -------
         float
-            1 for perfect predictions, and 0 for those of the mean of y.
+            1 for perfect predictions, and 0 for the best that an intercept and the offset give.
         """
+        offset = self._offset(offset)
         means = self.predict(X) if offset is None else self.predict(X, offset)
         means, y = means.astype(np.float64), read_one_target(y)
         self._check_range(y)
+        check_consistent_length(means, y)
+        weight, offset = read_sample_weight(sample_weight, len(y)), read_offset(offset, len(y))
+        # The offset moves into y and the weights, which leaves every model's deviance as it is.
+        if offset is not None and self._log_link:
+            exposure = np.exp(offset - offset.max())
+            y, means = y / exposure, means / exposure
+            weight = exposure ** (2 - self.power) * (1.0 if weight is None else weight)
+        elif offset is not None:
+            y, means = y - offset, means - offset
         if self._log_link:  # A mean that has underflowed is still positive.
             means = np.maximum(means, np.finfo(np.float64).tiny)
-        weight = read_sample_weight(sample_weight, len(y))
         return float(d2_tweedie_score(y, means, sample_weight=weight, power=self.power))
 
     def _export(self) -> Any:

@@ -145,12 +145,7 @@ class LinearSVC(LinearClassifier):
         blank = svm.LinearSVC(**{name: getattr(self, name) for name in names})
         if self._label_matrix:
             return one_against_rest(self, blank, self._each_class())
-        estimator = exported(self, blank, (0, 1), class_weight=self.class_weight)
-        if len(self._weightless) and len(self.classes_) > 2:
-            # Only so can scikit-learn be kept from predicting a class that had no weight.
-            estimator.intercept_ = estimator.intercept_ + np.zeros(len(self.classes_))
-            estimator.intercept_[self._weightless] = -1e30
-        return estimator
+        return exported(self, blank, (0, 1), class_weight=self.class_weight)
 
     def _class_factors(self, labels: Labels, positive: int) -> Array | None:
         if labels.weights is None or len(labels.classes) == 2:

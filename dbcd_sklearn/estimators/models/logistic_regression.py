@@ -167,7 +167,7 @@ class SoftmaxClassifier(LinearClassifier):
             problem,
             [lambda: problem],
             session.settings,
-            partial(self._describe, labels.classes, dtype),
+            partial(self._describe, labels.attributes(), dtype, problem.bounds),
             targets=lambda y: [encoded(places_in(labels.classes, y))],
             least_norm=True,
         )
@@ -176,11 +176,13 @@ class SoftmaxClassifier(LinearClassifier):
         return {"n_iter_": np.array([solutions[0].n_iter], dtype=np.int32)}
 
     @staticmethod
-    def _describe(classes: Array, dtype: type, states: Sequence[State]) -> dict[str, Any]:
+    def _describe(
+        found: dict[str, Any], dtype: type, bounds: Array | None, states: Sequence[State]
+    ) -> dict[str, Any]:
         ((coef, intercept, _),) = states
         return {
-            "classes_": classes,
-            "coef_": narrow(np.atleast_2d(coef), dtype),
+            **found,
+            "coef_": narrow(np.atleast_2d(coef), dtype, bounds),
             "intercept_": narrow(np.atleast_1d(intercept), dtype),
         }
 
@@ -197,7 +199,7 @@ class SoftmaxClassifier(LinearClassifier):
         ndarray of shape (n_samples, n_classes)
             Log-probabilities, in the order of `classes_`.
         """
-        return self._log_probabilities(self.decision_function(X))
+        return self._log_probabilities(self._barred(self.decision_function(X)))
 
     def _log_probabilities(self, scores: Array) -> Array:
         if scores.ndim == 1:
