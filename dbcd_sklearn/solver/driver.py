@@ -14,7 +14,7 @@ from .meter import Meter
 from .methods.goal import LONGEST_EFFORT
 from .objectives.checks import Check
 from .plan import Plan, stall_cause
-from .polish import Polish, keep_up, narrow_gap, settle
+from .polish import Polish, keep_up, settle
 from .primal.proximal_newton import Primal
 from .rounding import require_finite
 from .second_opinion import SecondOpinion
@@ -92,7 +92,7 @@ class _Run:
         n_further = 0
         while True:
             formulation = plan.formulation
-            check = formulation.check(strength)
+            check = plan.check(strength)
             require_finite(check.objective + check.error)
             history.append(self._record(check))
             meter.calls += CHECK_CALLS
@@ -106,7 +106,8 @@ class _Run:
             # A hard fit gets longer steps, since each check restarts its iterations.
             longer = min(spent / 2, LONGEST_EFFORT / meter.pass_size)
             budget = min(meter.left, max(LONGEST_STEP, longer))
-            if check.error <= check.threshold and not check.provisional:
+            met = check.error <= check.threshold and not check.provisional
+            if met and check.error <= check.aim:
                 status = "converged"
             elif converged is not None:  # A polishing step has lost what was reached.
                 return converged
@@ -114,10 +115,11 @@ class _Run:
                 status = "stopped"
             elif spent >= max_iter:
                 status = "max_iter"
-            elif plan.advance(check, budget, opinion):
+            elif plan.advance(check.aimed(), budget, opinion):
                 continue
             else:
                 status = "stalled"
+            settled, status = status == "converged", "converged" if met else status
             solution = Solution(
                 formulation.state(),
                 history[-1].gap,
@@ -132,13 +134,11 @@ class _Run:
                 stall_cause(check, opinion.stalled) if status == "stalled" else "",
                 meter.rounds,
             )
-            if status != "converged" or stopped or budget <= 0:
+            if not settled or stopped or budget <= 0:
                 return solution
             further = None if polish is None else polish.next_check(check, solution.state.coef)
             further = further or settle(check, n_further)
             further = further or keep_up(check, solution, self._settings, last)
-            if further is None and last is None:
-                further = narrow_gap(check, self._settings.tol, n_further)
             if further is None:
                 return solution
             formulation.improve(further, budget)

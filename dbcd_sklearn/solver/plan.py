@@ -19,6 +19,7 @@ from .objectives.losses import LOSSES
 from .primal.interior_point import InteriorPoint, interior_point_cost
 from .primal.one_sided import OneSided
 from .primal.proximal_newton import Primal, primal_cost
+from .rounding import SUM_ERROR
 from .second_opinion import DIRECT, HORIZON, ROUNDING_FLOOR, SecondOpinion
 from .spec import MARGIN_LOSSES, Problem, Settings, State, may_choose
 from .svm.dual import SvmDual, dual_cost
@@ -112,6 +113,8 @@ class Plan:
         self._news: list[str] = []
         #: What the dual is held to need, beyond its estimate, once it has lost.
         self._dual_effort = 0.0
+        #: The best lower bound on the objective from those that have handed over, and its strength.
+        self._bound, self._strength = 0.0, math.nan
         kind, self._reason = first_formulation(data, problem, settings)
         one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
         if one_sided:
@@ -129,6 +132,16 @@ class Plan:
             self._kept[kind].offer(start)
         self.formulation = self._kept[kind]
         return self.formulation
+
+    def check(self, strength: float) -> Check:
+        """Measure the present point. A bound outlives the formulation that found it."""
+        if strength != self._strength:
+            self._bound, self._strength = 0.0, strength
+        check = self.formulation.check(strength)
+        error = check.objective - self._bound
+        return (
+            check._replace(error=error) if check.certified and 0 <= error < check.error else check
+        )
 
     def rivals(self) -> dict[str, float]:
         """Every method that applies, and the effort that it is expected to need. Collective."""
@@ -166,7 +179,9 @@ class Plan:
         """Take a step or hand over. False if every method that applies has stalled."""
         formulation, meter = self.formulation, self._meter
         opinion.follow(self._announced, check, meter.effort)
-        verdict = opinion.verdict(check, meter.left * meter.effort / max(meter.passes, 1))
+        left = meter.left * meter.effort / max(meter.passes, 1)
+        # A method is judged only once it has taken a step.
+        verdict = opinion.verdict(check, left) if self._announced else None
         if verdict is not None:
             rival, reason = verdict
             if not rival:
@@ -176,6 +191,8 @@ class Plan:
             if type(formulation) is not kind:
                 if isinstance(formulation, SvmDual):
                     self._dual_effort = HORIZON * meter.effort
+                if check.certified:
+                    self._bound = max(self._bound, (1 - SUM_ERROR) * check.objective - check.error)
                 self._turn_to(kind, formulation.state()).prefer(rival)
                 return True
             formulation.prefer(rival)

@@ -7,12 +7,10 @@ root of `tol` in the coefficients. Newton's method needs only a step or two to r
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .data.dataset import Dataset
-from .methods.goal import AIM
 from .objectives.checks import Check
 from .objectives.losses import LOSSES
 from .spec import Array, Problem, Settings, Solution
@@ -27,25 +25,6 @@ _STRIDE = 1e-8
 _KEEPING_UP = 1e-2
 #: After a Newton step that moves no prediction by more than this, about half its square is left.
 _SETTLED = 0.05
-#: A gap of up to this many times `tol` of the objective is not worth a further step.
-_SLACK = 10
-
-
-def ample_gap(threshold: float, objective: Any, tol: float) -> Any:
-    """The gap at which a fit ends without a further step.
-
-    Least squares measure `tol` against the variance of y. A fit that explains nearly all of that
-    can meet `tol` at a multiple of the least objective, and so goes on to what its steps aim at.
-    """
-    return np.minimum(np.maximum(_SLACK * tol * objective, AIM * threshold), threshold)
-
-
-def narrow_gap(check: Check, tol: float, n_taken: int) -> Check | None:
-    """What one more step is to improve on, if the gap is not yet ample."""
-    if check.error <= AIM * check.threshold or n_taken >= _MOST_STEPS or not check.certified:
-        return None
-    aim = float(ample_gap(check.threshold, check.objective, tol))
-    return None if check.error <= aim else check._replace(threshold=aim)
 
 
 def settle(check: Check, n_taken: int) -> Check | None:

@@ -104,7 +104,7 @@ class SecondOpinion:
             if check.error <= ROUNDING_FLOOR * check.objective and not check.provisional:
                 return "", ""
             return self._best_rival()[1], "made no more progress"
-        if not self._effort > self._start or not self._method:
+        if not self._effort > self._start:
             return None
         forecast = observed = check.forecast
         if not (forecast and self._method in DIRECT):

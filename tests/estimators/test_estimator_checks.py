@@ -81,11 +81,10 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
     names = []
     for instance, check in estimator_checks_generator(estimator):
         names.append(check.func.__name__)
-        if "sample_weight_equivalence" in names[-1]:  # These compare to 1e-7.
-            instance = clone(instance).set_params(tol=1e-14)
-            # The check of 1.6 merges three classes into two differently for its two fits.
-            if SKLEARN < (1, 7) and getattr(instance, "solver", None) == "liblinear":
-                continue
+        # The check of 1.6 merges three classes into two differently for its two fits.
+        is_liblinear = getattr(instance, "solver", None) == "liblinear"
+        if "sample_weight_equivalence" in names[-1] and SKLEARN < (1, 7) and is_liblinear:
+            continue
         try:
             check(instance)
         except SkipTest as skipped:  # It would hide the checks that follow.

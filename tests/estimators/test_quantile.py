@@ -97,3 +97,47 @@ def test_bad_arguments():
         dbcd.QuantileRegressor(quantile=1).fit(X, y)
     with pytest.warns(UserWarning, match="presolve"):
         dbcd.QuantileRegressor(solver_options={"presolve": False}).fit(X, y)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wide_data_with_uneven_weights(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 300))
+    y, weight = X[:, :5].sum(axis=1) + rng.normal(size=100), rng.lognormal(0, 2, 100)
+    ours = dbcd.QuantileRegressor(alpha=0.01).fit(X, y, weight)
+    theirs = linear_model.QuantileRegressor(alpha=0.01).fit(X, y, weight)
+    assert ours.converged_
+    assert objective(ours, X, y, weight) == pytest.approx(objective(theirs, X, y, weight), 1e-6)
+
+
+def tied(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 12))
+    return X, np.round(rng.choice([0.2, 1]) * X[:, 0] + rng.normal(size=200) * rng.choice([0.3, 1]))
+
+
+@pytest.mark.parametrize("alpha", [0.003, 0.03, 0.1])
+def test_tied_targets_give_exact_zeros(alpha):
+    for seed in range(15):
+        X, y = tied(seed)
+        ours = dbcd.QuantileRegressor(alpha=alpha).fit(X, y)
+        theirs = linear_model.QuantileRegressor(alpha=alpha).fit(X, y)
+        assert_array_equal(ours.coef_ != 0, np.abs(theirs.coef_) > 1e-12, f"seed {seed}")
+
+
+@pytest.mark.parametrize("n_free", [0, 2])
+@pytest.mark.parametrize("quantile", [0.3, 0.5])
+def test_the_first_model_of_a_path_is_empty(quantile, n_free):
+    model = dbcd.QuantileRegressor(quantile=quantile, penalty_weights=np.arange(12) >= n_free)
+    for seed in range(15):
+        X, y = tied(seed)
+        y += seed % 3 * np.random.default_rng(seed).normal(size=200)
+        assert not dbcd.fit_path(model, X, y, 2).model(0).coef_[n_free:].any(), seed
+
+
+def test_a_fit_that_passes_through_most_rows_converges():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(70, 10)).round()
+        y = X[:, 0] + rng.normal(size=70) * (rng.random(70) < 0.2)
+        assert dbcd.QuantileRegressor(alpha=1e-4).fit(X, y, rng.lognormal(0, 3, 70)).converged_

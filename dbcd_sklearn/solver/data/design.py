@@ -10,7 +10,7 @@ from scipy.linalg.blas import dgemm
 from ...kernels.storage import passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from ..rounding import is_flat, require_finite
+from ..rounding import exact_dot, is_flat, require_finite
 from ..spec import Array, pick
 
 
@@ -35,10 +35,17 @@ class Design:
     shift: Array | None = None
     #: Whether a free intercept is minimised out, so that curvatures are those of centred columns.
     centred: bool = False
+    #: Whether `offset` gives back what `shift` takes off. The last coordinate is then a constant.
+    restored: bool = False
 
     @property
     def lines(self) -> Lines:
         return self.matrix.lines
+
+    def restore_means(self, means: Array | None) -> None:
+        """Leave `A` as it is, but keep these means out of its sums until the last addition."""
+        if means is not None and self.offset is not None:
+            self.shift, self.offset, self.restored = means, self.offset + means, True
 
     def of_columns(self, lines: Lines, ids: Array, n_entries: int) -> Design:
         """The design of the coordinates `ids`, whose columns are these lines."""
@@ -52,6 +59,8 @@ class Design:
         if self.scale is not None:
             x = x * self.scale[where]
         along = 0.0 if self.offset is None else float(self.offset[where] @ x)
+        if self.restored and self.offset is not None:
+            along = exact_dot(self.offset[where], x)[0]
         if ids is None:
             return matrix.times(x, self.n_threads, self.shift), along
         if matrix.by_rows and not (pack and matrix.worth_packing(ids)):

@@ -57,10 +57,11 @@ class Units:
             self.scale = kept * (1.0 if self.scale is None else self.scale)
         self.intercept = Intercept(problem, self.statistics, mean, shard.column_comm)
 
-    def layout(self, all_entries: bool = False) -> Layout:
+    def layout(self, all_entries: bool = False, exact: bool = False) -> Layout:
         """The samples as entries and the features as coordinates, the constant feature last.
 
-        `all_entries` keeps on every rank the samples that its columns do not touch.
+        `all_entries` keeps on every rank the samples that its columns do not touch. `exact`
+        reads columns around their large means even where the model does not centre them.
         """
         matrix, comm, intercept, scale = (
             self.shard.matrix,
@@ -80,10 +81,14 @@ class Units:
             matrix, self._n_threads, *shape, None, None, scale, intercept.shift
         )
         design.offset, design.centred = intercept.offset(matrix.n_columns), intercept.free
+        # Only the Gram method can keep the means apart.
+        exact &= shape[1] <= self._data.size.widest_gram
+        if exact and design.offset is not None and design.shift is None and not by_columns:
+            design.restore_means(self.statistics.reference)
         if comm.size > 1:
             return Columns(design, comm, entries, n_shared) if by_columns else Rows(design, comm)
         tiny = shape[0] * shape[1] <= TINY and not matrix.sparse and not self.shape
-        return Whole(TinyDesign(design) if tiny else design, comm)
+        return Whole(TinyDesign(design) if tiny and not design.restored else design, comm)
 
     def to_solver(self, state: State) -> tuple[Array, Any]:
         """The coordinates of a point, and its intercept if that is free."""

@@ -16,6 +16,7 @@ from ...kernels.descent.output_sweeps import OutputSweeper
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage.lines import Lines
 from ..costs import BLAS_SPEED, cholesky_cost
+from ..data.design import Design
 from ..data.size import Size
 from ..meter import FACTORISATION_PASSES, Meter
 from ..objectives.hessian import Hessian
@@ -153,6 +154,10 @@ class GramMethod:
         if self._given is not None:
             scale = np.ones(len(ids)) if design.scale is None else design.scale[ids]
             return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
+        if _parts_means(subproblem):
+            self._meter.add_factorisation(self.build_cost(subproblem))
+            centred = subproblem.layout.with_offset(design.offset - design.shift)
+            return centred.gram(ids, subproblem.weights)
         if self._single_uses >= SINGLE_GRAM_USES:
             self.forget()
         self._meter.add_factorisation(self.build_cost(subproblem))
@@ -214,7 +219,10 @@ class GramMethod:
         ):
             work = cholesky_cost(len(x)) * (not factors)
             ridge = penalty.per_coordinate(penalty.strengths)
-            _solve_smooth(hessian, ridge, x, gradient, factors)
+            if _parts_means(subproblem):
+                _solve_around_means(layout.design, hessian, ridge, x, gradient, factors)
+            else:
+                _solve_smooth(hessian, ridge, x, gradient, factors)
         elif layout.comm.rank == 0 and len(x):
             kind = _DenseModel if x.ndim == 1 else _ManyOutputsModel
             work = self._cycles(
@@ -263,6 +271,33 @@ def _solve_smooth(
     # Along a flat column the gradient is only rounding error.
     slope = gradient * by_row(hessian.diagonal() > 0, x) + by_row(ridge, x) * x
     x -= dpotrs(factors[0], slope, 1)[0]
+
+
+def _parts_means(subproblem: Subproblem) -> bool:
+    ridge = subproblem.smooth and subproblem.penalty.strengths.all()
+    return bool(ridge and subproblem.layout.design.restored)
+
+
+def _solve_around_means(
+    design: Design, hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+) -> None:
+    """Do as `_solve_smooth`, from the Gram matrix of the columns without their large means.
+
+    With the means, that matrix would round the ridge away. So the last unknown becomes the
+    prediction at the means, and the constant's own ridge a term of rank one.
+    """
+    assert design.offset is not None
+    means = design.offset * (1.0 if design.scale is None else design.scale) / design.offset[-1]
+    means[-1] = -1
+    if not factors:
+        factors.append(
+            ridge_factor(hessian + ridge[-1] * np.outer(means, means), np.append(ridge[:-1], 0))
+        )
+    slope = gradient + ridge * x
+    slope[:-1] -= means[:-1] * slope[-1]
+    step = dpotrs(factors[0], slope, 1)[0]
+    step[-1] = -means @ step
+    x -= step
 
 
 def ridge_factor(hessian: Array, ridge: Array | float) -> Array:

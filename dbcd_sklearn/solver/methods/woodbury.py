@@ -48,6 +48,8 @@ class Woodbury:
         n, widest = self._size.n_samples, self._size.widest_gram
         fits = n <= widest and n * n * subproblem.hessian.n_coupled <= 2 * widest**2
         ridge = subproblem.smooth and subproblem.penalty.strength > 0
+        # The samples' Gram matrix cannot keep large means apart, as the features' can.
+        fits &= not subproblem.layout.design.restored
         return ridge and fits and n < len(subproblem.ids)
 
     def costs(self, subproblem: Subproblem) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from ..meter import Meter
 from ..rounding import SUM_ERROR
 from ..spec import Array
 from .bounded import BoundedNet
-from .checks import Check, Lag, certify
+from .checks import RESOLVED, Check, Lag, certify
 from .hessian import Hessian
 from .losses import Loss
 from .penalty import Penalty
@@ -27,8 +27,6 @@ INTERCEPT_STEPS = 5
 SETTLED_INTERCEPT = 0.05
 #: A softmax's curvature at most grows by `e` over a step of this range, so a Newton step descends.
 LONGEST_INTERCEPT_STEP = 1.0
-#: A loss that tightens `tol` never asks for a gap below this share of the objective.
-RESOLVED = 1e-11
 
 
 class Slope(NamedTuple):
@@ -192,8 +190,13 @@ class Certifier:
         dual = self._dual_point(slope, x, self._penalty.coordinates(self._penalty.unpenalised()))
         return (slope if dual is None else dual.slope).top_score
 
-    def check(self, slope: Slope, x: Array, support: Array, z: Array, rise: float) -> Check:
-        """`rise` is how much higher the objective is at the point that the user would get."""
+    def check(
+        self, slope: Slope, x: Array, support: Array, z: Array, rise: float, lags: bool = False
+    ) -> Check:
+        """`rise` is how much higher the objective is at the point that the user would get.
+
+        `lags` says that the point is believed to be within `tol`, whatever its gap.
+        """
         penalty, value = self._penalty, self.penalty_at(x, support)
         objective = slope.value + value
         free = penalty.coordinates(penalty.unpenalised())
@@ -210,14 +213,16 @@ class Certifier:
         elif not penalty.strength:
             # Separable classes have no optimum, and their objective falls for ever.
             reference = max(objective, self._tol * self.loss_at_zero)
-        if (most := self._loss.tolerated(self._layout, z)) < slope.value and reference == objective:
-            reference = min(objective, max(most + value, RESOLVED * objective / (self._tol or 1.0)))
+        aim = math.inf
+        if (most := self._loss.tolerated(self._layout, z)) < slope.value:
+            aim = max(self._tol * (most + value), RESOLVED * objective)
 
         def check_at(point: DualPoint) -> Check:
             gap, doubt = self._gap(point, x, penalty.coordinates(support), z, value)
             threshold = self._tol * reference
             self.drifted = doubt > threshold / 4
-            return certify(objective + rise, doubt + gap + rise, threshold, objective + reference)
+            check = certify(objective + rise, doubt + gap + rise, threshold, objective + reference)
+            return check._replace(aim=aim) if aim < threshold else check
 
         check = check_at(dual)
         if check.error <= check.threshold and penalty.strength and dual.slope is not slope:
@@ -228,6 +233,10 @@ class Certifier:
             dependence = max(self._dependence, Dependence.ROUNDED if hidden else dependence)
         if dependence > Dependence.EXACT:
             return check._replace(certified=False, provisional=dependence == Dependence.NEAR)
+        if lags and check.error > check.threshold and penalty.level:
+            other = self._balanced(slope, x, support)
+            if other is not None and other.dependence <= Dependence.EXACT:
+                check = min(check, check_at(other), key=lambda check: check.error)
         if self._lag(check):
             layout, ids = self._layout, self._all_but_unpenalised(slope)
             # Only zero is orthogonal to as many columns as there are samples.
@@ -265,6 +274,22 @@ class Certifier:
             loose |= leaving
         r, gradient, scores = 0 * slope.r, 0 * slope.gradient, 0 * slope.scores
         return DualPoint(slope._replace(r=r, gradient=gradient, scores=scores, top_score=0), ids)
+
+    def _balanced(self, slope: Slope, x: Array, support: Array) -> DualPoint | None:
+        """`slope`, moved so that it balances an L1 term on the support, as the optimum's does."""
+        layout, penalty = self._layout, self._penalty
+        blocks = np.union1d(support, penalty.unpenalised())
+        ids, free = penalty.coordinates(blocks), penalty.coordinates(penalty.unpenalised())
+        side = layout.coordinate_total(len(ids))[0] * slope.hessian.n_coupled
+        if penalty.constrained or side > self._projection.largest_side:
+            return None
+        pull = penalty.take(blocks).gradient(x[ids])
+        r, gradient, _ = self._projection(slope.r, slope.gradient, ids, slope.hessian, pull)
+        return self._dual_point(self._with_gradient(slope, r, gradient), x, free)
+
+    def _with_gradient(self, slope: Slope, r: Array, gradient: Array) -> Slope:
+        scores, top = self._scored(gradient)
+        return slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
 
     def _all_but_unpenalised(self, slope: Slope) -> Array:
         """The coordinates whose penalty is lost in the rounding of their gradient.

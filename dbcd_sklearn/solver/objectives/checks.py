@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..rounding import SUM_ERROR
+
+#: No fit aims at a gap below this share of the terms that it is computed from.
+RESOLVED = 1e-11
+#: Least squares aim at a gap of this many times `tol` of their objective.
+SLACK = 10
 
 
 class Check(NamedTuple):
@@ -26,6 +34,21 @@ class Check(NamedTuple):
     forecast: float = 0.0
     #: Under a penalty below the threshold, the largest change of a prediction in the last step.
     move: float = 0.0
+    #: An error below `threshold` that the fit goes on to, for as long as it makes progress.
+    aim: float = math.inf
+
+    def aimed(self) -> Check:
+        """The check that a step is to improve on."""
+        return self._replace(threshold=self.aim) if self.aim < self.threshold else self
+
+
+def least_squares_aim(tol: float, objective: Any, loss_at_zero: float) -> Any:
+    """The gap that least squares go on to.
+
+    Their threshold is `tol` times the variance of y, as in scikit-learn. Where one feature explains
+    nearly all of that, the threshold exceeds what all other features can add.
+    """
+    return np.maximum(SLACK * tol * objective, RESOLVED * loss_at_zero)
 
 
 def certify(objective: float, gap: float, threshold: float, size: float) -> Check:

@@ -13,6 +13,8 @@ from .checks import Check, certify
 
 #: Summed in another order, a prediction may differ by this share of its size.
 PREDICTION_ERROR = 4 * EPSILON
+#: The objective and the gap of a point far from the optimum may have lost half of their digits.
+_FAR_ERROR = 1e-8
 
 
 class Hinge:
@@ -43,14 +45,18 @@ class Hinge:
         excess = self._excess(shortfall)
         return float(self.cost @ (excess * excess if self.squared else np.abs(excess)))
 
-    def feels_rounding(self, objective: float, at_zero: float) -> bool:
+    def feels_rounding(self, objective: float, at_zero: float, terms: float) -> bool:
         """Whether `rise_by_rounding` can exceed the rounding error of the objective's own sum."""
-        return not self.squared and SUM_ERROR * objective < PREDICTION_ERROR * at_zero
+        return not self.squared and SUM_ERROR * objective < PREDICTION_ERROR * at_zero * (1 + terms)
 
-    def rise_by_rounding(self, shortfall: Array) -> float:
-        """What rounded predictions can add to a plain hinge, in the rows that sit on a kink."""
+    def rise_by_rounding(self, shortfall: Array, terms: float) -> float:
+        """What rounded predictions can add to a plain hinge, in the rows that sit on a kink.
+
+        `terms` is the size of the products that a prediction adds up. Where columns have large
+        means, these are far larger than their sum.
+        """
         beyond = shortfall if self.epsilon is None else np.abs(shortfall) - self.epsilon
-        error = PREDICTION_ERROR * np.abs(self.target)
+        error = PREDICTION_ERROR * (np.abs(self.target) + terms)
         return float(self.cost @ np.clip(beyond + error, 0, error))
 
     def multipliers(self, shortfall: Array) -> Array:
@@ -95,4 +101,4 @@ class BestPoint:
         excess, best = objective - self.objective, self.objective
         if not excess + gap < math.inf:
             return Check(best, best, tol * best)
-        return certify(best, gap - excess * (1 - SUM_ERROR), tol * best, objective)
+        return certify(best, gap - excess * (1 - _FAR_ERROR), tol * best, best)

@@ -96,18 +96,18 @@ class Projection:
         return self._kept[1]
 
     def __call__(
-        self, r: Array, gradient: Array, ids: Array, hessian: Hessian
+        self, r: Array, gradient: Array, ids: Array, hessian: Hessian, pull: Array | float = 0.0
     ) -> tuple[Array, Array, Dependence]:
         """`r`, less its weighted least-squares fit by columns `ids`, and the new `A.T @ r`.
 
-        `gradient` is `A.T @ r` to begin with.
+        `gradient` is `A.T @ r` to begin with. On those columns it ends as `-pull`.
         """
         layout = self._layout
         if not layout.coordinate_total(len(ids))[0]:
             return r, gradient, Dependence.NONE
         inverse, size = self._inverse(ids, hessian), hessian.inverse_norm(r)
         rounding = EPSILON * (8 + layout.maximum(layout.height) ** 0.5 / 4) * size
-        left = hessian.stacked(layout.join(gradient[ids]))
+        left = hessian.stacked(layout.join(gradient[ids] + pull))
         # Each fit leaves a share of the gradient that grows with the matrix's condition.
         for _ in range(_MOST_FITS):
             step = layout.comm.broadcast(hessian.unstacked(inverse.solve(left)))
@@ -115,7 +115,7 @@ class Projection:
             image += hessian.intercept_for(image)
             r = r - hessian.times(image)
             gradient = self._adjoint(r)
-            left = hessian.stacked(layout.join(gradient[ids]))
+            left = hessian.stacked(layout.join(gradient[ids] + pull))
             unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
             if unfitted <= rounding:
                 break

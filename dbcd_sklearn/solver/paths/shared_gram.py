@@ -27,8 +27,8 @@ from ..data.statistics import Statistics
 from ..data.units import Units
 from ..methods.gram import GRAM_ROW
 from ..methods.small_newton import SMALL_STEP, step_cost
+from ..objectives.checks import least_squares_aim
 from ..plan import is_forced
-from ..polish import ample_gap
 from ..primal.working_sets import FEW_COORDINATES
 from ..rounding import EPSILON
 from ..spec import (
@@ -352,7 +352,9 @@ class SharedGram:
             intercepts -= coefs @ shift
             slip += EPSILON * (1 + np.count_nonzero(shift)) * (np.abs(coefs) @ np.abs(shift))
         reports[:, 3] += (slip**2).sum(axis=tuple(range(1, slip.ndim))) / 2
-        ample = reports[:, 3] <= ample_gap(threshold, reports[:, 2], settings.tol)
+        at_zero = float(loss.squares[target].sum()) / loss.mass / 2
+        aims = least_squares_aim(settings.tol, reports[:, 2], at_zero)
+        ample = reports[:, 3] <= np.minimum(aims, threshold)
         n = int(np.append(ample, False).argmin())
         return coefs[:n], offsets[:n], intercepts[:n], reports[:n], threshold
 

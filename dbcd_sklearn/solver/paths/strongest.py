@@ -24,6 +24,9 @@ from ..spec import Array, Problem, Settings, pick
 RIDGE_START = 30
 #: This multiple of a rough first guess surely keeps all penalised coefficients at zero.
 _SURELY_ZERO = 1e3
+#: Where a loss with a kink lets in its first feature, the empty model ties with others. It is the
+#: only optimum at this multiple of that strength.
+_BEYOND_THE_TIE = 1.0005
 
 
 def strongest(data: Dataset, problem: Problem, settings: Settings, as_C: bool) -> float:
@@ -49,7 +52,7 @@ def strongest(data: Dataset, problem: Problem, settings: Settings, as_C: bool) -
             meter = driver.new_meter(data, settings)
             alpha = InteriorPoint(data, problem, settings, meter, None).largest_strength()
         require_finite(alpha)
-        return in_units(alpha)
+        return in_units(alpha * _BEYOND_THE_TIE)
     alpha = driver.largest_strength(data, problem, settings)
     has_free = problem.penalty_weights is not None and not problem.penalty_weights.all()
     moved = has_free or problem.offset is not None or problem.excludes_zero

@@ -26,6 +26,10 @@ class Continuation:
     def is_over(self) -> bool:
         return self._stage == 1
 
+    @property
+    def is_under_way(self) -> bool:
+        return 1 < self._stage < math.inf
+
     def next_stage(self, top_score: float, level: float) -> float:
         """The factor on the next model's penalty, at which blocks stay zero up to `level`."""
         if self.is_over:

@@ -49,6 +49,10 @@ DIRECT_PASSES = 500
 LAST_STEPS = 5
 #: The method is expected to end within this many steps, even while its gap stands still.
 MOST_INTERIOR_STEPS = 60
+#: A step may take a score beyond the penalty by this multiple of its relative gap.
+INFEASIBLE = 0.5
+#: A coefficient has not settled if the last step changed it by this factor, or by its inverse.
+VANISHING = 0.5
 #: No penalised coefficient leaves zero at this strength.
 ANY_PENALTY = 1e150
 #: The model without them is solved to this relative gap.
@@ -80,7 +84,7 @@ class _Direction(NamedTuple):
 class InteriorPoint(Primal):
     """`Primal`'s own point is the best so far. The iterate is kept beside it."""
 
-    method = "interior_point"
+    method, _exact = "interior_point", True
     _loss: HingeSum
 
     def _set_strength(self, strength: float) -> bool:
@@ -101,6 +105,8 @@ class InteriorPoint(Primal):
         self._variables = np.array([share, rest, excess - targets, excess])
         self._iterate = np.zeros(len(self._x)), 0.0, np.zeros(len(self._z))
         self._candidate: tuple[Array, Any, Array] | None = None
+        #: The coefficients that the last two steps led to.
+        self._last_steps = self._iterate[0], self._iterate[0]
         self._exhausted, self._n_steps = False, 0
         self._objective, self._bound = math.inf, -math.inf
         #: The effort of the dearest step so far. Later steps by iterations only cost more.
@@ -126,21 +132,30 @@ class InteriorPoint(Primal):
         if self._candidate is not None:
             self._x, self._intercept, self._z = self._candidate
             self._support = self._penalty.support(self._x)
+            if layout.design.restored:
+                # Large means magnify the rounding of the coefficients, which `z` has not seen.
+                self._z = layout.apply(self._x)
+                self._meter.passes += 1
         r = -(self._signed * share).sum(axis=0)
         self._slope = slope = certifier.at_dual_point(self._z, r, hessian)
-        check = certifier.check(
-            slope, self._x, self._support, self._z, self._rise_by_rounding(slope.value)
-        )
+        self._mean = mean = self._mean_product(self._variables)
+        # Rounding in the steps can keep the dual point further off than the barrier does.
+        lags = 2 * mean * self._mass < self._settings.tol * self._objective < math.inf
+        rise = self._rise_by_rounding(slope.value)
+        check = certifier.check(slope, self._x, self._support, self._z, rise, lags)
         if self._n_steps == 1:
             certifier.fix_dependence()
         if check.certified:
             self._bound = max(self._bound, check.objective - check.error)
         if check.objective <= self._objective:
             self._objective, self._threshold = check.objective, check.threshold
+            self._aim = check.aim
         else:
             self._x, self._intercept, self._z, self._support = kept
+        aim = self._aim
+        if self._objective - self._bound <= self._threshold and not self._drop_vanishing():
+            aim = 0.0
         error = max(self._objective - self._bound, 0.0) if check.certified else check.error
-        self._mean = mean = self._mean_product(self._variables)
         done = self._exhausted or mean * self._mass < 1e-6 * min(error, 1e-8 * self._objective)
         forecast = float(self._n_steps < MOST_INTERIOR_STEPS)
         unit = self._unit
@@ -152,7 +167,35 @@ class InteriorPoint(Primal):
             check.provisional,
             done,
             forecast,
+            aim=aim * unit,
         )
+
+    def _drop_vanishing(self) -> bool:
+        """Zero the coefficients that only the barrier holds up. False if the gap forbids that yet.
+
+        They fall with the gap, while those of the optimum settle (El-Bakry, Tapia and Zhang, 1994).
+        """
+        layout, penalty, x = self._layout, self._penalty, self._x
+        if not penalty.level or self._n_steps < 2:
+            return True
+        earlier, later = map(np.abs, self._last_steps)
+        vanishing = (x != 0) & ~((VANISHING * earlier < later) & (VANISHING * later < earlier))
+        vanishing[penalty.coordinates(penalty.unpenalised())] = False
+        if not layout.maximum(vanishing.any()):
+            return True
+        x, change = np.where(vanishing, 0.0, x), layout.apply(x * vanishing)
+        intercept = layout.intercept_for(change, self._loss.weight)
+        kept = self._x, self._intercept, self._z, self._support
+        self._x, self._support = x, penalty.support(x)
+        self._intercept, self._z = self._intercept - intercept, self._z - (change + intercept)
+        self._meter.passes += 1
+        loss = self._certifier.loss_at(self._z)
+        objective = self._objective_here() + self._rise_by_rounding(loss)
+        if objective - self._bound <= min(self._threshold, self._aim):
+            self._objective = objective
+            return True
+        self._x, self._intercept, self._z, self._support = kept
+        return False
 
     def _direction(
         self, model: Subproblem, aims: Any, start: _Direction, residual: float
@@ -172,6 +215,11 @@ class InteriorPoint(Primal):
             hessian.add_times(intercept, r)
         self._meter.passes += 2
         model = replace(model, x=start.x, r=r, gradient=layout.adjoint(r)[model.ids])
+        origin: Array | float = 0.0
+        if model.smooth and self._methods.preferred == "gram":
+            # The curvatures would magnify the digits that a step loses when it is added to `x`.
+            gradient = model.gradient + model.penalty.gradient(start.x)
+            origin, model = start.x, replace(model, x=np.zeros(len(start.x)), gradient=gradient)
         progress = SMOOTH_PROGRESS if model.smooth else KINKED_PROGRESS
         step = self._methods.solve(
             model, Goal(progress, 0.0, math.inf, self._meter.left / 4, residual)
@@ -184,13 +232,11 @@ class InteriorPoint(Primal):
         steps = np.array([more, -more if self._kinked else more, of_slack, of_excess])
         steepest = layout.maximum(-(steps / variables).min(initial=0))
         room = 1 / steepest if steepest else math.inf
-        return _Direction(step.x, start.intercept + intercept, change, steps, room)
+        return _Direction(origin + step.x, start.intercept + intercept, change, steps, room)
 
-    def improve(self, check: Check, budget: float) -> None:
-        assert self._slope is not None
-        (x, intercept, z), variables, mean = self._iterate, self._variables, self._mean
-        blocks = self._working_sets.choose(self._slope.scores, self._penalty.support(x))
-        model = self._on_blocks(blocks, self._slope.hessian)
+    def _step(self, model: Subproblem) -> _Direction:
+        """Mehrotra's predictor and corrector, on one working set."""
+        (x, _, z), variables, mean = self._iterate, self._variables, self._mean
         # Iterations are slow on these models, whose curvatures spread over many orders.
         meter, costs = self._meter, self._methods.step_costs(model)
         cost, direct = min((costs.get(name, math.inf), name) for name in FACTORISATIONS)
@@ -209,6 +255,36 @@ class InteriorPoint(Primal):
         if LAST_STEPS * (meter.passes - meter.waived - passes) > meter.left and cost < math.inf:
             # A factorisation hardly counts towards `max_iter`, so even a dearer one can finish.
             self._dearest_step = max(self._dearest_step, 2 * cost)
+        return step
+
+    def _scores_if_infeasible(self, step: _Direction, blocks: Array) -> Array | None:
+        """The scores after a step that breaks the bound of a block outside its working set.
+
+        Those bounds have no barrier, and the later steps could not bring the dual point back.
+        """
+        layout, penalty = self._layout, self._penalty
+        if not layout.maximum(len(blocks) < penalty.n_blocks):
+            return None
+        variables = self._variables + min(TO_BOUNDARY * step.room, 1.0) * step.variables
+        r = -(self._signed * variables[0]).sum(axis=0)
+        scores = penalty.scores(layout.adjoint(r))
+        self._meter.passes += 1
+        scores[blocks] = 0
+        gap = 2 * self._mean_product(variables) * self._mass / (self._objective or math.inf)
+        allowed = penalty.level * (1 + INFEASIBLE * min(gap, 1.0))
+        return scores if layout.maximum(scores.max(initial=0)) > allowed else None
+
+    def improve(self, check: Check, budget: float) -> None:
+        assert self._slope is not None
+        (x, intercept, z), variables, hessian = self._iterate, self._variables, self._slope.hessian
+        scores: Array | None = self._slope.scores
+        blocks = self._penalty.support(x)
+        while scores is not None:
+            # A method keeps its matrix for as long as it is given the same `Hessian`.
+            hessian = Hessian(self._layout, hessian.weights)
+            model = self._on_blocks(self._working_sets.choose(scores, blocks), hessian)
+            step, blocks = self._step(model), model.blocks
+            scores = self._scores_if_infeasible(step, blocks)
         length = min(TO_BOUNDARY * step.room, 1.0)
         self._n_steps += 1
         self._meter.method = "newton"
@@ -218,6 +294,7 @@ class InteriorPoint(Primal):
             return
         whole = x.copy()
         whole[model.ids] = step.x
+        self._last_steps = self._last_steps[1], whole
         variables += length * step.variables
         self._iterate = (
             x + length * (whole - x),

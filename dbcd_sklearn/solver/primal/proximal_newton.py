@@ -18,7 +18,7 @@ from ..methods.goal import Goal, final_progress
 from ..methods.subproblem import Step, Subproblem
 from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
-from ..objectives.checks import Check
+from ..objectives.checks import Check, least_squares_aim
 from ..objectives.hessian import Hessian
 from ..objectives.hinge_sums import HingeSum
 from ..objectives.losses import LOSSES
@@ -94,6 +94,8 @@ class Primal:
     """
 
     method = reason = ""
+    #: See `Units.layout`.
+    _exact = False
 
     def __init__(
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
@@ -118,7 +120,8 @@ class Primal:
         #: Whether the paper's rule runs on the loss itself, which takes a bound on its curvature.
         self._follows_loss = settings.step == "eso" and not settings.working_set and not many
         self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
-        self._layout = layout = units.layout(self._follows_loss and problem.fit_intercept)
+        all_entries = self._follows_loss and problem.fit_intercept
+        self._layout = layout = units.layout(all_entries, self._exact)
         self._loss = loss = loss.on(lambda values: values[layout.entries])
         loss.n_threads = settings.n_threads
         self._holdout = pick(pick(problem.holdout_weight, shard.samples), layout.entries)
@@ -229,7 +232,14 @@ class Primal:
         scaled = check.objective * unit, check.error * unit, check.threshold * unit
         self._unpenalised = check.objective - slope.value <= check.threshold
         move = self._move * self._unpenalised
-        return Check(*scaled, check.certified, None, provisional or check.provisional, move=move)
+        provisional = provisional or check.provisional
+        aim = check.aim * unit
+        if self._loss.tol_scale == "deviance" and check.certified:
+            # A stage of continuation is the optimum of another strength, and so no place to end.
+            objective = 0.0 if self._continuation.is_under_way else check.objective
+            at_zero = self._certifier.loss_at_zero
+            aim = unit * float(least_squares_aim(self._settings.tol, objective, at_zero))
+        return Check(*scaled, check.certified, None, provisional, move=move, aim=aim)
 
     def _rise_by_rounding(self, value: float) -> float:
         """What the objective gains when the intercept of columns with a large mean is rounded."""

@@ -254,8 +254,7 @@ class SvmDual:
         )
         loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
         objective = self._objective(r, shortfall) if self._far else loss + norm / 2
-        if self._hinge.feels_rounding(objective, self._best.at_zero):
-            objective += layout.coordinate_total(self._hinge.rise_by_rounding(shortfall))[0]
+        objective += self._rise_by_rounding(r, shortfall, objective)
         # The pairing is the squared norm too, but for the rounding errors that `r` has gathered.
         if self._point is not None:
             lag = self._r - r
@@ -268,6 +267,15 @@ class SvmDual:
         check = self._best.check(objective, gap, self._settings.tol)
         self._own_gap = gap
         return check._replace(descending=gap - objective)
+
+    def _rise_by_rounding(self, r: Array, shortfall: Array, objective: float) -> float:
+        layout, hinge = self._layout, self._hinge
+        if hinge.squared:
+            return 0.0
+        terms = layout.maximum(math.sqrt(mean_squared_norm(layout.design.lines, r * r)))
+        if not hinge.feels_rounding(objective, self._best.at_zero, terms):
+            return 0.0
+        return layout.coordinate_total(hinge.rise_by_rounding(shortfall, terms))[0]
 
     def _objective(self, r: Array, shortfall: Array) -> float:
         """The objective of the model that the user would get, whose intercept is rounded."""
@@ -360,7 +368,9 @@ class SvmDual:
 
     def offer(self, state: State) -> None:
         hinge, r = self._hinge, self._shared_vector(state)
-        self._best.offer(self._objective(r, hinge.target - hinge.sign * self._layout.adjoint(r)), r)
+        shortfall = hinge.target - hinge.sign * self._layout.adjoint(r)
+        objective = self._objective(r, shortfall)
+        self._best.offer(objective + self._rise_by_rounding(r, shortfall, objective), r)
         self._meter.passes += 1
 
     def improve(self, check: Check, budget: float) -> None:

@@ -9,6 +9,7 @@ gradient and a Hessian.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrs
@@ -27,7 +28,7 @@ from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..primal.interior_point import interior_point_cost
 from ..rounding import EPSILON, SUM_ERROR, require_finite
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
-from .small_dual import sweep_small_dual
+from .small_dual import CACHED_VALUES, solve_margin, sweep_small_dual
 
 #: A typical fit takes this many steps.
 NEWTON_STEPS = 25
@@ -142,8 +143,9 @@ class SvmNewton:
         x, gradient = self._x, self._gradient
         norm, gap = self._layout.coordinate_total(x.dot(x) / 2, gradient.dot(gradient) / 2)
         rise, tol = self._rise_by_rounding(), self._settings.tol
-        if self._hinge.feels_rounding(self._loss + norm, self._best.at_zero):
-            rise += self._layout.total(self._hinge.rise_by_rounding(self._margins.shortfall))
+        terms = 0.0 if self._squared else float(self._column_sizes @ np.abs(x))
+        if self._hinge.feels_rounding(self._loss + norm, self._best.at_zero, terms):
+            rise += self._layout.total(self._hinge.rise_by_rounding(self._margins.shortfall, terms))
         objective, gap = self._loss + norm + rise, gap + self._loss_gap + rise
         if gap <= tol * objective:
             gap += self._doubt(self._margins.multiplier, x - gradient, objective)
@@ -158,6 +160,12 @@ class SvmNewton:
             if other.error < check.error:
                 check, self._multipliers = other, multipliers
         return check._replace(descending=objective)
+
+    @cached_property
+    def _column_sizes(self) -> Array:
+        """Each column's root mean square."""
+        self._meter.passes += 1
+        return np.sqrt(self._layout.squares(None) / self._data.n_samples)
 
     def _doubt(self, multipliers: Array, dual_weights: Array, objective: float) -> float:
         """The rounding errors of the shortfalls and `dual_weights`, by two ways to one sum."""
@@ -305,9 +313,28 @@ class SvmNewton:
             # With no steepness, the multipliers that are checked are the sweeps' own.
             margins.centre[:], margins.steepness = signed * self._y, 0.0
         if done:
-            self._dual_weights = None
-            self._update(steps.design.apply(self._x), 1.0)
+            self._end_small_steps(steps, steps.design.apply(self._x))
         return done
+
+    def _end_small_steps(self, steps: SmallSteps, z: Array) -> None:
+        """Take on the predictions `z` of `x`, or those of an exact solve if they are better."""
+        margins, hinge, design, x = self._margins, self._hinge, self._layout.design, self._x
+        margins.shortfall[:], self._dual_weights = hinge.target, None
+        self._update(z, 1.0)
+        plain = design.scale is None and design.shift is None
+        if self._squared or not plain or steps.rows.nnz > CACHED_VALUES:
+            return
+        constant = self._units.intercept.constant or 0.0
+        exact = solve_margin(steps.rows, constant, hinge, margins.multiplier * self._y)
+        if exact is None:
+            return
+        weights = exact.weights[: len(x)]
+        change = steps.design.apply(weights) - z
+        loss = hinge.value(margins.shortfall - self._y * change)
+        if loss + weights.dot(weights) / 2 < self._loss + x.dot(x) / 2:
+            margins.centre[:], margins.steepness = exact.x * self._y, 0.0
+            self._x, self._small = weights, True
+            self._update(change, 1.0)
 
     def _take_small_steps(self) -> None:
         # The second opinion gets its say when the steps have cost what a whole fit should.
@@ -334,9 +361,9 @@ class SvmNewton:
                 kernel.steepness = min(kernel.steepness * SHARPENING, STEEPEST / self._size)
                 kernel.restart()
         margins.steepness, margins.centre[:] = kernel.steepness, kernel.centre * hinge.cost
-        margins.shortfall[:] = hinge.target
-        self._small, self._hessian, self._dual_weights = False, None, None
-        self._update(kernel.z, 1.0)
+        self._small, self._hessian = False, None
+        # The kernel's own predictions hold the rounding errors of all its steps.
+        self._end_small_steps(steps, kernel.z if self._squared else steps.design.apply(x))
 
     def rivals(self) -> dict[str, float]:
         return {}

@@ -14,10 +14,13 @@ import numpy as np
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import passes
 from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
 from ...kernels.svm.small_dual import SmallDual
 from ..costs import BLOCK_OVERHEAD
 from ..meter import Meter
+from ..methods.gram import DenseCurvature
 from ..objectives.hinge import Hinge
+from ..objectives.separable import Box
 from ..spec import Array, Settings
 
 #: The sweeps are tried if their allowance pays for this many.
@@ -36,6 +39,8 @@ SWEEP_CALL = 5000
 CACHED_VALUES = 200_000
 #: Beyond that, the wait for each row costs this many values.
 ROW_WAIT = 60
+#: An exact solve on so many rows takes less time than a check.
+EXACT_ROWS = 48
 
 
 class SmallSweeps(NamedTuple):
@@ -84,3 +89,18 @@ def sweep_small_dual(
         if spent > TRIAL * allowance and foreseen > 1:
             break
     return SmallSweeps(kernel.weights, kernel.x.copy(), done)
+
+
+def solve_margin(rows: Lines, constant: float, hinge: Hinge, x: Array) -> SmallSweeps | None:
+    """From nearly optimal multipliers of a plain hinge to exact ones, if few are off their bounds."""
+    box = Box(hinge.table())
+    ids = box.moving(x).nonzero()[0]
+    if not 0 < len(ids) <= EXACT_ROWS:
+        return None
+    free, box, moved, x = rows.take(ids), box.take(ids), x[ids], x.copy()
+    panel = Matrix(free, False).gram_panel(np.arange(len(ids)), 0, None, None, None, 1)
+    gram = np.add(panel[:-1, :-1], constant * constant, order="C")
+    predictions = passes.dots(free, passes.combine(rows, x, 1), 1) + constant * constant * x.sum()
+    box.solve_on_support(gram, box.prox(DenseCurvature(gram)), moved, predictions)
+    x[ids] = moved
+    return SmallSweeps(np.append(passes.combine(rows, x, 1), constant * x.sum()), x, True)
