@@ -126,7 +126,10 @@ def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
         # Such a naming goes by a value's type, which its text does not show.
         own = {text: n for n in known for each in (n, name_of(n)) for text in _spellings(each)}
         lookup = own | lookup
+    # pandas 2.2 spells Arrow's integers as floats if some are missing, which rounds long ones.
+    is_long = any(len(name) > 15 and name.removeprefix("-").isdecimal() for name in known)
     return make_pipeline(
+        *[_call("astype", object)] * is_long,
         *_as_text(),
         _call("map", methodcaller("strip", " \t")),
         _call("map", partial(re.compile("\r\n?").sub, "\n")),
