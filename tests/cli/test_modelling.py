@@ -71,8 +71,8 @@ def test_an_exposure_multiplies_the_rate(dbcd):
     assert found == pytest.approx(
         metrics.mean_poisson_deviance(TRAIN["y"], rates * years), rel=1e-4
     )
-    assert "the rate for one unit of 'w'" in dbcd("export model -o plain").err
-    assert_allclose(joblib.load("plain").predict(TRAIN.drop(columns="w")), rates, rtol=1e-4)
+    dbcd("export model -o plain")
+    assert_allclose(joblib.load("plain").predict(TRAIN.assign(w=years)), rates * years, rtol=1e-4)
     cause = f"train.csv, line {TRAIN['w'].argmin() + 2}: column 'w' holds an exposure that is zero"
     assert cause in dbcd("predict model train.csv", 1).err
 
