@@ -156,6 +156,7 @@ class GramMethod:
             return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
         if _parts_means(subproblem):
             self._meter.add_factorisation(self.build_cost(subproblem))
+            assert design.offset is not None and design.shift is not None
             centred = subproblem.layout.with_offset(design.offset - design.shift)
             return centred.gram(ids, subproblem.weights)
         if self._single_uses >= SINGLE_GRAM_USES:

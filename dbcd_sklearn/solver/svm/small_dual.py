@@ -92,7 +92,7 @@ def sweep_small_dual(
 
 
 def solve_margin(rows: Lines, constant: float, hinge: Hinge, x: Array) -> SmallSweeps | None:
-    """From nearly optimal multipliers of a plain hinge to exact ones, if few are off their bounds."""
+    """Make a plain hinge's nearly optimal multipliers exact, if few are off their bounds."""
     box = Box(hinge.table())
     ids = box.moving(x).nonzero()[0]
     if not 0 < len(ids) <= EXACT_ROWS:
