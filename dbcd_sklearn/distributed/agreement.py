@@ -83,14 +83,13 @@ def same_everywhere(comm: Communicator, value: Any) -> bool:
 
 def same_data(comm: Communicator, data: Any) -> bool:
     """Like `same_everywhere`, but a sample tells most shares apart without a pass over them."""
+    parts: list[Any] = getattr(data, "stored_arrays", [data])
     if sp.issparse(data):
         parts = [getattr(data, name, None) for name in ("data", "indices")]
-    else:
-        parts = getattr(data, "stored_arrays", [data])
     samples = [
         getattr(part, "iloc", part)[:: len(part) // _SAMPLED + 1]
         for part in parts
-        if isinstance(part, list) or getattr(part, "shape", ())
+        if isinstance(part, list) or len(getattr(part, "shape", ())) > 0
     ]
     return same_everywhere(comm, samples) and same_everywhere(comm, data)
 

@@ -19,7 +19,8 @@ _SAMPLED = 32
 _TOLERATED = 0.45
 #: The standard errors by which the count must exceed chance.
 _SIGNIFICANT = 4
-_HASHED_AT_ONCE = 1 << 16
+#: What is copied at a time: values of an array, and the part of any other matrix.
+_HASHED_AT_ONCE, _COPIED = 1 << 16, 1 / 8
 
 
 def refuse_overlap(comm: Communicator, X: Any, y: NDArray[Any]) -> None:
@@ -67,8 +68,8 @@ def _hash_rows(X: Any, y: NDArray[Any], rows: NDArray[Any]) -> NDArray[np.uint64
         for start in range(0, len(rows), step):
             hashes[start : start + step] += _hash_dense(X[rows[start : start + step]], 0)
         return hashes
-    # Rows that are taken from columns cost a pass over X, so they are taken in few pieces.
-    pieces = min(X.size * len(rows) // (len(y) * _HASHED_AT_ONCE) + 1, 8)
+    # Each piece of a matrix of columns costs a pass, so only a large sample is taken in pieces.
+    pieces = math.ceil(len(rows) / (_COPIED * len(y)))
     for part in np.array_split(np.arange(len(rows)), min(pieces, len(rows))):
         taken = sparse.csr_array(X[rows[part]].tocsr())
         sums = np.cumsum(_bits(taken.data) * _factors(taken.indices))

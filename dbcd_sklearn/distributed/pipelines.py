@@ -83,7 +83,7 @@ def fault_of_composites(backend: object, comm: Communicator) -> str | None:
         if len(set(wrappers)) > 1 and len({name for name, _ in wrappers}) == 1:
             return (
                 f"{wrappers[0][0]} has found different classes on the ranks. Give each rank rows "
-                "of every class, or leave it out: the classifiers of dbcd_sklearn take many classes."
+                "of every class, or leave it out: this package's classifiers take many classes."
             )
     return None
 
@@ -159,19 +159,20 @@ def _spans(step: Any, ranks: MPIBackend) -> bool:
     return own.partition != "features" and bool(own.comm == ranks.comm)
 
 
-def _contents(value: Any, depth: int = 6) -> Any:
+def _contents(value: Any, depth: int = 9) -> Any:
     """Unpack objects, whose `repr` may hide what they hold. The depth ends any cycle."""
-    if value is None or isinstance(value, str | int | float | np.generic | np.random.RandomState):
+    if value is None or isinstance(value, str | int | float | np.generic):
         return value
-    # The type of a rank's share is an accident, as when only one has a missing integer.
-    if isinstance(value, np.dtype) or depth == 0:
+    # The type of a rank's share is an accident, as when only one has a missing integer. A
+    # generator is not learnt, and what it drew is compared.
+    if isinstance(value, np.dtype | np.random.RandomState | np.random.Generator) or depth == 0:
         return None
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):  # This is of pandas.
         return [*value.axes, value]
     if hasattr(value, "shape"):
         return value
     if isinstance(value, Mapping):
-        return {key: _contents(item, depth - 1) for key, item in value.items()}
+        return {k: _contents(v, depth - 1) for k, v in value.items() if k not in _BOOKKEEPING}
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if isinstance(value, list | tuple):

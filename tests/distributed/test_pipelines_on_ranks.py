@@ -169,6 +169,12 @@ def test_texts_and_a_rank_without_rows(world):
     found = model(MPIBackend(world)).fit(*share(world, "samples", frame, y))
     assert_allclose(found.predict(frame), model(None).fit(frame, y).predict(frame), atol=1e-4)
 
+    # Every rank has fitted this one for itself, on all rows.
+    frozen = FrozenEstimator(TableEncoder(("x",), texts=("text",)).fit(frame))
+    found = make_pipeline(frozen, Lasso(0.01, backend=MPIBackend(world)))
+    found.fit(frame[world.rank :: 4], y[world.rank :: 4])
+    assert_same_on_all(world, found.predict(frame))
+
     hashing = HashingVectorizer(n_features=64, stop_words=["w0"])
     found = make_pipeline(hashing, Lasso(0.01, backend=MPIBackend(world)))
     found.fit(frame["text"][world.rank :: 4], y[world.rank :: 4])

@@ -108,4 +108,7 @@ def test_tall_data_sends_nothing_as_long_as_the_samples(world, model):
     with message_lengths() as lengths:
         model.set_params(backend=MPIBackend(world)).fit(*share(world, "samples", X, y))
     assert_allclose(model.coef_, expected, atol=1e-3)
-    assert 0 < max(lengths) < 500
+    # The longest is the one sample of hashes by which "auto" tells that the shares are distinct.
+    *_, second, longest = sorted(lengths)
+    assert 0 < second < 500
+    assert longest <= 32 * len(y) ** 0.5

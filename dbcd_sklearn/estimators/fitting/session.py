@@ -24,6 +24,7 @@ from ...distributed import (
 from ...distributed.communicator import Communicator
 from ...kernels.runtime import has_openmp
 from ...matrices.conversion import read_matrix
+from ...matrices.fields import field_levels, require_same_levels
 from ...matrices.missing import refuse_masked
 from ...solver import Dataset
 from ...solver.spec import Array, Problem, Settings
@@ -259,6 +260,9 @@ def _agree_on_input(
     require_same(comm, {"the shape of a row of y": y.shape[1:], **shared})
     if comm.max(np.array(X.shape, dtype=np.int64)).min() == 0:
         raise ValueError("X must have at least one row and column, but is empty on every rank.")
+    if partition == "samples":
+        for levels in comm.collect(field_levels(X)):
+            require_same_levels(field_levels(X), levels, "on another rank")
     named = [part for part in comm.collect(names) if part is not None]
     if not named:
         return None
