@@ -230,3 +230,10 @@ def test_the_default_grid_goes_on_while_it_gains(model, coef, noise):
     alphas = search.cv_results_["param_alpha"].data
     assert_allclose(alphas[1:] / alphas[:-1], 1e-3 ** (1 / 99))
     assert len(search.set_params(strengths=50).fit(X, y).cv_results_["params"]) == 50
+
+
+def test_the_default_grid_does_not_chase_separable_classes():
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    X[:, 0] += np.sign(X[:, 0])
+    path = fit_path(dbcd.LogisticRegression(), X, X[:, 0] > 0, validation=(X, X[:, 0] > 0))
+    assert len(path.strengths) <= 133

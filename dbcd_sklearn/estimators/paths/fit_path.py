@@ -11,10 +11,11 @@ from sklearn.base import clone
 
 from ...distributed import connect, require_same
 from ...matrices.conversion import check_matrix, read_matrix
+from ...matrices.fields import field_levels, require_same_levels
 from ...matrices.missing import refuse_masked
 from ...solver.spec import Array, Problem
 from ..arguments import ArgumentError
-from ..base import LinearModel
+from ..base import LinearModel, note_infinite
 from ..data.inputs import read_feature_names
 from ..docstrings import documented
 from ..fitting.session import Session
@@ -165,13 +166,15 @@ def fit_path(
             """Keep the models of `ahead`, and return the strengths that are to follow."""
             for strength, step in zip(ahead, steps, strict=True):
                 grid.append(strength)
+                if len(grid) == 1:  # The same columns are free at every strength.
+                    note_infinite(session, statement, strength, step)
                 models.append(_stored(blank._attributes(session, statement, step)))
                 if judge is not None:
                     scores.extend(judge.scores([strength], [step]))
                     empty.append(_is_empty(statement.common, step))
                     if patience is not None and _has_turned(scores, empty, patience):
                         return []
-            return further_strengths(session, grid, np.array(scores)) if scores else []
+            return further_strengths(session, blank, grid, np.array(scores)) if scores else []
 
         ahead = read_strengths(session, blank, statement).tolist()
         while ahead:
@@ -242,6 +245,7 @@ def _read_validation(
                 f"X and y have shapes {X.shape} and {y.shape}, but those of the training data "
                 f"are {session.X.shape} and {session.y.shape}."
             )
+        require_same_levels(field_levels(X), field_levels(session.X), "in the training data")
         names, known = read_feature_names(validation[0]), read_feature_names(training_X)
         if not (names is None or known is None or np.array_equal(names, known)):
             raise ValueError("Its feature names differ from the training data's, or their order.")

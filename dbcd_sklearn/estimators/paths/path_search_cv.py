@@ -215,7 +215,7 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
                 parts.append(session.data.comm.collect(part)[0])
                 scores, fit_times, score_times = np.concatenate(parts, axis=2).swapaxes(0, 1)
                 grid += ahead
-                ahead = further_strengths(session, grid, mean_of_folds(scores))
+                ahead = further_strengths(session, blank, grid, mean_of_folds(scores))
             index, started = choose(scores[None], self.rule)[1], time.perf_counter()
             best = clone(blank).set_params(**{name: grid[index]})
             chosen = replace(session, arguments={**session.arguments, name: grid[index]})
@@ -257,11 +257,12 @@ class PathSearchCV(MetaEstimatorMixin, BaseEstimator):
     ) -> tuple[Callable[[Statement, Split], Judge], Callable[[Array], Array]]:
         """Return what makes a fold's judge, and what scales all folds' scores. Collective."""
         data = session.data
-        weight = read_sample_weight(metadata.get("sample_weight"), len(session.y))
+        fitted: Any = session.sample_weight
+        weight: Any = read_sample_weight(metadata.get("sample_weight"), len(session.y))
         metadata = metadata | ({} if weight is None else {"sample_weight": weight})
         shared = weight is not None if data.partition == "samples" else weight
         require_same(data.comm, {"sample_weight of the scores": shared})
-        as_fitted = all(data.comm.collect(np.array_equal(weight, session.sample_weight)))
+        as_fitted = all(data.comm.collect(np.array_equal(weight, fitted)))
         if not as_fitted:
             check_weights(session, splits, weight)
         by_events = self.scoring is None and whole.common.loss == "cox"

@@ -157,9 +157,9 @@ class ScorerJudge(Judge):
     def _model(self, strength: float, step: Step) -> LinearModel:
         model, states = copy(self._estimator), [each.state for each in step]
         setattr(model, model._strength_name, strength)
-        vars(model).update(with_inputs(self._held_out.session, self._statement.describe, states))
+        model.__dict__.update(with_inputs(self._held_out.session, self._statement.describe, states))
         if not has_names(self._X):
-            vars(model).pop("feature_names_in_", None)
+            model.__dict__.pop("feature_names_in_", None)
         return model
 
     def _score(self, model: LinearModel) -> Any:
@@ -183,7 +183,7 @@ def _tell_scores(model: LinearModel, stand_in: ShapeOnly, scores: Array) -> None
     """Let the model predict for rows of which only the linear scores are at hand."""
     # A reference from the model to itself would keep the scores alive until garbage is collected.
     plain = copy(model)
-    vars(model)["_scores"] = lambda X: scores.copy() if X is stand_in else plain._scores(X)
+    model.__dict__["_scores"] = lambda X: scores.copy() if X is stand_in else plain._scores(X)
 
 
 def call_scorer(
@@ -208,6 +208,6 @@ def call_scorer(
     shown = copy(model)
     for name in (*PREDICTING, "score"):
         if hasattr(model, name):
-            vars(shown)[name] = with_default(getattr(model, name))
+            shown.__dict__[name] = with_default(getattr(model, name))
     asked = {"offset": offset} if "offset" in signature(scorer).parameters else {}
     return scorer(shown, X, y, **{**asked, **metadata})

@@ -8,7 +8,7 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import clone, is_regressor
 
 from ...solver.paths.strongest import strongest
 from ...solver.spec import Array
@@ -22,7 +22,8 @@ DEFAULT_COUNT, DEFAULT_EPS = 100, 1e-3
 _HALVING = 10
 #: It goes on by a factor of ten at a time, at most until the penalty is 1e-15 of the first.
 _DECADE, _MOST_STRENGTHS = 33, 496
-#: A halving still gains if it adds this share of the path's gain, or of the loss that is left.
+#: A halving still gains if it adds this share of the path's gain, or of a regression's loss.
+#: A classifier's loss is no measure, since it falls for ever where the classes can be separated.
 _GAIN = 0.01
 
 #: The rules of the arguments that are the path's, and not its estimator's.
@@ -117,7 +118,9 @@ def read_strengths(session: Session, blank: LinearModel, statement: Statement) -
     return rising if name == "C" else rising[::-1].copy()
 
 
-def further_strengths(session: Session, grid: Sequence[float], scores: Array) -> list[float]:
+def further_strengths(
+    session: Session, blank: LinearModel, grid: Sequence[float], scores: Array
+) -> list[float]:
     """Return the strengths with which the default grid goes on, if its scores ask for more."""
     given, eps = session.arguments["strengths"], session.arguments["eps"]
     is_default = is_integer(given) and (given, eps) == (DEFAULT_COUNT, DEFAULT_EPS)
@@ -125,6 +128,7 @@ def further_strengths(session: Session, grid: Sequence[float], scores: Array) ->
     if not is_default or len(grid) >= _MOST_STRENGTHS or not np.isfinite(scores[-1]):
         return []
     last, gain = scores[-1], scores[-1] - scores[-1 - _HALVING]
-    if last < finite.max() or not gain > _GAIN * min(last - finite[0], abs(last)):
+    measure = min(last - finite[0], abs(last) if is_regressor(blank) else math.inf)
+    if last < finite.max() or not gain > _GAIN * measure:
         return []
     return (grid[-1] * (grid[1] / grid[0]) ** np.arange(1, _DECADE + 1)).tolist()
