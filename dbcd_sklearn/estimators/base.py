@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..distributed import require_same
 from ..matrices.conversion import check_matrix, read_matrix
+from ..matrices.fields import field_levels, require_same_levels
 from ..solver.primal.separation import infinite_coefficients, may_be_infinite
 from ..solver.spec import Array, Problem, Record, Solution, State
 from ..upgrades import PICKLE_FORMAT, upgraded
@@ -63,6 +64,8 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
     intercept_: Any
     #: Whether the model was fitted with an offset, so that it predicts only with one.
     _needs_offset = False
+    #: The sizes of the one-hot fields that it was fitted on.
+    _field_levels: tuple[int, ...] = ()
 
     @staticmethod
     def _read_y(y: Any) -> Array:
@@ -107,9 +110,8 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         def keep(fitted: dict[str, Any]) -> None:
             # Only now, so that a failed or interrupted fit leaves the previous model whole.
             state = self.__dict__
-            state.pop("feature_names_in_", None)
-            state.pop("_duals", None)
-            state.pop("_needs_offset", None)
+            for name in ("feature_names_in_", "_duals", "_needs_offset", "_field_levels"):
+                state.pop(name, None)
             state.update(fitted)
 
         work = partial(self._solve, **options)
@@ -272,6 +274,8 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         ):
             validate_data(self, X, reset=False, skip_check_array=True)
         check_matrix(matrix)
+        if self._field_levels:
+            require_same_levels(field_levels(matrix), self._field_levels, "in fit")
         if sparse.issparse(self.coef_) and has_float_product(matrix):
             scores = matrix @ self.coef_.T
             return (scores.toarray() if sparse.issparse(scores) else scores) + self.intercept_
@@ -299,6 +303,8 @@ def with_inputs(session: Session, describe: Describe, states: Sequence[State]) -
     fitted = describe(states)
     if session.offset is not None:
         fitted["_needs_offset"] = True
+    if levels := field_levels(session.X):
+        fitted["_field_levels"] = levels
     fitted["n_features_in_"] = session.data.n_features
     if session.feature_names is not None:
         fitted["feature_names_in_"] = session.feature_names
