@@ -64,7 +64,8 @@ def test_a_logistic_model_of_one_weighted_class_is_certain(weighted):
     ):
         assert model.converged_
         assert not model.coef_.any()
-        loss = -model.predict_log_proba(X)[y == weighted, weighted].sum()
+        margins = model.decision_function(X)[y == weighted] * (2 * weighted - 1)
+        loss = np.logaddexp(0, -margins).sum()
         assert model.dual_gap_ == pytest.approx(loss, rel=1e-9, abs=0)
         assert loss < 1e-14
 

@@ -26,8 +26,11 @@ from ..spec import CERTAIN, Array, Problem, State, pick
 #: Newton's step moves a sample on an exponential flank by 1 or more. One below 1 leads to a dual
 #: point inside the domain, and so proves that there is an optimum.
 _SHORT_STEP = 0.5
-#: A direction may move samples the wrong way by this share of its largest move.
-_IMPURITY = 1e-6
+#: A direction may move samples the wrong way by this share of its largest move, through rounding.
+_ROUNDING = 1e-12
+#: Below this share it is enough that those moves halve from one step to the next. They stay as
+#: they are where a column's outlier only hides them.
+_IMPURITY = 1e-7
 #: A column takes part in a direction if it makes up this share of the largest move.
 _PART = 1e-2
 #: Scores start no further out than this, so that rounding leaves every sample some curvature.
@@ -141,7 +144,8 @@ def infinite_coefficients(
         z, offset = layout.apply(x) + level, pick(problem.offset, shard.samples)
         # Where the classes are wholly apart, the fit itself is such a direction.
         direction: Array | None = x[ids]
-        if not (size := _endless(flanks, layout.apply(x[ids], ids) + level * centred)):
+        size, impurity = _largest_move(flanks, layout.apply(x[ids], ids) + level * centred)
+        if not (_SHORT_STEP <= size < math.inf and impurity <= _ROUNDING):
             direction, size = _follow_newton(flanks, ids, z if offset is None else z + offset)
         if direction is None:
             return _NONE
@@ -168,23 +172,19 @@ def _free_columns(problem: Problem, penalised: bool, state: State, n_features: i
     return np.flatnonzero(free)
 
 
-def _largest_moves(flanks: _Flanks, change: Array) -> list[float]:
+def _largest_move(flanks: _Flanks, change: Array) -> tuple[float, float]:
+    """The largest move along a flank, and the largest in the wrong way as a share of that."""
     own = np.array([moves.max(initial=0) for moves in flanks.moves(change)])
-    return flanks.layout.comm.max(np.nan_to_num(own, nan=np.inf)).tolist()
-
-
-def _endless(flanks: _Flanks, change: Array) -> float:
-    """The largest move of a change along which the loss falls for ever, and else zero."""
-    size, wrong = _largest_moves(flanks, change)
-    return size if _SHORT_STEP <= size < math.inf and wrong <= _IMPURITY * size else 0.0
+    size, wrong = flanks.layout.comm.max(np.nan_to_num(own, nan=np.inf)).tolist()
+    return size, wrong / (size or math.inf)
 
 
 def _follow_newton(flanks: _Flanks, ids: Array, z: Array) -> tuple[Array | None, float]:
     """An endless direction in these columns and its largest move, if Newton's steps find one."""
     layout, loss = flanks.layout, flanks.loss
-    if len(ids) * (loss.parameter if z.ndim == 2 else 1) > LARGEST_GRAM:
+    if len(ids) * ((loss.parameter or 1) if z.ndim == 2 else 1) > LARGEST_GRAM:
         return None, 0.0
-    z = flanks.drawn_in(z)
+    z, impurity = flanks.drawn_in(z), math.inf
     for _ in range(_MOST_STEPS):
         r, hessian = loss.expand(layout, z)
         level = hessian.intercept_step(layout.output_sums(r)) if layout.design.centred else 0.0
@@ -192,11 +192,11 @@ def _follow_newton(flanks: _Flanks, ids: Array, z: Array) -> tuple[Array | None,
         step = layout.comm.broadcast(hessian.unstacked(_solve(hessian.gram(ids), -slopes)))
         change = layout.apply(step, ids)
         change += hessian.intercept_for(change) + level
-        if size := _endless(flanks, change):
-            return step, size
-        size = _largest_moves(flanks, change)[0]
+        last, (size, impurity) = impurity, _largest_move(flanks, change)
         if not _SHORT_STEP <= size < math.inf:
             break
+        if impurity <= _ROUNDING or 2 * impurity <= last <= _IMPURITY:
+            return step, size
         length, before = 1.0, loss.total(layout, z)
         # The quadratic model can be trusted for a short step.
         while length * size > _SHORT_STEP and layout.maximum(
