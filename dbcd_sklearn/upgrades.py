@@ -30,6 +30,8 @@ def upgraded(obj: Any, state: dict[str, Any]) -> dict[str, Any]:
         )
     if "had_missing_" in state:
         state = _table_encoder(state)
+    if "best_estimator_" in state:
+        state.setdefault("refit_time_", np.nan)
     # An argument's default does what was done before the argument existed.
     arguments = signature(type(obj)).parameters.values()
     return {each.name: each.default for each in arguments if each.default is not each.empty} | state
