@@ -19,7 +19,7 @@ from .sources import open_source
 def evaluate(options: Namespace, comm: Communicator) -> int:
     """Load, read and print. Return the exit code."""
     with ExitStack() as stack:
-        source, step = open_source(load_model(options.model), options, comm, stack)
+        source, step = open_source(load_model(options.model, options.trust), options, comm, stack)
 
         def samples() -> Iterator[Sample]:
             yield from (batch.sample() for batch in source.batches())

@@ -20,7 +20,7 @@ def export(options: Namespace, comm: Communicator) -> int:
     check_output(options.output, [options.model], comm)
     if comm.rank:
         return 0
-    model = load_model(options.model)
+    model = load_model(options.model, options.trust)
     encoder, final = parts_of(model)
     n_steps = len(model) if isinstance(model, Pipeline) else 1
     if not hasattr(final, "to_sklearn") or n_steps != 1 + (encoder is not None):

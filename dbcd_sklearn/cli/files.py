@@ -5,12 +5,14 @@ from __future__ import annotations
 import errno
 import io
 import os
+import pickle
 import re
 import sys
 import tempfile
 import time
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +24,20 @@ from ..datasets.table import require_extra
 from ..datasets.text import STDIN, name_of, open_binary
 from ..distributed import Communicator
 from ..preprocessing import TableEncoder
+from . import unpickling
 
 ZERO_BASED: dict[str, bool | str] = {"yes": True, "no": False, "auto": "auto"}
 _TABLE_NAME = re.compile(r"(?i)\.(parquet|pq|csv|tsv)(\.(gz|bz2|xz))?$")
+#: Endings that promise a format. An output has one only if it is written in that format.
+_PICKLES = (".joblib", ".pkl", ".pickle")
+_FORMATS = (
+    *_PICKLES,
+    *".csv .tsv .parquet .pq .arrow .feather .orc .avro .xls .xlsx .ods .db .sqlite".split(),
+    *".json .jsonl .ndjson .xml .html .yaml .yml .npy .npz .mat .h5 .hdf5 .rds .dta .sav".split(),
+    *".onnx .pmml .skops .pt .safetensors .gz .bz2 .xz .zst .lz4 .zip .7z .tar".split(),
+)
+#: So much of a file is searched for a second line.
+_TOP_BYTES = 2**22
 _PROGRESS_SECONDS = 2.0
 
 
@@ -43,8 +56,13 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=2)
 
 
-def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
-    """Refuse now what could not be written after the work. Only rank 0 will write."""
+def ending_of(path: str) -> str | None:
+    """The ending of a name, if it promises a format."""
+    return next(filter(path.lower().endswith, _FORMATS), None)
+
+
+def check_output(path: str, inputs: list[str], comm: Communicator, is_model: bool = True) -> None:
+    """Refuse now what could not or should not be written after the work. Only rank 0 will write."""
     if comm.rank:
         return
     if os.path.isdir(path) or not os.path.basename(path):
@@ -55,6 +73,8 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
         os.path.samestat(os.stat(path), os.stat(0 if other == STDIN else other)) for other in inputs
     ):
         raise ValueError(f"{path}: the output would replace an input.")
+    if is_model:
+        _check_model_output(path)
     directory = os.path.dirname(os.path.realpath(path))
     for folder in filter(os.path.isdir, inputs):
         if Path(directory).is_relative_to(os.path.realpath(folder)):
@@ -69,11 +89,29 @@ def check_output(path: str, inputs: list[str], comm: Communicator) -> None:
         raise OSError(error.errno, cause, path) from error
 
 
-def load_model(path: str) -> Any:
-    """Load a fitted model."""
+def _check_model_output(path: str) -> None:
+    """`-o *.csv` makes the first file of rows the output, and leaves the others as inputs."""
+    if (ending := ending_of(path)) not in (None, *_PICKLES):
+        raise ValueError(f"{path}: a model is a joblib file, and cannot be written as {ending}.")
+    with suppress(OSError), open(path, "rb") as file:
+        top = file.read(_TOP_BYTES)
+        if not top.startswith(pickle.PROTO) and len(top.splitlines()) > 1:
+            raise ValueError(
+                f"{path} exists and is not a model, so it is not replaced. Give -o another name."
+            )
+
+
+def load_model(path: str, trust: bool) -> Any:
+    """Load a fitted model. Only with `trust` may the file run code."""
+    load = joblib.load if trust else unpickling.load
     with open_binary(path) as file:
         try:
-            model = joblib.load(file if file.seekable() else io.BytesIO(file.read()))
+            model = load(file if file.seekable() else io.BytesIO(file.read()))
+        except unpickling.Untrusted as error:
+            raise ValueError(
+                f"{path} holds {str(error)!r}, which no model of `dbcd fit` does, so loading it "
+                "could run any code. If you trust whoever made the file, give --trust."
+            ) from None
         except Exception as error:  # Unpickling other data can raise anything.
             if isinstance(error, ImportError) and error.name in ("pandas", "pyarrow"):
                 require_extra()

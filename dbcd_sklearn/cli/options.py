@@ -20,8 +20,6 @@ exit codes:
   3  the model was written, but the fit did not converge
 """
 
-_TRUST = "Loading a model runs code from its file: use only models that you trust."
-
 _EXAMPLES = """\
 examples:
   dbcd fit reviews.csv --target liked --text review --model logistic -o model.joblib
@@ -175,6 +173,7 @@ def _add_fit(commands: Any) -> dict[str, str]:
         help="keep the encoded rows on disk there, and reuse them while the files are unchanged",
     )
     add("--init", metavar="MODEL", help="start from this model's coefficients, matched by name")
+    _add_trust(parser)
     add(
         "--seed",
         type=values.SEED,
@@ -268,16 +267,16 @@ def _add_predict(commands: Any) -> None:
         "predict",
         help="apply a saved model",
         usage="%(prog)s MODEL FILE [FILE ...] [-o OUTPUT] [options]",
-        description=f"Write a prediction for each row of the files, in order.\n{_TRUST}",
+        description="Write a prediction for each row of the files, in order.",
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    _add_model(parser)
     _add_files(parser)
     add("-o", "--output", type=values.output, help="the file to write (default: standard output)")
     add(
         "--format",
-        choices=["text", "csv", "parquet"],
-        help="of the output (default: text; with --keep, parquet if -o ends so, and else csv)",
+        choices=["text", "csv", "tsv", "parquet"],
+        help="of the output (default: as -o ends; else text, or csv with --keep)",
     )
     add(
         "--keep",
@@ -301,9 +300,9 @@ def _add_evaluate(commands: Any) -> None:
         "evaluate",
         help="measure a saved model on files with targets",
         usage="%(prog)s MODEL FILE [FILE ...] [--json] [options]",
-        description=f"Print the metrics that suit the model, under scikit-learn's names.\n{_TRUST}",
+        description="Print the metrics that suit the model, under scikit-learn's names.",
     )
-    parser.add_argument("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    _add_model(parser)
     _add_files(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     _add_reading(parser)
@@ -313,10 +312,10 @@ def _add_export(commands: Any) -> None:
     parser = commands.add_parser(
         "export",
         help="save a model for use without this package",
-        description=f"Write the same model in scikit-learn's own classes.\n{_TRUST}",
+        description="Write the same model in scikit-learn's own classes.",
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    _add_model(parser)
     add(
         "-o",
         "--output",
@@ -344,10 +343,10 @@ def _add_show(commands: Any) -> None:
     parser = commands.add_parser(
         "show",
         help="describe a saved model",
-        description=f"Print a model's settings, duality gap and largest coefficients.\n{_TRUST}",
+        description="Print a model's settings, duality gap and largest coefficients.",
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    _add_model(parser)
     add(
         "--top",
         type=values.COUNT,
@@ -361,6 +360,16 @@ def _add_spelling(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("CSV and TSV files (default: as the top of each file shows)")
     for flag, settings in _SPELLING.items():
         group.add_argument(flag, default=None, **settings)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by `dbcd fit`")
+    _add_trust(parser)
+
+
+def _add_trust(parser: argparse.ArgumentParser) -> None:
+    text = "load a model that holds other classes than ours, which runs code from its file"
+    parser.add_argument("--trust", action="store_true", help=text)
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from argparse import Namespace
 from collections import deque
@@ -18,7 +17,7 @@ from scipy import sparse
 from ..atomic import atomic_write
 from ..datasets.table import require_extra
 from ..distributed import Communicator
-from .files import check_output, load_model, parts_of, report, warn
+from .files import check_output, ending_of, load_model, parts_of, report
 from .formats import Format, TextFormat
 from .relay import in_order
 from .rows import offset_of
@@ -27,7 +26,7 @@ from .sources import OtherLabels, classes_of, open_source, targets_in
 from .svmlight import SvmlightSource
 from .usage import UsageError
 
-_ENDINGS = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_ENDINGS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
 _COLUMN_NAMES = {
     "predict": "prediction",
     "decision_function": "score",
@@ -37,12 +36,12 @@ _COLUMN_NAMES = {
 
 def predict(options: Namespace, comm: Communicator) -> int:
     """Load, read, predict and write. Return the exit code."""
-    model = load_model(options.model)
+    model = load_model(options.model, options.trust)
     final = parts_of(model)[1]
     if not hasattr(model, options.method):
         raise UsageError(f"{type(final).__name__} has no --method {options.method}.")
     if options.output is not None:
-        check_output(options.output, [options.model, *options.files], comm)
+        check_output(options.output, [options.model, *options.files], comm, is_model=False)
     form, tally = _format(model, options), _Tally(classes_of(final))
     with ExitStack() as stack:
         source, step = open_source(model, options, comm, stack)
@@ -65,13 +64,15 @@ def predict(options: Namespace, comm: Communicator) -> int:
 
 
 def _format(model: Any, options: Namespace) -> Format:
-    named = _ENDINGS.get(os.path.splitext(options.output or "")[1].lower())
-    name = options.format or ((named or "csv") if options.keep else "text")
-    if named and not options.format and not options.keep:
-        warn(
-            f"{options.output} is written as plain text, with no header. For a table with named "
-            f"columns, give --format {named}."
-        )
+    name = options.format or ("csv" if options.keep else "text")
+    if ending := ending_of(options.output or ""):
+        if ending not in _ENDINGS:
+            raise UsageError(
+                f"Predictions cannot be written as {ending}. Let -o end in .txt, .csv, .tsv or "
+                ".parquet."
+            )
+        if options.format not in (None, name := _ENDINGS[ending]):
+            raise UsageError(f"--format {options.format} does not go with a name in {ending}.")
     if name == "text":
         return TextFormat()
     require_extra()
@@ -80,7 +81,9 @@ def _format(model: Any, options: Namespace) -> Format:
     names = _column_names(model, options.method)
     if taken := set(names).intersection(options.keep):
         raise UsageError(f"--keep {taken.pop()} would clash with the output's column of that name.")
-    return CsvFormat(names) if name == "csv" else ParquetFormat(names)
+    if name == "parquet":
+        return ParquetFormat(names)
+    return CsvFormat(names, "," if name == "csv" else "\t")
 
 
 def _column_names(model: Any, method: str) -> list[str]:

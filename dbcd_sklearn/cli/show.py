@@ -22,7 +22,7 @@ _NOT_GIVEN = ("'warn'", "'deprecated'")
 
 def show(options: Namespace) -> int:
     """Print a model. Return the exit code."""
-    model = load_model(options.model)
+    model = load_model(options.model, options.trust)
     final = parts_of(model)[1]
     if not hasattr(final, "coef_"):
         raise ValueError(f"{options.model} holds a {type(final).__name__}, not a linear model.")

@@ -22,7 +22,7 @@ def load_start(options: Namespace) -> Any:
     """Load the model of `--init`, if there is one, and check that it is of the right kind."""
     if options.init is None:
         return None
-    previous = load_model(options.init)
+    previous = load_model(options.init, options.trust)
     encoder, final = parts_of(previous)
     if not hasattr(final, "coef_") or (encoder is None and final is not previous):
         raise ValueError(f"--init needs a model that `dbcd fit` wrote, and {options.init} is none.")

@@ -66,6 +66,8 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
         )
     if options.parameters.get("penalty") == "l1" and options.parameters.get("loss") == "hinge":
         raise UsageError("--penalty l1 needs --loss squared_hinge.")
+    if options.trust and options.init is None:
+        raise UsageError("--trust is for the model of --init.")
     if options.checkpoint == "":
         raise UsageError("--checkpoint needs the name of a folder, and got an empty one.")
     if options.torus_width and options.exchange != "torus":

@@ -35,13 +35,16 @@ class _Named:
 
 
 class CsvFormat(_Named):
-    """UTF-8 with commas. Text that a spreadsheet would compute gets an apostrophe before it."""
+    """UTF-8. Text that a spreadsheet would compute gets an apostrophe before it."""
+
+    def __init__(self, names: list[str], separator: str) -> None:
+        self._names, self._separator = names, separator
 
     def render(self, results: NDArray[Any], kept: dict[str, Any]) -> tuple[bytes, bytes]:
-        columns = self._columns(results, kept)
-        header = ",".join(_fields("the header", pa.array(list(columns))).to_pylist()) + "\n"
+        columns, separator = self._columns(results, kept), self._separator
+        header = separator.join(_fields("the header", pa.array(list(columns))).to_pylist()) + "\n"
         fields = [_fields(name, column) for name, column in columns.items()]
-        rows = pc.binary_join_element_wise(*fields, _text(","), null_handling="replace")
+        rows = pc.binary_join_element_wise(*fields, _text(separator), null_handling="replace")
         return header.encode(), ("\n".join(np.asarray(rows)) + "\n").encode()
 
     def write(self, rendered: Iterable[tuple[bytes, bytes]], file: BinaryIO) -> None:
