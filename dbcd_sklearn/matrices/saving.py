@@ -57,10 +57,13 @@ def save(X: Any, folder: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def saving_batches(folder: str | os.PathLike[str]) -> Iterator[FolderWriter]:
+def saving_batches(
+    folder: str | os.PathLike[str], read: Callable[[Path], None] = lambda draft: None
+) -> Iterator[FolderWriter]:
     """Yield a writer whose batches become the folder's matrix if the block ends without an error.
 
-    Batches wait in a temporary file beside the result, so the disk must hold them twice.
+    Batches wait in a temporary file beside the result, so the disk must hold them twice. `read` is
+    shown the finished draft, which no other process can have replaced.
     """
     with _drafting(folder) as draft, ExitStack() as stack:
         with _naming(folder):
@@ -77,6 +80,7 @@ def saving_batches(folder: str | os.PathLike[str]) -> Iterator[FolderWriter]:
         yield writer
         with _naming(folder):
             writer.write(draft)
+            read(draft)
 
 
 class FolderWriter:
