@@ -91,7 +91,10 @@ def _node_size() -> int:
 
 @cache
 def cpu_quota(root: str = "/") -> float | None:
-    """Find the tightest CPU quota, in cores, of this process's control groups and their parents."""
+    """Find the tightest CPU quota, in cores, of this process's control groups and their parents.
+
+    `joblib.cpu_count` reads only the root group, and so misses the quota of a job or a service.
+    """
     mount = Path(root, "sys/fs/cgroup")
     quotas = []
     with suppress(OSError, ValueError):

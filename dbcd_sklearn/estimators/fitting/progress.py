@@ -6,15 +6,16 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
 
 from ...solver.spec import Record
 
-_BAR_WIDTH = 10
+_BAR = " [{bar:10}] {n}/{total}"
 #: A warning names this many features at most.
 _MOST_NAMED = 5
 
@@ -27,9 +28,8 @@ class ProgressLine:
         self._in_place = verbose == 1 and sys.stderr.isatty()
         self._interval = 0.0 if verbose > 1 else 0.1 if self._in_place else 2.0
         self._started = self._shown = time.monotonic()
-        self._width = 0
-        self._n_expected, self._solved = 0, count()
-        self._n_solved = 0
+        self._rewrite: Callable[[str], None] | None = None
+        self.expect(0)
 
     def expect(self, n_fits: int) -> None:
         """Show a bar from now on, which is full after this many calls of `advance`."""
@@ -41,46 +41,33 @@ class ProgressLine:
 
     def close(self) -> None:
         """Take the bar away, and end a line that a path has left open by stopping early."""
-        self._n_expected = 0
-        if self._width:
-            self._width = 0
+        self.expect(0)
+        if self._rewrite is not None:
+            self._rewrite = None
             sys.stderr.write("\n")
 
-    def _bar(self) -> str:
-        if self._n_expected < 2:
-            return ""
-        filled = "#" * (_BAR_WIDTH * self._n_solved // self._n_expected)
-        return f" [{filled:-<{_BAR_WIDTH}}] {self._n_solved}/{self._n_expected}"
+    def update(self, label: str, record: Record, threshold: float, status: str = "") -> None:
+        """Show a check, unless one was shown a moment ago. One with a status is left standing."""
+        if not status and time.monotonic() - self._shown < self._interval:
+            return
+        self._shown = time.monotonic()
+        seconds, bar = self._shown - self._started, ""
+        if (total := self._n_expected) > 1:
+            bar = tqdm.format_meter(self._n_solved, total, seconds, ascii="-#", bar_format=_BAR)
+        gap = "no gap (gradient test)" if math.isnan(record.gap) else f"gap {record.gap:.2e}"
+        facts = f"{gap}, target {threshold:.2e}, {record.passes:.1f} passes, {seconds:.2f} s"
+        self.tell(label, f"{facts}{bar}{status and ', '}{status}", stays=bool(status))
 
-    def update(self, label: str, record: Record, threshold: float) -> None:
-        """Show a check, unless the last was shown a moment ago."""
-        if time.monotonic() - self._shown >= self._interval:
-            self._write(label, record, threshold, "")
-
-    def tell(self, label: str, sentence: str) -> None:
-        """Show a sentence on a line of its own."""
+    def tell(self, label: str, sentence: str, stays: bool = True) -> None:
+        """Show a sentence, on a line of its own if it stays."""
         line = f"{self._owner}{label and ' '}{label}: {sentence}"
         if self._in_place:
-            line, self._width = "\r" + line.ljust(self._width), 0
-        sys.stderr.write(line + "\n")
-
-    def finish(self, label: str, record: Record, threshold: float, status: str) -> None:
-        """Show the last check of a problem, and leave it standing."""
-        self._write(label, record, threshold, status)
-
-    def _write(self, label: str, record: Record, threshold: float, status: str) -> None:
-        self._shown = time.monotonic()
-        gap = "no gap (gradient test)" if math.isnan(record.gap) else f"gap {record.gap:.2e}"
-        line = (
-            f"{self._owner}{label and ' '}{label}: {gap}, target {threshold:.2e}, "
-            f"{record.passes:.1f} passes, {self._shown - self._started:.2f} s"
-            f"{self._bar()}{status and ', '}{status}"
-        )
-        if self._in_place:
-            line, self._width = "\r" + line.ljust(self._width), 0 if status else len(line)
-        # One write, so that lines from threads do not interleave.
-        sys.stderr.write(line + "\n" if status or not self._in_place else line)
-        sys.stderr.flush()
+            rewrite = self._rewrite or tqdm.status_printer(sys.stderr)
+            rewrite(line)
+            line, self._rewrite = "", None if stays else rewrite
+        if stays or not self._in_place:
+            # One write, so that lines from threads do not interleave.
+            print(line + "\n", end="", file=sys.stderr, flush=True)
 
 
 class Shortfall(NamedTuple):

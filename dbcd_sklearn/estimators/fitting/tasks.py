@@ -122,7 +122,7 @@ def solutions_of(
         if line is not None:
             line.advance()
             if n_done + 1 == len(task.strengths):
-                line.finish(label(), solution.history[-1], threshold, status)
+                line.update(label(), solution.history[-1], threshold, status)
         n_done += 1
         yield solution
 
