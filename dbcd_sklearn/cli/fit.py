@@ -21,18 +21,23 @@ from ..datasets.text import STDIN
 from ..distributed import Communicator, MPIBackend
 from ..estimators.regressor import LinearRegressor, narrow
 from . import svmlight
-from .advice import advise_after, advise_before
 from .evaluate import metrics_of, shown_metrics
-from .files import check_output, report, save_model
-from .models import MODELS, targets_of
+from .files import check_output, report, save_model, warn
+from .models import FLAGS, MODELS, strength_of, targets_of
 from .rows import Sample, Training
 from .starts import load_start, start_from
-from .tuning import tuned
+from .tuning import inherit_strength, tune
 from .usage import UsageError
 
 NOT_CONVERGED = 3
 #: Whatever the data, every rank holds about six float64 vectors as long as the features.
 BYTES_PER_FEATURE = 48
+#: Fewer rows than this are a trial of the command, of which nobody expects a useful model.
+_FEWEST_ROWS = 20
+_NO_SIGNAL = (
+    "The tuned model is no better than a constant. The features may not predict the target."
+)
+_TOO_STRONG = "The model is no better than a constant: {} keeps every coefficient at zero."
 
 
 def fit(options: Namespace, comm: Communicator) -> int:
@@ -45,8 +50,11 @@ def fit(options: Namespace, comm: Communicator) -> int:
     check_output(options.output, inputs, comm)
     for path in inputs:
         os.stat(0 if path == STDIN else path)
-    model, previous = _estimator(options, backend), load_start(options)
-    advise_before(options)
+    job = {"n_jobs": options.n_jobs, "backend": backend, "checkpoint_dir": options.checkpoint}
+    model = MODELS[options.model](**options.parameters, **job, verbose=int(options.verbose))
+    model, previous = model.set_params(random_state=options.seed), load_start(options)
+    if previous is not None:
+        inherit_strength(model, previous, options)
     training = _read(options, is_classifier(model), comm)
     sample, encoder = training.sample, training.encoder
     _check_memory(sample.X.shape[1])
@@ -62,11 +70,16 @@ def fit(options: Namespace, comm: Communicator) -> int:
     with deferred_removal():
         model, encoder = _fitted(model, sample, validation, options), pickle.loads(packed)
         # These belong to this job, and would get in the way wherever the model is used next.
-        _set(model, n_jobs=None, backend=None, checkpoint_dir=None, verbose=0, warm_start=False)
+        model.set_params(**dict.fromkeys(job), verbose=0, warm_start=False)
         vars(model).update(learnt)
         if options.float32 and encoder is not None:
             _narrow(model)
-        advise_after(model, sample, options, comm)
+        if sum(comm.collect(len(sample.y))) >= _FEWEST_ROWS and not np.any(model.coef_):
+            warn(
+                _NO_SIGNAL
+                if options.tune
+                else _TOO_STRONG.format(FLAGS[strength_of(options.model)])
+            )
         metrics = None if validation is None else metrics_of(model, validation.slices(), comm)
         whole = model if encoder is None else Pipeline([("columns", encoder), ("model", model)])
         if comm.rank == 0:
@@ -80,23 +93,6 @@ def fit(options: Namespace, comm: Communicator) -> int:
     used = f"{np.count_nonzero(model.coef_):,} of {model.coef_.size:,} coefficients are non-zero"
     report(options, f"Wrote {options.output}: {used}.")
     return 0 if model.converged_ else NOT_CONVERGED
-
-
-def _estimator(options: Namespace, backend: MPIBackend | None) -> Any:
-    return _set(
-        MODELS[options.model](**options.parameters),
-        random_state=options.seed,
-        n_jobs=options.n_jobs,
-        backend=backend,
-        checkpoint_dir=options.checkpoint,
-        verbose=int(options.verbose),
-    )
-
-
-def _set(model: Any, **arguments: Any) -> Any:
-    """Set those arguments that the model has."""
-    taken = model.get_params(deep=False)
-    return model.set_params(**{name: value for name, value in arguments.items() if name in taken})
 
 
 def _read(options: Namespace, has_labels: bool, comm: Communicator) -> Training:
@@ -131,7 +127,7 @@ def _read_validation(
 def _fitted(model: Any, sample: Sample, validation: Sample | None, options: Namespace) -> Any:
     try:
         if options.tune:
-            return tuned(model, sample, validation, options)
+            tune(model, sample, validation, options)
         return model.fit(sample.X, sample.y, **sample.per_row)
     except BaseException:
         # On a terminal the line of progress is still open, and the error needs its own.

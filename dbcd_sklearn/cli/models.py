@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import inspect
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 from .. import (
     CoxRegressor,
     ElasticNet,
-    ElasticNetCV,
     GammaRegressor,
     GroupLasso,
     Lasso,
-    LassoCV,
     LinearSVC,
     LinearSVR,
     LogisticRegression,
-    LogisticRegressionCV,
     MultiTaskElasticNet,
     MultiTaskLasso,
     PoissonRegressor,
@@ -26,20 +24,22 @@ from .. import (
     TweedieRegressor,
 )
 
+#: A name that ends in -cv is the plain model, which it always tunes.
 MODELS: dict[str, Any] = {
     "lasso": Lasso,
     "elastic-net": ElasticNet,
     "group-lasso": GroupLasso,
-    "lasso-cv": LassoCV,
-    "elastic-net-cv": ElasticNetCV,
+    "lasso-cv": Lasso,
+    "elastic-net-cv": ElasticNet,
     "svc": LinearSVC,
     "logistic": SparseLogisticRegression,
     "logistic-regression": LogisticRegression,
-    "logistic-regression-cv": LogisticRegressionCV,
+    "logistic-regression-cv": LogisticRegression,
     "svr": LinearSVR,
     "poisson": PoissonRegressor,
     "gamma": GammaRegressor,
-    "tweedie": TweedieRegressor,
+    # The estimator's own default is least squares, which predicts negative amounts.
+    "tweedie": partial(TweedieRegressor, power=1.5),
     "quantile": QuantileRegressor,
     "cox": CoxRegressor,
     "multi-task-lasso": MultiTaskLasso,
@@ -49,6 +49,8 @@ LOSSES = {
     "svc": ("squared_hinge", "hinge"),
     "svr": ("epsilon_insensitive", "squared_epsilon_insensitive"),
 }
+#: The options of the parameters that a search can choose.
+FLAGS = {"alpha": "--alpha", "C": "-C", "l1_ratio": "--l1-ratio"}
 #: The options that name a column which is neither a feature nor the target.
 ROLES = ("weight", "exposure", "event")
 
@@ -61,17 +63,14 @@ def targets_of(options: Namespace) -> list[str]:
 def defaults_of(parameter: str) -> dict[str, Any]:
     """Map the models that take a parameter to their default for it."""
     taken = {name: inspect.signature(model).parameters for name, model in MODELS.items()}
-    found = {name: known[parameter].default for name, known in taken.items() if parameter in known}
-    return {name: default for name, default in found.items() if default != "deprecated"}
+    return {name: known[parameter].default for name, known in taken.items() if parameter in known}
 
 
 def with_offset() -> list[str]:
     """The models whose fit takes an offset."""
-    return [
-        name for name, kind in MODELS.items() if "offset" in inspect.signature(kind.fit).parameters
-    ]
+    return [name for name, kind in MODELS.items() if "offset" in kind()._per_row]
 
 
-def strength_of(model: str) -> str | None:
-    """The parameter that sets a model's penalty, unless it chooses that itself."""
-    return next((name for name in ("alpha", "C") if model in defaults_of(name)), None)
+def strength_of(model: str) -> str:
+    """The parameter that sets a model's penalty."""
+    return "C" if model in defaults_of("C") else "alpha"

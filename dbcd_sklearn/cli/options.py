@@ -24,7 +24,7 @@ _EXAMPLES = """\
 examples:
   dbcd fit reviews.csv --target liked --text review --model logistic -o model.joblib
   dbcd show model.joblib
-  dbcd fit days/ --target click --model logistic --tune --validate last.parquet -o model.joblib
+  dbcd fit days/ --target click --model logistic --validate last.parquet -o model.joblib
   dbcd evaluate model.joblib test.parquet
   dbcd fit train.svm --model svc -C 0.1 -o model.joblib
   mpirun -n 4 dbcd fit train-*.svm.gz --model lasso --alpha 1e-3 \\
@@ -50,8 +50,8 @@ def _off(parameter: str) -> dict[str, Any]:
 
 #: Options that set the estimator's parameter of the same name, or that of their `dest`.
 _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "--alpha": ("strength of the penalty", {"type": values.NON_NEGATIVE}),
-    "-C": ("inverse strength of the penalty", {"type": values.POSITIVE}),
+    "--alpha": ("strength of the penalty, tuned unless given", {"type": values.NON_NEGATIVE}),
+    "-C": ("inverse strength of the penalty, tuned unless given", {"type": values.POSITIVE}),
     "--l1-ratio": ("share of L1 in the penalty", {"type": values.RATIO, "metavar": "RATIO"}),
     "--group-size": (
         "features in a group",
@@ -71,7 +71,7 @@ _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "--penalty": ("the penalty", {"choices": ["l2", "l1"]}),
     "--class-weight": ("give all classes the same total weight", {"choices": ["balanced"]}),
-    "--cv": ("number of folds, also of --tune", {"type": values.FOLDS, "metavar": "N"}),
+    "--cv": ("number of folds to tune on", {"type": values.FOLDS, "metavar": "N"}),
     "--positive": ("allow no negative coefficient", {"action": "store_true"}),
     "--no-intercept": ("fit no intercept", _off("fit_intercept")),
     "--standardize": ("penalise as if features had unit variance", {"action": "store_true"}),
@@ -172,7 +172,7 @@ def _add_fit(commands: Any) -> dict[str, str]:
         metavar="DIR",
         help="keep the encoded rows on disk there, and reuse them while the files are unchanged",
     )
-    add("--init", metavar="MODEL", help="start from this model's coefficients, matched by name")
+    add("--init", metavar="MODEL", help="start from this model's coefficients and strength")
     _add_trust(parser)
     add(
         "--seed",
@@ -191,12 +191,12 @@ def _add_fit(commands: Any) -> dict[str, str]:
         action="append",
         default=[],
         metavar="FILE",
-        help="report the model's metrics on this file; may be repeated",
+        help="tune on this file, and report the model's metrics on it; may be repeated",
     )
     add(
         "--tune",
         action="store_true",
-        help="choose --alpha or -C: on the --validate files, or else by --cv folds",
+        help="choose --alpha or -C, as a fit does that is given neither, nor --init",
     )
     add(
         "--scoring",
@@ -411,8 +411,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 
 def _scope(parameter: str, takes_value: bool) -> str:
     defaults = defaults_of(parameter)
-    notes = [] if len(defaults) == len(MODELS) else [f"for {', '.join(defaults)}"]
+    notes = [] if len(defaults) in (0, len(MODELS)) else [f"for {', '.join(defaults)}"]
     usual = [v for v in dict.fromkeys(defaults.values()) if v not in (None, "warn")]
-    if takes_value and usual:
+    if takes_value and usual and parameter not in ("alpha", "C"):
         notes.append(f"default: {' or '.join(map(str, usual))}")
     return f" ({'; '.join(notes)})" if notes else ""

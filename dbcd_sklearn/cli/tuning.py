@@ -1,58 +1,48 @@
-"""`dbcd fit --tune`: choose the strength of the penalty along a path."""
+"""The strength of a fit that is given none: that of `--init`, or the best on held-out rows."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 from typing import Any
 
-from .. import PathSearchCV, fit_path
-from .files import note, warn
-from .models import strength_of
+import numpy as np
+from sklearn.base import clone
+
+from ..estimators.paths.halving import TooFewRows, search
+from .files import note, parts_of
+from .models import FLAGS, strength_of
 from .rows import Sample
-
-#: Each strength is half the one before. On validation files the path ends soon after its best
-#: score, so it can be long. Folds go to its end, where the fits cost most.
-_VALIDATED_STRENGTHS = 25
-_CROSS_VALIDATED_STRENGTHS = 15
-#: A model's own loss falls and rises smoothly along a path, but other metrics jump about.
-_PATIENCE_OF_LOSS = 2
-_PATIENCE_OF_METRIC = 4
-#: A path has levelled off if its last step gains at most this share of what all its steps gain.
-_FLAT = 0.01
+from .usage import UsageError
 
 
-def tuned(model: Any, training: Sample, validation: Sample | None, options: Namespace) -> Any:
-    """Return a copy of the model, fitted at the best strength. Collective."""
-    (X, y, per_row), scoring = training, options.scoring
-    n_strengths = _CROSS_VALIDATED_STRENGTHS if validation is None else _VALIDATED_STRENGTHS
-    eps = 0.5 ** (n_strengths - 1)
-    if validation is None:
-        search = PathSearchCV(model, n_strengths, eps=eps, cv=options.cv, scoring=scoring)
-        best, index = search.fit(X, y, **per_row).best_estimator_, search.best_index_
-        scores, where = search.cv_results_["mean_test_score"], f"{search.n_splits_} folds"
-    else:
-        path = fit_path(
-            model,
-            X,
-            y,
-            n_strengths,
-            eps=eps,
-            validation=validation,
-            scoring=scoring,
-            patience=_PATIENCE_OF_LOSS if scoring is None else _PATIENCE_OF_METRIC,
-            **per_row,
-        )
-        assert path.scores is not None
-        assert path.best_index is not None
-        best, index = path.model(path.best_index), path.best_index
-        scores, where = path.scores, "the validation files"
-    name = str(strength_of(options.model))
-    flag = "-C" if name == "C" else f"--{name}"
-    basis = f"{scoring or 'the loss'} on {where}"
-    note(f"chose {flag} {getattr(best, name):.6g} among {len(scores)} strengths, by {basis}.")
-    if index == n_strengths - 1 and scores[-1] - scores[-2] > _FLAT * (scores[-1] - scores[0]):
-        beyond = "larger" if name == "C" else "smaller"
-        warn(
-            f"The weakest penalty that --tune tried was the best. A {beyond} {flag} may do better."
-        )
-    return best
+def inherit_strength(model: Any, previous: Any, options: Namespace) -> None:
+    """Give the model the strength of the one that it starts from, unless an option sets it."""
+    name, final = strength_of(options.model), parts_of(previous)[1]
+    if name not in options.parameters:
+        if (strength := getattr(final, name, getattr(final, f"{name}_", None))) is None:
+            raise UsageError(f"{options.init} has no {name} to keep, so give {FLAGS[name]}.")
+        model.set_params(**{name: float(np.ravel(strength)[0])})
+
+
+def tune(model: Any, training: Sample, validation: Sample | None, options: Namespace) -> None:
+    """Set the model's strength, and record the choice as a `LassoCV` would. Collective."""
+    name = strength_of(options.model)
+    variants = [{"l1_ratio": ratio} for ratio in options.l1_ratios or ()] or [{}]
+    if options.model.endswith("-cv"):  # These leave the validation files to the metrics.
+        validation = None
+    rest = options.cv, validation, options.scoring
+    try:
+        choices = [search(clone(model).set_params(**v), *training, *rest) for v in variants]
+    except TooFewRows as error:
+        plain = options.model.removesuffix("-cv")
+        raise ValueError(
+            f"There are too few rows to tune the strength on: {error}. Give a strength, as in "
+            f"--model {plain} {FLAGS[name]} 1."
+        ) from None
+    best, variant = max(zip(choices, variants, strict=True), key=lambda pair: pair[0].score)
+    chosen = {name: best.strength, **variant}
+    vars(model.set_params(**chosen)).update({f"{key}_": value for key, value in chosen.items()})
+    flags = " ".join(f"{FLAGS[key]} {value:.6g}" for key, value in chosen.items())
+    where = f"{best.n_folds} folds" if best.n_folds > 1 else "a held-out tenth of the rows"
+    basis = f"{options.scoring or 'the loss'} on {'the validation files' if validation else where}"
+    note(f"chose {flags} among {best.n_strengths} strengths, by {basis}.")

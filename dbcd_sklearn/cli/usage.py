@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.metrics import get_scorer
 
-from .models import LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of, with_offset
+from .models import FLAGS, LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of, with_offset
 
 _FOR_TABLES = (
     *("--text", "--category", "--ignore", "--min-count", "--missing", "--keep"),
@@ -53,7 +53,7 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
             f"Column {twice[0]!r} is given to two of --target, --text, --category and --ignore."
         )
     _check_roles(options)
-    _check_tuning(options, flags)
+    _check_tuning(options)
     for parameter in options.parameters:
         if options.model not in (models := defaults_of(parameter)):
             raise UsageError(
@@ -85,7 +85,7 @@ def _check_roles(options: Namespace) -> None:
                 f"--exposure does not apply to --model {options.model}, only to "
                 f"{', '.join(models)}."
             )
-        if options.model == "tweedie" and not options.parameters.get("power"):
+        if options.model == "tweedie" and options.parameters.get("power") == 0:
             raise UsageError("--exposure multiplies the mean, so it needs a --power from 1 to 2.")
     if options.event is not None and options.event in (options.weight, options.exposure):
         raise UsageError(f"Column {options.event!r} is given to --event and to another option.")
@@ -99,28 +99,29 @@ def _check_roles(options: Namespace) -> None:
             )
 
 
-def _check_tuning(options: Namespace, flags: dict[str, str]) -> None:
-    """Also move `--cv` and `--scoring` to where they apply: to the search, or to the estimator."""
-    strength, parameters = strength_of(options.model), options.parameters
-    if options.init is not None and (options.tune or strength is None):
-        raise UsageError("--init starts one fit, so it goes with neither --tune nor a -cv model.")
-    if not options.tune:
-        if options.scoring is not None:
-            if options.model not in (models := defaults_of("scoring")):
-                raise UsageError(f"--scoring needs --tune, or --model {' or '.join(models)}.")
-            parameters["scoring"] = options.scoring
-        if "cv" in parameters and strength is not None:
-            raise UsageError(f"--cv does not apply to --model {options.model} without --tune.")
-        return
-    if strength is None:
-        raise UsageError(f"--model {options.model} chooses its strength without --tune.")
+def _check_tuning(options: Namespace) -> None:
+    """Also settle `options.tune`, and take the search's arguments out of the estimator's."""
+    name, parameters = strength_of(options.model), options.parameters
+    options.cv, options.l1_ratios = parameters.pop("cv", None), parameters.pop("l1_ratios", None)
+    asking = {
+        "--tune": options.tune,
+        f"--model {options.model}": options.model.endswith("-cv"),
+        "--cv": options.cv,
+        "--scoring": options.scoring,
+        "--l1-ratios": options.l1_ratios,
+    }
+    options.tune = name not in parameters and options.init is None
+    if not options.tune and (flag := next(filter(asking.get, asking), None)):
+        other = FLAGS[name] if name in parameters else "--init"
+        raise UsageError(f"{flag} is for choosing the strength, which {other} sets. Give only one.")
+    if options.l1_ratios and (
+        "l1_ratio" in parameters or options.model not in defaults_of("l1_ratio")
+    ):
+        raise UsageError("--l1-ratios stands in place of --l1-ratio, for a model that takes that.")
     if options.scoring is not None and not _suits(options.scoring, options.model):
         raise UsageError(f"--scoring {options.scoring} does not suit --model {options.model}.")
-    if strength in parameters:
-        raise UsageError(f"--tune chooses {flags[strength]}, so give only one of them.")
-    if "cv" in parameters and options.validate:
-        raise UsageError("--tune scores on either --validate files or --cv folds. Give only one.")
-    options.cv = parameters.pop("cv", None)
+    if options.cv and options.validate and not options.model.endswith("-cv"):
+        raise UsageError("Tuning scores on either --validate files or --cv folds. Give only one.")
 
 
 def _suits(scoring: str, model: str) -> bool:

@@ -10,7 +10,7 @@ pytest.importorskip("pyarrow")
 
 SCRIPT = """
 from dbcd_sklearn.cli import main
-assert main(["fit", "rows.csv", "--target", "y", "--model", "lasso", "--mpi", "no", "-o", "m"]) == 0
+assert main("fit rows.csv --target y --model lasso --alpha 1 --mpi no -o m".split()) == 0
 import pyarrow
 print(pyarrow.default_memory_pool().backend_name)
 """

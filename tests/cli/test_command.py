@@ -18,7 +18,6 @@ from sklearn import linear_model, svm
 from sklearn.datasets import dump_svmlight_file
 
 import dbcd_sklearn as ours
-from dbcd_sklearn.cli import main
 
 X = sp.random(120, 12, density=0.5, format="csr", random_state=0)
 Y = X @ np.arange(-6.0, 6.0) + np.random.default_rng(0).normal(size=120)
@@ -31,17 +30,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dump_svmlight_file(X, Y, "values.svm", zero_based=False)
     dump_svmlight_file(X, CLASSES, "classes.svm", zero_based=True)
-
-
-@pytest.fixture
-def dbcd(capsys):
-    def run(arguments, code=0):
-        found = main(arguments.split())
-        output = capsys.readouterr()
-        assert found == code, output.err
-        return output
-
-    return run
 
 
 def on_ranks(n_ranks, arguments, code=0):
@@ -87,25 +75,19 @@ def test_labels_are_written_as_the_files_have_them(dbcd):
             "lasso --alpha 0.01 --step eso --no-working-set --seed 7 --n-jobs 2",
             ours.Lasso(0.01, step="eso", working_set=False, random_state=7),
         ),
-        ("lasso-cv --cv 2", ours.LassoCV(cv=2)),
-        ("elastic-net-cv --cv 2 --l1-ratio 0.9", ours.ElasticNetCV(cv=2, l1_ratio=0.9)),
         ("group-lasso --alpha 0.01 --l1-ratio 0.5", ours.GroupLasso(alpha=0.01, l1_ratio=0.5)),
         (
-            "logistic-regression --l1-ratio 1 --group-size 2",
+            "logistic-regression -C 1 --l1-ratio 1 --group-size 2",
             ours.LogisticRegression(l1_ratio=1.0, groups=2),
         ),
         (
-            "logistic-regression-cv --cv 2 --l1-ratios 0,1",
-            ours.LogisticRegressionCV(cv=2, l1_ratios=[0.0, 1.0]),
-        ),
-        (
-            "svr --epsilon 0.1 --loss squared_epsilon_insensitive",
+            "svr -C 1 --epsilon 0.1 --loss squared_epsilon_insensitive",
             ours.LinearSVR(epsilon=0.1, loss="squared_epsilon_insensitive"),
         ),
         ("svc --loss hinge --C 2", ours.LinearSVC(loss="hinge", C=2.0)),
-        ("svc --penalty l1 --tau auto", ours.LinearSVC(penalty="l1")),
+        ("svc -C 1 --penalty l1 --tau auto", ours.LinearSVC(penalty="l1")),
         (
-            "logistic --class-weight balanced --tol 1e-6",
+            "logistic -C 1 --class-weight balanced --tol 1e-6",
             ours.SparseLogisticRegression(class_weight="balanced", tol=1e-6),
         ),
     ],
@@ -227,9 +209,16 @@ def test_errors_are_one_line_and_change_no_file(dbcd, arguments, code, cause):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.parametrize("name", ["part.gz", "part.bz2", "part.XZ"])
+def test_a_compressed_part_of_zero_bytes_is_named(dbcd, name):
+    Path(name).touch()
+    error = dbcd(f"fit values.svm {name} --model lasso --alpha 1 -o model", 1).err
+    assert f"{name}: the file is damaged or cut short" in error
+
+
 def test_the_checkpoint_folder_can_hold_the_output_but_not_be_it(dbcd):
     assert "not a directory" in dbcd("fit missing --model lasso --checkpoint a -o a", 1).err
-    dbcd("fit values.svm --model lasso --checkpoint b -o b/model")
+    dbcd("fit values.svm --model lasso --alpha 0.1 --checkpoint b -o b/model")
     assert os.listdir("b") == ["model"]
 
 
@@ -269,10 +258,8 @@ def test_help_and_version(dbcd, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert "mpirun -n 4 dbcd fit" in dbcd("--help").out
-    assert "for svc, logistic, logistic-regression, svr; default: 1.0" in " ".join(
-        dbcd("fit --help").out.split()
-    )
-    assert "runs code" in dbcd("predict --help").out
+    assert "(for tweedie; default: 1.5)" in " ".join(dbcd("fit --help").out.split())
+    assert "--trust" in dbcd("predict --help").out
     assert dbcd("--version").out == f"dbcd {ours.__version__}\n"
 
 

@@ -44,10 +44,10 @@ def counts_of(train, test):
         (POISSON, "predict"),
         ("--target claims --model poisson --l1-ratio 1 --tune --cv 2", "predict"),
         ("--target claims --model tweedie --power 1.5 --tune --validate a.parquet", "predict"),
-        ("--target claims --event many --model cox", "predict"),
-        ("--target many --model logistic", "predict"),
-        ("--target many --model logistic", "decision_function"),
-        ("--target many --model logistic-regression --cache c", "predict_proba"),
+        ("--target claims --event many --model cox --alpha 1", "predict"),
+        ("--target many --model logistic -C 1", "predict"),
+        ("--target many --model logistic -C 1", "decision_function"),
+        ("--target many --model logistic-regression -C 1 --cache c", "predict_proba"),
     ],
 )
 def test_the_model_and_its_export_predict_as_the_command(dbcd, frame, options, method):

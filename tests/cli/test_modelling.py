@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model, metrics
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
 
 from dbcd_sklearn import CoxRegressor, QuantileRegressor
 from dbcd_sklearn.cli import rows
@@ -95,7 +94,7 @@ def test_a_model_of_times_to_an_event(dbcd):
     frame = TRAIN.assign(w=TRAIN["w"] > 0, y=20 / (1 + TRAIN["y"]))
     frame.to_csv("a.csv", index=False)
     fit = "fit a.csv --target y --event w --ignore id --model cox --ties breslow --l1-ratio 0.5"
-    dbcd(f"{fit} --tol 1e-10 --cache cache -o model")
+    dbcd(f"{fit} --alpha 1 --tol 1e-10 --cache cache -o model")
     X, y = joblib.load("model")[0].transform(frame), frame[["y", "w"]].to_numpy(float)
     expected = CoxRegressor(l1_ratio=0.5, ties="breslow", tol=1e-10).fit(X, y)
     frame[["age", "region"]].to_csv("b.csv", index=False)
@@ -112,7 +111,7 @@ def test_a_model_of_times_to_an_event(dbcd):
 def test_metrics_of_classes_are_scikit_learns(dbcd, weighted):
     columns = COLUMNS if weighted else "--target y --ignore id --ignore w"
     shown = dbcd(
-        f"fit train.parquet {columns} --model logistic --validate test.parquet -o model"
+        f"fit train.parquet {columns} --model logistic -C 1 --validate test.parquet -o model"
     ).out
     found = json.loads(dbcd("evaluate model test.parquet --json").out)
     model, (X, y) = joblib.load("model"), load_table("test.parquet", "y")
@@ -138,7 +137,7 @@ def test_metrics_of_classes_are_scikit_learns(dbcd, weighted):
     ],
 )
 def test_metrics_of_numbers_are_scikit_learns(dbcd, options, deviance, power):
-    dbcd(f"fit train.csv {COLUMNS} --model {options} -o model")
+    dbcd(f"fit train.csv {COLUMNS} --model {options} --alpha 1 -o model")
     found = json.loads(dbcd("evaluate model test.csv --json").out)
     pair, w = (TEST["y"], joblib.load("model").predict(TEST)), {"sample_weight": TEST["w"]}
     assert found.pop(deviance) == pytest.approx(getattr(metrics, deviance)(*pair, **w, **power))
@@ -148,7 +147,7 @@ def test_metrics_of_numbers_are_scikit_learns(dbcd, options, deviance, power):
 
 
 def test_evaluate_says_what_it_cannot_measure(dbcd):
-    dbcd(f"fit train.parquet {COLUMNS} --model logistic -o model")
+    dbcd(f"fit train.parquet {COLUMNS} --model logistic -C 1 -o model")
     Path("new.csv").write_text("age,region,y\n30,r1,few\n40,r1,few\n50,r1,\n")
     out, err = dbcd("evaluate model new.csv")
     assert ("log_loss" in out, "roc_auc" in out) == (True, False)
@@ -167,15 +166,9 @@ def test_tuning_picks_the_strength_that_scores_best(dbcd):
     assert np.argmax([other.score(TEST, TEST["y"]) for other in others]) == 1
     assert_allclose(model[-1].coef_, others[1][-1].coef_, atol=1e-4)
 
-    dbcd(f"{fit} --cv 3 --scoring mean_absolute_error")
-    encoder, chosen = joblib.load("model")
-    grid = {"alpha": chosen.alpha * np.array([2, 1, 0.5])}
-    search = GridSearchCV(chosen, grid, cv=3, scoring="neg_mean_absolute_error")
-    assert search.fit(encoder.transform(TRAIN), TRAIN["y"]).best_index_ == 1
-
 
 @pytest.mark.parametrize(
-    ("model", "ending"), [("poisson", "csv"), ("logistic-regression", "parquet")]
+    ("model", "ending"), [("poisson --alpha 1", "csv"), ("logistic-regression -C 1", "parquet")]
 )
 def test_a_start_with_other_categories_and_means_predicts_as_its_model(dbcd, model, ending):
     fit = f"{COLUMNS} --model {model} --tol 1e-12"
@@ -205,7 +198,7 @@ def test_rare_and_unseen_categories_share_a_feature(dbcd):
 
 def test_a_misspelt_category_is_named_although_it_is_pooled(dbcd):
     Path("a.csv").write_text("shop,y\nBern,1\nBern,2\nBERN,3\n")
-    err = dbcd("fit a.csv --target y --model lasso --min-count 2 -o model").err
+    err = dbcd("fit a.csv --target y --model lasso --alpha 1 --min-count 2 -o model").err
     assert "both 'BERN' and 'Bern'" in err
 
 
@@ -233,7 +226,7 @@ def test_columns_without_a_header_are_numbered(dbcd):
 
 
 def test_kept_columns_come_first_and_as_they_are(dbcd):
-    dbcd(f"fit train.parquet {COLUMNS} --model logistic -o model")
+    dbcd(f"fit train.parquet {COLUMNS} --model logistic -C 1 -o model")
     expected = joblib.load("model").predict_proba(TEST)
     for name, read in (("out.pq", pd.read_parquet), ("out", lambda p: pd.read_csv(p, dtype=str))):
         dbcd(f"predict model test.csv --keep id --keep region --method predict_proba -o {name}")
@@ -260,7 +253,9 @@ def test_text_stays_text_in_a_spreadsheet(dbcd):
     assert pd.read_parquet("out.parquet")["=id"].equals(frame["=id"])
 
 
-@pytest.mark.parametrize("options", ["logistic --min-count 12", "logistic-regression", "lasso"])
+@pytest.mark.parametrize(
+    "options", ["logistic -C 1 --min-count 12", "logistic-regression -C 1", "lasso --alpha 1"]
+)
 def test_an_exported_model_predicts_the_same_without_this_package(dbcd, options):
     rng = np.random.default_rng(0)
 
@@ -295,24 +290,14 @@ def test_an_exported_model_predicts_the_same_without_this_package(dbcd, options)
         assert_allclose(plain.predict(X), model.predict(X))
 
 
-@pytest.mark.parametrize(
-    ("change", "options", "words"),
-    [
-        (TRAIN["y"] * 1e4 + 2e5, "svr", "no better than a constant.* -C"),
-        (TRAIN["y"], "lasso --alpha 100", "no better than a constant.* --alpha"),
-        (TRAIN["y"], "tweedie", "--power 1.5"),
-        (np.arange(300) % 30 == 0, "logistic-regression-cv --cv 2", "--scoring neg_log_loss"),
-    ],
-)
-def test_a_useless_default_gets_one_line(dbcd, change, options, words):
-    TRAIN.assign(y=change).to_csv("a.csv", index=False)
-    (line,) = dbcd(f"fit a.csv {COLUMNS} --model {options} -o model").err.splitlines()
-    assert re.search(words, line)
+def test_an_empty_model_gets_one_line(dbcd):
+    (line,) = dbcd(f"fit train.csv {COLUMNS} --model lasso --alpha 100 -o model").err.splitlines()
+    assert "no better than a constant: --alpha" in line
 
 
 def test_dates_far_from_training_get_a_warning(dbcd):
     Path("a.csv").write_text("day,y\n2024-01-01,1\n2024-01-11,2\n")
-    dbcd("fit a.csv --target y --model lasso -o model")
+    dbcd("fit a.csv --target y --model lasso --alpha 1 -o model")
     Path("b.csv").write_text("day\n2024-01-15\n")
     assert dbcd("predict model b.csv").err == ""
     Path("b.csv").write_text("day\n2024-01-15\n2025-01-01\n")
@@ -338,12 +323,14 @@ def test_dates_far_from_training_get_a_warning(dbcd):
         ("fit bad.csv --weight y", 2, "cannot also be given"),
         ("fit train.csv --validate bad.csv", 1, "bad.csv, line 1: there is no column"),
         ("fit train.csv --validate none.csv", 1, "none.csv: No such file"),
-        ("fit train.csv --tune --alpha 1", 2, "--tune chooses --alpha"),
+        ("fit train.csv --tune --alpha 1", 2, "which --alpha sets"),
         ("fit train.csv --tune --cv 3 --validate test.csv", 2, "Give only one"),
         ("fit train.csv --tune --scoring r3", 2, "must name a scorer"),
         ("fit train.csv --tune --scoring roc_auc", 2, "roc_auc does not suit"),
-        ("fit train.csv --scoring r2", 2, "--scoring needs --tune"),
-        ("fit train.csv --tune --init model", 2, "--init starts one fit"),
+        ("fit train.csv --scoring r2 --alpha 1", 2, "--scoring is for choosing"),
+        ("fit train.csv --l1-ratios 0,1", 2, "for a model that takes that"),
+        ("fit train.csv --model svr --init model", 2, "has no C to keep, so give -C"),
+        ("fit train.csv --tune --init model", 2, "which --init sets"),
         ("fit bad.csv --init model", 1, "none of these features"),
         ("predict model test.csv --keep key", 1, "test.csv, line 1: there is no column 'key'"),
         ("predict model test.csv --keep id --format text", 2, "--keep needs named columns"),

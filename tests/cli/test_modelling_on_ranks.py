@@ -70,7 +70,7 @@ def test_tuning_metrics_and_outputs(world, tmp_path):
 
         if world.rank == 0:
             TRAIN.assign(y=TRAIN["y"] > 1).to_csv("classes.csv", index=False)
-        run(f"fit classes.csv {COLUMNS} --model logistic -o classes", alone=True)
+        run(f"fit classes.csv {COLUMNS} --model logistic -C 1 -o classes", alone=True)
         for files in ("alone train.csv", "classes classes.csv"):
             found = [json.loads(run(f"evaluate {files} --json", alone=a)[0]) for a in (False, True)]
             assert found[0] == pytest.approx(found[1], rel=1e-12)
@@ -102,7 +102,7 @@ def test_a_fault_on_the_last_rank_reaches_all(world, tmp_path):
             Path("kg.csv").write_text("mass,y\n1 kg,1\n2 kg,2\n")
         world.Barrier()
         assert "bad.csv, line 302" in run(f"fit bad.csv {COLUMNS} --model lasso -o out", 1)[1]
-        run("fit kg.csv --target y --model lasso -o model")
+        run("fit kg.csv --target y --model lasso --alpha 1 -o model")
         assert (
             "line 22: '1000' in column 'mass' lacks" in run("predict model units.csv -o out", 1)[1]
         )

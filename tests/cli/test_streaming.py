@@ -116,7 +116,7 @@ def test_values_get_codes_in_the_order_of_their_first_row():
 
 def test_the_cache_is_used_while_files_and_options_are_unchanged(dbcd):
     FRAME.assign(y=[None, *np.where(FRAME["y"][1:] > 0, "up", "down")]).to_csv("a.csv", index=False)
-    fit = "fit a.csv --target y --text note --model svc --cache deep/cache -v -o"
+    fit = "fit a.csv --target y --text note --model svc -C 1 --cache deep/cache -v -o"
     assert "Reading" in dbcd(f"{fit} first").err
     err = dbcd(f"{fit} second -C 1").err
     assert ("Reading" in err, "are left out: 1 of them" in err) == (False, True)

@@ -99,7 +99,7 @@ def test_show_gives_a_chosen_strength_once_and_no_placeholders(dbcd):
 
 def test_show_gives_an_svmlight_model_the_files_indices(dbcd):
     Path("data.svm").write_text("1 1:1\n2 2:1\n3 3:1\n" * 5)
-    dbcd("fit data.svm --model svc -o model")
+    dbcd("fit data.svm --model svc -C 1 -o model")
     sections = dbcd("show model --top 1").out.split("Coefficients for class ")[1:]
     assert [(text[0], text.split()[-1]) for text in sections] == [(k, k) for k in "123"]
 
@@ -107,7 +107,7 @@ def test_show_gives_an_svmlight_model_the_files_indices(dbcd):
 def test_labels_stay_as_they_are_and_rows_without_one_are_left_out(dbcd):
     labels = np.where(FRAME["country"] == "NA", "v1.0", "NA")
     FRAME.assign(kind=["", *labels[1:]]).to_csv("kinds.csv", index=False)
-    err = dbcd("fit kinds.csv --target kind --ignore note --model svc -o model").err
+    err = dbcd("fit kinds.csv --target kind --ignore note --model svc -C 1 -o model").err
     assert "left out: 1 of them, from kinds.csv, line 2" in err
     out, err = dbcd("predict model kinds.csv -v")
     assert out.split() == labels.tolist()
@@ -137,13 +137,19 @@ def test_a_long_read_shows_progress(dbcd, monkeypatch):
     monkeypatch.setattr(files, "_PROGRESS_SECONDS", 0)
     Path("data.svm").write_text("1 1:1\n2 2:1\n")
     assert "150 rows so far" in dbcd(f"fit train.parquet {FIT} -o model -v").err
-    assert "2 rows so far" in dbcd("fit data.svm --model lasso -o model -v").err
+    assert "2 rows so far" in dbcd("fit data.svm --model lasso --alpha 1 -o model -v").err
 
 
 def test_two_spellings_of_a_category_are_pointed_out(dbcd):
     Path("data.csv").write_text("country,y\nCH,1\nch.,2\nFR,3\n")
-    assert "both 'CH' and 'ch.'" in dbcd("fit data.csv --target y --model lasso -o model").err
-    assert dbcd("fit data.csv --target y --category country --model lasso -o model").err == ""
+    assert (
+        "both 'CH' and 'ch.'"
+        in dbcd("fit data.csv --target y --model lasso --alpha 1 -o model").err
+    )
+    assert (
+        dbcd("fit data.csv --target y --category country --model lasso --alpha 1 -o model").err
+        == ""
+    )
 
 
 def test_the_same_table_finds_its_checkpoint(dbcd, monkeypatch):
@@ -239,7 +245,7 @@ def test_several_targets(dbcd):
     table = pd.DataFrame({"a": PRICE, "x": FRAME["zip"], "b": FRAME["zip"] / 100 + PRICE})
     table.to_csv("tasks.csv", index=False)
     Path("gaps.csv").write_text(Path("tasks.csv").read_text() + ",5,6\n")
-    fit = "fit tasks.csv --model multi-task-lasso --tol 1e-12 -o model --target"
+    fit = "fit tasks.csv --model multi-task-lasso --alpha 1 --tol 1e-12 -o model --target"
     assert "left out: 1 of them" in dbcd(f"{fit.replace('tasks.csv', 'gaps.csv')} b,A").err
     scaled = StandardScaler().fit_transform(table[["x"]])
     expected = linear_model.MultiTaskLasso(tol=1e-12).fit(scaled, table[["b", "a"]])

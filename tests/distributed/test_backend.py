@@ -308,7 +308,7 @@ import os
 from dbcd_sklearn.cli import main
 assert "PMI_SIZE" not in os.environ
 model = "model-" + os.environ["PMI_ID"]
-raise SystemExit(main(["fit", "rows.svm", "--model", "lasso", "-o", model]))
+raise SystemExit(main(["fit", "rows.svm", "--model", "lasso", "--alpha", "1", "-o", model]))
 """
     env = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     with mock.patch.object(launch, "launcher", return_value=[*launch.launcher(), "-pmi-port"]):

@@ -98,7 +98,7 @@ def test_a_stored_cache_is_used_and_gives_its_model(file, tmp_path, monkeypatch,
         shutil.copy(file.with_name(name), tmp_path)
     shutil.copytree(file.with_name("cache"), tmp_path / "cache")
     monkeypatch.chdir(tmp_path)
-    assert not main([*json.loads(file.read_text()), "-v", "-o", "again.joblib"])
+    assert not main([*json.loads(file.read_text()), "-C", "1", "-v", "-o", "again.joblib"])
     assert "The files are unchanged" in capsys.readouterr().err
     for model, tolerance in (("model.joblib", 1e-12), ("again.joblib", 1e-5)):
         assert not main(["predict", model, "rows.csv", "--method", "predict_proba", "-o", "found"])

@@ -229,7 +229,7 @@ def _path(owner: str, arguments: dict[str, Any]) -> tuple[Any, ...]:
             return kept
 
         statement = Statement(problem, [lambda: problem], settings, lambda states: {})
-        route = Route("", lambda: statement, alphas.tolist(), read, start=start)
+        route = Route("", lambda: statement, alphas.tolist(), read, starts=[start])
         gaps, n_iters = zip(*follow(session, statement, [route])[0], strict=True)
     warn_of(owner, session.shortfalls, stacklevel=3)
     result = (alphas, coefs.reshape(*session.y.shape[1:], -1, len(alphas)), np.array(gaps))

@@ -149,7 +149,7 @@ def fit_path(
         request, options = path_request("fit_path", blank, X, y, fit_params, **own)
 
     def work(session: Session) -> FittedPath:
-        held_out = _read_validation(session, blank, X, validation)
+        held_out = read_validation(session, blank, X, validation)
         check_scoring_name(scoring)
         if held_out is None and scoring is not None:
             raise ArgumentError("scoring needs rows to score. Pass them as validation=(X, y).")
@@ -214,7 +214,7 @@ def _has_turned(scores: Sequence[float], empty: Sequence[bool], patience: int) -
     return not (stayed and (best == 0 or empty[best]))
 
 
-def _read_validation(
+def read_validation(
     session: Session, blank: LinearModel, training_X: Any, validation: Any
 ) -> HeldOut | None:
     """Check this rank's validation rows against the training data. Collective."""

@@ -30,8 +30,8 @@ class Route(NamedTuple):
     read: Callable[[Statement, Iterator[Step]], Any]
     #: Which of the splits it is trained on; None for all rows.
     fold: int | None = None
-    #: Where the path of a lone problem starts.
-    start: State | None = None
+    #: Where the path of each problem starts; empty if all start from nothing.
+    starts: Sequence[State | None] = ()
 
 
 def follow(
@@ -48,7 +48,8 @@ def follow(
         statement, paths = route.statement(), []
         for k, (problem, name) in enumerate(zip(statement.problems, statement.labels, strict=True)):
             label = ", ".join(filter(None, [route.label, name]))
-            task = Task(label, problem, route.strengths, route.start, solvers(route.fold, k))
+            start = route.starts[k] if route.starts else None
+            task = Task(label, problem, route.strengths, start, solvers(route.fold, k))
             path = solutions_of(session, task, settings, should_stop)
             if statement.least_norm:
                 path = map(partial(with_least_norm, session, problem), route.strengths, path)

@@ -124,11 +124,15 @@ def further_strengths(
     """Return the strengths with which the default grid goes on, if its scores ask for more."""
     given, eps = session.arguments["strengths"], session.arguments["eps"]
     is_default = is_integer(given) and (given, eps) == (DEFAULT_COUNT, DEFAULT_EPS)
-    finite = scores[np.isfinite(scores)]
-    if not is_default or len(grid) >= _MOST_STRENGTHS or not np.isfinite(scores[-1]):
-        return []
-    last, gain = scores[-1], scores[-1] - scores[-1 - _HALVING]
-    measure = min(last - finite[0], abs(last) if is_regressor(blank) else math.inf)
-    if last < finite.max() or not gain > _GAIN * measure:
+    if not is_default or len(grid) >= _MOST_STRENGTHS or not still_gains(blank, scores, _HALVING):
         return []
     return (grid[-1] * (grid[1] / grid[0]) ** np.arange(1, _DECADE + 1)).tolist()
+
+
+def still_gains(blank: LinearModel, scores: Array, halving: int) -> bool:
+    """Whether the last score is the best, and its last `halving` steps were worth their fits."""
+    finite, last = scores[np.isfinite(scores)], scores[-1]
+    if not np.isfinite(last):
+        return False
+    measure = min(last - finite[0], abs(last) if is_regressor(blank) else math.inf)
+    return bool(last == finite.max() and last - scores[-1 - halving] > _GAIN * measure)
