@@ -9,6 +9,7 @@ import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -27,11 +28,11 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` if the block ends without an error.
 
     The data goes to ``.<name>.<random>.tmp`` in the same directory, which only a process killed
-    outright leaves behind. A stream is written in place.
+    outright leaves behind. A stream is written in place. `mode` is that of a new file.
     """
     if is_stream(path):
         descriptor = _descriptor(path)
@@ -44,7 +45,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     # The name is cut so that the longest legal target still has a legal draft.
     draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
             if target.exists():
                 with suppress(OSError):  # Some shared file systems have no modes.
                     shutil.copymode(target, draft)
@@ -59,6 +60,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     sync_directory(target.parent)
+
+
+def make_private_folder(folder: Path) -> None:
+    """Make a folder, and any missing above it, that only their owner can enter."""
+    for each in [*reversed([above for above in folder.parents if not above.exists()]), folder]:
+        each.mkdir(0o700, exist_ok=True)
 
 
 def _descriptor(path: str | os.PathLike[str]) -> int | None:

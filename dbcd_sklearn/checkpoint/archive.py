@@ -46,7 +46,7 @@ class Archive:
         arrays |= _join(self.finished)
         for name, array in (self.current or {}).items():
             arrays[f"{len(self.finished)}/{name}"] = array
-        with atomic_write(path) as file:
+        with atomic_write(path, 0o600) as file:
             np.savez(file, **arrays)
 
     @classmethod

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import make_private_folder
 from ..distributed import ONE_RANK
 from ..solver import Dataset, solve_path
 from ..solver.spec import Observer, Problem, Progress, Settings, Solution, State
@@ -252,7 +253,7 @@ def _stated_period() -> float | None:
 def prepare_folder(directory: Path) -> None:
     """Find out now, and not after hours of work, whether checkpoints can be written."""
     try:
-        directory.mkdir(parents=True, exist_ok=True)
+        make_private_folder(directory)
         tempfile.TemporaryFile(dir=directory).close()
     except OSError as error:
         raise type(error)(

@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..atomic import is_stream
+from ..atomic import is_stream, make_private_folder
 from ..datasets.shares import require_same_files
 from ..datasets.tables.files import list_files
 from ..datasets.text import STDIN, name_of
@@ -27,7 +27,7 @@ from ..matrices.saving import saving_batches
 from .files import report, warn
 
 #: Raise it when the same files and options would give other rows or notes.
-VERSION = 1
+VERSION = 2
 _HASHED_BYTES = 2**22
 
 #: Batches of a matrix and its vectors, and what JSON is to keep beside them.
@@ -41,27 +41,33 @@ def cached(
 
     `settings` holds all that decides the rows, besides the contents of the files.
     """
-    folder = _prepare(options)
-    key = {"version": VERSION, "files": _digests(options.files, comm), "settings": settings}
+    folder, (digests, stamps) = _prepare(options), _identify(options.files, comm)
     # As JSON gives it back, with lists for tuples.
-    key = json.loads(json.dumps(key))
+    key = json.loads(json.dumps({"version": VERSION, "files": digests, "settings": settings}))
     if (found := _load(folder, key, comm)) is not None:
         report(options, f"The files are unchanged, so their rows come from {options.cache}.")
         for message in found.notes["warnings"]:
             warn(message)
-    else:
-        with _recording_warnings() as said:
-            batches, learnt = encode()
-        report(options, f"Writing the rows to {options.cache}...")
-        with saving_batches(_part(folder, comm.rank)) as writer:
-            for X, vectors in batches:
-                writer.append(X, **vectors)
-            writer.notes = {"key": key, "parts": comm.size, "warnings": said, "learnt": learnt}
-        del learnt, writer
-        if comm.rank == 0:
-            _remove_parts(folder, comm.size)
-        found = read_folder(_part(folder, comm.rank))
-    return found._replace(notes=found.notes["learnt"])
+        return found._replace(notes=found.notes["learnt"])
+
+    with _recording_warnings() as said:
+        batches, learnt = encode()
+    report(options, f"Writing the rows to {options.cache}...")
+    make_private_folder(part := _part(folder, comm.rank))
+    # Another command may replace the part at any time, so the rows are mapped from the draft.
+    mapped: list[Folder] = []
+    with saving_batches(part, lambda draft: mapped.append(read_folder(draft))) as writer:
+        with suppress(OSError):  # Some shared file systems have no modes.
+            part.chmod(0o700)
+        for X, vectors in batches:
+            writer.append(X, **vectors)
+        if any(comm.collect(_identify(options.files, comm) != (digests, stamps))):
+            warn("The files changed while they were read, so the cache will not be used again.")
+            key = None
+        writer.notes = {"key": key, "parts": comm.size, "warnings": said, "learnt": learnt}
+    if comm.rank == 0:
+        _remove_parts(folder, comm.size)
+    return mapped[0]._replace(notes=mapped[0].notes["learnt"])
 
 
 @contextmanager
@@ -92,18 +98,21 @@ def _prepare(options: Namespace) -> Path:
         elif path == STDIN or is_stream(path):
             raise ValueError(f"{name_of(path)}: --cache needs files that can be read again.")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_private_folder(folder)
     except OSError as error:
         cause = f"this cannot be the folder of the cache ({error.strerror})"
         raise OSError(error.errno, cause, options.cache) from error
     return folder
 
 
-def _digests(paths: list[str], comm: Communicator) -> list[Any]:
-    """Identify files by their contents, which a copy keeps and any edit changes. Collective."""
+def _identify(paths: list[str], comm: Communicator) -> tuple[list[Any], list[int]]:
+    """Give the digests of the files, which a copy keeps, and when each last changed. Collective.
+
+    The times show an edit that was undone.
+    """
     with ExitStack() as stack:
         files = list_files(paths, False, stack)
-    mine = []
+    mine, stamps = [], [os.stat(file.path).st_ctime_ns for file in files]
     for file in files[comm.rank :: comm.size]:
         digest = hashlib.sha256()
         with open(file.path, "rb") as stream:
@@ -112,7 +121,7 @@ def _digests(paths: list[str], comm: Communicator) -> list[Any]:
         mine.append([digest.hexdigest(), file.keys])
     require_same_files([file.path for file in files], comm)
     found = comm.collect(mine)
-    return [found[i % comm.size][i // comm.size] for i in range(len(files))]
+    return [found[i % comm.size][i // comm.size] for i in range(len(files))], stamps
 
 
 def _load(folder: Path, key: Any, comm: Communicator) -> Folder | None:

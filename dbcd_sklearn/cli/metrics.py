@@ -1,4 +1,4 @@
-"""Metrics that are summed batch by batch, and equal scikit-learn's on all rows."""
+"""scikit-learn's metrics of all rows, from one batch at a time."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import xlogy
+from sklearn import config_context, metrics
 from sklearn.base import is_classifier
 
 from .. import CoxRegressor, GammaRegressor, PoissonRegressor, TweedieRegressor
@@ -22,15 +22,14 @@ Array = NDArray[Any]
 
 
 class _Means:
-    """Weighted means of named terms."""
+    """Joins the means of batches."""
 
     def __init__(self) -> None:
         self._sums: dict[str, Any] = defaultdict(float)
 
-    def add(self, weights: Array, **terms: Array) -> None:
-        self._sums[""] += weights.sum()
-        for name, values in terms.items():
-            self._sums[name] += weights @ values
+    def add(self, weight: float, means: dict[str, Any]) -> None:
+        for name, mean in (means | {"": 1.0}).items():
+            self._sums[name] += weight * mean
 
     def result(self, comm: Communicator) -> dict[str, Any]:
         sums: dict[str, Any] = defaultdict(float)
@@ -53,32 +52,32 @@ class ClassMetrics:
         self._others = OtherLabels(self._classes)
 
     def add(self, sample: Sample) -> None:
-        model, X, offset, weights = (
-            self._model,
-            sample.X,
-            offset_of(sample.per_row),
-            _weights_of(sample),
-        )
+        model, X, offset = self._model, sample.X, offset_of(sample.per_row)
         self._others.add(sample.y)
+        if not (weight := (weights := _weights_of(sample)).sum()):
+            return
         is_class = np.column_stack([sample.y == label for label in self._classes.tolist()])
-        is_right = model.predict(X, **offset) == sample.y
-        terms = {"accuracy": is_right, "rows": is_class, "right": is_class & is_right[:, None]}
+        shares, is_right = weights / weight, model.predict(X, **offset) == sample.y
+        means = {"rows": shares @ is_class, "right": (shares * is_right) @ is_class}
         if hasattr(model, "predict_proba"):
+            # `metrics.log_loss` takes ten times as long, and refuses unknown labels.
             chances = model.predict_proba(X, **offset)
-            tiny, scores = np.finfo(chances.dtype).eps, chances[:, -1]
+            tiny = np.finfo(chances.dtype).eps
             own = np.clip((chances * is_class).sum(axis=1), tiny, 1 - tiny)
-            terms["log_loss"] = -np.log(own.astype(np.float64))
-        else:
-            scores = model.decision_function(X, **offset)
-        self._means.add(weights, **terms)
+            means["log_loss"] = -shares @ np.log(own, dtype=np.float64)
+        self._means.add(weight, means)
         if len(self._classes) == 2:
+            # As scikit-learn's scorers do, since large scores all have a probability of 1.
+            decides = hasattr(model, "decision_function")
+            scores = model.decision_function(X, **offset) if decides else chances[:, 1]
             self._ranking.add(scores, is_class[:, 1], sample.per_row.get("sample_weight"))
 
     def result(self, comm: Communicator) -> dict[str, float]:
         means, found = self._means.result(comm), {}
+        accuracy = means["right"].sum()
         if self._others.warn(comm):
             # No probability is given to such a label.
-            return {"accuracy": means["accuracy"]}
+            return {"accuracy": accuracy}
         present = means["rows"] > 0
         if "log_loss" in means:
             found["log_loss"] = means["log_loss"]
@@ -87,7 +86,7 @@ class ClassMetrics:
         elif len(self._classes) == 2:
             warn("The rows are all of one class, so they have no roc_auc.")
         recalls = means["right"][present] / means["rows"][present]
-        return found | {"accuracy": means["accuracy"], "balanced_accuracy": recalls.mean()}
+        return found | {"accuracy": accuracy, "balanced_accuracy": recalls.mean()}
 
 
 class NumberMetrics:
@@ -97,48 +96,58 @@ class NumberMetrics:
         self._quantile = getattr(final, "quantile", None)
         #: For each batch its weight, the mean of its targets and their sum of squares about that.
         self._spreads: list[tuple[float, Any, Any]] = []
-        self._n_outside = 0
+        self._n_outside = self._n_rows = 0
 
+    @config_context(assume_finite=True)  # A prediction that overflows has an infinite error.
     def add(self, sample: Sample) -> None:
         weights, y = _weights_of(sample), sample.y.reshape(len(sample.y), -1).astype(np.float64)
+        if not (weight := weights.sum()):
+            return
         predicted = self._model.predict(sample.X, **offset_of(sample.per_row))
-        predicted = predicted.reshape(y.shape).astype(np.float64)
-        errors = y - predicted
-        terms = {"squared": errors**2, "absolute": np.abs(errors)}
+        pair = y, predicted.reshape(y.shape).astype(np.float64)
+        given = {"sample_weight": weights}
+        means = {
+            "squared": metrics.mean_squared_error(*pair, **given, multioutput="raw_values"),
+            "absolute": metrics.mean_absolute_error(*pair, **given),
+        }
         if self._quantile is not None:
-            terms["pinball"] = np.maximum(self._quantile * errors, (self._quantile - 1) * errors)
+            means["pinball"] = metrics.mean_pinball_loss(*pair, **given, alpha=self._quantile)
         if self._power:
-            inside = (predicted > 0) & ((y > 0) if self._power == 2 else (y >= 0))
+            inside = (pair[1] > 0) & ((y > 0) if self._power >= 2 else (y >= 0))
             self._n_outside += int(np.count_nonzero(~inside))
             if inside.all():
-                terms["deviance"] = _deviances(y, predicted, self._power)
-        self._means.add(weights, **terms)
-        if weight := weights.sum():
-            mean = y[0] + weights @ (y - y[0]) / weight
-            self._spreads.append((weight, mean, weights @ (y - mean) ** 2))
+                means["deviance"] = metrics.mean_tweedie_deviance(*pair, **given, power=self._power)
+        self._means.add(weight, means)
+        self._n_rows += int(np.count_nonzero(weights))
+        mean = y[0] + weights @ (y - y[0]) / weight
+        self._spreads.append((weight, mean, weights @ (y - mean) ** 2))
 
     def result(self, comm: Communicator) -> dict[str, float]:
         means, found = self._means.result(comm), {}
         if n_outside := sum(comm.collect(self._n_outside)):
             warn(f"There is no {self._name}, since {n_outside:,} targets are outside its range.")
         elif self._power:
-            found[self._name] = means["deviance"].mean()
+            found[self._name] = means["deviance"]
         if self._quantile is not None:
-            found["mean_pinball_loss"] = means["pinball"].mean()
+            found["mean_pinball_loss"] = means["pinball"]
+        if sum(comm.collect(self._n_rows)) > 1:
+            found["r2"] = self._r2(means["squared"], comm)
+        else:
+            warn("One row has no r2.")
+        return found | {
+            "mean_squared_error": means["squared"].mean(),
+            "root_mean_squared_error": np.sqrt(means["squared"]).mean(),
+            "mean_absolute_error": means["absolute"],
+        }
+
+    def _r2(self, squared: Array, comm: Communicator) -> float:
         spreads = [spread for share in comm.collect(self._spreads) for spread in share]
         weights, centres, squares = map(np.array, zip(*spreads, strict=True))
         mean = centres[0] + weights @ (centres - centres[0]) / weights.sum()
         variance = (squares.sum(axis=0) + weights @ (centres - mean) ** 2) / weights.sum()
         # As in scikit-learn, a constant target scores 1 if it is predicted exactly, and else 0.
-        unexplained = np.divide(
-            means["squared"], variance, out=np.sign(means["squared"]), where=variance > 0
-        )
-        return found | {
-            "r2": 1 - unexplained.mean(),
-            "mean_squared_error": means["squared"].mean(),
-            "root_mean_squared_error": np.sqrt(means["squared"]).mean(),
-            "mean_absolute_error": means["absolute"].mean(),
-        }
+        unexplained = np.divide(squared, variance, out=np.sign(squared), where=variance > 0)
+        return float(1 - unexplained.mean())
 
 
 def _deviance_of(model: Any) -> tuple[str, float]:
@@ -147,15 +156,6 @@ def _deviance_of(model: Any) -> tuple[str, float]:
     if isinstance(model, GammaRegressor):
         return "mean_gamma_deviance", 2
     return "mean_tweedie_deviance", model.power if isinstance(model, TweedieRegressor) else 0
-
-
-def _deviances(y: Array, mean: Array, power: float) -> Array:
-    if power == 1:
-        return np.asarray(2 * (xlogy(y, y / mean) - y + mean))
-    if power == 2:
-        return np.asarray(2 * (np.log(mean / y) + y / mean - 1))
-    one, two = 1 - power, 2 - power
-    return np.asarray(2 * (y**two / (one * two) - y * mean**one / one + mean**two / two))
 
 
 class SurvivalMetrics:

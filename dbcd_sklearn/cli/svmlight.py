@@ -12,9 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from ..atomic import is_stream
-from ..datasets.rows import stated_bases
+from ..datasets.rows import IndexUse, stated_bases
 from ..datasets.shelf import Shelf
-from ..datasets.svmlight import Indexing, SvmlightReader, columns_from
+from ..datasets.svmlight import (
+    Indexing,
+    SvmlightReader,
+    columns_from,
+    refuse_other_base,
+    together,
+)
 from ..datasets.text import STDIN, LineTooLong, open_text
 from ..distributed import Communicator
 from .cache import Encoded, cached
@@ -35,10 +41,12 @@ def read_training(options: Namespace, comm: Communicator) -> Training:
         counting = Counting(options, options.files, comm)
         return SvmlightReader(options.files, *settings, options.n_jobs, comm), counting
 
-    def learnt_from(found: Indexing, n_entries: int, counting: Counting) -> dict[str, bool]:
+    def learnt_from(found: Indexing, n_entries: int, counting: Counting) -> dict[str, Any]:
         counting.finish(_described(found, n_entries, comm))
-        guessed = options.zero_based == "auto" and not (found.zero_based or found.stated)
-        return {"zero_based_": found.zero_based, "base_guessed_": guessed}
+        use = together(found.uses.values())
+        guessed = options.zero_based == "auto" and not (found.zero_based or use.stated)
+        counts = [use.n_rows, use.n_with_zero]
+        return {"zero_based_": found.zero_based, "base_guessed_": guessed, "_index_0": counts}
 
     def encode() -> Encoded:
         (reader, counting), shelf, n_entries = start(), Shelf(options.cache), 0
@@ -83,12 +91,8 @@ class SvmlightSource:
         comm: Communicator,
     ) -> None:
         """`learnt` holds the model's attributes."""
-        self._n_features, self._learnt, self._options, self._comm = (
-            n_features,
-            learnt,
-            options,
-            comm,
-        )
+        self._n_features, self._learnt = n_features, learnt
+        self._options, self._comm = options, comm
         self._counting = Counting(options, paths, comm)
         zero_based = ZERO_BASED[options.zero_based]
         self._reader = SvmlightReader(paths, None, zero_based, np.float64, options.n_jobs, comm)
@@ -98,9 +102,8 @@ class SvmlightSource:
         self._n_entries = self._n_dropped = 0
 
     def batches(self) -> Iterator[ModelInput]:
-        rows = self._reader.rows
         for X, y in self._reader.batches():
-            first = self._first_index(self._stated | rows.stated.keys(), rows.uses_zero is not None)
+            first = self._first_index(together(self._reader.rows.uses.values()))
             kept = columns_from(X, first, self._n_features)
             self._n_entries += X.nnz
             self._n_dropped += X.nnz - kept.nnz
@@ -110,7 +113,11 @@ class SvmlightSource:
     def finish(self) -> None:
         found = self._reader.indexing()
         self._counting.finish(_described(found, self._n_entries, self._comm))
-        first = self._first_index(set(found.stated), found.uses_zero)
+        first = self._first_index(together(found.uses.values()))
+        if first == 0 and self._options.zero_based == "auto":
+            n_rows, n_with_zero = self._learnt.get("_index_0", (0, 0))
+            trained = IndexUse(n_rows, n_with_zero, self._n_features - 1)
+            refuse_other_base(found.uses, trained, "the model's training files")
         if dropped := sum(self._comm.collect(self._n_dropped)):
             note(
                 f"the model's features have the indices {first} to "
@@ -125,9 +132,10 @@ class SvmlightSource:
         X = sparse.vstack([sparse.csr_array((0, self._n_features)), *(b.X for b in batches)], "csr")
         return Sample(X, np.concatenate([[], *(batch.sample().y for batch in batches)]), {})
 
-    def _first_index(self, stated: set[int], uses_zero: bool) -> int:
+    def _first_index(self, use: IndexUse) -> int:
         """The index that these files give to the model's first feature, by what they have shown."""
         trained, given = self._learnt.get("zero_based_"), self._options.zero_based
+        stated = self._stated | use.stated
         if given != "auto" or stated:
             # Training files without index 0 were only guessed to start at 1. If these start at 0,
             # so did those, and an index must name the same feature in both.
@@ -139,7 +147,7 @@ class SvmlightSource:
                 f"{self._options.model} was not written by `dbcd fit`, so it does not say whether "
                 "indices start at 0. Give --zero-based yes or no."
             )
-        elif uses_zero and not trained:
+        elif use.n_with_zero and not trained:
             raise ValueError(
                 "In these files index 0 appears, but those of the model were taken to start at 1. "
                 "If these start at 0, give --zero-based yes."
@@ -155,10 +163,10 @@ class SvmlightSource:
         return first
 
 
-def _bases_at_top(path: str) -> list[int]:
+def _bases_at_top(path: str) -> frozenset[int]:
     if path == STDIN or is_stream(path):
-        return []
+        return frozenset()
     # A line that is too long is reported when the file is read.
     with open_text(path) as text, suppress(LineTooLong):
         return stated_bases(b"".join(text.blocks(0, _TOP_BYTES)))
-    return []
+    return frozenset()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -47,6 +48,24 @@ class _Growing:
         self._memory.reallocate(length * self._dtype.itemsize)
 
 
+class IndexUse(NamedTuple):
+    """What some rows show of their index base."""
+
+    n_rows: int = 0
+    n_with_zero: int = 0
+    largest: int = -1
+    #: The bases that comments state, as scikit-learn writes them.
+    stated: frozenset[int] = frozenset()
+
+    def joined(self, other: IndexUse) -> IndexUse:
+        return IndexUse(
+            self.n_rows + other.n_rows,
+            self.n_with_zero + other.n_with_zero,
+            max(self.largest, other.largest),
+            self.stated | other.stated,
+        )
+
+
 class ParsedRows:
     """The rows read so far, with indices as the files have them."""
 
@@ -55,11 +74,8 @@ class ParsedRows:
         self._labels, self._lengths = _Growing(np.float64), _Growing(np.int32)
         self._indices, self._values = _Growing(np.int32), _Growing(dtype)
         self._n_rows = self._n_entries = 0
-        self.largest = -1
-        #: The first file that uses index 0.
-        self.uses_zero: str | None = None
-        #: For each base that a comment states, as scikit-learn writes it, the first such file.
-        self.stated: dict[int, str] = {}
+        #: By the name of the file.
+        self.uses: defaultdict[str, IndexUse] = defaultdict(IndexUse)
 
     def read(self, piece: Piece, progress: Callable[[int], None] = lambda n_rows: None) -> None:
         """Append the rows of a piece, or raise a ValueError with file, line and cause."""
@@ -111,10 +127,10 @@ class ParsedRows:
         return X, self._labels.view()
 
     def _note_base(self, block: Block, name: str) -> None:
-        if block.smallest == 0:
-            self.uses_zero = self.uses_zero or name
-        for base in stated_bases(block.text):
-            self.stated.setdefault(base, name)
+        indices = self._indices.view()[self._n_entries - block.n_entries : self._n_entries]
+        n_with_zero = len(indices) - int(np.count_nonzero(indices)) if block.smallest == 0 else 0
+        use = IndexUse(block.n_rows, n_with_zero, block.largest, stated_bases(block.text))
+        self.uses[name] = self.uses[name].joined(use)
 
     def _append(self, block: Block) -> int | None:
         """Parse a block. Return the offset of its first bad field, if it has one."""
@@ -133,13 +149,13 @@ class ParsedRows:
         )
         self._n_rows += block.n_rows
         self._n_entries += block.n_entries
-        self.largest = max(self.largest, block.largest)
         return fault
 
 
-def stated_bases(text: bytes) -> list[int]:
+def stated_bases(text: bytes) -> frozenset[int]:
     """The index bases that comments state, as scikit-learn writes them."""
-    return [int(word == b"one") for word in _STATED_BASE.findall(text)] if b"#" in text else []
+    words = _STATED_BASE.findall(text) if b"#" in text else []
+    return frozenset(int(word == b"one") for word in words)
 
 
 def _widen(indices: _Growing, length: int) -> NDArray[np.int64]:

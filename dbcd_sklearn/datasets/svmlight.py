@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from math import lgamma, log
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
@@ -14,11 +17,14 @@ from ..distributed import Communicator, MPIBackend, connect, require_same, threa
 from ..kernels.runtime import team_size
 from .faults import MAX_INDEX
 from .paths import Paths, check_paths
-from .rows import ParsedRows
+from .rows import IndexUse, ParsedRows
 from .shares import share_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
+
+#: Rows without index 0 have another base if, with one base, they would lack it by a smaller chance.
+_IMPLAUSIBLE = 1e-6
 
 
 @overload
@@ -69,6 +75,7 @@ def load_svmlight(
     zero_based : bool or "auto", default="auto"
         Whether the first column has index 0, and not 1. "auto" says so if any file uses index 0,
         or has the comment in which scikit-learn's `dump_svmlight_file` states that base.
+        It refuses files of which some seem to start at 0 and others at 1.
         Read test files with the answer for the training files, or their columns may be shifted.
     backend : "mpi" or MPIBackend, default=None
         If given, every rank passes the same arguments and gets a share of the rows, with about
@@ -107,10 +114,8 @@ class Indexing(NamedTuple):
 
     zero_based: bool
     n_features: int
-    #: Whether any file uses index 0.
-    uses_zero: bool
-    #: For each base that a comment states, a file with that comment.
-    stated: dict[int, str]
+    #: What each file shows, by its name.
+    uses: dict[str, IndexUse]
 
 
 class SvmlightReader:
@@ -154,14 +159,12 @@ class SvmlightReader:
 
     def indexing(self) -> Indexing:
         """Settle the base and the width, once all rows are read. Collective."""
-        mine, n_features = (
-            (self.rows.largest, self.rows.uses_zero, self.rows.stated),
-            self._n_features,
-        )
-        largests, zeros, comments = zip(*self._comm.collect(mine), strict=True)
-        largest, uses_zero = max(largests), next(filter(None, zeros), None)
-        stated = {base: name for found in reversed(comments) for base, name in found.items()}
-        base = _find_base(uses_zero, stated) if self._guess else self._lowest
+        uses: defaultdict[str, IndexUse] = defaultdict(IndexUse)
+        for share in self._comm.collect(self.rows.uses):
+            for name, use in share.items():
+                uses[name] = uses[name].joined(use)
+        (_, uses_zero, largest, _), n_features = together(uses.values()), self._n_features
+        base = _find_base(uses) if self._guess else self._lowest
         width = max(largest + 1 - base, 1)
         if n_features is not None and width > n_features:
             cause = "use both index 0 and" if uses_zero else "are zero-based and use"
@@ -169,7 +172,7 @@ class SvmlightReader:
                 f"The files {cause} index {largest}, so they have {width} features, "
                 f"but n_features is {n_features}."
             )
-        return Indexing(base == 0, int(n_features or width), uses_zero is not None, stated)
+        return Indexing(base == 0, int(n_features or width), uses)
 
 
 def columns_from(X: Any, first: int, n_features: int) -> Any:
@@ -183,14 +186,42 @@ def columns_from(X: Any, first: int, n_features: int) -> Any:
     return csr_array(parts, shape=(X.shape[0], n_features))
 
 
-def _find_base(uses_zero: str | None, stated: dict[int, str]) -> int:
-    from_zero = uses_zero or stated.get(0)
-    if from_zero and 1 in stated:
+def together(uses: Iterable[IndexUse]) -> IndexUse:
+    return reduce(IndexUse.joined, uses, IndexUse())
+
+
+def refuse_other_base(uses: dict[str, IndexUse], from_zero: IndexUse, whose: str) -> None:
+    """Refuse files that seem to start at 1, beside rows that are known to start at 0.
+
+    Such a file has no index 0 and states no base. A sparse file may well be so, and is refused only
+    if its indices end one later, or if index 0 is too common in the known rows to be absent.
+    """
+    silent = {name: use for name, use in uses.items() if not (use.n_with_zero or use.stated)}
+    largest, (n, k, last, _) = together(silent.values()).largest, from_zero
+    for name, use in silent.items():
+        # The logarithm of the chance that all k rows with index 0 fall among the n known ones.
+        both = n + use.n_rows
+        chance = lgamma(n + 1) - lgamma(n - k + 1) - lgamma(both + 1) + lgamma(both - k + 1)
+        if use.largest > 0 and (use.largest == largest == last + 1 or chance < log(_IMPLAUSIBLE)):
+            raise ValueError(
+                f"In {whose} indices start at 0, but {name} seems to start at 1: it has no index "
+                f"0, and its largest is {use.largest}. Read files of one base at a time, and state "
+                "it with --zero-based yes or no, which is `zero_based` in Python."
+            )
+
+
+def _find_base(uses: dict[str, IndexUse]) -> int:
+    from_zero = {name: use for name, use in uses.items() if use.n_with_zero or 0 in use.stated}
+    if not from_zero:
+        return 1
+    first = next(iter(from_zero))
+    if from_one := [name for name, use in uses.items() if 1 in use.stated]:
         raise ValueError(
-            f"A comment in {stated[1]} says that indices start at 1, but in {from_zero} they "
-            "start at 0. Write all the files with one base, or state the base yourself."
+            f"A comment in {from_one[0]} says that indices start at 1, but in {first} they "
+            "start at 0. Write all the files with one base, or state it with --zero-based."
         )
-    return 0 if from_zero else 1
+    refuse_other_base(uses, together(from_zero.values()), first)
+    return 0
 
 
 def _check_options(n_features: Any, zero_based: Any, dtype: Any) -> None:

@@ -125,6 +125,8 @@ def product_of_rows(blocks: Sequence[Any], rows: Array, factor: Array) -> Array:
 
 
 def _product(matrix: Matrix, factor: Array) -> Array:
+    if len(factor) != matrix.n_columns:
+        raise ValueError(f"{len(factor)} coefficients do not fit {matrix.n_columns} columns.")
     if factor.ndim == 1 or factor.shape[1] == 1:
         vector = np.require(factor.ravel(), np.float64, ["C", "A"])
         return matrix.times(vector, 1).reshape(matrix.n_rows, *factor.shape[1:])

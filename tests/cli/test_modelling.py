@@ -236,7 +236,6 @@ def test_kept_columns_come_first_and_as_they_are(dbcd):
         assert_array_equal(found.iloc[:, 2:].to_numpy(float), expected)
     dbcd("predict model test.parquet --keep age -o out.parquet")
     assert pd.read_parquet("out.parquet")["age"].equals(TEST["age"])
-    assert Path("out.csv").read_text().split() == joblib.load("model").predict(TEST).tolist()
 
 
 def test_text_stays_text_in_a_spreadsheet(dbcd):

@@ -1,6 +1,5 @@
 """Files that are read in many batches, and rows that are kept on disk."""
 
-import json
 import os
 import shutil
 from pathlib import Path
@@ -32,7 +31,6 @@ FRAME = pd.DataFrame(
     }
 )
 FIT = "--target y --text note --model lasso --alpha 0.01 --tol 1e-12"
-STORED = Path(__file__).parents[1] / "stored" / "0.1.0+cache"
 
 
 @pytest.fixture(autouse=True)
@@ -157,14 +155,3 @@ def test_svmlight_rows_stream_and_are_cached(dbcd):
         err = dbcd("fit a.svm --model lasso --alpha 0.01 --tol 1e-12 --cache cache -o model -v").err
         assert ("Reading" in err) == reads
         assert_allclose(numbers(dbcd("predict model a.svm").out), expected, atol=1e-5)
-
-
-def test_a_stored_cache_and_its_model_still_serve(dbcd):
-    """`command.json` holds the arguments that made them."""
-    shutil.copytree(STORED, ".", dirs_exist_ok=True)
-    expected = np.loadtxt("probabilities.txt")
-    err = dbcd([*json.loads(Path("command.json").read_text()), "-o", "new.joblib", "-v"]).err
-    assert "The files are unchanged" in err
-    for model, tolerance in (("model.joblib", 1e-9), ("new.joblib", 1e-4)):
-        out = dbcd(f"predict {model} rows.csv --method predict_proba").out
-        assert_allclose(numbers(out), expected, atol=tolerance)

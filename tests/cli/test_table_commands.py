@@ -129,8 +129,8 @@ def test_a_pipeline_from_python_reads_its_columns(dbcd):
     X = FRAME[["zip"]].assign(area=FRAME["area"].fillna(0))
     X[["area", "zip"]].to_csv("new.csv")
     joblib.dump(model := make_pipeline(StandardScaler(), Lasso(0.1)).fit(X, PRICE), "model")
-    assert_allclose(numbers(dbcd("predict model new.csv").out), model.predict(X))
-    assert dbcd("show model --top 1").out.split()[-1] in X
+    assert_allclose(numbers(dbcd("predict model new.csv --trust").out), model.predict(X))
+    assert dbcd("show model --top 1 --trust").out.split()[-1] in X
 
 
 def test_a_long_read_shows_progress(dbcd, monkeypatch):

@@ -93,13 +93,13 @@ def test_a_stored_pipeline_predicts_as_it_did(path):
 
 
 @pytest.mark.parametrize("file", sorted(HERE.glob("*/command.json")), ids=lambda p: p.parent.name)
-def test_a_stored_cache_is_used_and_gives_its_model(file, tmp_path, monkeypatch, capsys):
+def test_a_stored_cache_is_written_again_and_gives_its_model(file, tmp_path, monkeypatch, capsys):
     for name in ("rows.csv", "model.joblib"):
         shutil.copy(file.with_name(name), tmp_path)
     shutil.copytree(file.with_name("cache"), tmp_path / "cache")
     monkeypatch.chdir(tmp_path)
     assert not main([*json.loads(file.read_text()), "-C", "1", "-v", "-o", "again.joblib"])
-    assert "The files are unchanged" in capsys.readouterr().err
+    assert "Writing the rows" in capsys.readouterr().err
     for model, tolerance in (("model.joblib", 1e-12), ("again.joblib", 1e-5)):
         assert not main(["predict", model, "rows.csv", "--method", "predict_proba", "-o", "found"])
         expected = np.loadtxt(file.with_name("probabilities.txt"))
