@@ -29,12 +29,10 @@ from . import unpickling
 ZERO_BASED: dict[str, bool | str] = {"yes": True, "no": False, "auto": "auto"}
 _TABLE_NAME = re.compile(r"(?i)\.(parquet|pq|csv|tsv)(\.(gz|bz2|xz))?$")
 #: Endings that promise a format. An output has one only if it is written in that format.
-_PICKLES = (".joblib", ".pkl", ".pickle")
-_FORMATS = (
-    *_PICKLES,
-    *".csv .tsv .parquet .pq .arrow .feather .orc .avro .xls .xlsx .ods .db .sqlite".split(),
-    *".json .jsonl .ndjson .xml .html .yaml .yml .npy .npz .mat .h5 .hdf5 .rds .dta .sav".split(),
-    *".onnx .pmml .skops .pt .safetensors .gz .bz2 .xz .zst .lz4 .zip .7z .tar".split(),
+_FORMATS = re.compile(
+    r"\.(joblib|pkl|pickle|[ct]sv|parquet|pq|arrow|feather|orc|avro|xlsx?|ods|db|sqlite|jsonl?"
+    r"|ndjson|xml|html|ya?ml|np[yz]|mat|h5|hdf5|rds|dta|onnx|pmml|skops|safetensors"
+    r"|gz|bz2|xz|zst|lz4|zip|7z|tar)$"
 )
 #: So much of a file is searched for a second line.
 _TOP_BYTES = 2**22
@@ -58,7 +56,7 @@ def warn(message: str) -> None:
 
 def ending_of(path: str) -> str | None:
     """The ending of a name, if it promises a format."""
-    return next(filter(path.lower().endswith, _FORMATS), None)
+    return found[0] if (found := _FORMATS.search(path.lower())) else None
 
 
 def check_output(path: str, inputs: list[str], comm: Communicator, is_model: bool = True) -> None:
@@ -91,7 +89,7 @@ def check_output(path: str, inputs: list[str], comm: Communicator, is_model: boo
 
 def _check_model_output(path: str) -> None:
     """`-o *.csv` makes the first file of rows the output, and leaves the others as inputs."""
-    if (ending := ending_of(path)) not in (None, *_PICKLES):
+    if (ending := ending_of(path)) not in (None, ".joblib", ".pkl", ".pickle"):
         raise ValueError(f"{path}: a model is a joblib file, and cannot be written as {ending}.")
     with suppress(OSError), open(path, "rb") as file:
         top = file.read(_TOP_BYTES)

@@ -81,6 +81,9 @@ class _Unpickler(pickle._Unpickler):
         if name in _CLASSES.get(module, "").split():
             self._named.add(kind := getattr(import_module(module), name))
             return kind
+        if not re.fullmatch(r"[\w.]+", module + name):
+            # A table whose header starts with c or i gets this far.
+            raise pickle.UnpicklingError("it is not a pickle")
         try:
             return _STAND_INS[module.replace("numpy._core.", "numpy.core."), name]
         except KeyError:
@@ -100,7 +103,7 @@ class _Unpickler(pickle._Unpickler):
             # The state of a class or a function would change it for the whole process.
             raise Untrusted(f"a change to a {type(target).__name__}")
 
-    dispatch = pickle._Unpickler.dispatch | {pickle.BUILD[0]: load_build}  # type: ignore[dict-item]
+    dispatch = pickle._Unpickler.dispatch | {pickle.BUILD[0]: load_build}  # type: ignore[assignment]
 
     def _next_array(self, state: dict[str, Any]) -> Any:
         dtype, shape = np.dtype(state["dtype"]), state["shape"]
@@ -124,8 +127,10 @@ def _dtype(code: str, *_: Any) -> _Draft:
     def build(state: tuple[Any, ...]) -> np.dtype[Any]:
         if not re.fullmatch(r"[biufmMOSU]\d+", code):
             raise Untrusted(f"an array of the type {code}")
-        unit = "[{1}{0}]".format(state[8][1][0].decode(), state[8][1][1]) if code[0] in "mM" else ""
-        return np.dtype(object if code[0] == "O" else code + unit).newbyteorder(state[1])
+        if code[0] in "mM":
+            unit, multiple = state[8][1][:2]
+            return np.dtype(f"{code}[{multiple}{unit.decode()}]").newbyteorder(state[1])
+        return np.dtype(object if code[0] == "O" else code).newbyteorder(state[1])
 
     return _Draft(build)
 

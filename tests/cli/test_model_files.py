@@ -146,6 +146,12 @@ def test_a_dtype_cannot_hide_that_it_holds_objects():
     assert reloaded(hiding).hasobject
 
 
+def test_a_table_in_the_models_place_is_not_offered_trust(dbcd):
+    Path("rows.csv").write_text("city,y\nLyon,1\n")
+    error = dbcd("show rows.csv", 1).err
+    assert ("cannot be loaded as a model" in error, "--trust" in error) == (True, False)
+
+
 def test_a_listed_class_cannot_be_changed():
     sets_mark = b"\x80\x02cdbcd_sklearn\nLasso\nN}Vmark\nK\x01s\x86b."
     with pytest.raises(unpickling.Untrusted, match="a change to"):

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import joblib
@@ -14,6 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 from small_files import COEF, FIT, TEST, command, dump
 
 import dbcd_sklearn as ours
+from dbcd_sklearn.cli.tables.formats import ParquetFormat
 
 
 @pytest.mark.parametrize("names", [("v1.0", "v2.0"), ("1.0", "1.00"), ("a.0 b", "é.0")])
@@ -77,6 +79,22 @@ def test_a_wrong_name_is_refused_and_no_file_changes(dbcd, arguments, code, caus
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert cause in dbcd(arguments, code).err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_parquet_goes_down_a_pipe_and_has_no_footer_after_an_error():
+    def batches(form, fails):
+        yield form.render(np.arange(3.0), {})
+        if fails:
+            raise ValueError("a bad row")
+
+    for fails in (False, True):
+        form, (outlet, inlet) = ParquetFormat(["prediction"]), os.pipe()
+        with open(inlet, "wb") as pipe, suppress(ValueError):
+            form.write(batches(form, fails), pipe)
+        with open(outlet, "rb") as pipe:
+            written = pipe.read()
+        assert (written[:4], written.endswith(b"PAR1")) == (b"PAR1", not fails)
+        assert fails or pd.read_parquet(io.BytesIO(written))["prediction"].tolist() == [0, 1, 2]
 
 
 def test_a_model_replaces_an_empty_file_or_a_model(dbcd):

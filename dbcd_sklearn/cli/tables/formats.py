@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import chain
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -91,30 +92,12 @@ class ParquetFormat(_Named):
     def write(self, rendered: Iterable[bytes], file: BinaryIO) -> None:
         tables = (pa.ipc.open_stream(each).read_all() for each in rendered)
         first = next(tables)
-        sink = _Counted(file)
+        sink = SimpleNamespace(write=file.write, closed=False)
         with pq.ParquetWriter(sink, first.schema) as writer:
             try:
                 for table in chain([first], tables):
                     writer.write_table(table)
             except BaseException:
                 # With its footer, the start of the rows would pass for a whole file.
-                sink.is_abandoned = True
+                sink.write = lambda data: None
                 raise
-
-
-class _Counted:
-    """Knows its position, which a pipe does not."""
-
-    closed = is_abandoned = False
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self._position = file, 0
-
-    def write(self, data: bytes) -> int:
-        if not self.is_abandoned:
-            self._file.write(data)
-        self._position += len(data)
-        return len(data)
-
-    def tell(self) -> int:
-        return self._position
