@@ -94,9 +94,9 @@ def test_a_model_of_times_to_an_event(dbcd):
     frame = TRAIN.assign(w=TRAIN["w"] > 0, y=20 / (1 + TRAIN["y"]))
     frame.to_csv("a.csv", index=False)
     fit = "fit a.csv --target y --event w --ignore id --model cox --ties breslow --l1-ratio 0.5"
-    dbcd(f"{fit} --alpha 1 --tol 1e-10 --cache cache -o model")
+    dbcd(f"{fit} --alpha 0.01 --tol 1e-10 --cache cache -o model")
     X, y = joblib.load("model")[0].transform(frame), frame[["y", "w"]].to_numpy(float)
-    expected = CoxRegressor(l1_ratio=0.5, ties="breslow", tol=1e-10).fit(X, y)
+    expected = CoxRegressor(alpha=0.01, l1_ratio=0.5, ties="breslow", tol=1e-10).fit(X, y)
     frame[["age", "region"]].to_csv("b.csv", index=False)
     risks = np.loadtxt(dbcd("predict model b.csv").out.split())
     assert_allclose(risks, expected.predict(X), atol=1e-4)

@@ -60,6 +60,7 @@ def test_tuning_metrics_and_outputs(world, tmp_path):
         fit = f"fit train.csv {COLUMNS} --min-count 35 --tol 1e-8"
         for options in (
             "--model elastic-net --tune --validate test.parquet",
+            "--model lasso-cv --cv 2 --checkpoint saved",
             "--model poisson --validate two.parquet --init alone",
         ):
             assert (

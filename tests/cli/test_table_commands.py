@@ -93,7 +93,7 @@ def test_show_names_the_largest_coefficients(dbcd, expected):
 def test_show_gives_a_chosen_strength_once_and_no_placeholders(dbcd):
     dbcd("fit train.csv --target zip --text note --model logistic-regression-cv --cv 2 -o model")
     out = dbcd("show model").out
-    assert f"Chosen: C={joblib.load('model')[-1].C_[0]:.6g}, l1_ratio=0\n" in out
+    assert f"Chosen: C={joblib.load('model')[-1].C:.6g}\n" in out
     assert "'warn'" not in out
 
 
