@@ -104,10 +104,16 @@ _SPELLING: dict[str, dict[str, Any]] = {
         "help": "in a date like 1/2/2024",
     },
     "--no-quotes": {**_off("quotes"), "help": "take quotes for ordinary characters"},
-    "--encoding": {"metavar": "NAME", "help": "the code page of files that are not Unicode"},
+    "--encoding": {"metavar": "NAME", "help": "that of files that are not UTF-8"},
     "--no-header": {
         **_off("header"),
         "help": "the first line is data; columns are named 1, 2, ...",
+    },
+    "--header-line": {"type": values.COUNT, "metavar": "N", "help": "the line of the header"},
+    "--keep-totals": {
+        "action": "store_const",
+        "const": True,
+        "help": "take rows of sums and averages for data",
     },
 }
 

@@ -28,7 +28,10 @@ class Piece(NamedTuple):
 
 
 def share_of(
-    paths: list[str], comm: Communicator, known: Mapping[str, int] | None = None
+    paths: list[str],
+    comm: Communicator,
+    known: Mapping[str, int] | None = None,
+    encoding: str | None = None,
 ) -> list[Piece]:
     """List the pieces that this rank reads. Collective.
 
@@ -39,10 +42,10 @@ def share_of(
         return [Piece(path) for path in paths]
 
     # Estimates will do unless a rank has to start inside a packed file.
-    lengths, packed = _survey(paths, known or {}, comm, exact=False)
+    lengths, packed = _survey(paths, known or {}, encoding, comm, exact=False)
     cuts = place_cuts(lengths, packed, comm.size)
     if any(offset and packed[i] for i, offset in cuts):
-        cuts = place_cuts(*_survey(paths, known or {}, comm, exact=True), comm.size)
+        cuts = place_cuts(*_survey(paths, known or {}, encoding, comm, exact=True), comm.size)
 
     (first, start), (last, stop) = cuts[comm.rank : comm.rank + 2]
     pieces = [Piece(paths[i], start if i == first else 0) for i in range(first, last)]
@@ -87,7 +90,11 @@ def require_same_files(paths: list[str], comm: Communicator) -> None:
 
 
 def _survey(
-    paths: list[str], known: Mapping[str, int], comm: Communicator, exact: bool
+    paths: list[str],
+    known: Mapping[str, int],
+    encoding: str | None,
+    comm: Communicator,
+    exact: bool,
 ) -> tuple[list[int], list[bool]]:
     """Find the length of each file's text, and whether it is packed. The ranks take turns."""
     found = np.zeros((2, len(paths)), dtype=np.int64)
@@ -95,7 +102,7 @@ def _survey(
         if paths[i] in known:
             found[0, i] = known[paths[i]]
         else:
-            with open_text(paths[i]) as text:
+            with open_text(paths[i], encoding=encoding) as text:
                 found[:, i] = text.measure(exact), text.packed
     lengths, packed = comm.sum(found)
     return lengths.tolist(), packed.astype(bool).tolist()

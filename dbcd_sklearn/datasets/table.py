@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from ..distributed import MPIBackend, connect
@@ -21,6 +22,9 @@ def load_table(
     day_first: bool | None = None,
     quotes: bool | None = None,
     encoding: str | None = None,
+    header: bool = True,
+    header_line: int | None = None,
+    keep_totals: bool = False,
     n_jobs: int | None = None,
 ) -> tuple[Any, Any]:
     """Read Parquet, CSV or TSV files into one pandas frame. It needs the extra `tables`.
@@ -41,7 +45,7 @@ def load_table(
         Maps names to "number", "time" or "text". By default a column of a text file has the type
         of most of its values, over all files.
     separator : str, default=None
-        The character between fields. By default, for this and the next four, the top of each text
+        The character between fields. By default, for this and the next three, the top of each text
         file decides.
     decimal : {".", ","}, default=None
         The decimal mark.
@@ -50,7 +54,13 @@ def load_table(
     quotes : bool, default=None
         Whether a field that starts with a double quote ends with one, as usual.
     encoding : str, default=None
-        The code page of files that are not UTF-8, UTF-16 or UTF-32.
+        Any of Python's codecs, for text files that are not UTF-8 and have no byte-order mark.
+    header : bool, default=True
+        Whether text files have a header. Without one, the columns are named "1", "2" and so on.
+    header_line : int, default=None
+        The header's line, from 1. By default it is the line that names the columns asked for.
+    keep_totals : bool, default=False
+        Whether rows of sums and averages at either end of a text file are data.
     n_jobs : int, default=None
         Threads that read. None is the cores that this process may use.
 
@@ -67,11 +77,12 @@ def load_table(
     ValueError
         If a file is broken or ambiguous. The message gives the file, the line and the cause.
     """
-    with connect(backend) as comm:
+    with connect(backend) as comm, ExitStack() as stack:
         require_extra()
-        from .tables.dialect import Spelling
-        from .tables.reading import read_table
-        from .tables.request import Request
+        import pyarrow as pa
+
+        from .tables.frames import as_frame
+        from .tables.reader import Request, Spelling, Table
 
         if isinstance(columns, str):
             raise TypeError(f"columns must be a list of names, not the string {columns!r}.")
@@ -79,9 +90,17 @@ def load_table(
             target,
             None if columns is None else list(columns),
             dict(types or {}),
-            Spelling(separator, decimal, day_first, quotes, encoding),
+            Spelling(
+                separator, decimal, day_first, quotes, encoding, header, header_line, keep_totals
+            ),
+            keep_whole=True,
         )
-        return read_table(paths, request, comm, n_jobs)
+        table = Table(paths, request, comm, n_jobs, stack)
+        X = as_frame(
+            table.read(lambda found: pa.Table.from_batches((b.rows for b in found), table.schema)),
+            comm,
+        )
+        return X, None if target is None else X.pop(target)
 
 
 def require_extra() -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import importlib
 import io
 import os
@@ -26,13 +27,16 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _OTHER_ARCHIVES = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf\x27\x1c": "7z"}
 _PACKED_ENDINGS = (".gz", ".gzip", ".bgz", ".tgz", ".bz2", ".xz", ".lzma", ".zst", ".zip", ".7z")
 _TAR_MARKS, _TAR_MARK_OFFSET = (b"ustar\0", b"ustar  \0"), 257
-# A byte-order mark, or the zero bytes of a first character that is ASCII. The order matters.
-_WIDE_ENCODINGS = {
-    rb"\xff\xfe\0\0|[^\0]\0\0\0": "utf-32-le",
-    rb"\0\0\xfe\xff|\0\0\0[^\0]": "utf-32-be",
-    rb"\xff\xfe|[^\0]\0": "utf-16-le",
-    rb"\xfe\xff|\0[^\0]": "utf-16-be",
+# UTF-32 comes first, since its mark may start with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
 }
+# What cannot be decoded stays a byte that is not UTF-8, which the parsers refuse with its line.
+codecs.register_error("dbcd_invalid", lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
 _LINE_END = re.compile(rb"[\r\n]")
 
 
@@ -43,7 +47,7 @@ class LineTooLong(ValueError):
 class Text:
     """An open file. Offsets count bytes of its text after decompression, in UTF-8."""
 
-    def __init__(self, path: str, name: str, longest: int, stack: ExitStack) -> None:
+    def __init__(self, path: str, name: str, longest: int, encoding: str, stack: ExitStack) -> None:
         self.name, self._longest = name, longest
         #: The offset after the last block.
         self.position = 0
@@ -65,18 +69,15 @@ class Text:
             head = self._stream.peek(4)
         if head.startswith(_TAR_MARKS, _TAR_MARK_OFFSET):
             raise _unsupported(self.name, "tar")
-        #: Whether the file is UTF-16 or UTF-32.
+        encoding = next((own for mark, own in _MARKS.items() if head.startswith(mark)), encoding)
         self.recoded = False
-        for pattern, encoding in _WIDE_ENCODINGS.items():
-            if re.match(pattern, head):
-                recoded = io.BufferedReader(_AsUTF8(self._stream, encoding))
-                self._stream, self.recoded = stack.enter_context(recoded), True
-                break
+        if codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
+            self._stream = stack.enter_context(io.BufferedReader(_AsUTF8(self._stream, encoding)))
         #: Whether the file is compressed or recoded, so that an offset is reached only by reading.
         self.packed = self._stream is not self._file
 
-    def blocks(self, start: int = 0, stop: int = END) -> Iterator[bytes]:
-        """Yield the lines whose first byte is in `range(start, stop)`.
+    def blocks(self, start: int = 0, stop: int = END, size: int = END) -> Iterator[bytes]:
+        """Yield the lines whose first byte is in `range(start, stop)`, in blocks of `size`.
 
         A later call, without a `start`, counts from where this one ended.
         """
@@ -86,7 +87,7 @@ class Text:
                 self._skip(start - 1)
                 position = start - 1 + len(self._rest_of_line())
             while position < stop:
-                block = self._stream.read(min(BLOCK_BYTES, stop - position) - 1)
+                block = self._stream.read(min(BLOCK_BYTES, size, stop - position) - 1)
                 try:
                     block += self._rest_of_line()
                 except LineTooLong:
@@ -148,10 +149,14 @@ class Text:
 
 
 @contextmanager
-def open_text(path: str, name: str | None = None, longest: int | None = None) -> Iterator[Text]:
-    """Open a file, telling its compression and encoding from its contents and not its name."""
+def open_text(
+    path: str, name: str | None = None, longest: int | None = None, encoding: str | None = None
+) -> Iterator[Text]:
+    """Open a file. Its contents tell its compression. A byte-order mark overrules `encoding`."""
     with ExitStack() as stack:
-        yield Text(path, name or name_of(path), longest or MAX_LINE_BYTES, stack)
+        yield Text(
+            path, name or name_of(path), longest or MAX_LINE_BYTES, encoding or "utf-8", stack
+        )
 
 
 def open_binary(path: str) -> io.BufferedReader:
@@ -216,18 +221,17 @@ class _Streams(io.RawIOBase):
 
 
 class _AsUTF8(io.RawIOBase):
-    """A stream of UTF-16 or UTF-32, read as UTF-8."""
+    """A stream in another encoding, read as UTF-8."""
 
     def __init__(self, stream: Any, encoding: str) -> None:
-        # What cannot be decoded becomes a character that the parser refuses, with its line.
-        self._text = io.TextIOWrapper(stream, encoding, errors="replace", newline="")
+        self._text = io.TextIOWrapper(stream, encoding, errors="dbcd_invalid", newline="")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         # The buffered reader above asks for thousands of bytes; a character takes at most four.
-        data = self._text.read(len(buffer) // 4).encode()
+        data = self._text.read(len(buffer) // 4).encode(errors="surrogateescape")
         buffer[: len(data)] = data
         return len(data)
 

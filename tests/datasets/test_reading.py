@@ -65,9 +65,8 @@ VARIANTS = {
     "xz": lzma.compress(CLEAN.encode()),
     "UTF-16 in gz": gzip.compress(CLEAN.encode("utf-16")),
     **{
-        f"{encoding}{' with BOM' * len(mark)}": (mark + CLEAN + "# \U0001f600").encode(encoding)
+        encoding: f"\ufeff{CLEAN}# \U0001f600".encode(encoding)
         for encoding in ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
-        for mark in ("", "\ufeff")
     },
 }
 

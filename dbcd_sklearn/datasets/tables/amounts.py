@@ -18,7 +18,7 @@ _MARK = "[.,\uff0e\uff0c]"
 _CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪\uffe5]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR)"
 _LETTER = "[A-Za-z°\u00b5\u03bc\u03a9]"
 _OPENING = f"(?:[(+\uff0b]|{_MINUS})?"
-_AMOUNT = (
+AMOUNT = (
     rf"^(?P<outer>{_OPENING})(?:(?P<before>{_CURRENCY}){_BLANK}*(?P<inner>{_OPENING}))?"
     rf"(?P<digits>{_MARK}?{_DIGIT}(?:(?:{_DIGIT}|{_MARK}|{GAP})*{_DIGIT})?)"
     rf"(?P<closing>(?:\)|{_MINUS})?)"
@@ -34,9 +34,9 @@ _ZERO = rf"^({_CURRENCY}{_BLANK}*)-$|^-({_BLANK}*{_CURRENCY})$"
 def split_amounts(texts: Any) -> tuple[Any, Any]:
     """Rewrite amounts as signed numbers and leave other fields. Also give each unit, or null."""
     kind = texts.type
-    if not pc.any(pc.match_substring_regex(texts, f"{_AMOUNT}|{_ZERO}")).as_py():
+    if not pc.any(pc.match_substring_regex(texts, f"{AMOUNT}|{_ZERO}")).as_py():
         return texts, pa.nulls(len(texts), kind)
-    found = pc.extract_regex(pc.replace_substring_regex(texts, _ZERO, r"\10\2"), _AMOUNT)
+    found = pc.extract_regex(pc.replace_substring_regex(texts, _ZERO, r"\10\2"), AMOUNT)
 
     def joined(*groups: Any) -> Any:
         return pc.binary_join_element_wise(*groups, pa.scalar("", kind))

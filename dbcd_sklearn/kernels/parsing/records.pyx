@@ -83,6 +83,7 @@ cdef class Tidied:
     Blanks around fields, blank lines and copies of `header` are left out. So are fields beyond the
     width, which must be empty unless the record has `full_width` fields. Every line end becomes a
     line feed. A record of bare separators is *empty*; a lone `""` is a missing value, and is not.
+    Where there is only one column, a blank line is an empty record.
     """
 
     cdef readonly bytes text
@@ -146,6 +147,7 @@ cdef class Tidied:
         """Copy a record, and tell whether it is sound and is no blank line."""
         cdef int64_t n_filled = 0
         cdef uint8_t* last = NULL
+        cdef bint is_blank_line
         self.n_fields = 0
         self.p = skip_marks(self.p)
         cdef const uint8_t* start = self.p
@@ -167,7 +169,8 @@ cdef class Tidied:
         )
         self.p += 1 + (self.p[0] == c'\r' and self.p[1] == c'\n')
         self.line += 1
-        if n_filled == 0 and (last == NULL or (self.is_empty and self.n_fields == 1)):
+        is_blank_line = self.is_empty and self.n_fields == 1 and self.full_width > 1
+        if n_filled == 0 and (last == NULL or is_blank_line):
             return False
         if last == NULL or (n_filled > self.width and self.n_fields != self.full_width):
             self.fault = TOO_FEW if last == NULL else TOO_MANY

@@ -1,0 +1,280 @@
+"""The one way from the files of a table to Arrow batches with one schema.
+
+The schema is settled from the top of each file. A batch that does not fit it is a fault, after
+which `Table.read` settles the schema again from all rows.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain, repeat
+from typing import Any, NamedTuple, TypeVar
+
+import pyarrow as pa
+
+from ...distributed import Communicator, require_same, thread_budget
+from ..paths import Paths, check_paths
+from ..shares import require_same_files, share_of
+from .conversion import Misfit, composed, convert
+from .dates import TIME
+from .files import list_files
+from .layout import Layout, Spelling, find_layout
+from .numbers import without_missing
+from .records import align
+from .row_groups import Footer, as_plain, is_parquet, read_footer
+from .schema import Column, notes_on, settle_column
+from .signs import Signs, Style, count_signs, settle_styles
+from .sources import ParquetSource, Part, Source, TextSource, names_in
+from .wanted import AS_STORED, CATEGORY, Request, check, resolve
+
+__all__ = ["AS_STORED", "CATEGORY", "TIME", "Batch", "Request", "Spelling", "Style", "Table"]
+
+T = TypeVar("T")
+R = TypeVar("R")
+#: Is told of the rows of each batch that has been read.
+Progress = Callable[[int], None]
+#: Words fit any column of text, so one in so many is kept to check that most are no numbers.
+_STRIDE = 256
+
+
+class Batch(NamedTuple):
+    """Some rows of one file."""
+
+    #: A record batch with the table's schema.
+    rows: Any
+    #: The columns as the file has them.
+    stored: dict[str, Any]
+    #: Names the file and the line or row of one of these rows.
+    locate: Callable[[int], str]
+
+
+class Table:
+    """This rank's share of some files, which can be read for as long as `stack` lasts.
+
+    Making one is collective.
+    """
+
+    def __init__(
+        self,
+        paths: Paths,
+        request: Request,
+        comm: Communicator,
+        n_jobs: int | None,
+        stack: ExitStack,
+    ) -> None:
+        check(request)
+        require_same(comm, request._asdict())
+        self.comm, self.n_threads = comm, thread_budget(n_jobs, comm)
+        #: What the user should know, of which `warn` tells.
+        self.notes: list[str] = []
+        self._told: set[str] = set()
+        files = list_files(check_paths(paths), comm.size == 1, stack)
+        require_same_files([file.path for file in files], comm)
+
+        spelling = request.spelling
+        wanted = [*(request.columns or []), *request.types, *filter(None, [request.target])]
+        layouts = self._in_turns(
+            lambda f: read_footer(f) if is_parquet(f) else find_layout(f, spelling, wanted), files
+        )
+        self.request = request = resolve(request, list(map(names_in, files, layouts)))
+        self._sources: dict[str, Source] = {}
+        for file, layout in zip(files, layouts, strict=True):
+            kind = ParquetSource if isinstance(layout, Footer) else TextSource
+            self._sources[file.path] = kind(file, layout, request, self.notes)
+        sources = list(self._sources.values())
+        for source, survey in zip(
+            sources, self._in_turns(lambda s: s.look(), sources), strict=True
+        ):
+            source.survey = survey
+            self.notes += survey.notes
+        self._settle({path: source.survey.signs for path, source in self._sources.items()})
+
+        lengths = {
+            s.file.path: s.layout.n_rows * s.row_bytes
+            for s in sources
+            if isinstance(s, ParquetSource)
+        }
+        pieces = share_of([file.path for file in files], comm, lengths, spelling.encoding)
+        texts = {s.file.path: s.layout for s in sources if isinstance(s, TextSource)}
+        self._pieces = align(pieces, texts, comm)
+
+    def style_of(self, name: str) -> Style:
+        """Give of a column's styles in the text files what none of them contradicts."""
+        column = self._columns[name]
+        styles = [style for style in column.styles.values() if style.separator] or [Style()]
+        found = [set(values) - {None} for values in zip(*styles, strict=True)]
+        return Style(*(each.pop() if len(each) == 1 else None for each in found))._replace(
+            unit=column.unit
+        )
+
+    def types_of(self, name: str) -> set[Any]:
+        """Give the types in which the files store a column."""
+        return {
+            source.layout.types[source.places[name]] if name in source.survey.types else pa.string()
+            for source in self._sources.values()
+        }
+
+    def read(
+        self,
+        consume: Callable[[Iterator[Batch]], R],
+        progress: Progress | None = None,
+        restart: Callable[[], None] | None = None,
+    ) -> R:
+        """Give the batches to `consume`, which must not communicate, and warn. Collective.
+
+        If all rows show another schema than the first did, `restart` and `consume` it again.
+        """
+        samples: dict[str, list[Any]] = defaultdict(list)
+        fault, results = None, []
+        try:
+            results.append(consume(self._sampled(self.batches(progress), samples)))
+        except ValueError as error:
+            fault = error
+        if any(self.comm.collect(fault is not None or self._is_in_doubt(samples))):
+            before = self._columns
+            self._settle(self._all_signs())
+            if self._columns != before:
+                results.clear()
+                fault = None
+                if restart is not None:
+                    restart()
+                results.append(consume(self.batches(progress)))
+        if fault is not None:
+            raise fault
+        self.warn()
+        return results[0]
+
+    def batches(self, progress: Progress | None = None) -> Iterator[Batch]:
+        """Read this rank's rows once, with the present schema and without communicating."""
+        with ThreadPoolExecutor(self.n_threads) as pool:
+            each = pool.map if self.n_threads > 1 else map
+            for source, part in self._parts():
+                arrays = list(each(partial(self._convert, source, part), self._columns.values()))
+                if progress is not None:
+                    progress(part.n_rows)
+                yield Batch(pa.record_batch(arrays, self.schema), part.columns, part.locate)
+                del arrays, part
+
+    def warn(self) -> None:
+        """Issue the new notes of all ranks as warnings. Collective."""
+        notes = chain(*self.comm.collect(list(dict.fromkeys(self.notes))), self._column_notes)
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                warnings.warn(note, UserWarning, stacklevel=4)
+
+    def _in_turns(self, work: Callable[[T], R], items: list[T]) -> list[R]:
+        """Let one rank work on each item, so that all get the same result. Collective."""
+        size = self.comm.size
+        found = self.comm.collect(list(map(work, items[self.comm.rank :: size])))
+        return [found[i % size][i // size] for i in range(len(items))]
+
+    def _parts(self) -> Iterator[tuple[Source, Part]]:
+        for piece in self._pieces:
+            source = self._sources[piece.path]
+            yield from zip(repeat(source), source.parts(piece, self.n_threads))
+
+    def _convert(self, source: Source, part: Part, column: Column) -> Any:
+        array = part.columns[column.name]
+        if column.name in source.survey.types:
+            array = as_plain(array, source.survey.types[column.name])
+        elif part.is_decomposed:
+            array = composed(array)
+        try:
+            return convert(array, column, column.styles[source.file.path], self.request, self.notes)
+        except Misfit as error:
+            raise ValueError(f"{part.locate(error.row)}: {error}") from None
+
+    def _settle(self, signs: dict[str, dict[str, Signs]]) -> None:
+        """Settle the schema from the signs in each file's columns of untyped fields."""
+        request, styles = self.request, {}
+        stated = {
+            key: value
+            for key in ("decimal", "day_first")
+            if (value := getattr(request.spelling, key)) is not None
+        }
+        for path, source in self._sources.items():
+            found = {}
+            if isinstance(source.layout, Layout):
+                found = settle_styles(
+                    signs[path], source.places, source.layout.separator, request.trained
+                )
+            styles[path] = {
+                name: found.get(
+                    name, Style(".", request.trained.get(name, Style()).day_first)
+                )._replace(**stated)
+                for name in request.wanted
+            }
+        self._columns: dict[str, Column] = {}
+        self._column_notes: list[str] = []
+        #: The columns that would be read otherwise if they had any value at all.
+        self._blank = set()
+        for name in request.wanted:
+            stored = {
+                s.survey.types.get(name, pa.null()): s.file.name
+                for s in reversed(self._sources.values())
+            }
+            stored.pop(pa.null(), None)
+            own = {path: each[name] for path, each in signs.items() if name in each}
+            column = settle_column(
+                name,
+                dict(reversed(stored.items())),
+                own,
+                {path: each[name] for path, each in styles.items()},
+                request,
+            )
+            total = sum(own.values(), Signs())
+            self._columns[name] = column
+            self._column_notes += notes_on(column, total)
+            if column.shown and not total["present"]:
+                self._blank.add(name)
+        self.schema = pa.schema({name: column.type for name, column in self._columns.items()})
+
+    def _sampled(self, batches: Iterator[Batch], samples: dict[str, list[Any]]) -> Iterator[Batch]:
+        """Keep some fields of the columns whose batches fit whatever they hold."""
+        names = [
+            name for name, c in self._columns.items() if c.shown == "text" or name in self._blank
+        ]
+        for batch in batches:
+            for name in names:
+                fields = batch.stored[name]
+                if fields.null_count < len(fields):
+                    fields = without_missing(fields) if name in self._blank else fields
+                    samples[name].append(fields.drop_null()[::_STRIDE])
+            yield batch
+            del batch
+
+    def _is_in_doubt(self, samples: dict[str, list[Any]]) -> bool:
+        for name, fields in samples.items():
+            signs = count_signs(pa.concat_arrays(fields))
+            # A quarter leaves room for the sample's error, since a half would change the type.
+            is_mixed = 4 * (signs["number"] + signs["time"]) > signs["present"]
+            if is_mixed or (
+                name in self._blank and (signs["present"] or self._columns[name].shown == "nothing")
+            ):
+                return True
+        return False
+
+    def _all_signs(self) -> dict[str, dict[str, Signs]]:
+        """Examine all rows of the text files. Collective."""
+        mine: dict[tuple[str, str], Signs] = defaultdict(Signs)
+        for piece in self._pieces:
+            if isinstance(source := self._sources[piece.path], TextSource):
+                for part in source.parts(piece, 1):
+                    for name, signs in source.signs_in(part.columns).items():
+                        mine[piece.path, name] += signs
+        everyone = self.comm.collect(mine)
+        return {
+            path: source.survey.signs
+            | {
+                name: sum((each[path, name] for each in everyone), Signs())
+                for name in source.places
+                if isinstance(source, TextSource)
+            }
+            for path, source in self._sources.items()
+        }

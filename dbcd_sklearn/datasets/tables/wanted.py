@@ -1,0 +1,98 @@
+"""What to read from tables, and how that matches the columns that they have."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from .layout import Spelling
+from .names import Names
+from .signs import Style
+
+#: What the user can ask for.
+KINDS = ("number", "time", "text")
+#: Text stays as it is written, and a typed column keeps its type.
+AS_STORED = "as stored"
+#: The same, but a spreadsheet's #N/A is missing.
+CATEGORY = "category"
+#: The types whose columns are never read as numbers or dates.
+VERBATIM = ("text", AS_STORED, CATEGORY)
+
+
+class Request(NamedTuple):
+    """What to read."""
+
+    target: str | None
+    columns: list[str] | None
+    types: dict[str, str]
+    spelling: Spelling
+    #: Columns to leave out, when `columns` is None.
+    ignored: tuple[str, ...] = ()
+    #: Whether each record is a row, also an empty one.
+    predicting: bool = False
+    #: Whether what cannot be read in the target is missing, and not an error.
+    lenient: bool = False
+    #: Columns, or the target, that are left out unless every file has them.
+    optional: tuple[str, ...] = ()
+    #: Text that stands for a missing value, besides the usual.
+    missing: tuple[str, ...] = ()
+    #: How each column was written when the model was trained.
+    trained: Mapping[str, Style] = {}
+    #: Whether text that Parquet stores in dictionaries stays so.
+    coded: bool = False
+    #: Whether fields that are stated to be numbers may come as integers, and not only as floats.
+    keep_whole: bool = False
+    #: Ends the error for a target that is no number.
+    advice: str = ""
+
+    @property
+    def wanted(self) -> list[str]:
+        """All columns to read, once the request is resolved."""
+        return [*(self.columns or []), *([] if self.target is None else [self.target])]
+
+
+def check(request: Request) -> None:
+    request.spelling.check()
+    columns = request.columns or []
+    for name in (*columns, *request.types, *[request.target] * (request.target is not None)):
+        if not isinstance(name, str):
+            raise TypeError(f"A column's name must be a string, not {name!r}.")
+    if len(set(columns)) < len(columns):
+        raise ValueError("columns names a column twice.")
+    for name, kind in request.types.items():
+        if kind not in (*KINDS, *VERBATIM):
+            raise ValueError(f"The type of {name!r} must be one of {KINDS}, not {kind!r}.")
+
+
+def resolve(request: Request, files: list[Names]) -> Request:
+    """List the columns of X, and check that every file has them."""
+    absent = {name for name in request.optional if any(f.find(name) is None for f in files)}
+    first, target = files[0], None if request.target in absent else request.target
+    stated = {name: kind for name, kind in request.types.items() if name not in absent}
+    taken = {} if target is None else {first.require(target): target}
+    if request.columns is None:
+        skipped = {first.find(name) for name in request.ignored}
+        for name in request.ignored:
+            if all(file.find(name) is None for file in files):
+                first.require(name)
+        columns = [
+            n for i, n in enumerate(first.names) if n and i not in taken and i not in skipped
+        ]
+    else:
+        columns = [n for n in request.columns if n not in absent and first.require(n) not in taken]
+    taken |= {first.require(name): name for name in columns}
+
+    for file in files:
+        used = {file.require(name) for name in taken.values()}
+        if len(used) < len(taken):
+            raise ValueError(f"{file.where}: two of the names asked for match the same column.")
+        used |= {place for name in request.ignored if (place := file.find(name)) is not None}
+        extra = [name for place, name in enumerate(file.names) if name and place not in used]
+        if extra and request.columns is None:
+            raise ValueError(
+                f"{file.where}: there is a column {extra[0]!r}, which the first file lacks. "
+                "Choose the columns to read, or leave that one out."
+            )
+    places = {first.require(name): kind for name, kind in stated.items()}
+    types = {taken[place]: kind for place, kind in places.items() if place in taken}
+    return request._replace(target=target, columns=columns, types=types)
