@@ -30,6 +30,8 @@ def upgraded(obj: Any, state: dict[str, Any]) -> dict[str, Any]:
         )
     if "had_missing_" in state:
         state = _table_encoder(state)
+    if "texts" in state and ("target_" in state or "roles_" in state):
+        state["origin"] = _origin(state)
     if "best_estimator_" in state:
         state.setdefault("refit_time_", np.nan)
     # An argument's default does what was done before the argument existed.
@@ -52,7 +54,19 @@ def _table_encoder(state: dict[str, Any]) -> dict[str, Any]:
     if "numeric_categories_" not in state:
         namings = [NamesByType(known) for known in state["categories_"]]
         state = state | {"numeric_categories_": none.copy(), "_namings": namings}
-    return {"pooled_": none} | state
+    return {"pooled_": none, "spans_": {}} | state
+
+
+def _origin(state: dict[str, Any]) -> dict[str, Any]:
+    """Take from an encoder's state the attributes in which the command described its files."""
+    units, marks, styles = state.pop("units_", None), state.pop("marks_", {}), {}
+    roles = dict(state.pop("roles_", {}))
+    # The first models did not record their units, so they accept any.
+    for name in [] if units is None else [*state["numbers"], *state["times"], *roles.values()]:
+        style = {key: marks.get(name, {}).get(key) for key in ("decimal", "day_first", "separator")}
+        styles[name] = style | {"unit": units.get(name)}
+    target, header = state.pop("target_", None), state.pop("header_", True)
+    return {"target": target, "roles": roles, "header": header, "styles": styles}
 
 
 class NamesByType:

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from .. import CoxRegressor
 from ..distributed import Communicator
-from .files import check_output, load_model, note, parts_of, save_model
+from .files import check_output, load_model, note, origin_of, parts_of, save_model
 
 
 def export(options: Namespace, comm: Communicator) -> int:
@@ -25,12 +25,10 @@ def export(options: Namespace, comm: Communicator) -> int:
     n_steps = len(model) if isinstance(model, Pipeline) else 1
     if not hasattr(final, "to_sklearn") or n_steps != 1 + (encoder is not None):
         raise ValueError(f"{options.model} is not a model that `dbcd fit` wrote.")
-    has_exposure = encoder is not None and encoder._exposure is not None
+    has_exposure = "exposure" in origin_of(encoder)["roles"]
     steps, remarks = [("model", _with_exposure(final) if has_exposure else final.to_sklearn())], []
     if encoder is not None:
-        from .tables.exporting import plain_encoder
-
-        steps.insert(0, ("columns", plain_encoder(encoder)))
+        steps.insert(0, ("columns", encoder.to_sklearn()))
         if isinstance(final, CoxRegressor):
             remarks.append("the exported model predicts the log risk.")
     elif not getattr(final, "zero_based_", True):

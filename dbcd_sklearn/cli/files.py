@@ -129,6 +129,12 @@ def parts_of(model: Any) -> tuple[Any, Any]:
     return model[0] if isinstance(model[0], TableEncoder) else None, model[-1]
 
 
+def origin_of(encoder: Any) -> dict[str, Any]:
+    """Give what `dbcd fit` has recorded of an encoder's files, if it has."""
+    nothing: dict[str, Any] = {"target": None, "roles": {}, "header": True, "styles": {}}
+    return getattr(encoder, "origin", None) or nothing
+
+
 def save_model(model: Any, path: str) -> None:
     with atomic_write(path) as file:
         # joblib asks for the position in the file, which a pipe does not have.

@@ -87,7 +87,8 @@ _PARAMETERS: dict[str, tuple[str, dict[str, Any]]] = {
 
 _COLUMNS = {
     "--text": "a column of free text, for tf-idf",
-    "--category": "a column of categories, though it may look like numbers",
+    "--category": "a column of categories, each as it is written",
+    "--number": "a column of numbers, though it may look like codes, dates or ids",
     "--ignore": "a column to leave out",
 }
 

@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from ..datasets.tables.names import listed
 from ..preprocessing.table import KINDS
-from .files import load_model, parts_of
+from .files import load_model, origin_of, parts_of
 
 #: These say where a fit ran, and are reset in a model file.
 _NOT_SETTINGS = ("backend", "checkpoint_dir", "n_jobs", "verbose")
@@ -48,8 +48,8 @@ def _summary(model: Any, final: Any) -> Iterator[str]:
         values = {k[:-1]: dict.fromkeys(np.ravel(getattr(final, k)).tolist()) for k in chosen}
         yield "Chosen: " + ", ".join(f"{k}={' '.join(map(_short, v))}" for k, v in values.items())
     if (encoder := parts_of(model)[0]) is not None:
-        yield f"Target: {getattr(encoder, 'target_', None)!r}"
-        for role, name in encoder.roles_.items():
+        yield f"Target: {origin_of(encoder)['target']!r}"
+        for role, name in origin_of(encoder)["roles"].items():
             yield f"{role.capitalize()}: {name!r}"
         yield from describe(encoder)
     if hasattr(final, "classes_"):
@@ -69,7 +69,7 @@ def _coefficients(model: Any, final: Any, top: int) -> Iterator[str]:
     labels = list(map(label_text, np.asarray(getattr(final, "classes_", [])).tolist()))[
         -len(coef) :
     ]
-    targets = getattr(parts_of(model)[0], "target_", "").split(",")
+    targets = (origin_of(parts_of(model)[0])["target"] or "").split(",")
     for k, (row, intercept) in enumerate(
         zip(coef, np.broadcast_to(final.intercept_, len(coef)), strict=True)
     ):

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 
 from ..datasets.table import require_extra
 from ..distributed import Communicator
-from .files import look_like_tables, parts_of, warn
+from .files import look_like_tables, origin_of, parts_of, warn
 from .rows import Source, labels_in
 from .svmlight import SvmlightSource
 from .usage import UsageError, check_format
@@ -35,8 +35,7 @@ def open_source(
             model.n_features_in_, vars(model), options.files, options, comm
         ), model
     require_extra()
-    from .tables.applying import TableSource
-    from .tables.frames import FrameSource
+    from .tables.applying import FrameSource, TableSource
 
     targets = targets_in(model)
     if options.command == "evaluate" and not targets:
@@ -54,10 +53,10 @@ def classes_of(estimator: Any) -> Any:
 def targets_in(model: Any) -> list[str]:
     """The columns that a model predicts, if `dbcd fit` has fitted it on a table."""
     encoder, final = parts_of(model)
-    if not hasattr(encoder, "target_"):
+    if (target := origin_of(encoder)["target"]) is None:
         return []
     is_multi_task = not is_classifier(final) and np.ndim(getattr(final, "coef_", 0)) == 2
-    return encoder.target_.split(",") if is_multi_task else [encoder.target_]
+    return target.split(",") if is_multi_task else [target]
 
 
 class OtherLabels:

@@ -13,7 +13,7 @@ from sklearn.metrics import get_scorer
 from .models import FLAGS, LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of, with_offset
 
 _FOR_TABLES = (
-    *("--text", "--category", "--ignore", "--min-count", "--missing", "--keep"),
+    *("--text", "--category", "--number", "--ignore", "--min-count", "--missing", "--keep"),
     *(f"--{role}" for role in ROLES),
     *("--separator", "--decimal", "--day-first", "--no-quotes", "--encoding", "--no-header"),
 )
@@ -43,14 +43,18 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
     """`flags` gives the option that sets each of the estimator's parameters."""
     is_table = options.target is not None
     check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
-    roles = Counter([*{*options.text}, *{*options.category}, *{*options.ignore}])
+    roles = Counter(
+        [*{*options.text}, *{*options.category}, *{*options.number}, *{*options.ignore}]
+    )
     if options.model.startswith("multi-task") and not is_table:
         raise UsageError(f"--model {options.model} needs tables, and --target FIRST,SECOND,...")
     if is_table:
-        roles.update(name for name in targets_of(options) if name not in options.category)
+        typed = *options.category, *options.number
+        roles.update(name for name in targets_of(options) if name not in typed)
     if twice := [name for name, count in roles.items() if count > 1]:
         raise UsageError(
-            f"Column {twice[0]!r} is given to two of --target, --text, --category and --ignore."
+            f"Column {twice[0]!r} is given to two of --target, --text, --category, --number and "
+            "--ignore."
         )
     _check_roles(options)
     _check_tuning(options)

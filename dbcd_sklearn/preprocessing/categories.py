@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from ast import literal_eval
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from datetime import datetime, timezone
 from decimal import Decimal
 from functools import cached_property
-from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ from numpy.typing import NDArray
 #: The name of missing values.
 MISSING = ""
 #: A model's own way from a value, and the kind that it is stored as, to its exact name.
-Naming = Callable[[Any, str], str]
+Naming = Callable[..., str]
 
 _CLOCK = r"(?P<{0}>\d\d:\d\d:\d\d)(?:\.(?P<{0}_fraction>\d+))?"
 #: The text in which programs write typed values, where they differ from one another.
@@ -35,42 +36,17 @@ _TYPED = re.compile(
 )
 _BOOLEANS = frozenset(["true", "TRUE", "false", "FALSE"])
 _FRACTION = re.compile(r"-?(?:0|[1-9]\d*)\.\d+")
+_BYTES = re.compile(r"b'(?:[ -&(-\[\]-~]|\\[\\'nrt]|\\x[0-9a-f]{2})*'")
+#: What a spreadsheet writes where a formula has no value.
+FAILED_CELLS = ("#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 
 
-class Coded(NamedTuple):
-    """A column of categories."""
-
-    #: Each row's place in `names`, in which a name may occur more than once.
-    codes: NDArray[Any]
-    names: list[str]
-    #: Whether the values are stored as numbers or booleans, and not as text.
-    numeric: bool
-
-
-def distinct(column: Any) -> tuple[NDArray[Any], list[Any]]:
-    """Return each row's place in a list of a pandas column's values. A missing one is None."""
-    codes, found = column.factorize(use_na_sentinel=False)
-    absent = found.isna().tolist()
-    values = [None if no else value for value, no in zip(found.tolist(), absent, strict=True)]
-    dtype = getattr(found, "categories", found).dtype
-    if getattr(dtype, "numpy_dtype", dtype) == np.float32:
-        # As Python's floats they would have gained digits.
-        values = [None if value is None else np.float32(value) for value in values]
-    return codes.astype(np.min_scalar_type(len(values))), values
-
-
-def coded(column: Any, naming: Naming | None = None) -> Coded:
-    """Name the values of a pandas column, by `name_of` unless a `naming` is given."""
-    codes, values = distinct(column)
-    first = next((value for value in values if value is not None), None)
-    return Coded(codes, *named(values, "number" if isinstance(first, Number) else "text", naming))
-
-
-def named(values: Iterable[Any], kind: str, naming: Naming | None) -> tuple[list[str], bool]:
-    """Name values that are stored as this `kind`, and tell whether they match as numbers do."""
-    if naming is not None:
-        return [naming(value, kind) for value in values], False
-    return list(map(name_of, values)), kind in ("number", "boolean")
+def text_of(value: Any) -> str:
+    """Write a value as text. Bytes are the text that they encode, if they are UTF-8."""
+    if isinstance(value, bytes):
+        with suppress(UnicodeDecodeError):
+            return value.decode()
+    return MISSING if value is None else str(value)
 
 
 def name_of(value: Any) -> str:
@@ -103,40 +79,95 @@ def name_of(value: Any) -> str:
     return f"{moment}{_microseconds(found['time_fraction'])}".removesuffix(" 00:00:00")
 
 
+def folded(names: Sequence[str]) -> Sequence[str]:
+    """Take from names their case, the width of their letters and a final point."""
+
+    def fold(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold()
+
+    # Most long lists are codes, which one test of them all leaves as they are.
+    if "." not in (whole := " ".join(names)) and fold(whole) == whole:
+        return names
+    return [fold(name).removesuffix(".") for name in names]
+
+
+def keys_of(names: Sequence[str], missing: Collection[str], caseless: bool) -> Sequence[str]:
+    """Give what must be equal for two names to be one category."""
+    if caseless:
+        names, missing = folded(names), {*folded([*missing, *FAILED_CELLS])}
+    if not missing or set(missing).isdisjoint(names):
+        return names
+    return [MISSING if name in missing else name for name in names]
+
+
+def merged_spellings(
+    column: str, names: list[str], counts: NDArray[Any], missing: Collection[str], caseless: bool
+) -> tuple[list[str], NDArray[Any], list[str]]:
+    """Merge the distinct names that are one category, under the most frequent of them.
+
+    Return the names, their counts, and notes of what the user has not asked for.
+    """
+    keys = keys_of(names, missing, caseless)
+    if keys is names:
+        return names, counts, []
+    chosen, totals = {MISSING: MISSING}, Counter[str]()
+    notes: dict[bool, str] = {}
+    for fewer, name, key in sorted(zip((-counts).tolist(), names, keys, strict=True)):
+        totals[first := chosen.setdefault(key, name)] -= fewer
+        if first != name and name not in missing:
+            meaning = repr(first) if first else "a missing value"
+            notes.setdefault(bool(first), f"in column {column!r}, {name!r} counts as {meaning}")
+    hint = ", and so do others like it. To keep them as written, give the column to --category."
+    return list(totals), np.array([*totals.values()]), [note + hint for note in notes.values()]
+
+
 class Places:
     """Finds names among those that are `known`, by bisection, which needs no table of them."""
 
-    def __init__(self, known: Sequence[str] | NDArray[Any]) -> None:
-        self._known = np.asarray(known, object)
+    def __init__(self, known: Any, caseless: bool = False, missing: Collection[str] = ()) -> None:
+        self._caseless, self._missing = caseless, missing
+        self._known = np.asarray(folded(known) if caseless else known, object)
         self._order = self._known.argsort(kind="stable")
 
     @cached_property
     def _by_number(self) -> dict[str, int]:
-        numbers = list(map(_as_number, self._known))
+        numbers = list(map(self._as_number, self._known))
         counts = Counter(numbers)
         return {number: place for place, number in enumerate(numbers) if counts[number] == 1}
+
+    @cached_property
+    def _by_bytes(self) -> dict[str, int]:
+        """Python writes bytes as b'abc', so a model may know them by that name."""
+        start, stop = self._known.searchsorted(["b'", "b("], sorter=self._order)
+        found = {}
+        for place in self._order[start:stop].tolist():
+            if _BYTES.fullmatch(self._known[place]):
+                found[name_of(text_of(literal_eval(self._known[place])))] = place
+        return found
 
     def of(self, names: Sequence[str], numeric: bool) -> NDArray[np.intp]:
         """Give the place of each name, or -1.
 
         If either side was stored as numbers, which have no spelling, 1.50 also matches 1.5, and
-        True matches 1.
+        True matches 1. Where spelling does not count, 7 then also matches 007.
         """
         if not len(self._known):
             return np.full(len(names), -1, np.intp)
-        sought = np.asarray(names, object)
+        sought = np.asarray(keys_of(names, self._missing, self._caseless), object)
         places = self._order.take(self._known.searchsorted(sought, sorter=self._order), mode="clip")
         places[self._known[places] != sought] = -1
-        for place in np.flatnonzero(places < 0).tolist() if numeric else ():
-            places[place] = self._by_number.get(_as_number(names[place]), -1)
+        for place in np.flatnonzero(places < 0).tolist() if numeric or self._by_bytes else ():
+            other = self._by_number.get(self._as_number(sought[place]), -1) if numeric else -1
+            places[place] = self._by_bytes.get(sought[place], other)
         return places
+
+    def _as_number(self, name: str) -> str:
+        if _FRACTION.fullmatch(name):
+            return name.rstrip("0").rstrip(".")
+        if self._caseless and name.isdecimal():
+            return name.lstrip("0") or "0"
+        return {"true": "1", "false": "0"}.get(name.lower(), name)
 
 
 def _microseconds(digits: str | None) -> str:
     return f".{(digits or '')[:6]}".rstrip("0").rstrip(".")
-
-
-def _as_number(name: str) -> str:
-    if _FRACTION.fullmatch(name):
-        return name.rstrip("0").rstrip(".")
-    return {"True": "1", "False": "0"}.get(name, name)

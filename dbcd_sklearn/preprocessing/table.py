@@ -5,24 +5,22 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..distributed import ONE_RANK, Communicator, MPIBackend, connect
+from ..distributed import ONE_RANK, MPIBackend, connect
 from ..upgrades import set_upgraded_state
-from .categories import MISSING, Coded, Naming, Places, coded, name_of
-from .features import Features, code_type
-from .merging import sum_by_key
+from .categories import Naming
 from .missing import MissingCodes
-from .moments import moments
 from .step import rows_are_split
-from .terms import Terms
+
+# These need pandas and pyarrow, which the other steps do not.
+if TYPE_CHECKING:
+    from .batches import Encoder, Learner
 
 #: The arguments that name columns, in the order of their features.
 KINDS = ("numbers", "times", "categories", "texts")
@@ -34,7 +32,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     The features are, in order: `numbers` and `times`, standardised, with zero for a missing value;
     a flag for each of those that had missing values in training; a flag for each value of the
     `categories`; and the tf-idf of each of the `texts`. Other columns are left out. This is the
-    first step of the models that `dbcd fit` makes from tables.
+    first step of the models that `dbcd fit` makes from tables. It needs the extra `tables`.
 
     Parameters
     ----------
@@ -56,6 +54,12 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         did not have then set that feature too. Otherwise they set none.
     missing : sequence, default=()
         Values that stand for a missing one in any column, such as -999 or "unknown".
+    caseless : sequence of str, default=()
+        Those of the `categories` in which values that differ only in case or in a final point are
+        one category, and a spreadsheet's `#N/A` is missing.
+    origin : dict, default=None
+        What `dbcd fit` records of its files: the "target", the columns that have "roles" such as
+        the exposure, whether there was a "header", and the "styles" of numbers and dates.
 
     Attributes
     ----------
@@ -63,6 +67,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         The mean and the standard deviation of each column.
     had_missing_ : ndarray of bool, of shape (len(numbers) + len(times),)
         The columns that have a flag for missing values.
+    spans_ : dict
+        The first and the last value of each of the `times`.
     categories_ : list of ndarray
         The sorted names of each column's categories. The empty name is a missing value.
     pooled_ : ndarray of bool, of shape (len(categories),)
@@ -83,12 +89,16 @@ class TableEncoder(TransformerMixin, BaseEstimator):
            [ 1.,  0.,  1.]])
     """
 
-    # What `dbcd fit` notes of its files, as it is for an encoder that was fitted on a frame.
-    roles_: Mapping[str, str] = MappingProxyType({})
-    header_ = True
-    units_: Mapping[str, str] | None = None
-    marks_: Mapping[str, dict[str, Any]] = MappingProxyType({})
-    spans_: Mapping[str, list[float]] = MappingProxyType({})
+    feature_names_in_: NDArray[Any]
+    n_features_in_: int
+    mean_: NDArray[np.float64]
+    scale_: NDArray[np.float64]
+    had_missing_: NDArray[np.bool_]
+    spans_: dict[str, list[float]]
+    categories_: list[NDArray[Any]]
+    pooled_: NDArray[np.bool_]
+    numeric_categories_: NDArray[np.bool_]
+    vectorizers_: list[Any]
     #: One for each of the `categories`, if they are not named by `name_of`.
     _namings: Sequence[Naming] = ()
 
@@ -103,6 +113,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         *,
         min_count: int = 1,
         missing: Sequence[Any] = (),
+        caseless: Sequence[str] = (),
+        origin: dict[str, Any] | None = None,
     ) -> None:
         self.numbers = numbers
         self.times = times
@@ -112,15 +124,10 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         self.backend = backend
         self.min_count = min_count
         self.missing = missing
+        self.caseless = caseless
+        self.origin = origin
 
     __setstate__ = set_upgraded_state
-
-    def __sklearn_clone__(self) -> TableEncoder:
-        # Without its exposures, a search would fit and score another model.
-        clone: TableEncoder = super().__sklearn_clone__()
-        if self._exposure is not None:
-            clone.roles_ = {"exposure": self._exposure}
-        return clone
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "categories_")
@@ -132,37 +139,62 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Learn from the rows of all ranks, and return the features of this rank's."""
-        # A copy learns, so that a fit that fails changes nothing.
-        new = TableEncoder(**self.get_params(deep=False))
+        from .frames import columns_of, position
+
         with connect(self.backend) as comm:
-            used = self._check_arguments()
-            _check_frame(X, used)
+            if not self.roles():
+                raise ValueError(f"No column is named. Give some of {', '.join(KINDS)}.")
+            _check_frame(X, self.roles())
             ranks = comm if rows_are_split(self, comm, X) else ONE_RANK
             if not sum(ranks.collect(len(X))):
                 raise ValueError("There is nothing to learn from: the frame has no rows.")
-            numbers, columns = self._numbers(X), [coded(X[name]) for name in self.categories]
-            names = [self._without_missing(column.names) for column in columns]
-            sizes = [np.bincount(c.codes, minlength=len(c.names)) for c in columns]
-            terms = [Terms(self.dtype) for _ in self.texts]
-            documents = (self._documents(X[name]) for name in self.texts)
-            counts = list(map(Terms.count, terms, documents))
-            numeric = [column.numeric for column in columns]
-            new._learn(list(X), [numbers], zip(names, sizes, strict=True), numeric, terms, ranks)
+            learner = self.learner()
+            learner.add(columns_of(X, self), position)
+            # A copy learns, so that a fit that fails changes nothing.
+            new = learner.finish(ranks)
+        new.feature_names_in_ = X.columns[X.columns.isin(self.roles())].to_numpy(object)
         self.__dict__.pop("_namings", None)
         self.__dict__.update(new.__dict__)
-        texts = list(map(Terms.weigh, terms, counts))
-        return self._features(numbers, self._codes(columns), texts).plain()
+        (features,) = learner.features()
+        return features.plain()
 
     def transform(self, X: Any) -> Any:
         """Return the features, as a CSR matrix, or as an array if all columns are numbers or times.
 
         No other rank takes part.
         """
-        check_is_fitted(self)
+        from .frames import columns_of, position
+
+        encoder = self.encoder()
         _check_frame(X, self.feature_names_in_)
-        columns = [coded(X[name], self._naming(j)) for j, name in enumerate(self.categories)]
-        codes = self._codes(columns)
-        return self._features(self._numbers(X), codes, self._tfidf(X)).plain()
+        return encoder.encode(columns_of(X, self), position).plain()
+
+    def learner(self, schema: Any = (), folder: str | None = None, n_threads: int = 1) -> Learner:
+        """Start a fit on batches of Arrow columns, which wait in `folder` or else in memory.
+
+        The columns of an Arrow `schema` that no argument names get the role that suits their type.
+        Of those, identifiers are left out, and so is any column without a value.
+        """
+        from .batches import Learner
+
+        return Learner(self, {field.name: field.type for field in schema}, folder, n_threads)
+
+    def encoder(self, n_threads: int = 1) -> Encoder:
+        """Start to transform batches of Arrow columns."""
+        from .batches import Encoder
+
+        check_is_fitted(self)
+        return Encoder(self, n_threads)
+
+    def to_sklearn(self) -> Any:
+        """Return a fitted `ColumnTransformer` whose pickle does not name this package.
+
+        The logarithm of the exposure, if `origin` names one, follows the features.
+        """
+        from .exporting import plain_encoder
+
+        check_is_fitted(self)
+        return plain_encoder(self)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Name the features, as in `age`, `age is missing`, `city=Paris` and `review: good`."""
@@ -183,65 +215,35 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         n_numbers, n_categories = len(self.mean_), len(self.categories_)
         n_terms = sum(len(vectorizer.vocabulary_) for vectorizer in self.vectorizers_)
-        sizes = self._n_levels() + [1] * n_terms
+        sizes = [*(self.pooled_ + [len(values) for values in self.categories_]), *[1] * n_terms]
         others = np.repeat(n_numbers + np.arange(n_categories + n_terms), np.array(sizes, np.intp))
         return np.concatenate([np.arange(n_numbers), np.flatnonzero(self.had_missing_), others])
 
-    def _check_arguments(self) -> list[str]:
-        """Return the columns that are used."""
-        for name in (*KINDS, "missing"):
+    def roles(self) -> dict[str, str]:
+        """Check the arguments, and give for each column the argument that names it."""
+        for name in (*KINDS, "missing", "caseless"):
             if isinstance(value := getattr(self, name), str) or not np.iterable(value):
                 raise TypeError(f"{name} must be a list, not {value!r}.")
         if not isinstance(self.min_count, Integral) or self.min_count < 1:
             raise ValueError(f"min_count must be a positive integer, not {self.min_count!r}.")
         if np.dtype(self.dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {np.dtype(self.dtype)}.")
-        if not (used := [name for kind in KINDS for name in getattr(self, kind)]):
-            raise ValueError(f"No column is named. Give some of {', '.join(KINDS)}.")
+        used = [name for kind in KINDS for name in getattr(self, kind)]
         if twice := [name for name, count in Counter(used).items() if count > 1]:
             raise ValueError(f"Column {twice[0]!r} is named twice. Give each column one kind.")
-        return used
-
-    def _learn(
-        self,
-        columns: Sequence[str],
-        numbers: Iterable[NDArray[np.float64]],
-        categories: Iterable[tuple[list[str], NDArray[Any]]],
-        numeric: list[bool],
-        terms: list[Terms],
-        comm: Communicator,
-    ) -> None:
-        """Learn from batches of numbers, and from the names of categories and their counts."""
-        width = len(self.numbers) + len(self.times)
-        self.mean_, self.scale_, n_missing = moments(numbers, width, comm)
-        self.had_missing_ = n_missing > 0
-
-        self.categories_, pooled = [], []
-        for names, counts in categories:
-            names, counts = sum_by_key(comm, names, counts, keep=lambda counts: counts > 0)
-            frequent = np.array(names, object)[counts >= self.min_count]
-            self.categories_.append(np.array(sorted(frequent), object))
-            pooled.append(len(frequent) < len(names))
-        self.pooled_ = np.array(pooled, bool)
-        self.numeric_categories_ = np.any(comm.collect(numeric), axis=0)
-
-        self.vectorizers_ = []
-        for name, found in zip(self.texts, terms, strict=True):
-            try:
-                self.vectorizers_.append(found.learn(comm))
-            except ValueError as error:
-                raise ValueError(f"Column {name!r} cannot be used as text: {error}") from error
-
-        used = {name for kind in KINDS for name in getattr(self, kind)}
-        self.feature_names_in_ = np.array([name for name in columns if name in used], dtype=object)
-        self.n_features_in_ = len(used)
+        if others := [name for name in self.caseless if name not in self.categories]:
+            raise ValueError(f"Column {others[0]!r} is caseless, but not among the categories.")
+        return {name: kind for kind in KINDS for name in getattr(self, kind)}
 
     @property
     def _exposure(self) -> str | None:
-        return self.roles_.get("exposure")
+        roles: Mapping[str, str] = self.origin["roles"] if self.origin else {}
+        return roles.get("exposure")
 
     def _offset_in(self, X: Any) -> NDArray[np.float64]:
         """Give the logarithms of a frame's exposures, which the pipeline's model asks for."""
+        from .frames import numbers_in
+
         name = self._exposure
         assert name is not None
         if name not in X.columns:
@@ -250,7 +252,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
                 "with 1 in every row for the rate of one unit."
             )
         _check_frame(X, [name])
-        exposures = self._floats(X, name, False)
+        exposures = numbers_in(X[name], MissingCodes(self.missing))
         if not (sound := np.isfinite(exposures) & (exposures > 0)).all():
             row = int(sound.argmin())
             raise ValueError(
@@ -258,82 +260,6 @@ class TableEncoder(TransformerMixin, BaseEstimator):
                 f"The row at position {row} has {X[name].iloc[row]}."
             )
         return np.log(exposures)
-
-    def _naming(self, j: int) -> Naming | None:
-        return self._namings[j] if self._namings else None
-
-    def _n_levels(self) -> list[int]:
-        sizes = zip(self.categories_, self.pooled_.tolist(), strict=True)
-        return [len(values) + pooled for values, pooled in sizes]
-
-    def _without_missing(self, names: list[str]) -> list[str]:
-        codes = MissingCodes(self.missing).names
-        return [MISSING if name in codes else name for name in names] if codes else names
-
-    def _levels(self, j: int, known: Places, names: list[str], numeric: bool) -> NDArray[Any]:
-        """Give each name's feature in the `j`th column of categories, or -1 for none."""
-        numeric = bool(numeric or self.numeric_categories_[j])
-        places = known.of(self._without_missing(names), numeric)
-        if self.pooled_[j]:
-            places[places < 0] = len(self.categories_[j])
-        return places.astype(code_type(self._n_levels()[j], signed=True))
-
-    def _codes(self, columns: list[Coded]) -> list[NDArray[Any]]:
-        return [
-            self._levels(j, Places(self.categories_[j]), names, numeric)[codes]
-            for j, (codes, names, numeric) in enumerate(columns)
-        ]
-
-    def _numbers(self, X: Any) -> NDArray[np.float64]:
-        numbers = np.empty((len(X), len(self.numbers) + len(self.times)), order="F")
-        for j, name in enumerate([*self.numbers, *self.times]):
-            numbers[:, j] = self._floats(X, name, j >= len(self.numbers))
-        return numbers
-
-    def _floats(self, X: Any, name: str, is_time: bool) -> NDArray[np.float64]:
-        import pandas as pd
-
-        column, codes = X[name], MissingCodes(self.missing)
-        if codes.names and column.dtype.kind == "O":
-            column = column.astype(object).mask(column.isin(codes.names), None)
-        try:
-            if is_time:
-                since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-                column = since.dt.total_seconds()
-            return codes.blanked(column.to_numpy(np.float64, na_value=np.nan), is_time)
-        except (ValueError, TypeError) as error:
-            kind = "times" if is_time else "numbers"
-            raise ValueError(f"Column {name!r} does not hold {kind}: {error}") from error
-
-    def _documents(self, column: Any) -> list[str]:
-        documents: list[str] = column.astype(object).where(column.notna(), "").map(str).tolist()
-        codes = MissingCodes(self.missing).names
-        return (
-            ["" if name_of(text) in codes else text for text in documents] if codes else documents
-        )
-
-    def _tfidf(self, X: Any) -> list[Any]:
-        return [
-            sparse.csr_array(
-                vectorizer.transform(self._documents(X[name]))
-                if len(X[name])
-                else (0, len(vectorizer.vocabulary_))
-            )
-            for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True)
-        ]
-
-    def _features(
-        self, numbers: NDArray[np.float64], codes: list[NDArray[Any]], texts: list[Any]
-    ) -> Features:
-        """Standardise `numbers` in place, and put them beside the other kinds."""
-        missing = np.isnan(numbers)
-        numbers -= self.mean_
-        numbers /= self.scale_
-        numbers[missing] = 0
-        flags = missing[:, self.had_missing_]
-        return Features(
-            numbers.astype(self.dtype, copy=False), flags, codes, self._n_levels(), texts
-        )
 
 
 def _check_frame(X: Any, names: Iterable[str]) -> None:

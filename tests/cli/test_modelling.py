@@ -199,7 +199,7 @@ def test_rare_and_unseen_categories_share_a_feature(dbcd):
 def test_a_misspelt_category_is_named_although_it_is_pooled(dbcd):
     Path("a.csv").write_text("shop,y\nBern,1\nBern,2\nBERN,3\n")
     err = dbcd("fit a.csv --target y --model lasso --alpha 1 --min-count 2 -o model").err
-    assert "both 'BERN' and 'Bern'" in err
+    assert "'BERN' counts as 'Bern'" in err
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet"])

@@ -7,17 +7,15 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import dump_svmlight_file
 
 from dbcd_sklearn import Lasso
-from dbcd_sklearn.cli.tables import levels
 from dbcd_sklearn.datasets import load_table, text
-from dbcd_sklearn.datasets.tables import delimited
-from dbcd_sklearn.datasets.tables.distinct import Distinct
+from dbcd_sklearn.datasets.tables import layout, records
+from dbcd_sklearn.preprocessing import batches
 
 RNG = np.random.default_rng(0)
 N = 60
@@ -36,8 +34,9 @@ FIT = "--target y --text note --model lasso --alpha 0.01 --tol 1e-12"
 @pytest.fixture(autouse=True)
 def small_batches(in_scratch_folder, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 200)
-    monkeypatch.setattr(delimited, "_BATCH_ROWS", 4)
-    monkeypatch.setattr(levels, "_SPARE_VALUES", 0)
+    monkeypatch.setattr(layout, "TOP_BYTES", 400)
+    monkeypatch.setattr(records, "_BATCH_ROWS", 4)
+    monkeypatch.setattr(batches, "_SPARE_VALUES", 0)
     FRAME.to_csv("a.csv", index=False)
     FRAME.to_parquet("a.parquet", row_group_size=16)
 
@@ -66,7 +65,7 @@ def test_batches_give_the_model_of_the_whole_frame(dbcd, options):
         ("NA", "2.5", "numbers", True),
         ("3", "$5", "numbers", True),
         ("u", "v", "categories", False),
-        ("1", "2.5", "numbers", False),
+        ("1", "2.5", "numbers", True),
     ],
 )
 def test_a_column_is_what_most_of_all_its_rows_are(dbcd, first, later, kind, reads_again):
@@ -99,17 +98,6 @@ def test_a_late_fault_leaves_the_output_as_it_was(dbcd):
     assert "b.csv, line 62" in dbcd("predict model b.csv -o out", 1).err
     assert Path("out").read_text() == "before"
     assert sorted(os.listdir()) == ["a.csv", "a.parquet", "b.csv", "model", "out"]
-
-
-def test_values_get_codes_in_the_order_of_their_first_row():
-    words = RNG.choice([f"{'long ' * (k % 5)}{k}" for k in range(3000)] + [""], 9000)
-    plain, coded = pa.array(words)[7:5000], pa.array(words[5000:]).dictionary_encode()
-    distinct = Distinct()
-    codes = [distinct.add(pa.chunked_array([part])) for part in (plain, coded)]
-    expected, values = pd.factorize(words[7:])
-    assert_array_equal(np.concatenate(codes), expected)
-    assert distinct.values().tolist() == values.tolist()
-    assert_array_equal(distinct.counts, np.bincount(expected))
 
 
 def test_the_cache_is_used_while_files_and_options_are_unchanged(dbcd):

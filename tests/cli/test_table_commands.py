@@ -140,18 +140,6 @@ def test_a_long_read_shows_progress(dbcd, monkeypatch):
     assert "2 rows so far" in dbcd("fit data.svm --model lasso --alpha 1 -o model -v").err
 
 
-def test_two_spellings_of_a_category_are_pointed_out(dbcd):
-    Path("data.csv").write_text("country,y\nCH,1\nch.,2\nFR,3\n")
-    assert (
-        "both 'CH' and 'ch.'"
-        in dbcd("fit data.csv --target y --model lasso --alpha 1 -o model").err
-    )
-    assert (
-        dbcd("fit data.csv --target y --category country --model lasso --alpha 1 -o model").err
-        == ""
-    )
-
-
 def test_the_same_table_finds_its_checkpoint(dbcd, monkeypatch):
     monkeypatch.setenv("DBCD_CHECKPOINT_SECONDS", "0")
     with monkeypatch.context() as patch:
@@ -179,12 +167,7 @@ def test_predict_refuses_another_unit(dbcd):
         Path("new.csv").write_text(f"mass\n{mass}\n")
         assert float(dbcd("predict model new.csv").out) == pytest.approx(4)
     Path("new.csv").write_text("mass\n4000 g\n")
-    assert "is in 'g', but was fitted in 'kg'" in dbcd("predict model new.csv", 1).err
-
-
-def test_names_are_not_silently_taken_for_categories(dbcd):
-    FRAME.assign(name=[f"n{i}" for i in range(N)], price=PRICE).to_csv("named.csv", index=False)
-    assert "'name' was taken for categories" in dbcd(f"fit named.csv {FIT} -o model").err
+    assert "has the unit 'g', but the column is in 'kg'" in dbcd("predict model new.csv", 1).err
 
 
 @pytest.mark.parametrize(
@@ -198,7 +181,7 @@ def test_names_are_not_silently_taken_for_categories(dbcd):
         ("fit train.csv --target price --text price", 2, "given to two"),
         ("fit train.csv --target prize", 1, "train.csv, line 1: there is no column 'prize'"),
         ("fit train.csv --target price --ignore notes", 1, "no column 'notes'. Is it 'note'?"),
-        ("fit train.csv --target note", 1, "line 2: the target 'note' holds"),
+        ("fit train.csv --target note", 1, "is not a number. For classes, choose a classifier"),
         ("fit infinite.csv --target y", 1, "line 3: column 'x' holds an infinite number"),
         ("fit infinite.csv --target y --ignore x", 1, "no column to learn from"),
         ("fit header.csv --target y", 1, "no rows in header.csv"),

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from ...datasets.tables.storage import kind_of
+from ...datasets.tables.schema import kind_of
+from .keeping import spelled_uuids
 
 #: A spreadsheet takes a field that starts so for a formula, unless it is a number.
 _FORMULA = r"^\s*[-+=@]"
@@ -61,7 +62,7 @@ def _fields(name: str, column: Any) -> Any:
     if column.type == pa.bool_():
         return pc.if_else(column, _text("True"), _text("False"))
     try:
-        texts = column.cast(pa.large_string())
+        texts = spelled_uuids(column).cast(pa.large_string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise ValueError(
             f"Column {name!r} has the type {column.type}, which CSV cannot hold. Give --format "

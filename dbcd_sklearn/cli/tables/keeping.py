@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from ...datasets.tables.names import Names
-from ...datasets.tables.scan import Scan
+from ...datasets.tables.reader import Batch, Table
 
 
 class Kept:
@@ -20,23 +20,29 @@ class Kept:
         #: The names under which they are read, and those of them that only the output needs.
         self.sources = list(self._sources.values())
         self.others = [name for name, place in places.items() if place is None]
+        self._types: dict[str, Any] = {}
 
-    def types(self, scan: Scan) -> dict[str, Any]:
+    def of(self, batch: Batch, table: Table) -> dict[str, Any]:
         """A column keeps its type if all files agree on it, and is text otherwise."""
-        found = {name: scan.types_of(source) for name, source in self._sources.items()}
-        return {name: _common(types) for name, types in found.items()}
-
-    def of(self, stored: dict[str, Any], types: dict[str, Any]) -> dict[str, Any]:
+        self._types = self._types or {n: _common(table.types_of(n)) for n in self.sources}
         kept = {}
-        for name, source in self._sources.items() if stored else ():
+        for name, source in self._sources.items():
+            array, kind = batch.stored[source], self._types[source]
             try:
-                kept[name] = stored[source].cast(types[name])
+                kept[name] = array if array.type == kind else spelled_uuids(array).cast(kind)
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
                 raise ValueError(
                     f"Column {name!r} cannot be kept, since its type differs between the files: "
                     f"{error}"
                 ) from error
         return kept
+
+
+def spelled_uuids(array: Any) -> Any:
+    """Write UUIDs as text, which Arrow does not. Any other array stays as it is."""
+    if getattr(array.type, "extension_name", None) != "arrow.uuid":
+        return array
+    return pa.array([value and str(value) for value in array.to_pylist()], pa.large_string())
 
 
 def _common(types: set[Any]) -> Any:

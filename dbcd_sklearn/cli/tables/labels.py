@@ -2,79 +2,117 @@
 
 from __future__ import annotations
 
-import unicodedata
-import warnings
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
-from typing import Any
+import re
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ...datasets.tables.names import shown
-from ...datasets.tables.values import MISSING
+from ...datasets.tables.numbers import MISSING
+from ...datasets.tables.reader import AS_STORED, Batch
 from ...distributed import Communicator
-from ...preprocessing.categories import Places, coded, distinct, name_of
+from ...preprocessing.categories import Places, keys_of, merged_spellings, name_of
+from ...preprocessing.columns import Distinct, floats_of, kind_in
+from ...preprocessing.merging import sum_by_key
 from ...preprocessing.missing import MissingCodes
 
-#: A warning names at most this many pairs of labels.
-_NAMED_PAIRS = 4
+#: A label that is predicted as it is written, but for a plus or zeros after a point.
+_WHOLE = re.compile(r"([-+]?(?:0|[1-9]\d*))(?:\.0*)?", re.ASCII)
 
 
-def training_labels(column: Any, as_written: bool, comm: Communicator) -> NDArray[Any]:
-    """Turn a column without missing values into numbers, booleans or text. Collective."""
-    if column.dtype.kind in "biu":
-        return as_numbers(column)
-    codes, values = distinct(column)
-    if column.dtype.kind == "f" or hasattr(getattr(column.dtype, "pyarrow_dtype", None), "scale"):
-        # Fractions are classes only if the user says so. Otherwise the estimator refuses them.
-        whole = all(comm.collect(all(value == int(value) for value in values)))
-        short = all(comm.collect(all(float(value) == value for value in values)))
-        if short if whole else not as_written:
-            return np.array(values, np.float64)[codes]
+class Labels:
+    """Gives each label a code. What the codes stand for is settled once all have been seen."""
 
-    # Files of different formats may spell one label in two ways, of which the first is kept.
-    names = list(map(name_of, values))
-    mine = [(n, v if isinstance(v, str) else n) for n, v in zip(names, values, strict=True)]
-    classes = dict(sorted(chain.from_iterable(comm.collect(mine)), reverse=True))
-    pairs = list(islice(spelled_alike(sorted(classes.values())), _NAMED_PAIRS))
-    if pairs and not as_written:
-        both = ", and ".join(f"both {shown(one)} and {shown(other)}" for one, other in pairs)
-        warnings.warn(
-            f"The target {column.name!r} has {both}, which count as different classes. Spell "
-            "them alike, or give the column to --category to keep them so.",
-            stacklevel=1,
+    def __init__(self, name: str, missing: MissingCodes, wanted: str | None) -> None:
+        """`wanted` is the type that an option has given the column, if any."""
+        self._name, self._missing, self._wanted = name, missing, wanted
+        self._as_written = wanted == AS_STORED
+        self._distinct, self._is_known = Distinct(), np.zeros(0, bool)
+
+    def of(self, batch: Batch) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+        """Mark the rows that have a label, and give each row's code."""
+        array = batch.rows[self._name]
+        kind, stored = kind_in(array.type), batch.stored.get(self._name, array)
+        if not self._as_written:
+            is_wrong = np.asarray(pc.is_valid(array)) & kind.startswith(("time", "duration"))
+            if kind == "number":
+                numbers = floats_of(array, self._name, self._missing, batch.locate)
+                is_wrong = numbers % 1 > 0
+                if self._wanted is None and kind_in(stored.type) == "text":
+                    array = pc.if_else(np.isnan(numbers), None, stored)
+            if is_wrong.any():
+                raise ValueError(
+                    f"{batch.locate(row := int(is_wrong.argmax()))}: the target {self._name!r} "
+                    f"holds {str(stored[row].as_py())!r}, but this model needs labels, not "
+                    "continuous values. Choose a regressor, or give the column to --category."
+                )
+        codes = self._distinct.add(array)
+        names = list(map(name_of, self._distinct.values(len(self._is_known))))
+        keys = keys_of(names, self._missing.names, not self._as_written)
+        self._is_known = np.append(self._is_known, np.array(list(map(bool, keys)), bool))
+        return self._is_known[codes], codes
+
+    def classes(self, kind: Any, comm: Communicator) -> tuple[Any, NDArray[Any], list[str]]:
+        """Give the sorted classes of a column of this type, each code's place, and notes.
+
+        It is collective.
+        """
+        values, stored = self._distinct.values().tolist(), kind_in(kind)
+        names, missing, caseless = (
+            list(map(name_of, values)),
+            self._missing.names,
+            not self._as_written,
         )
-    return np.array([classes[name] for name in names], object)[codes]
+        found, counts = sum_by_key(comm, names, self._distinct.counts, lambda counts: counts > 0)
+        found, _, notes = merged_spellings(self._name, found, counts, missing, caseless)
+        found = list(filter(None, found))
+        # Files may spell one label in two ways, such as 1 and 1.0, of which the first is kept.
+        mine = list(zip(names, values if stored == "text" else names, strict=True))
+        written = dict(sorted(chain.from_iterable(comm.collect(mine)), reverse=True))
+        labels = np.array([written[name] for name in found], object)
+        if stored == "boolean":
+            labels = labels == "True"
+        elif stored == "number" and all(wholes := list(map(_WHOLE.fullmatch, found))):
+            numbers = np.array([int(whole[1]) for whole in wholes if whole], object)
+            for dtype in [kind.to_pandas_dtype()] if pa.types.is_integer(kind) else ["u8", "i8"]:
+                if np.iinfo(dtype).min <= min(numbers) and max(numbers) <= np.iinfo(dtype).max:
+                    labels = numbers.astype(dtype)
+        classes, places = np.unique(labels, return_inverse=True)
+        places = places[Places(found, caseless, missing).of(names, False)]
+        return classes, places.astype(np.min_scalar_type(len(classes))), notes
 
 
-def labels_like(classes: NDArray[Any], column: Any, missing: MissingCodes) -> NDArray[Any]:
-    """Spell labels as a model's classes of text are spelled. A missing label becomes None."""
-    codes, names, numeric = coded(column)
-    known = {name_of(label): label for label in classes}
-    places, spellings = Places(list(known)).of(names, numeric), list(known.values())
+class KnownLabels(NamedTuple):
+    """Gives labels as a fitted model has its `classes`."""
 
-    def is_missing(name: str) -> bool:
-        return name.lower() in MISSING or name in missing.names
+    name: str
+    missing: MissingCodes
+    classes: NDArray[Any]
 
-    labels = [
-        spellings[place] if place >= 0 else None if is_missing(name) else name
-        for name, place in zip(names, places, strict=True)
-    ]
-    return np.array(labels, object)[codes]
+    @property
+    def by_name(self) -> bool:
+        """Tell whether the classes are text, or numbers that a float would round."""
+        return self.classes.dtype.kind not in "biuf" or np.abs(self.classes * 1.0).max() >= 2**53
 
-
-def as_numbers(column: Any) -> NDArray[Any]:
-    """Give numbers of which none is missing to NumPy, in their own type if it has one."""
-    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-    return np.asarray(column.to_numpy(dtype if dtype.kind in "biuf" else np.float64))
-
-
-def spelled_alike(values: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Yield the pairs that differ only in case, in blanks around them or in a final point."""
-    spellings: dict[str, str] = {}
-    for value in values:
-        plain = value if value.isascii() else unicodedata.normalize("NFKC", value)
-        plain = plain.casefold().strip().removesuffix(".")
-        if (other := spellings.setdefault(plain, value)) != value:
-            yield other, value
+    def of(self, batch: Batch) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+        """Mark the rows that have a label, and give each row's."""
+        array = batch.rows[self.name]
+        if not self.by_name:
+            y = floats_of(array, self.name, self.missing, batch.locate)
+            return ~np.isnan(y), y
+        codes = (distinct := Distinct()).add(array)
+        names, own = list(map(name_of, distinct.values())), self.classes.tolist()
+        known = list(map(name_of, own))
+        places = Places(known).of(names, kind_in(array.type) in ("number", "boolean"))
+        places = np.where(places < 0, Places(known, caseless=True).of(names, False), places)
+        is_known = (places >= 0) | ~np.isin(keys_of(names, self.missing.names, True), MISSING)
+        labels = [own[at] if at >= 0 else name for name, at in zip(names, places, strict=True)]
+        if self.classes.dtype.kind not in "OU":
+            found = zip(labels, is_known, strict=True)
+            return is_known[codes], np.array([k and int(n) for n, k in found], self.classes.dtype)[
+                codes
+            ]
+        return is_known[codes], np.array(labels, object)[codes]

@@ -2,151 +2,165 @@
 
 from __future__ import annotations
 
+import base64
+import io
+import pickle
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ...datasets.tables.columns import AS_STORED
-from ...datasets.tables.names import shown
-from ...datasets.tables.request import Request
-from ...datasets.tables.scan import Scan
-from ...datasets.tables.streaming import read_into
+from ...datasets.shelf import Shelf
+from ...datasets.tables.names import Names
+from ...datasets.tables.reader import AS_STORED, Batch, Request, Table
 from ...distributed import Communicator
-from ...preprocessing.features import stacked
+from ...preprocessing.features import Features, Vectors, stacked
+from ...preprocessing.missing import MissingCodes
 from ...preprocessing.table import TableEncoder
+from .. import unpickling
 from ..cache import Encoded, cached
-from ..files import Counting, report, warn
+from ..files import Counting, note, report
 from ..models import ROLES, targets_of
 from ..rows import Sample, Training
 from ..show import describe
-from .fields import spelling_of
-from .gathering import Encoding, Gatherer
-from .labels import spelled_alike
-from .plain_state import encoder_from, state_of
+from .applying import no_rows, spelling_of
+from .labels import Labels
+from .targets import Targets
 
-#: A column of so many rows is taken for names or text if most of its values occur only once.
-_MANY_ROWS = 50
+#: The options that decide the rows of a fit, besides those that say how the files are written.
+_SETTINGS = (*ROLES, "text", "category", "number", "ignore", "missing", "min_count", "float32")
+
+
+class _Read(NamedTuple):
+    encoder: TableEncoder
+    n_rows: int
+    #: At least one batch. Its "y" has a column for each target, or is places among the `classes`.
+    batches: Iterator[tuple[Features, Vectors]]
+    classes: Any
+    notes: list[str]
 
 
 def read_training(options: Namespace, has_labels: bool, comm: Communicator) -> Training:
     """Read this rank's rows, and fit an encoder on those of all ranks. Collective."""
-    roles = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
-    encoding = Encoding(
-        targets_of(options),
-        has_labels,
-        roles,
-        options.text,
-        options.category,
-        options.ignore,
-        options.missing,
-        options.min_count or 1,
-        options.float32,
-    )
-    read = _in_memory if options.cache is None else _on_disk
-    (X, y, per_row), encoder = read(options, encoding, comm)
+    if options.cache is None:
+        encoder, n_rows, batches, classes, notes = _read(options, has_labels, comm)
+        features, vectors = stacked(batches, n_rows)
+        X, y = features.compact(), vectors.pop("y")
+    else:
+        settings = {name: vars(options)[name] for name in _SETTINGS}
+        settings |= {"targets": [targets_of(options), has_labels], "files": spelling_of(options)}
+        X, vectors, packed = cached(
+            options, settings, partial(_saved, options, has_labels, comm), comm
+        )
+        encoder, classes, notes = unpickling.load(io.BytesIO(base64.b64decode(packed)))
+        columns = [vectors.pop(name) for name in list(vectors) if name.startswith("y")]
+        y = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
     pa.default_memory_pool().release_unused()
-    for line in describe(encoder):
+    for line in notes:
+        note(line)
+    for line in [*describe(encoder), f"They make {X.shape[1]:,} features."]:
         report(options, line)
-    report(options, f"They make {X.shape[1]:,} features.")
-    is_one = y.ndim == 2 and y.shape[1] == 1 and not options.model.startswith("multi-task")
-    sample, learnt = Sample(X, y[:, 0] if is_one else y, per_row), {}
-    if has_labels and y.dtype.kind in "iuf" and options.cache is None:
-        # Small whole labels are fitted as single bytes, and the model gets back their own type.
-        classes = sample.classes(comm)
-        if np.isin(classes.astype(np.float64), np.arange(-128, 128)).all():
-            sample, learnt = sample._replace(y=sample.y.astype(np.int8)), {"classes_": classes}
-    return Training(sample, encoder, learnt)
+    if y.ndim == 2 and y.shape[1] == 1 and not options.model.startswith("multi-task"):
+        y = y[:, 0]
+    if not has_labels:
+        return Training(Sample(X, y, vectors), encoder, {})
+    # Small whole labels are fitted as single bytes, and the model gets back their own type.
+    is_small = classes.dtype.kind in "iu" and classes[0] >= -128 and classes[-1] < 128
+    y = (classes.astype(np.int8) if is_small else classes)[y]
+    return Training(Sample(X, y, vectors), encoder, {"classes_": classes} if is_small else {})
 
 
-def _in_memory(
-    options: Namespace, encoding: Encoding, comm: Communicator
-) -> tuple[Sample, TableEncoder]:
-    gatherer, encoder = _gather(options, encoding, comm)
-    batches = (
-        (features, {"y": gatherer.labels[y] if encoding.has_labels else y, **per_row})
-        for features, y, per_row in gatherer.batches()
-    )
-    features, vectors = stacked(batches, gatherer.left_out.n_known)
-    return Sample(features.compact(), vectors.pop("y"), vectors), encoder
+def _saved(options: Namespace, has_labels: bool, comm: Communicator) -> Encoded:
+    encoder, _, batches, classes, notes = _read(options, has_labels, comm)
+
+    def parts() -> Iterator[tuple[Any, Vectors]]:
+        for features, vectors in batches:
+            columns = np.atleast_2d(vectors.pop("y").T)
+            yield features.compact(), vectors | {f"y{k}": y for k, y in enumerate(columns)}
+
+    return parts(), base64.b64encode(pickle.dumps((encoder, classes, notes))).decode()
 
 
-def _on_disk(
-    options: Namespace, encoding: Encoding, comm: Communicator
-) -> tuple[Sample, TableEncoder]:
-    def encode() -> Encoded:
-        gatherer, encoder = _gather(options, encoding, comm)
-        labels, names = gatherer.labels if encoding.has_labels else None, None
-        if labels is not None and labels.dtype == object:
-            # A saved vector holds numbers, so labels of text become places among their names.
-            found, labels = np.unique(labels, return_inverse=True)
-            labels, names = labels.astype(np.min_scalar_type(len(found))), found.tolist()
-
-        def batches() -> Iterator[tuple[Any, dict[str, Any]]]:
-            for features, y, per_row in gatherer.batches():
-                columns = y.T if labels is None else [labels[y]]
-                yield features.compact(), per_row | {f"y{k}": c for k, c in enumerate(columns)}
-
-        return batches(), {"encoder": state_of(encoder), "labels": names}
-
-    settings = encoding._asdict() | spelling_of(options)._asdict()
-    X, vectors, notes = cached(options, settings, encode, comm)
-    columns = [vectors.pop(name) for name in list(vectors) if name.startswith("y")]
-    y = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
-    if notes["labels"] is not None:
-        y = np.array(notes["labels"], object)[y]
-    return Sample(X, y, vectors), encoder_from(notes["encoder"])
-
-
-def _gather(
-    options: Namespace, encoding: Encoding, comm: Communicator
-) -> tuple[Gatherer, TableEncoder]:
-    target, *others = encoding.targets
-    types = dict.fromkeys(encoding.categories, AS_STORED) | dict.fromkeys(encoding.texts, "text")
-    types |= dict.fromkeys([*others, *encoding.roles.values()], "number")
+def _read(options: Namespace, has_labels: bool, comm: Communicator) -> _Read:
+    target, *others = targets_of(options)
+    roles = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
+    numbers = [*others, *roles.values(), *options.number, *[target] * (not has_labels)]
+    types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
+    types |= dict.fromkeys(numbers, "number")
     request = Request(
         target,
         None,
         types,
         spelling_of(options),
-        tuple(encoding.ignored),
-        encoding.has_labels,
-        missing=tuple(encoding.missing),
+        ignored=tuple(options.ignore),
+        missing=tuple(options.missing),
+        coded=True,
+        advice="" if has_labels else "For classes, choose a classifier.",
     )
-    counting = Counting(options, options.files, comm)
+    counting, missing = Counting(options, options.files, comm), MissingCodes(options.missing)
     with ExitStack() as stack:
-        scan = Scan(options.files, request, comm, options.n_jobs, stack)
-        start = partial(Gatherer, encoding=encoding, folder=options.cache)
-        gatherer = read_into(scan, scan.request.wanted, start, counting, counting.restart)
-    counting.finish(f" and {len(scan.request.wanted) - 1:,} columns")
+        table = Table(options.files, request, comm, options.n_jobs, stack)
+        known = Names(table.schema.names, "the table")
+
+        def own(names: Any) -> list[str]:
+            return [known.names[known.require(name)] for name in names]
+
+        roles = dict(zip(roles, own(roles.values()), strict=True))
+        taken = {target, *own(others), *roles.values()}
+        if taken.issuperset(known.names):
+            raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
+        named = {"numbers": options.number, "categories": options.category, "texts": options.text}
+        model = TableEncoder(
+            dtype=np.float32 if options.float32 else np.float64,
+            min_count=options.min_count or 1,
+            missing=tuple(options.missing),
+        ).set_params(
+            **{k: [n for n in dict.fromkeys(own(v)) if n not in taken] for k, v in named.items()}
+        )
+
+        def consume(batches: Iterator[Batch]) -> tuple[Any, ...]:
+            fields = [field for field in table.schema if field.name not in taken]
+            learner = model.learner(fields, options.cache, table.n_threads)
+            labels = (
+                Labels(target, missing, table.request.types.get(target)) if has_labels else None
+            )
+            targets = Targets([target, *own(others)], roles, missing, labels)
+            shelf = Shelf(options.cache)
+
+            def add(batch: Batch) -> None:
+                used, y = targets.of(batch)
+                per_row, places = targets.per_row(batch, used), np.flatnonzero(used)
+                rows = batch.rows if used.all() else batch.rows.filter(used)
+                columns = {field.name: rows[field.name] for field in fields}
+                learner.add(columns, lambda row: batch.locate(int(places[row])))
+                shelf.put({"y": y, **{name: values[used] for name, values in per_row.items()}})
+
+            for batch in batches:
+                add(batch)
+            if not len(shelf):
+                add(no_rows(table.schema))
+            return learner, targets, labels, shelf
+
+        learner, targets, labels, shelf = table.read(consume, counting, counting.restart)
+    counting.finish(f" and {len(known.names) - 1:,} columns")
     pa.default_memory_pool().release_unused()
-    encoder = gatherer.learn(comm)
-    n_rows = sum(comm.collect(gatherer.left_out.n_known))
-    for name, values, pooled in zip(
-        encoder.categories, encoder.categories_, encoder.pooled_, strict=True
-    ):
-        if name not in scan.request.types:
-            # A misspelt value is rare, so it may have been pooled.
-            spellings = sorted({*values, *gatherer.names[name]}) if pooled else values
-            if doubt := next(filter(None, comm.collect(_doubt(values, spellings, n_rows))), None):
-                warn(f"Column {name!r} {doubt}")
-    return gatherer, encoder
-
-
-def _doubt(values: Any, spellings: Any, n_rows: int) -> str | None:
-    """Say why a column may not be the categories that it was taken for."""
-    if 2 * len(values) > n_rows >= _MANY_ROWS:
-        return (
-            f"was taken for categories, but has {len(values):,} different values in {n_rows:,} "
-            "rows. Give it to --text or --ignore, or to --category to keep it so."
-        )
-    for one, other in spelled_alike(spellings):
-        return (
-            f"has both {shown(one)} and {shown(other)}, which count as two categories. "
-            "Spell them alike, or give the column to --category to keep them so."
-        )
-    return None
+    targets.finish(comm)
+    encoder, notes, classes = learner.finish(comm), learner.notes, None
+    styled = [*encoder.numbers, *encoder.times, *roles.values()]
+    encoder.origin = {
+        "target": ",".join(targets_of(options)),
+        "roles": roles,
+        "header": request.spelling.header,
+        "styles": {name: table.style_of(name)._asdict() for name in styled},
+    }
+    vectors = shelf.drain()
+    if labels is not None:
+        classes, places, said = labels.classes(table.schema.field(target).type, comm)
+        vectors, notes = (each | {"y": places[each["y"]]} for each in vectors), notes + said
+    return _Read(
+        encoder, targets.n_known, zip(learner.features(), vectors, strict=True), classes, notes
+    )

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from operator import methodcaller
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -21,11 +22,13 @@ from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from ...preprocessing.categories import MISSING, Places, name_of
-from ...preprocessing.missing import MissingCodes
+from .batches import Levels
+from .categories import FAILED_CELLS, MISSING, folded, name_of
+from .missing import MissingCodes
 
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?: (\d\d:\d\d:\d\d)(?:\.(\d+))?)?|(\d\d:\d\d:\d\d)\.(\d+)")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 #: The category of the values that have no feature of their own. No name has blanks around it.
 _OTHER = " other "
 
@@ -36,10 +39,12 @@ def plain_encoder(encoder: Any) -> ColumnTransformer:
     The logarithm of the exposure, if there is one, follows the encoder's features.
     """
     codes, n_numbers = MissingCodes(encoder.missing), len(encoder.numbers)
-    kinds = {
-        "numbers": (np.array(encoder.numbers, object), slice(n_numbers), _as_numbers),
-        "times": (np.array(encoder.times, object), slice(n_numbers, None), _as_seconds),
+    kinds: dict[str, tuple[Any, slice, Any]] = {
+        "numbers": (np.array(encoder.numbers, object), slice(n_numbers), _as_numbers)
     }
+    for j, name in enumerate(encoder.times, n_numbers):
+        read = partial(_as_seconds, style=(encoder.origin or {}).get("styles", {}).get(name, {}))
+        kinds[f"time {j}"] = np.array([name], object), slice(j, j + 1), read
     parts: list[tuple[str, Any, Any]] = []
     for kind, (names, _, read) in kinds.items():
         scaling = StandardScaler(), SimpleImputer(strategy="constant", fill_value=0.0)
@@ -96,15 +101,28 @@ def _as_numbers(codes: MissingCodes) -> list[FunctionTransformer]:
     return [*_without(sorted(codes.names), object), *floats, *_without(codes.numbers)]
 
 
-def _as_seconds(codes: MissingCodes) -> list[FunctionTransformer]:
+def _as_seconds(codes: MissingCodes, style: dict[str, Any]) -> list[FunctionTransformer]:
+    """Dates that came from text files are put year first, as pandas would guess their order."""
+    rewriting, form = [], None
+    if style.get("separator") is not None:
+        slashed = {True: r"\3-\2-\1", False: r"\3-\1-\2", None: r"open order: \g<0>"}
+        forms = {
+            r"^\s*(\d{4})(\d\d)(\d\d)(\.0)?\s*$": r"\1-\2-\3",
+            r"^\s*(\d\d?[-/.]\d\d?[-/.])(69|[7-9]\d)\b": r"\g<1>19\2",
+            r"^\s*(\d\d?[-/.]\d\d?[-/.])(\d\d)\b": r"\g<1>20\2",
+            r"^\s*(\d\d?)\.(\d\d?)\.(\d{4})": slashed[True],
+            r"^\s*(\d\d?)[-/](\d\d?)[-/](\d{4})": slashed[style["day_first"]],
+        }
+        steps = [_call("replace", *each, regex=True) for each in forms.items()]
+        rewriting, form = [_call("astype", "string"), *steps], "mixed"
     # Column by column, since a frame's own subtraction may overflow far from 1970.
-    steps = [
-        partial(pd.to_datetime, utc=True),
+    functions = [
+        partial(pd.to_datetime, utc=True, format=form),
         methodcaller("sub", pd.Timestamp(0, unit="s", tz="UTC")),
         methodcaller("div", np.timedelta64(1, "s")),
     ]
-    seconds = [_call("apply", step) for step in steps]
-    return [*_without(sorted(codes.names), object), *seconds, *_without(codes.times)]
+    seconds = [_call("apply", each) for each in functions]
+    return [*_without(sorted(codes.names), object), *rewriting, *seconds, *_without(codes.times)]
 
 
 def _as_text() -> list[FunctionTransformer]:
@@ -114,26 +132,35 @@ def _as_text() -> list[FunctionTransformer]:
 def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     """Look each value's text up among all the usual spellings of the column's categories."""
     known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
-    lookup = {name: name for name in known}
-    spellings = dict.fromkeys(text for name in (*known, *codes.names) for text in _spellings(name))
-    others = [text for text in spellings if text not in lookup]
+    levels, caseless = Levels(encoder, j), encoder.categories[j] in encoder.caseless
+    spellings = {
+        text: each
+        for name in (*known, *codes.names, *FAILED_CELLS)
+        for each in (name, name_of(name))
+        for text in _spellings(each)
+    }
     # The encoder decides, so that a spelling means here what it means there.
-    levels = encoder._levels(j, Places(known), list(map(name_of, others)), True).tolist()
-    for text, level in zip(others, levels, strict=True):
-        if 0 <= level < len(known):
-            lookup[text] = known[level]
-    if encoder._naming(j) is not None:
+    lookup: dict[str, str] = {}
+    for names in (list(spellings.values()), list(map(name_of, spellings))):
+        found = zip(spellings, levels.of_names(names, True).tolist(), strict=True)
+        lookup |= {text: known[level] for text, level in found if 0 <= level < len(known)}
+    if levels.naming is not None:
         # Such a naming goes by a value's type, which its text does not show.
-        own = {text: n for n in known for each in (n, name_of(n)) for text in _spellings(each)}
-        lookup = own | lookup
-    # pandas 2.2 spells Arrow's integers as floats if some are missing, which rounds long ones.
-    is_long = any(len(name) > 15 and name.removeprefix("-").isdecimal() for name in known)
+        lookup = {text: name for name in known for text in _spellings(name_of(name))} | lookup
+    lookup |= {name: name for name in known}
+    cleaning = [
+        methodcaller("strip", " \t"),
+        partial(re.compile("\r\n?").sub, "\n"),
+        partial(unicodedata.normalize, "NFKC" if caseless else "NFC"),
+    ]
+    if caseless:
+        cleaning += [methodcaller("casefold"), methodcaller("removesuffix", ".")]
+        lookup = dict(zip(folded(list(lookup)), lookup.values(), strict=True))
     return make_pipeline(
-        *[_call("astype", object)] * is_long,
+        _call("astype", object),
+        _call("map", str, na_action="ignore"),
         *_as_text(),
-        _call("map", methodcaller("strip", " \t")),
-        _call("map", partial(re.compile("\r\n?").sub, "\n")),
-        _call("map", partial(unicodedata.normalize, "NFC")),
+        *(_call("map", function) for function in cleaning),
         _call("map", partial(dict.get, lookup)),
         *_as_text()[:1],
         _call("fillna", _OTHER),
@@ -148,7 +175,7 @@ def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
 
 def _spellings(name: str) -> Iterator[str]:
     """The texts that pandas makes of a value of this name, in the types that it may have."""
-    yield name
+    yield from (name, repr(name.encode()))
     if name in ("True", "False"):
         yield from (
             name.lower(),
@@ -157,10 +184,14 @@ def _spellings(name: str) -> Iterator[str]:
             str(float(name == "True")),
         )
     elif _NUMBER.fullmatch(name):
-        yield from (f"{name}.0", repr(float(name)))
-        if abs(float(name)) <= np.finfo(np.float32).max:
-            yield str(np.float32(name))
+        yield from (f"{name}.0", repr(float(name)), name.lstrip("0") or "0")
+        if abs(float(name)) <= np.finfo(np.float32).max and float(str(np.float32(name))) == float(
+            name
+        ):
+            yield from (str(np.float32(name)), repr(float(np.float32(name))))
         yield from {"0": ("False", "-0.0"), "1": ("True",)}.get(name, ())
+    elif _UUID.fullmatch(name):
+        yield repr(UUID(name).bytes)
     elif found := _MOMENT.fullmatch(name):
         day, clock, digits = (
             found[1],
