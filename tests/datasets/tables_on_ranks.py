@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from dbcd_sklearn import MPIBackend
 from dbcd_sklearn.datasets import load_table, text
-from dbcd_sklearn.datasets.tables import parquet
+from dbcd_sklearn.datasets.tables import row_groups as parquet
 
 WORLD = MPI.COMM_WORLD
 GROUPS = [WORLD, WORLD.Split(WORLD.rank // 3), WORLD.Split(WORLD.rank // 2)]
@@ -105,8 +105,20 @@ def check_totals_and_units_go_by_all_rows():
             assert X["n"].tolist() == [*range(100)] * 2
             assert X["p"].tolist() == [i / 100 for i in range(100)] * 2
     name = save("units.csv", "n,s\n" + "1 kg,x\n" * 50 + "1 g,x\n" * 50)
-    with pytest.warns(UserWarning, match="such as 'kg' and 'g'"):
-        assert joined(name, WORLD)[0]["n"][0] == "1 kg"
+    with pytest.raises(ValueError, match="has the unit 'kg', but the column is in 'g'"):
+        load_table(name, None, backend="mpi")
+    name = save("means.csv", "s,n\n" + "x,2\nx,4\n" * 9 + "All,54\n" + "\n" * 90 + "each,3\n")
+    with pytest.warns(UserWarning, match="left out"):
+        assert joined(name, WORLD)[0]["n"].tolist() == [2, 4] * 9
+
+
+def check_bytes_and_code_pages_are_read_as_alone():
+    for last in (b"b", b"\xff"):
+        name = save(f"bytes{last[0]}.parquet", {"b": [b"a"] * 7 + [last]}, row_group_size=2)
+        assert joined(name, WORLD)[0]["b"][0] == ("a" if last == b"b" else b"a")
+    name = save("cp1251.csv", ("s,n\n" + "Илья,-1\n" * 40).encode("cp1251"))
+    X, _ = load_table(name, "n", backend="mpi", encoding="cp1251")
+    assert np.concatenate(WORLD.allgather(X["s"].tolist())).tolist() == ["Илья"] * 40
 
 
 def check_errors_reach_every_rank():
@@ -127,7 +139,7 @@ def check_errors_reach_every_rank():
         load_table("missing" if WORLD.rank == 1 else name, "n", backend="mpi")
     with pytest.raises(ValueError, match=r"cut\.parquet: the file is damaged"):
         load_table([name, save("cut.parquet", b"PAR1\x15\x04")], "n", backend="mpi")
-    with pytest.warns(UserWarning, match="row of totals"):
+    with pytest.raises(ValueError, match="does not hold the sums"):
         load_table(save("sum.csv", "s,n\n" + "x,1\n" * 50 + "Total,60\n"), "n", backend="mpi")
 
 

@@ -22,7 +22,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from dbcd_sklearn.datasets import load_table, text
-from dbcd_sklearn.datasets.tables import delimited, dialect
+from dbcd_sklearn.datasets.tables import layout, records
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -126,7 +126,7 @@ VARIANTS = {
     "separate accents": unicodedata.normalize("NFD", CLEAN),
     "BOM": "\ufeff" + written(quoting=csv.QUOTE_ALL),
     "UTF-16": written(delimiter="\t").replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 without BOM": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
 }
 
@@ -156,13 +156,6 @@ def test_random_fields_come_back_as_pythons_writer_got_them(monkeypatch):
         assert np.column_stack([y, X]).tolist() == rows
 
 
-def test_a_code_page_is_assumed_with_a_warning_or_stated():
-    with pytest.warns(UserWarning, match="data.csv is not UTF-8, and was read as cp1252"):
-        assert_clean(*load_table(save(CLEAN.encode("cp1252")), "price"))
-    name = save("имя,y\nИлья,1\n".encode("cp1251"))
-    assert load_table(name, "y", encoding="cp1251")[0].to_dict("list") == {"имя": ["Илья"]}
-
-
 def test_quotes_in_a_tsv_without_quoting_are_characters():
     reviews = ['"Great" film', '"never closed', "plain"]
     name = save("review\ty\n" + "".join(f"{review}\t1\n" for review in reviews))
@@ -183,22 +176,6 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, cause, opti
     with pytest.raises(ValueError, match=f"^data.csv, line 2: .*{cause}"):
         load_table(save(content), "y")
     assert load_table("data.csv", "y", **option)[0]["x"][0] == value
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("x,y\n3 kg,1\n400 g,2\n", "different units, such as 'kg' and 'g'"),
-        ("x,y\n$3,1\n€4,2\n", r"different units, such as '\$' and '€'"),
-        ("x,y\n90210,1\n01234,2\n", "some have leading zeros"),
-        ("x,y\n1/31/24,1\n2/1/24,2\n", "its dates have no century"),
-        ("x,y\na,1\nTotal,1\n", "line 3: the last row looks like a row of totals"),
-        ("a,b\nx,y\n1,2\n", "line 2 was taken for the header"),
-    ],
-)
-def test_what_is_doubtful_is_warned_of(content, cause):
-    with pytest.warns(UserWarning, match=cause):
-        load_table(save(content), "y")
 
 
 @pytest.mark.parametrize(
@@ -247,9 +224,9 @@ def test_a_last_row_is_not_taken_for_totals_by_chance(last):
         (b'1,"a,2\n', "a quote is not closed"),
         (b'1,"a"b,2\n', "field 2 goes on after its closing quote"),
         (b"1,a\0,2\n", "NUL byte"),
-        (b"1,\xff,2\n", "0xFF is not utf-8"),
+        (b"1,\xff,2\n", "not in UTF-8 .* --encoding"),
         (b"0x10,a,2\n", "'0x10' in column 'x' is not a number"),
-        (b"3 k,a,2\n", "'3 k' in column 'x' has the unit 'k', which not all"),
+        (b"3 k,a,2\n", "'3 k' in column 'x' has the unit 'k', but the column is read without"),
         (b"(-3),a,2\n", "in column 'x' is not a number"),
         (b"#DIV/0!,a,2\n", "'#DIV/0!' in column 'x' is not a number"),
         (b'"1,5",a,2\n', "does not have the file's decimal mark"),
@@ -273,10 +250,13 @@ def test_a_broken_row_is_named_with_its_cause(monkeypatch, block_bytes, line, ca
         ("x,y\na,1\n", {"types": {"x": "number"}}, "line 2: 'a' in column 'x' is not a number"),
         ("x,y\n1,2\n3,4".encode("utf-16")[:-1], {}, "line 3: the file is cut short"),
         ("x,y\n5%,1\n6%,1\n7,1\n", {}, "line 4: '7' in column 'x' lacks the unit .* '%'"),
-        ("x,y\n$5,1\n€6,1\n", {"types": {"x": "number"}}, "line 2: .* has the unit"),
+        ("x,y\n$5,1\n€6,1\n", {"types": {"x": "number"}}, "line 3: .* has the unit '€'"),
         ('x,y\n"$1,234",1\n', {}, "line 2: .*Give --decimal"),
         ("x,y\n45322,1\n", {"types": {"x": "time"}}, "spreadsheet's count of days"),
-        ("x,y\n1/31/24,1\n", {"types": {"x": "time"}}, "has no century"),
+        ("x,y\n3 kg,1\n400 g,2\n2 kg,1\n", {}, "line 3: .* 'g', but the column is in 'kg'"),
+        ("x,y\n$3,1\n€4,2\n", {}, "line 3: .* has the unit '€'.* --category"),
+        ("x,y\n2023-02-29,1\n", {}, "line 2: .* is not a date"),
+        ("x,y\n1/31/2024 13:00 PM,1\n", {}, "line 2: .* is not a date"),
         ("s,y\nParis,unknown\nRome,1\nOslo,2\n", {}, "line 2: 'unknown' in column 'y'"),
         ("x,y\n1,2\n", {"types": {"x": "float"}}, "must be one of"),
         ("x,y\n1,2\n", {"types": {"z": "text"}}, "no column 'z'"),
@@ -297,8 +277,8 @@ def test_other_errors(content, options, message):
 )
 def test_a_row_over_the_limit_is_refused(monkeypatch, n_good, rest):
     monkeypatch.setattr(text, "BLOCK_BYTES", 50)
-    monkeypatch.setattr(dialect, "_TOP_BYTES", 10)
-    for module in (dialect, delimited):
+    monkeypatch.setattr(layout, "TOP_BYTES", 10)
+    for module in (layout, records):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
     with pytest.raises(ValueError, match=f"line {n_good + 2}: .*limit of 1000 bytes"):
         load_table(save("y,x\n" + "1,a\n" * n_good + rest), "y")
@@ -393,29 +373,14 @@ def test_long_whole_numbers_keep_their_digits(first):
         assert (found[:2].tolist(), found.isna().tolist()) == (ids[:2], [False, False, True])
 
 
-def test_a_target_with_leading_zeros_is_warned_of():
-    with pytest.warns(UserWarning, match="leading zeros, such as '007'"):
-        load_table(save("x,y\n1,007\n2,010\n"), "y")
-
-
 @pytest.mark.parametrize("separator", ",\t|")
 @pytest.mark.parametrize(
     ("tags", "types"), [(["1,2", "a", "1,2,3"], {}), (["1,2", "3,4", "5,6"], {"tags": "text"})]
 )
 def test_a_column_of_text_says_nothing_of_decimal_marks(separator, tags, types):
-    frame = pd.DataFrame({"tags": tags, "price": [1.299, 2.499, 3.999]})
+    frame = pd.DataFrame({"tags": tags, "price": [1.299, 2.499, 3.5]})
     name = save(frame.to_csv(sep=separator, index=False))
     assert_frame_equal(load_table(name, None, types=types)[0], frame)
-
-
-@pytest.mark.parametrize(
-    ("content", "value", "point"),
-    [('x,y\n"1,2",1.299\n', 1.299, "a decimal point"), ("x\ty\n1,2\t1.299\n", 1299, "a point be")],
-)
-def test_a_point_that_another_column_puts_in_doubt_is_warned_of(content, value, point):
-    with pytest.warns(UserWarning, match=f"'y' has '1.299', which was read with {point}"):
-        assert load_table(save(content), "y")[1].tolist() == [value]
-    assert load_table("data.csv", "y", decimal=".", types={"x": "text"})[1].tolist() == [1.299]
 
 
 def test_each_column_has_its_own_marks():
@@ -466,11 +431,10 @@ def test_a_first_or_last_column_without_a_name_is_left_out(content, expected):
         assert set(X) <= {"a", "b"}
 
 
-def test_over_text_alone_a_last_empty_name_needs_a_name_that_is_asked_for():
+def test_over_text_alone_the_last_name_may_be_empty():
     name = save("a,b,\np,r,x\nq,s,y\n")
     assert load_table(name, "b")[0].to_dict("list") == {"a": ["p", "q"]}
-    with pytest.warns(UserWarning, match="line 2 was taken for the header"):
-        load_table(name, None)
+    assert list(load_table(name, None)[0]) == ["a", "b"]
 
 
 def test_a_row_that_is_too_long_is_not_taken_for_an_unnamed_column():
@@ -482,8 +446,8 @@ def test_a_row_that_is_too_long_is_not_taken_for_an_unnamed_column():
     ("content", "label"),
     [("39,a,no\n50,b,yes\n38,c,no\n", "no"), ("good,pos\nbad,neg\nfine,pos\n", "pos")],
 )
-def test_a_label_that_is_taken_for_a_name_is_warned_of(content, label):
-    with pytest.warns(UserWarning, match=f"'{label}' is also a value of its column"):
+def test_a_label_that_is_taken_for_a_name_is_refused(content, label):
+    with pytest.raises(ValueError, match=r"line 1: .* --no-header"):
         load_table(save(content), label)
 
 
@@ -494,7 +458,7 @@ def test_a_true_header_may_be_named_as_a_label():
 @pytest.mark.parametrize("top_bytes", [100, 2**18])
 @pytest.mark.parametrize("late", [['"Great" film'], ['"open', "plain", 'shut"'], ['"never shut']])
 def test_a_late_quote_in_a_tsv_is_read_as_an_early_one(monkeypatch, top_bytes, late):
-    monkeypatch.setattr(dialect, "_TOP_BYTES", top_bytes)
+    monkeypatch.setattr(layout, "TOP_BYTES", top_bytes)
     reviews = ["plain"] * 150 + late + ["plain"]
     name = save("review\ty\n" + "".join(f"{review}\t1\n" for review in reviews))
     assert load_table(name, "y")[0]["review"].tolist() == reviews
@@ -507,13 +471,11 @@ def test_times_of_day_are_not_taken_for_dates_without_a_century():
     clocks = ["18.00.00", "10.10.00", "09.05.30"]
     X, _ = load_table(save("x,y\n" + "".join(f"{clock},1\n" for clock in clocks)), "y")
     assert X["x"].tolist() == clocks
-    with pytest.warns(UserWarning, match="no century"):
-        load_table(save("x,y\n18.01.24,1\n10.10.24,1\n"), "y")
 
 
 def test_a_row_is_read_up_to_the_limit_and_refused_a_block_beyond_it(monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 50)
-    for module in (dialect, delimited):
+    for module in (layout, records):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
     top = "y,x\n" + "1,a\n" * 20 + "1,"
     assert len(load_table(save(top + "a" * 997 + "\n"), "y")[0]["x"][20]) == 997

@@ -210,7 +210,7 @@ def _explain(value: str, column: Column, style: Style) -> str:
     if not any(re.match(grammar, number) for grammar in GRAMMARS.values()):
         return "is not a number"
     if plain_spelling(pa.array([number]), style.decimal).null_count:
-        if style.decimal is None:
+        if not style.decimal:
             return "has either a decimal mark or one between thousands. Give --decimal (decimal=)"
         return f"does not have the file's decimal mark, {style.decimal!r}. See --decimal (decimal=)"
     if unit is None:

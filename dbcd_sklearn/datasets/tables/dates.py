@@ -69,7 +69,9 @@ def read_times(texts: Any, day_first: bool | None) -> Any:
 
 
 def _days(parts: dict[str, Any], day_first: bool | None) -> Any:
-    day, month = parts.get("day", parts.get("next")), parts.get("month", parts.get("first"))
+    day, month = (
+        parts[name] for name in (("next", "first") if "first" in parts else ("day", "month"))
+    )
     if "first" in parts and day_first:
         day, month = month, day
     elif "first" in parts and day_first is None:

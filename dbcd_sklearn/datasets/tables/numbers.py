@@ -49,7 +49,7 @@ def plain_spelling(texts: Any, decimal: str | None) -> Any:
 
     Without a `decimal` mark, so do those that the two marks would read differently.
     """
-    if decimal is None:
+    if not decimal:
         point, comma = (plain_spelling(texts, mark) for mark in ".,")
         differing = pc.fill_null(pc.not_equal(point, comma), False)
         return pc.if_else(differing, None, pc.coalesce(point, comma))

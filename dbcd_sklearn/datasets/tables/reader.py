@@ -23,14 +23,14 @@ from ..shares import require_same_files, share_of
 from .conversion import Misfit, composed, convert
 from .dates import TIME
 from .files import list_files
-from .layout import Layout, Spelling, find_layout
+from .layout import find_layout
 from .numbers import without_missing
 from .records import align
 from .row_groups import Footer, as_plain, is_parquet, read_footer
 from .schema import Column, notes_on, settle_column
-from .signs import Signs, Style, count_signs, settle_styles
+from .signs import Signs, Style, count_signs
 from .sources import ParquetSource, Part, Source, TextSource, names_in
-from .wanted import AS_STORED, CATEGORY, Request, check, resolve
+from .wanted import AS_STORED, CATEGORY, Request, Spelling, check, resolve
 
 __all__ = ["AS_STORED", "CATEGORY", "TIME", "Batch", "Request", "Spelling", "Style", "Table"]
 
@@ -135,7 +135,8 @@ class Table:
             results.append(consume(self._sampled(self.batches(progress), samples)))
         except ValueError as error:
             fault = error
-        if any(self.comm.collect(fault is not None or self._is_in_doubt(samples))):
+        doubts = (self._is_in_doubt(name, pa.concat_arrays(each)) for name, each in samples.items())
+        if any(self.comm.collect(fault is not None or any(doubts))):
             before = self._columns
             self._settle(self._all_signs())
             if self._columns != before:
@@ -174,10 +175,10 @@ class Table:
         found = self.comm.collect(list(map(work, items[self.comm.rank :: size])))
         return [found[i % size][i // size] for i in range(len(items))]
 
-    def _parts(self) -> Iterator[tuple[Source, Part]]:
+    def _parts(self, kind: type = Source) -> Iterator[tuple[Source, Part]]:
         for piece in self._pieces:
-            source = self._sources[piece.path]
-            yield from zip(repeat(source), source.parts(piece, self.n_threads))
+            if isinstance(source := self._sources[piece.path], kind):
+                yield from zip(repeat(source), source.parts(piece, self.n_threads))
 
     def _convert(self, source: Source, part: Part, column: Column) -> Any:
         array = part.columns[column.name]
@@ -192,89 +193,45 @@ class Table:
 
     def _settle(self, signs: dict[str, dict[str, Signs]]) -> None:
         """Settle the schema from the signs in each file's columns of untyped fields."""
-        request, styles = self.request, {}
-        stated = {
-            key: value
-            for key in ("decimal", "day_first")
-            if (value := getattr(request.spelling, key)) is not None
-        }
-        for path, source in self._sources.items():
-            found = {}
-            if isinstance(source.layout, Layout):
-                found = settle_styles(
-                    signs[path], source.places, source.layout.separator, request.trained
-                )
-            styles[path] = {
-                name: found.get(
-                    name, Style(".", request.trained.get(name, Style()).day_first)
-                )._replace(**stated)
-                for name in request.wanted
-            }
+        request, sources = self.request, self._sources
+        styles = {path: source.styles(signs[path]) for path, source in sources.items()}
         self._columns: dict[str, Column] = {}
         self._column_notes: list[str] = []
-        #: The columns that would be read otherwise if they had any value at all.
-        self._blank = set()
         for name in request.wanted:
-            stored = {
-                s.survey.types.get(name, pa.null()): s.file.name
-                for s in reversed(self._sources.values())
-            }
+            stored = {s.survey.types.get(name, pa.null()): s.file.name for s in sources.values()}
             stored.pop(pa.null(), None)
             own = {path: each[name] for path, each in signs.items() if name in each}
-            column = settle_column(
-                name,
-                dict(reversed(stored.items())),
-                own,
-                {path: each[name] for path, each in styles.items()},
-                request,
-            )
-            total = sum(own.values(), Signs())
-            self._columns[name] = column
-            self._column_notes += notes_on(column, total)
-            if column.shown and not total["present"]:
-                self._blank.add(name)
+            own_styles = {path: each[name] for path, each in styles.items()}
+            self._columns[name] = column = settle_column(name, stored, own, own_styles, request)
+            self._column_notes += notes_on(column, sum(own.values(), Signs()))
         self.schema = pa.schema({name: column.type for name, column in self._columns.items()})
 
     def _sampled(self, batches: Iterator[Batch], samples: dict[str, list[Any]]) -> Iterator[Batch]:
         """Keep some fields of the columns whose batches fit whatever they hold."""
-        names = [
-            name for name, c in self._columns.items() if c.shown == "text" or name in self._blank
-        ]
         for batch in batches:
-            for name in names:
-                fields = batch.stored[name]
-                if fields.null_count < len(fields):
-                    fields = without_missing(fields) if name in self._blank else fields
+            for name, column in self._columns.items():
+                if column.shown in ("text", "blank", "nothing"):
+                    fields = batch.stored[name]
+                    fields = without_missing(fields) if column.shown == "blank" else fields
                     samples[name].append(fields.drop_null()[::_STRIDE])
             yield batch
             del batch
 
-    def _is_in_doubt(self, samples: dict[str, list[Any]]) -> bool:
-        for name, fields in samples.items():
-            signs = count_signs(pa.concat_arrays(fields))
-            # A quarter leaves room for the sample's error, since a half would change the type.
-            is_mixed = 4 * (signs["number"] + signs["time"]) > signs["present"]
-            if is_mixed or (
-                name in self._blank and (signs["present"] or self._columns[name].shown == "nothing")
-            ):
-                return True
-        return False
+    def _is_in_doubt(self, name: str, sample: Any) -> bool:
+        if self._columns[name].shown != "text":
+            return len(sample) > 0
+        # A quarter leaves room for the sample's error, since a half would change the type.
+        signs = count_signs(sample)
+        return 4 * (signs["number"] + signs["time"]) > signs["present"]
 
     def _all_signs(self) -> dict[str, dict[str, Signs]]:
         """Examine all rows of the text files. Collective."""
         mine: dict[tuple[str, str], Signs] = defaultdict(Signs)
-        for piece in self._pieces:
-            if isinstance(source := self._sources[piece.path], TextSource):
-                for part in source.parts(piece, 1):
-                    for name, signs in source.signs_in(part.columns).items():
-                        mine[piece.path, name] += signs
+        for source, part in self._parts(TextSource):
+            for name, signs in source.signs_in(part.columns).items():
+                mine[source.file.path, name] += signs
         everyone = self.comm.collect(mine)
-        return {
-            path: source.survey.signs
-            | {
-                name: sum((each[path, name] for each in everyone), Signs())
-                for name in source.places
-                if isinstance(source, TextSource)
-            }
-            for path, source in self._sources.items()
-        }
+        found = {path: dict(source.survey.signs) for path, source in self._sources.items()}
+        for path, name in {key for each in everyone for key in each}:
+            found[path][name] = sum((each[path, name] for each in everyone), Signs())
+        return found

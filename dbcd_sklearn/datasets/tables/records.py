@@ -19,7 +19,7 @@ from ..faults import count_lines
 from ..shares import Piece
 from ..text import END, LineTooLong, open_text
 from .files import File
-from .layout import MAX_RECORD_BYTES, BadBytes, Layout, decode, ended
+from .layout import MAX_RECORD_BYTES, BadBytes, Layout, checked, ended
 
 #: Blocks of text are joined into a batch until it has so many rows, which repay the calls that
 #: each column takes, or so many bytes.
@@ -108,23 +108,23 @@ def joined(blocks: list[Records]) -> Records:
 
 def in_batches(blocks: Iterator[Records], n_last: int) -> Iterator[tuple[Records, bool]]:
     """Join blocks, and mark the last batch, which holds at least the `n_last` filled records."""
-    batch: list[Records] = []
-    following: list[Records] = []
-    n_rows = n_bytes = n_following = 0
+    held: list[Records] = []
+    n_batched = n_rows = n_bytes = 0
     for block in blocks:
-        following.append(block)
-        if (n_following := n_following + block.n_filled) < n_last:
-            continue
-        if n_rows >= _BATCH_ROWS or n_bytes >= _BATCH_BYTES:
-            batch, n_rows, n_bytes = [joined(batch)], 0, 0
-            yield batch.pop(), False
-        batch += following
-        n_rows += sum(len(each.lines) for each in following)
-        n_bytes += sum(len(each.text) for each in following)
-        following, n_following = [], 0
-    if batch or following:
-        batch = [joined(batch + following)]
-        yield batch.pop(), True
+        held.append(block)
+        if n_rows < _BATCH_ROWS and n_bytes < _BATCH_BYTES:
+            n_batched, n_rows, n_bytes = (
+                len(held),
+                n_rows + len(block.lines),
+                n_bytes + len(block.text),
+            )
+        elif sum(each.n_filled for each in held[n_batched:]) >= n_last:
+            held[:n_batched] = [joined(held[:n_batched])]
+            yield held.pop(0), False
+            n_batched, n_rows, n_bytes = len(held), len(block.lines), len(block.text)
+    if held:
+        held = [joined(held)]
+        yield held.pop(), True
 
 
 def read_records(file: File, layout: Layout, piece: Piece, size: int = END) -> Iterator[Records]:
@@ -140,9 +140,7 @@ def read_records(file: File, layout: Layout, piece: Piece, size: int = END) -> I
     with open_text(file.path, file.name, MAX_RECORD_BYTES, layout.encoding) as text:
         try:
             for block in text.blocks(piece.start, piece.stop, size):
-                if b"\0" in block or not block.isascii():
-                    decode(block)
-                block = rest + ended(block)
+                block = rest + ended(checked(block))
                 while True:
                     tidied, starts, empty = _tidy(block, layout, header)
                     if len(starts):
@@ -156,10 +154,8 @@ def read_records(file: File, layout: Layout, piece: Piece, size: int = END) -> I
                 unclosed = FAULTS.get(tidied.fault) == "unclosed"
                 if tidied.fault and not (unclosed and len(rest) <= MAX_RECORD_BYTES):
                     raise fault(0, _explain(tidied, layout))
-        except LineTooLong as error:
-            raise fault(count_lines(rest), error) from None
-        except BadBytes as error:
-            raise fault(count_lines(rest) + error.n_lines, error) from None
+        except (LineTooLong, BadBytes) as error:
+            raise fault(count_lines(rest) + getattr(error, "n_lines", 0), error) from None
     if rest:
         raise fault(0, _explain(tidied, layout))
 

@@ -54,7 +54,7 @@ def read_footer(file: File) -> Footer:
         return Footer(names, sum(group.num_rows for group in _groups(source)), schema.types)
 
 
-def plain_types(file: File, footer: Footer, places: Collection[int], coded: bool) -> dict[int, Any]:
+def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool) -> dict[str, Any]:
     """Choose the types in which to read the columns at `places`, among a few.
 
     If `coded`, text comes as dictionaries where Arrow can read it so, and no string is made for a
@@ -84,7 +84,7 @@ def plain_types(file: File, footer: Footer, places: Collection[int], coded: bool
                 return pa.string() if is_text else pa.binary()
             return pa.string() if str(getattr(kind, "storage_type", "")) in _TEXTS else kind
 
-        return {place: plain(footer.names[place], footer.types[place]) for place in places}
+        return {name: plain(footer.names[p], footer.types[p]) for name, p in places.items()}
 
 
 def as_plain(array: Any, kind: Any) -> Any:

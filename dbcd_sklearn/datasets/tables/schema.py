@@ -72,8 +72,9 @@ def settle_column(
     elif kinds:
         kind = next(iter(kinds))
     else:
-        shown = kind_shown(total) if total["filled"] else "nothing"
-        kind = {"codes": "text", "nothing": "number"}.get(shown, shown)
+        shown = kind_shown(total)
+        # Nothing but NA may be a name, and as text it is not lost.
+        kind = {"codes": "text", "blank": "text", "nothing": "number"}.get(shown, shown)
 
     unit, trained = unit_shown(total) if kind == "number" else None, request.trained.get(name)
     if trained is not None:

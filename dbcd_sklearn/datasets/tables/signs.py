@@ -21,6 +21,8 @@ _UNIT = "unit "
 
 #: No number, amount, date or boolean starts otherwise. This spares words the slow patterns.
 _VALUE_START = r"^([^a-zA-Z]|[A-Z]{1,3}[^a-zA-Z]|(?i:inf|true|false|[a-z]{3,9}[.,]* .*\d))"
+#: The decimal mark of a column whose 1.234 may be a whole number. It is always refused.
+IN_DOUBT = ""
 CODE = r"^0\d+$"
 
 
@@ -46,8 +48,10 @@ class Style(NamedTuple):
     unit: str | None = None
 
 
-def count_signs(fields: Any) -> Signs:
-    """Examine each distinct field of a column once."""
+def count_signs(fields: Any, missing: Any = None) -> Signs:
+    """Examine each distinct field of a column once, but for the `missing` codes."""
+    if missing:
+        fields = fields.filter(pc.invert(pc.is_in(fields, missing)))
     fields, repeats = pc.value_counts(fields.drop_null()).flatten()
     texts, repeats = without_missing(fields), np.asarray(repeats)
     signs = Counter(filled=int(repeats.sum()))
@@ -90,11 +94,13 @@ def count_signs(fields: Any) -> Signs:
 
 
 def kind_shown(signs: Signs) -> str:
-    """Tell what most of the fields are: "number", "time", "boolean", "codes" or "text"."""
+    """Tell what most of the fields are: "number", "time", "boolean", "codes" or "text".
+
+    A column is "blank" if it has only words such as NA, and "nothing" if it has not even those.
+    """
     present = signs["present"]
     if not present:
-        # Nothing but NA may be a name, and as text it is not lost.
-        return "text" if signs["filled"] else "number"
+        return "blank" if signs["filled"] else "nothing"
     if signs["boolean"] == present:
         return "boolean"
     if 2 * signs["time"] > present or signs["time"] + signs["weak time"] == present:
@@ -146,8 +152,10 @@ def settle_styles(
         # Another column's "1,2" may be a list, so it is weak evidence of points between thousands.
         if mark == "." or (mark and (is_grouped or used_decimal == usual or own["open comma"])):
             return mark
+        if not own["open point"]:
+            return None
         is_bare = not (unit_shown(own) or own["open comma"] or used_decimal)
-        return "." if separator == "," and is_bare and own["open point"] else None
+        return "." if separator == "," and is_bare else IN_DOUBT
 
     def style_of(name: str) -> Style:
         orders = order_shown([signs[name]]), new_order, known[name].day_first, file_order

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..shares import Piece
-from ..text import END
 from .files import File
 from .layout import TOP_BYTES, Layout
 from .names import Names
-from .records import Records, fields_of, in_batches, joined, lines_before, read_records, where
+from .records import fields_of, in_batches, lines_before, read_records, where
 from .row_groups import Footer, plain_types, read_parquet
 from .schema import CODED
-from .signs import Signs, count_signs
+from .signs import Signs, Style, count_signs, settle_styles
 from .summaries import N_SUMMARIES, data_lines, may_be_summaries
 from .wanted import VERBATIM, Request
 
@@ -54,7 +52,7 @@ def names_in(file: File, layout: Layout | Footer) -> Names:
     return Names([*layout.names, *(key for key in file.keys if key not in layout.names)], place)
 
 
-class Source:
+class Source(ABC):
     """A file, with the places of the columns to read."""
 
     survey: Survey
@@ -64,123 +62,104 @@ class Source:
         names = names_in(file, layout)
         places = {name: names.require(name) for name in request.wanted}
         self.places = {name: place for name, place in places.items() if place < len(layout.names)}
-        #: The columns that the file's folders give it.
-        self.keys = {
-            n: file.keys[names.names[p]] for n, p in places.items() if n not in self.places
-        }
+        self._keys = {n: names.names[p] for n, p in places.items() if n not in self.places}
 
-    def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
-        for part in self._parts(piece, n_threads):
-            for name, key in self.keys.items():
-                part.columns[name] = pa.repeat(pa.scalar(key, pa.string()), part.n_rows)
-            if part.n_rows:
-                yield part
+    def _from_folders(self, n_rows: int) -> dict[str, Any]:
+        keys = {
+            name: pa.scalar(self.file.keys[key], pa.string()) for name, key in self._keys.items()
+        }
+        return {name: pa.repeat(key, n_rows) for name, key in keys.items()}
 
     def signs_in(self, columns: dict[str, Any]) -> dict[str, Signs]:
         """Examine these columns of text, but for those that are never read as numbers or dates."""
-        request, codes = self._request, pa.array(self._request.missing, pa.string())
+        types, codes = self._request.types, pa.array(self._request.missing, pa.string())
         return {
-            name: count_signs(texts.filter(pc.invert(pc.is_in(texts, codes))))
-            if request.types.get(name) not in VERBATIM
-            else Signs()
+            name: Signs() if types.get(name) in VERBATIM else count_signs(texts, codes)
             for name, texts in columns.items()
         }
 
-    def _key_signs(self) -> dict[str, Signs]:
-        return self.signs_in({n: pa.array([key], pa.string()) for n, key in self.keys.items()})
+    def styles(self, signs: dict[str, Signs]) -> dict[str, Style]:
+        """Say how the file writes each column, by these signs and what the user has stated."""
+        request, separator = self._request, getattr(self.layout, "separator", None)
+        found = settle_styles(signs, self.places, separator, request.trained) if separator else {}
+        for name in set(request.wanted) - set(found):
+            found[name] = Style(".", request.trained.get(name, Style()).day_first)
+        given = {"decimal": request.spelling.decimal, "day_first": request.spelling.day_first}
+        stated: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        return {name: style._replace(**stated) for name, style in found.items()}
 
+    @abstractmethod
     def look(self) -> Survey:
-        raise NotImplementedError
+        """Examine the footer, or the first rows."""
 
-    def _parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
-        raise NotImplementedError
+    @abstractmethod
+    def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
+        """Read a piece of the file."""
 
 
 class ParquetSource(Source):
-    layout: Footer
-
     @property
     def row_bytes(self) -> int:
         return _BYTES_PER_VALUE * max(len(self._request.wanted), 1)
 
     def look(self) -> Survey:
-        found = plain_types(self.file, self.layout, self.places.values(), self._request.coded)
-        types = {name: found[place] for name, place in self.places.items()}
-        return Survey(types, self._key_signs(), None, [])
+        types = plain_types(self.file, self.layout, self.places, self._request.coded)
+        return Survey(types, self.signs_in(self._from_folders(1)), None, [])
 
-    def _parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
-        file, footer, types = self.file, self.layout, self.survey.types
-        share = range(
-            piece.start // self.row_bytes, min(piece.stop // self.row_bytes, footer.n_rows)
-        )
+    def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
+        file, types = self.file, self.survey.types
+        share = range(piece.start // self.row_bytes, piece.stop // self.row_bytes)
         coded = [n for n in types if types[n] == CODED and self._request.types.get(n) != "text"]
-        for rows, columns in read_parquet(file, footer, self.places, share, coded, n_threads):
-            yield Part(len(rows), columns, partial(self._locate, rows))
+        for rows, columns in read_parquet(file, self.layout, self.places, share, coded, n_threads):
+            yield Part(
+                len(rows), columns | self._from_folders(len(rows)), partial(self._locate, rows)
+            )
+            del columns
 
     def _locate(self, rows: range, row: int) -> str:
         return f"{self.file.name}, row {rows[row] + 1}"
 
 
 class TextSource(Source):
-    layout: Layout
-
     def look(self) -> Survey:
         layout, lines, notes = self.layout, None, list(self.layout.notes)
-        blocks, top, is_whole = self._all_records(TOP_BYTES), [], True
-        for block in blocks:
-            if sum(len(each.text) for each in top) >= TOP_BYTES // 2:
-                is_whole = False
-                break
-            top.append(block)
+        blocks = read_records(self.file, layout, self._body, TOP_BYTES)
         # Columns that are not read show how the file writes numbers and dates too.
-        places = {f"\0{place}": place for place in range(len(layout.names)) if layout.names[place]}
-        taken = set(self.places.values())
-        places = {name: place for name, place in places.items() if place not in taken} | self.places
-        columns = [pa.array([], pa.string())] * len(places)
-        if top:
-            records = joined(top)
+        others = {place for place, name in enumerate(layout.names) if name} - {
+            *self.places.values()
+        }
+        places = {f"\0{place}": place for place in others} | self.places
+        columns = dict.fromkeys(places, pa.array([], pa.string()))
+        if records := next(blocks, None):
             kept = ~records.empty
-            if is_whole or may_be_summaries(records, layout, at_end=False):
-                lines = self._data_lines(notes, records if is_whole else None)
+            if next(blocks, None) is None or may_be_summaries(records, layout, at_end=False):
+                lines = self._data_lines(notes)
                 kept &= (records.lines >= lines.start) & (records.lines < lines.stop)
-            columns = fields_of(records, layout, places.values(), kept)
-        signs = self.signs_in(dict(zip(places, columns, strict=True))) | self._key_signs()
-        return Survey({}, signs, lines, notes)
-
-    def _parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
-        file, layout, keep_empty = self.file, self.layout, self._request.predicting
-        lines, n_before = self.survey.lines, None
-        for records, is_last in in_batches(read_records(file, layout, piece), N_SUMMARIES + 1):
-            if (
-                is_last
-                and lines is None
-                and (
-                    (keep_empty and records.empty[-1])
-                    or may_be_summaries(records, layout, at_end=True)
-                )
-            ):
-                lines = self._data_lines(self._notes)
-                self.survey = self.survey._replace(lines=lines)
-            kept = ~records.empty | keep_empty
-            if lines is not None:
-                if n_before is None:
-                    n_before = lines_before(file, layout, piece) - lines_before(
-                        file, layout, self._body
-                    )
-                kept &= (records.lines >= lines.start - n_before) & (
-                    records.lines < lines.stop - n_before
-                )
             columns = dict(
-                zip(
-                    self.places, fields_of(records, layout, self.places.values(), kept), strict=True
-                )
+                zip(places, fields_of(records, layout, places.values(), kept), strict=True)
             )
-            is_composed = records.text.isascii() or unicodedata.is_normalized(
-                "NFC", records.text.decode()
-            )
-            locate = partial(self._locate, piece, records.lines[kept])
-            del records
-            yield Part(int(np.count_nonzero(kept)), columns, locate, not is_composed)
+        return Survey({}, self.signs_in(columns | self._from_folders(1)), lines, notes)
+
+    def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
+        file, layout, keep_empty = self.file, self.layout, self._request.predicting
+        before = cache(partial(lines_before, file, layout))
+        for records, is_last in in_batches(read_records(file, layout, piece), N_SUMMARIES + 1):
+            is_open = is_last and self.survey.lines is None
+            if is_open and (
+                (keep_empty and records.empty[-1]) or may_be_summaries(records, layout, True)
+            ):
+                self.survey = self.survey._replace(lines=self._data_lines(self._notes))
+            kept = ~records.empty | keep_empty
+            if (lines := self.survey.lines) is not None:
+                found = records.lines + before(piece) - before(self._body)
+                kept &= (found >= lines.start) & (found < lines.stop)
+            arrays, text = fields_of(records, layout, self.places.values(), kept), records.text
+            is_composed = text.isascii() or unicodedata.is_normalized("NFC", text.decode())
+            locate, n_rows = partial(self._locate, piece, records.lines[kept]), int(kept.sum())
+            del records, text
+            if n_rows:
+                columns = dict(zip(self.places, arrays, strict=True)) | self._from_folders(n_rows)
+                yield Part(n_rows, columns, locate, not is_composed)
 
     def _locate(self, piece: Piece, lines: Any, row: int) -> str:
         return where(self.file, self.layout, piece, int(lines[row]))
@@ -189,11 +168,7 @@ class TextSource(Source):
     def _body(self) -> Piece:
         return Piece(self.file.path, self.layout.start)
 
-    def _all_records(self, size: int = END) -> Iterator[Records]:
-        return read_records(self.file, self.layout, self._body, size)
-
-    def _data_lines(self, notes: list[str], records: Records | None = None) -> range:
-        """Go through the whole file, unless these `records` are all that it has."""
-        read = self._all_records if records is None else partial(iter, [records])
-        locate = partial(where, self.file, self.layout, self._body)
+    def _data_lines(self, notes: list[str]) -> range:
+        given = self.file, self.layout, self._body
+        read, locate = partial(read_records, *given), partial(where, *given)
         return data_lines(read, self.layout, locate, notes, self._request.spelling.keep_totals)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from .amounts import split_amounts
 from .layout import Layout
-from .numbers import cast_all, matching, plain_spelling, without_missing
+from .numbers import cast_all, plain_spelling, without_missing
 from .records import Records, fields_of
 
 #: So many rows at either end may be summaries: one of sums and one of averages.
 N_SUMMARIES = 2
 _TOTAL = re.compile(r"(?i)((grand )?total(s|e| général)?|sum|summe|gesamt|合计|合計)\b:?")
 _AVERAGE = re.compile(r"(?i)(average|avg|mean|mittelwert|durchschnitt|moyenne|平均):?")
+_NUMERAL = re.compile(r"[^a-z]*\d")
 #: A spreadsheet adds up more digits than it shows.
 _TOLERANCE = 1e-3
 #: Sums without a label that says so need this many terms, since 3 may follow 1 and 2 by chance.
@@ -34,20 +35,23 @@ def may_be_summaries(records: Records, layout: Layout, at_end: bool) -> bool:
     if records.n_filled <= 4 * N_SUMMARIES:
         return True
     columns = _columns(records, layout)
-    near = slice(-_NEIGHBOURS, None) if at_end else slice(_NEIGHBOURS)
-    columns = [column[near][:: -1 if at_end else 1] for column in columns]
-    labels = [_label([column[row].as_py() for column in columns]) for row in range(N_SUMMARIES)]
-    if any(_TOTAL.fullmatch(label) or _AVERAGE.fullmatch(label) for label in labels):
+    columns = [c[-_NEIGHBOURS:][::-1] if at_end else c[:_NEIGHBOURS] for c in columns]
+    labels = (_label(columns, row) for row in range(N_SUMMARIES))
+    if any(_TOTAL.match(label) or _AVERAGE.fullmatch(label) for label in labels):
         return True
-    columns = [c for c in columns if matching(c[:N_SUMMARIES], r"^[^a-z]*\d").true_count]
+    columns = [c for c in columns if any(_NUMERAL.match(f or "") for f in c[:N_SUMMARIES].tolist())]
     for mark in _marks(records, layout) if columns else ():
         numbers = np.nan_to_num(_numbers(columns, mark))
         ends, rest = np.abs(numbers[:N_SUMMARIES]).max(axis=0), numbers[N_SUMMARIES:]
-        has_both_signs = (rest.min(axis=0) < 0) & (rest.max(axis=0) > 0)
-        least = np.where(has_both_signs, np.abs(rest).max(axis=0), np.abs(rest).sum(axis=0))
-        if np.any((ends > (1 - _TOLERANCE) * least) & (np.count_nonzero(rest, axis=0) > 1)):
+        if np.any((ends > np.linalg.norm(rest, axis=0)) & (np.count_nonzero(rest, axis=0) > 1)):
             return True
     return False
+
+
+class _Row(NamedTuple):
+    line: int
+    label: str
+    numbers: NDArray[np.float64]
 
 
 def data_lines(
@@ -58,106 +62,77 @@ def data_lines(
     keep_totals: bool,
 ) -> range:
     """Give the lines from the first row of data to the last, in a file that `read` goes through."""
-    first = next(read(), None)
-    ends = _Ends([], layout, ".")
-    for mark in _marks(first, layout) if first else ():
-        ends = _Ends(read(), layout, mark)
-        n_rows = len(ends.lines)
-        counts = product(range(N_SUMMARIES + 1), repeat=2) if not keep_totals else ()
-        for n_first, n_last in sorted(counts, key=sum, reverse=True):
-            rows = [*range(n_first), *range(n_rows - n_last, n_rows)]
-            if 0 < len(rows) <= n_rows - 2 and ends.are_summaries(rows):
+    ends: list[_Row] = []
+    for mark in _marks(first, layout) if (first := next(read(), None)) else ():
+        ends, moments, n = [], 0, N_SUMMARIES + 1
+        for records in filter(lambda each: each.n_filled, read()):
+            columns, lines = _columns(records, layout), records.lines[~records.empty]
+            moments += _moments(numbers := _numbers(columns, mark))
+            outer = [*range(len(lines))[:n], *range(n, len(lines))[-n:]]
+            ends += (_Row(int(lines[k]), _label(columns, k), numbers[k]) for k in outer)
+            del ends[n:-n]
+        for n_first, n_last in sorted(product(range(n), repeat=2), key=sum, reverse=True):
+            rows = ends[:n_first] + ends[len(ends) - n_last :]
+            if (
+                not keep_totals
+                and 0 < n_first + n_last < len(ends) - 1
+                and _are_summaries(rows, moments)
+            ):
                 notes += (
-                    f"{where(ends.lines[row])}: the row holds the totals or averages of the "
-                    f"others, and was left out. If it is data, give {_FLAG}."
+                    f"{where(row.line)}: the row holds the totals or averages of the others, and "
+                    f"was left out. If it is data, give {_FLAG}."
                     for row in rows
                 )
-                start = ends.lines[n_first - 1] + 1 if n_first else 0
-                return range(start, ends.lines[n_rows - n_last - 1] + 1)
-    for row in {0, len(ends.lines) - 1} if len(ends.lines) > 1 and not keep_totals else ():
-        label = ends.labels[row]
+                return range(
+                    ends[n_first - 1].line + 1 if n_first else 0, ends[-n_last - 1].line + 1
+                )
+    for line, label, _ in (ends[0], ends[-1]) if ends[1:] and not keep_totals else ():
         # A word that other rows have too is a name.
         if _TOTAL.fullmatch(label) and sum(r.text.count(label.encode()) for r in read()) == 1:
             raise ValueError(
-                f"{where(ends.lines[row])}: the row is labelled {label!r}, but does not hold the "
-                f"sums of the others. Delete it, or if it is data, give {_FLAG}."
+                f"{where(line)}: the row is labelled {label!r}, but does not hold the sums of the "
+                f"others. Delete it, or if it is data, give {_FLAG}."
             )
-    return range(ends.lines[-1] + 1 if ends.lines else 0)
+    return range(ends[-1].line + 1 if ends else 0)
 
 
-class _Ends:
-    """The filled rows at both ends of a file, and what the numbers between them add up to."""
-
-    def __init__(self, blocks: Any, layout: Layout, mark: str) -> None:
-        self.lines: list[int] = []
-        self.labels: list[str] = []
-        self._numbers = np.empty((0, len(layout.names)))
-        self._middle = _statistics(self._numbers)
-        n = N_SUMMARIES + 1
-        for records in filter(lambda each: each.n_filled, blocks):
-            columns, lines = _columns(records, layout), records.lines[~records.empty]
-            numbers = _numbers(columns, mark)
-            outer = [*range(len(lines))[:n], *range(n, len(lines))[-n:]]
-            self._add(numbers[n:-n])
-            self._numbers = np.vstack([self._numbers, numbers[outer]])
-            self.lines += lines[outer].tolist()
-            self.labels += map(_label, zip(*(c.take(outer).tolist() for c in columns), strict=True))
-            self._add(self._numbers[n:-n])
-            self._numbers = np.delete(self._numbers, slice(n, -n), axis=0)
-            del self.lines[n:-n], self.labels[n:-n]
-
-    def _add(self, numbers: NDArray[Any]) -> None:
-        self._middle = _statistics(numbers, self._middle)
-
-    def are_summaries(self, rows: list[int]) -> bool:
-        """Tell whether these rows hold sums or averages of all others, beyond chance."""
-        data = np.delete(self._numbers, rows, axis=0)
-        sums, n_values, n_terms, largest = _statistics(data, self._middle)
-        means, is_proven = sums / np.maximum(n_values, 1), False
-        for row in rows:
-            values, label = self._numbers[row], self.labels[row]
-            is_sum = (
-                np.isclose(values, sums, rtol=_TOLERANCE, atol=0) & (n_terms > 1) & (values != 0)
-            )
-            # An average may be rounded to the digits that it shows.
-            digits = np.argmax(
-                [np.round(values, k) == values for k in range(7)] + [values == values], axis=0
-            )
-            is_mean = np.abs(values - means) <= 0.5001 * 10.0**-digits + _TOLERANCE * np.abs(means)
-            n_others = np.count_nonzero(np.nan_to_num(values)[~is_sum & ~is_mean])
-            # An ordinary row is seldom beyond all others, and seldom matches in two fractions.
-            is_fraction = is_sum & (digits > 0)
-            telling = is_sum & (
-                (np.abs(values) > largest) | (is_fraction & (is_fraction.sum() > 1))
-            )
-            is_sure = (
-                n_terms[telling & (n_terms > 2)].sum() >= _MIN_TERMS and is_sum.sum() > n_others
-            )
-            is_bare = not label and telling.sum() > 1 and not n_others
-            if is_sure or is_bare or (is_sum.any() and _TOTAL.match(label)):
-                is_proven = True
-            elif is_mean.sum() > np.count_nonzero(~np.isnan(values) & ~is_mean):
-                is_proven |= bool(_AVERAGE.fullmatch(label))
-            else:
-                return False
-        return is_proven
+def _are_summaries(rows: list[_Row], moments: Any) -> bool:
+    """Tell whether these rows hold sums or averages of all others, beyond chance."""
+    n_values, n_terms, sums, squares = moments - _moments(np.array([row.numbers for row in rows]))
+    means, is_proven = sums / np.maximum(n_values, 1), False
+    for _, label, values in rows:
+        is_sum = (np.abs(values - sums) < _TOLERANCE * np.abs(values)) & (n_terms > 1)
+        # An average may be rounded to the digits that it shows.
+        digits = np.sum([np.abs(np.round(values, k) - values) > 0 for k in range(6)], axis=0)
+        is_mean = np.abs(values - means) <= 0.5001 * 10.0**-digits + _TOLERANCE * np.abs(means)
+        n_others = np.count_nonzero(np.nan_to_num(values)[~is_sum & ~is_mean])
+        # An ordinary row seldom outweighs all others, and seldom matches in many digits.
+        is_exact = np.abs(values - sums) < 1e-9 * np.abs(values)
+        telling = is_sum & ((values**2 > squares) | (digits[is_exact].sum() > 2))
+        is_sure = n_terms[telling & (n_terms > 2)].sum() >= _MIN_TERMS and is_sum.sum() > n_others
+        is_bare = not label and telling.sum() > 1 and not n_others
+        if is_sure or is_bare or (is_sum.any() and _TOTAL.match(label)):
+            is_proven = True
+        elif is_mean.sum() > np.count_nonzero(~np.isnan(values) & ~is_mean):
+            is_proven |= bool(_AVERAGE.fullmatch(label))
+        else:
+            return False
+    return is_proven
 
 
-def _statistics(numbers: NDArray[Any], before: Any = (0, 0, 0, 0)) -> tuple[Any, ...]:
-    """Give each column's sum, its numbers of values and of terms other than 0, and its largest."""
+def _moments(numbers: NDArray[np.float64]) -> Any:
+    """Count each column's values and those other than 0, and add up them and their squares."""
     terms = np.nan_to_num(numbers)
-    return (
-        before[0] + terms.sum(axis=0),
-        before[1] + np.isfinite(numbers).sum(axis=0),
-        before[2] + np.count_nonzero(terms, axis=0),
-        np.maximum(before[3], np.abs(terms).max(axis=0, initial=0)),
+    return np.array(
+        [each.sum(axis=0) for each in (~np.isnan(numbers), terms != 0, terms, terms**2)]
     )
 
 
-def _label(fields: Any) -> str:
+def _label(columns: list[Any], row: int) -> str:
     """Give a row's first filled field if that is a word for a summary, or else its first field."""
-    first = next(filter(None, fields), "")
-    return str(first if _TOTAL.match(first) or _AVERAGE.fullmatch(first) else fields[0] or "")
+    first = next(filter(None, (column[row].as_py() for column in columns)), "")
+    is_word = _TOTAL.match(first) or _AVERAGE.fullmatch(first)
+    return str(first if is_word or columns[0][row].is_valid else "")
 
 
 def _marks(records: Records, layout: Layout) -> str:
@@ -179,4 +154,5 @@ def _numbers(columns: list[Any], mark: str) -> NDArray[np.float64]:
         values = plain_spelling(split_amounts(without_missing(coded.dictionary))[0], mark)
         numbers = values.cast(pa.float64()).take(coded.indices)
     matrix = np.asarray(numbers.to_numpy(zero_copy_only=False)).reshape(len(columns), -1).T
-    return np.where(np.isfinite(matrix), matrix, np.nan)
+    # Larger numbers would overflow when squared.
+    return np.where(np.abs(matrix) < 1e100, matrix, np.nan)

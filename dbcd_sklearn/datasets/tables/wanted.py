@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .layout import Spelling
 from .names import Names
 from .signs import Style
 
@@ -17,6 +17,43 @@ AS_STORED = "as stored"
 CATEGORY = "category"
 #: The types whose columns are never read as numbers or dates.
 VERBATIM = ("text", AS_STORED, CATEGORY)
+
+
+class Spelling(NamedTuple):
+    """What the user has stated of the text files. None leaves it to each file."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    quotes: bool | None = None
+    encoding: str | None = None
+    #: Without a header, the columns are named 1, 2 and so on.
+    header: bool = True
+    #: The header's line, from 1. All rows below it are then data, also one of units.
+    header_line: int | None = None
+    #: Whether rows of sums and averages are data.
+    keep_totals: bool = False
+
+    def check(self) -> None:
+        separator = self.separator
+        if separator is not None and not (
+            isinstance(separator, str) and re.fullmatch(r"[\x01-\x09\x1f-\x21\x23-\x7e]", separator)
+        ):
+            raise ValueError(f"separator must be one ASCII character, not {separator!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        for name in ("day_first", "quotes", "header", "keep_totals"):
+            if getattr(self, name) not in (None, True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if (line := self.header_line) is not None and not (
+            self.header and isinstance(line, int) and line > 0
+        ):
+            raise ValueError(f"header_line must be the line of a header, from 1, not {line!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError):
+                raise ValueError(f"There is no encoding {self.encoding!r}.") from None
 
 
 class Request(NamedTuple):
