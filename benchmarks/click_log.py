@@ -1,8 +1,8 @@
 """The command on a Parquet click log: time and peak memory, beside Vowpal Wabbit, and from disk.
 
 File k of the log holds `click_table(10**6, k)`. The files are written once, to `--folder`. Each
-takes 29 MB. The table `peer` needs `--peer`, a Python that has the package vowpalwabbit. The table
-`disk` needs 20 GB of disk, and is measured only when it is asked for.
+takes 29 MB. The table `peer` needs `--peer`, a Python that has the package vowpalwabbit. The tables
+`tuning` and `disk` are measured only when they are asked for, and `disk` needs 20 GB of disk.
 """
 
 from __future__ import annotations
@@ -118,6 +118,16 @@ def memory_table(options: Namespace, scratch: Path) -> str:
     return output.table(["rows", *(f"{c}: {n}" for c in ("fit", "predict") for n in costs)], rows)
 
 
+def tuning_table(options: Namespace, scratch: Path) -> str:
+    given = fit_arguments(options, 10, model := scratch / "model")
+    place = given.index("-C")
+    tuned = call(run, given[:place] + given[place + 2 :])
+    given[place + 1] = f"{joblib.load(model)[-1].C:.6g}"
+    found = {"`dbcd fit`": tuned, f"`dbcd fit -C {given[place + 1]}`": call(run, given)}
+    rows = [[name, each["seconds"], each["CPU"], each["MB"]] for name, each in found.items()]
+    return output.table(["", "seconds", "CPU seconds", "peak MB"], rows)
+
+
 def write_for_peer(files: list[str], path: Path) -> None:
     """The same rows in Vowpal Wabbit's text format. The fields' values differ between fields."""
     with open(path, "w") as file:
@@ -166,7 +176,12 @@ def disk_table(options: Namespace, scratch: Path) -> str:
 
 
 def main() -> None:
-    tables = {"command": memory_table, "peer": peer_table, "disk": disk_table}
+    tables = {
+        "command": memory_table,
+        "tuning": tuning_table,
+        "peer": peer_table,
+        "disk": disk_table,
+    }
     parser = output.script_parser(__doc__)
     parser.add_argument("--only", choices=tables, help="measure just this table")
     parser.add_argument("--folder", type=Path, help="of the log (default: in DBCD_CACHE)")

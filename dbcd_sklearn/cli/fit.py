@@ -34,10 +34,6 @@ NOT_CONVERGED = 3
 BYTES_PER_FEATURE = 48
 #: Fewer rows than this are a trial of the command, of which nobody expects a useful model.
 _FEWEST_ROWS = 20
-_NO_SIGNAL = (
-    "The tuned model is no better than a constant. The features may not predict the target."
-)
-_TOO_STRONG = "The model is no better than a constant: {} keeps every coefficient at zero."
 
 
 def fit(options: Namespace, comm: Communicator) -> int:
@@ -75,11 +71,10 @@ def fit(options: Namespace, comm: Communicator) -> int:
         if options.float32 and encoder is not None:
             _narrow(model)
         if sum(comm.collect(len(sample.y))) >= _FEWEST_ROWS and not np.any(model.coef_):
-            warn(
-                _NO_SIGNAL
-                if options.tune
-                else _TOO_STRONG.format(FLAGS[strength_of(options.model)])
-            )
+            flag = FLAGS[strength_of(options.model)]
+            cause = f"{flag} keeps every coefficient at zero. Give a weaker penalty"
+            cause = "the features may not predict the target" if options.tune else cause
+            warn(f"The model is no better than a constant: {cause}.")
         metrics = None if validation is None else metrics_of(model, validation.slices(), comm)
         whole = model if encoder is None else Pipeline([("columns", encoder), ("model", model)])
         if comm.rank == 0:

@@ -68,7 +68,8 @@ def defaults_of(parameter: str) -> dict[str, Any]:
 
 def with_offset() -> list[str]:
     """The models whose fit takes an offset."""
-    return [name for name, kind in MODELS.items() if "offset" in kind()._per_row]
+    taken = {name: inspect.signature(kind().fit).parameters for name, kind in MODELS.items()}
+    return [name for name, known in taken.items() if "offset" in known]
 
 
 def strength_of(model: str) -> str:

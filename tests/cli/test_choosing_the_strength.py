@@ -149,6 +149,7 @@ def test_init_keeps_the_strength(dbcd, first):
         (9, "y --model lasso-cv", "takes 10 rows, and there are 9.* --model lasso --alpha"),
         (30, "once --ignore y --model svc", "two classes with two rows each.* --model svc -C"),
         (30, "y --event once --model cox", "two events.* --alpha"),
+        (30, "y --model lasso --cv 30 --scoring r2", "do not define r2.* --alpha"),
     ],
 )
 def test_too_few_rows_ask_for_a_strength(dbcd, rows, options, cause):

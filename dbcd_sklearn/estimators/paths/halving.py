@@ -75,11 +75,15 @@ def search(
         n_scored = sum(session.data.sample_comm.collect(own))
         ladder, scores = _ladder(session, blank, whole), [list[float]() for _ in marks]
 
+        # A mean loss is uncertain by about this share. A Cox loss is inflated by its risk sets.
+        is_cox = whole.common.loss == "cox"
+        noise = 1 / math.sqrt(n_scored) / (math.log(n_scored + 1) if is_cox else 1)
+
         def is_over() -> bool:
-            return _is_over(np.mean(scores, axis=0), n_scored, blank, scoring)
+            return _is_over(np.mean(scores, axis=0), noise, blank, scoring)
 
         def read(k: int, statement: Statement, steps: Iterator[Step]) -> Step:
-            if not given and statement.common.loss == "cox":
+            if is_cox and not given:
                 judge: Judge = CoxFoldJudge(session, statement, splits[k], session.sample_weight)
             else:
                 judge = _judge(
@@ -87,6 +91,8 @@ def search(
                 )
             for step in steps:
                 scores[k] += judge.scores([ladder[len(scores[k])]], [step])
+                if scoring is not None and np.isnan(scores[k][0]):
+                    raise TooFewRows(f"the held-out rows do not define {scoring}")
                 if len(marks) == 1 and is_over():
                     break
             return step
@@ -123,14 +129,15 @@ def _splits(
 ) -> list[Split]:
     """Balance the folds by class, by event, or by whether the target is zero. Collective."""
     comm, weight, y = session.data.sample_comm, session.sample_weight, session.y
+    strata: Any
     if is_classifier(blank):
         labels = find_classes(y, None, None, comm)
         strata, n_strata = labels.codes, len(labels.classes)
     else:
         marked = is_event(whole.common.y) if whole.common.loss == "cox" else whole.common.y != 0
-        strata, n_strata = marked.all(axis=tuple(range(1, marked.ndim))).view(np.uint8), 2
+        strata, n_strata = (marked if marked.ndim == 1 else marked.any(axis=1)).view(np.uint8), 2
     used = slice(None) if weight is None else weight > 0
-    counts = sum(comm.collect(np.bincount(strata[used], minlength=n_strata)))
+    counts = np.sum(comm.collect(np.bincount(strata[used], minlength=n_strata)), axis=0)
     n_rows, needed = counts.sum(), n_folds or 2 * DEFAULT_FOLDS
     if n_rows < needed:
         raise TooFewRows(f"that takes {needed} rows, and there are {n_rows}")
@@ -162,7 +169,9 @@ def _ladder(session: Session, blank: LinearModel, whole: Statement) -> list[floa
             tops[-1] = min(tops[-1], ridge)
     top = session.data.comm.collect(max(tops))[0]
     # If no feature can enter, any strength will do.
-    penalties = (top if 0 < top < math.inf else 1.0) * 0.5 ** np.arange(_MOST_STRENGTHS)
+    top = top if 0 < top < math.inf else 1.0
+    # Powers of two are the same however the ranks round their sums, so checkpoints still match.
+    penalties = 2.0 ** (math.ceil(math.log2(top)) - np.arange(_MOST_STRENGTHS))
     return (1 / penalties if as_C else penalties).tolist()
 
 
@@ -184,13 +193,13 @@ def _judge(statement: Statement, held_out: HeldOut, blank: LinearModel, scoring:
     return Judge(statement, held_out)
 
 
-def _is_over(means: Array, n_scored: int, blank: LinearModel, scoring: str | None) -> bool:
+def _is_over(means: Array, noise: float, blank: LinearModel, scoring: str | None) -> bool:
     """Whether weaker penalties than those of these mean scores are not worth fitting."""
     if len(means) >= _LEAST_STRENGTHS:
         return len(means) == _MOST_STRENGTHS or not still_gains(blank, means, 1)
     best = np.max(means, where=~np.isnan(means), initial=-np.inf)
-    # A mean loss is uncertain by about this much. Scorers such as R² start at 0 on a scale of 1.
-    noise = max(abs(best), scoring is not None) / math.sqrt(n_scored)
+    # Scorers such as R² start at 0 on a scale of 1.
+    noise *= max(abs(best), scoring is not None)
     with np.errstate(invalid="ignore"):
         last, gains = means[-1], np.diff(means[-4:])
         if scoring is None and len(gains) == 3 and gains[-1] < 0:
