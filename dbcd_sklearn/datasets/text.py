@@ -70,7 +70,6 @@ class Text:
         if head.startswith(_TAR_MARKS, _TAR_MARK_OFFSET):
             raise _unsupported(self.name, "tar")
         encoding = next((own for mark, own in _MARKS.items() if head.startswith(mark)), encoding)
-        self.recoded = False
         if codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
             self._stream = stack.enter_context(io.BufferedReader(_AsUTF8(self._stream, encoding)))
         #: Whether the file is compressed or recoded, so that an offset is reached only by reading.

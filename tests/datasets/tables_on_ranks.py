@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from dbcd_sklearn import MPIBackend
 from dbcd_sklearn.datasets import load_table, text
-from dbcd_sklearn.datasets.tables import row_groups as parquet
+from dbcd_sklearn.datasets.tables import parquet
 
 WORLD = MPI.COMM_WORLD
 GROUPS = [WORLD, WORLD.Split(WORLD.rank // 3), WORLD.Split(WORLD.rank // 2)]

@@ -13,9 +13,9 @@ from .amounts import is_currency, split_amounts
 from .dates import EITHER_FIRST, TIME, read_times
 from .names import shown
 from .numbers import GRAMMARS, cast_all, matching, plain_spelling, without_missing
+from .request import AS_STORED, CATEGORY, Request
 from .schema import CODED, Column, is_whole, kind_of
 from .signs import CODE, Style, count_signs, order_shown
-from .wanted import AS_STORED, CATEGORY, Request
 
 #: How spreadsheets show a missing value. Unlike NA or None, it is never a name.
 _NO_VALUE = "#N/A"

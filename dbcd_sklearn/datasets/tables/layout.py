@@ -14,7 +14,7 @@ from ..faults import count_lines
 from ..text import LineTooLong, open_text
 from .files import File
 from .header import Top, reach
-from .wanted import Spelling
+from .request import Spelling
 
 MAX_RECORD_BYTES = 2**26
 #: The top of a file is this much text, or its first few lines if they are longer.

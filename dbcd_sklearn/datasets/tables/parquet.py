@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .dates import TIME
 from .files import File
-from .parts import Part
+from .numbers import cast_all
+from .schema import CODED
 
 #: Batches are large, since each comes with its own copy of a column's dictionary.
 _BATCH_ROWS = 2**20
 _BATCH_BYTES = 2**24
 #: What is read of a column at a time.
 _BUFFER_BYTES = 2**16
-_TEXTS = (pa.string(), pa.large_string())
+_TEXTS = ("string", "large_string", "string_view")
+_BYTES = ("binary", "large_binary", "binary_view")
 
 
 class Footer(NamedTuple):
@@ -30,7 +33,8 @@ class Footer(NamedTuple):
     #: "" for the unnamed index that pandas stores.
     names: list[str]
     n_rows: int
-    schema: Any
+    #: The type in which the file stores each column.
+    types: list[Any]
 
 
 def is_parquet(file: File) -> bool:
@@ -46,7 +50,63 @@ def read_footer(file: File) -> Footer:
     with _naming_damage(file), _open(file) as source:
         schema = source.schema_arrow.remove_metadata()
         names = [re.sub(r"^__index_level_\d+__$", "", name) for name in schema.names]
-        return Footer(names, source.metadata.num_rows, schema)
+        # Some writers leave the footer's own count of rows at 0.
+        return Footer(names, sum(group.num_rows for group in _groups(source)), schema.types)
+
+
+def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool) -> dict[str, Any]:
+    """Choose the types in which to read the columns at `places`, among a few.
+
+    If `coded`, text comes as dictionaries where Arrow can read it so, and no string is made for a
+    row. Writers give any type to a column in which they have seen no value, so it gets none.
+    """
+    with _naming_damage(file), _open(file) as source:
+        chunks = defaultdict(list)
+        for group in _groups(source):
+            for chunk in map(group.column, range(group.num_columns)):
+                chunks[chunk.path_in_schema].append(chunk)
+
+        def plain(name: str, kind: Any) -> Any:
+            kind, own = kind.value_type if pa.types.is_dictionary(kind) else kind, chunks[name]
+            if not footer.n_rows or (own and all(map(_is_empty, own))):
+                return pa.null()
+            if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+                return TIME
+            if str(kind) in _TEXTS:
+                is_delta = any("DELTA" in each for chunk in own for each in chunk.encodings)
+                return (
+                    CODED if coded and not is_delta and str(kind) != "string_view" else pa.string()
+                )
+            if str(kind) in _BYTES:
+                # Old writers store text as bytes.
+                columns = (batch[0] for batch in source.iter_batches(columns=[name]))
+                is_text = all(cast_all(column, pa.string()) is not None for column in columns)
+                return pa.string() if is_text else pa.binary()
+            return pa.string() if str(getattr(kind, "storage_type", "")) in _TEXTS else kind
+
+        return {name: plain(footer.names[p], footer.types[p]) for name, p in places.items()}
+
+
+def as_plain(array: Any, kind: Any) -> Any:
+    """Give a column the type that `plain_types` chose."""
+    if pa.types.is_null(kind):
+        return pa.nulls(len(array))
+    if array.type == kind:
+        return array
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
+    return (
+        array.dictionary_decode() if kind != CODED and pa.types.is_dictionary(array.type) else array
+    ).cast(kind, safe=False)
+
+
+def _is_empty(chunk: Any) -> bool:
+    return bool(chunk.is_stats_set and chunk.statistics.null_count == chunk.num_values)
+
+
+def _groups(source: Any) -> list[Any]:
+    metadata = source.metadata
+    return list(map(metadata.row_group, range(metadata.num_row_groups)))
 
 
 def read_parquet(
@@ -56,16 +116,14 @@ def read_parquet(
     rows: range,
     coded: Collection[str],
     n_threads: int,
-) -> Iterator[Part]:
+) -> Iterator[tuple[range, dict[str, Any]]]:
     """Read these rows of the columns at `places`, decoding only the row groups that hold them.
 
-    Text in the `coded` columns comes as dictionaries, so that no string is made for a row.
+    Yield the rows of each batch and its columns. Those that are `coded` come as dictionaries.
     """
     stored = {name: footer.names[place] for name, place in places.items()}
-    texts = [name for name in places if footer.schema.field(places[name]).type in _TEXTS]
-    dictionaries = [stored[name] for name in texts if name in coded]
-    with _naming_damage(file), _open(file, dictionaries) as source:
-        groups = list(map(source.metadata.row_group, range(source.metadata.num_row_groups)))
+    with _naming_damage(file), _open(file, [stored[name] for name in coded]) as source:
+        groups = _groups(source)
         ends = pairwise(accumulate((group.num_rows for group in groups), initial=0))
         for number, (position, end) in enumerate(ends):
             if max(position, rows.start) >= min(end, rows.stop):
@@ -80,13 +138,9 @@ def read_parquet(
                 start, stop = max(rows.start - position, 0), min(rows.stop - position, len(batch))
                 first, position = position + start, position + len(batch)
                 if start < stop:
-                    columns = {
-                        name: pa.chunked_array([batch.column(own)[start:stop]])
-                        for name, own in stored.items()
-                    }
+                    columns = {name: batch.column(own)[start:stop] for name, own in stored.items()}
                     del batch
-                    locate = partial(_locate, file, first)
-                    yield Part(stop - start, columns, frozenset(), {}, file.name, locate)
+                    yield range(first, first + stop - start), columns
             # Arrow's allocator would keep the group's dictionaries, on each of its threads.
             del batches
             if groups[number].total_byte_size > _BATCH_BYTES // 4:
@@ -101,10 +155,6 @@ def _batch_rows(group: Any, names: set[str]) -> int:
     n_bytes = sum(max(w * group.num_rows, size) for w, size in zip(widths, sizes, strict=True))
     n_batches = max(n_bytes // _BATCH_BYTES, group.num_rows // _BATCH_ROWS) + 1
     return int(-(-group.num_rows // n_batches))
-
-
-def _locate(file: File, first: int, row: int) -> str:
-    return f"{file.name}, row {first + row + 1}"
 
 
 def _open(file: File, dictionaries: list[str] | None = None) -> Any:

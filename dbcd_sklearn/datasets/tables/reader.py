@@ -25,12 +25,12 @@ from .dates import TIME
 from .files import list_files
 from .layout import find_layout
 from .numbers import without_missing
+from .parquet import Footer, as_plain, is_parquet, read_footer
 from .records import align
-from .row_groups import Footer, as_plain, is_parquet, read_footer
+from .request import AS_STORED, CATEGORY, Request, Spelling, check, resolve
 from .schema import Column, notes_on, settle_column
 from .signs import Signs, Style, count_signs
 from .sources import ParquetSource, Part, Source, TextSource, names_in
-from .wanted import AS_STORED, CATEGORY, Request, Spelling, check, resolve
 
 __all__ = ["AS_STORED", "CATEGORY", "TIME", "Batch", "Request", "Spelling", "Style", "Table"]
 

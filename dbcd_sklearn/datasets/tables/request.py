@@ -2,14 +2,58 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .columns import KINDS, VERBATIM, Column, Role
-from .dialect import Spelling
 from .names import Names
-from .parts import Part
-from .values import Marks
+from .signs import Style
+
+#: What the user can ask for.
+KINDS = ("number", "time", "text")
+#: Text stays as it is written, and a typed column keeps its type.
+AS_STORED = "as stored"
+#: The same, but a spreadsheet's #N/A is missing.
+CATEGORY = "category"
+#: The types whose columns are never read as numbers or dates.
+VERBATIM = ("text", AS_STORED, CATEGORY)
+
+
+class Spelling(NamedTuple):
+    """What the user has stated of the text files. None leaves it to each file."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    quotes: bool | None = None
+    encoding: str | None = None
+    #: Without a header, the columns are named 1, 2 and so on.
+    header: bool = True
+    #: The header's line, from 1. All rows below it are then data, also one of units.
+    header_line: int | None = None
+    #: Whether rows of sums and averages are data.
+    keep_totals: bool = False
+
+    def check(self) -> None:
+        separator = self.separator
+        if separator is not None and not (
+            isinstance(separator, str) and re.fullmatch(r"[\x01-\x09\x1f-\x21\x23-\x7e]", separator)
+        ):
+            raise ValueError(f"separator must be one ASCII character, not {separator!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        for name in ("day_first", "quotes", "header", "keep_totals"):
+            if getattr(self, name) not in (None, True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if (line := self.header_line) is not None and not (
+            self.header and isinstance(line, int) and line > 0
+        ):
+            raise ValueError(f"header_line must be the line of a header, from 1, not {line!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError):
+                raise ValueError(f"There is no encoding {self.encoding!r}.") from None
 
 
 class Request(NamedTuple):
@@ -21,8 +65,6 @@ class Request(NamedTuple):
     spelling: Spelling
     #: Columns to leave out, when `columns` is None.
     ignored: tuple[str, ...] = ()
-    #: Whether the target holds classes.
-    labels: bool = False
     #: Whether each record is a row, also an empty one.
     predicting: bool = False
     #: Whether what cannot be read in the target is missing, and not an error.
@@ -32,17 +74,18 @@ class Request(NamedTuple):
     #: Text that stands for a missing value, besides the usual.
     missing: tuple[str, ...] = ()
     #: How each column was written when the model was trained.
-    trained: Mapping[str, Marks] = {}
+    trained: Mapping[str, Style] = {}
+    #: Whether text that Parquet stores in dictionaries stays so.
+    coded: bool = False
+    #: Whether fields that are stated to be numbers may come as integers, and not only as floats.
+    keep_whole: bool = False
+    #: Ends the error for a target that is no number.
+    advice: str = ""
 
     @property
     def wanted(self) -> list[str]:
         """All columns to read, once the request is resolved."""
         return [*(self.columns or []), *([] if self.target is None else [self.target])]
-
-    def column(self, name: str, parts: list[Part], coded: bool = False) -> Column:
-        is_target = name == self.target
-        role: Role = "feature" if not is_target else "labels" if self.labels else "target"
-        return Column(name, parts, self.types.get(name), role, is_target and self.lenient, coded)
 
 
 def check(request: Request) -> None:

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from .amounts import is_currency
 from .dates import PIVOT, TIME
+from .request import AS_STORED, CATEGORY, Request
 from .signs import Signs, Style, kind_shown, unit_shown
-from .wanted import AS_STORED, CATEGORY, Request
 
 #: Holds the whole numbers that are too long for int64.
 LONG = pa.decimal256(76, 0)

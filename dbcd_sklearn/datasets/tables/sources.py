@@ -14,12 +14,12 @@ from ..shares import Piece
 from .files import File
 from .layout import TOP_BYTES, Layout
 from .names import Names
+from .parquet import Footer, plain_types, read_parquet
 from .records import fields_of, in_batches, lines_before, read_records, where
-from .row_groups import Footer, plain_types, read_parquet
+from .request import VERBATIM, Request
 from .schema import CODED
 from .signs import Signs, Style, count_signs, settle_styles
 from .summaries import N_SUMMARIES, data_lines, may_be_summaries
-from .wanted import VERBATIM, Request
 
 #: Beside text files, a value in a Parquet file is shared out as if it were this much text.
 _BYTES_PER_VALUE = 8
