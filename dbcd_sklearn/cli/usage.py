@@ -44,7 +44,7 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
     is_table = options.target is not None
     check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
     roles = Counter(
-        [*{*options.text}, *{*options.category}, *{*options.number}, *{*options.ignore}]
+        name for flag in ("text", "category", "number", "ignore") for name in {*vars(options)[flag]}
     )
     if options.model.startswith("multi-task") and not is_table:
         raise UsageError(f"--model {options.model} needs tables, and --target FIRST,SECOND,...")

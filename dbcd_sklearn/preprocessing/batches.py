@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..datasets.shelf import Shelf
 from ..datasets.tables.names import listed
+from ..datasets.tables.numbers import MISSING as NA_WORDS
 from ..distributed import Communicator
 from .categories import MISSING, Places, merged_spellings, name_of
 from .columns import Distinct, Locate, documents_of, floats_of, kind_in
@@ -41,10 +42,8 @@ class Learner:
         named = model.roles()
         self._chosen = {name: role_of(name, t) for name, t in schema.items() if name not in named}
         self._roles = dict.fromkeys(schema, "") | named | self._chosen
-        self._caseless = {
-            *model.caseless,
-            *(n for n in self._chosen if kind_in(schema[n]) == "text"),
-        }
+        words = [name for name in self._chosen if kind_in(schema[name]) == "text"]
+        self._caseless = {*model.caseless, *words}
         self._missing = MissingCodes(model.missing)
         self._quantities = self._having("numbers") + self._having("times")
         self._distinct = {name: Distinct() for name in self._having("categories")}
@@ -59,7 +58,7 @@ class Learner:
         #: The columns of text that have a value, and those of categories that came as numbers.
         self._filled: set[str] = set()
         self._numeric: set[str] = set()
-        #: The feature of each code of each column of categories, after `finish`.
+        #: For each column of categories, `finish` gives each code its name and then its feature.
         self._levels: dict[str, NDArray[Any]] = {}
         #: What the user should know of the rules that have applied, after `finish`.
         self.notes: list[str] = []
@@ -151,9 +150,7 @@ class Learner:
         for name in (*empty, *ids):
             del self._roles[name]
         if not self._roles:
-            raise ValueError(
-                f"There is no column to learn from{': ' + self.notes[-1] if ids else '.'}"
-            )
+            raise ValueError(f"There is no column to learn from: {self.notes[-1]}")
 
     def _learn_categories(self, new: TableEncoder, learnt: list[Any], comm: Communicator) -> None:
         frequent = [values[counts >= new.min_count] for values, counts in learnt]
@@ -182,7 +179,7 @@ class Levels:
 
     def __init__(self, model: TableEncoder, j: int) -> None:
         self._known, self._pooled = model.categories_[j], bool(model.pooled_[j])
-        caseless = model.categories[j] in model.caseless
+        self.caseless = caseless = model.categories[j] in model.caseless
         self._places = Places(self._known, caseless, MissingCodes(model.missing).names)
         self._numeric = bool(model.numeric_categories_[j])
         self.naming = model._namings[j] if model._namings else None
@@ -210,6 +207,11 @@ class Levels:
 
     def of_names(self, names: list[str], numeric: bool) -> NDArray[Any]:
         places = self._places.of(names, numeric or self._numeric)
+        if self.caseless:
+            # Among codes such as 007, the reader has taken NA for missing in training.
+            unseen = np.flatnonzero(places < 0).tolist()
+            gaps = [place for place in unseen if names[place].lower() in NA_WORDS]
+            places[gaps] = self._places.of([MISSING], False)
         if self._pooled:
             places[places < 0] = len(self._known)
         return places.astype(code_type(self.size, signed=True))
@@ -237,9 +239,8 @@ class Encoder:
             times = numbers[:, len(model.numbers) + list(model.times).index(name)]
             # A date that never varied has no coefficient.
             if last > first:
-                self.n_far[name] += int(
-                    np.sum((times < 2 * first - last) | (times > 2 * last - first))
-                )
+                is_far = (times < 2 * first - last) | (times > 2 * last - first)
+                self.n_far[name] += int(is_far.sum())
         arrays = [columns[name] for name in model.categories]
         codes = _map(self._n_threads, Levels.of, self._levels, arrays)
         texts = [

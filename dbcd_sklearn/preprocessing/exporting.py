@@ -22,6 +22,7 @@ from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
+from ..datasets.tables.numbers import MISSING as NA_WORDS
 from .batches import Levels
 from .categories import FAILED_CELLS, MISSING, folded, name_of
 from .missing import MissingCodes
@@ -132,21 +133,17 @@ def _as_text() -> list[FunctionTransformer]:
 def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     """Look each value's text up among all the usual spellings of the column's categories."""
     known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
-    levels, caseless = Levels(encoder, j), encoder.categories[j] in encoder.caseless
-    spellings = {
-        text: each
-        for name in (*known, *codes.names, *FAILED_CELLS)
-        for each in (name, name_of(name))
-        for text in _spellings(each)
-    }
+    caseless = (levels := Levels(encoder, j)).caseless
+    names = [*known, *codes.names, *FAILED_CELLS, *NA_WORDS]
+    spellings = {text: name for name in map(name_of, names) for text in _typed_spellings(name)}
+    spellings |= {text: name_of(text) for name in names for text in _spellings(name)}
     # The encoder decides, so that a spelling means here what it means there.
-    lookup: dict[str, str] = {}
-    for names in (list(spellings.values()), list(map(name_of, spellings))):
-        found = zip(spellings, levels.of_names(names, True).tolist(), strict=True)
-        lookup |= {text: known[level] for text, level in found if 0 <= level < len(known)}
+    found = zip(spellings, levels.of_names([*spellings.values()], True).tolist(), strict=True)
+    lookup = {text: known[level] for text, level in found if 0 <= level < len(known)}
     if levels.naming is not None:
         # Such a naming goes by a value's type, which its text does not show.
-        lookup = {text: name for name in known for text in _spellings(name_of(name))} | lookup
+        own = {text: n for n in known for each in (n, name_of(n)) for text in _spellings(each)}
+        lookup = own | lookup
     lookup |= {name: name for name in known}
     cleaning = [
         methodcaller("strip", " \t"),
@@ -173,9 +170,20 @@ def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     )
 
 
+def _typed_spellings(name: str) -> Iterator[str]:
+    """The texts of bytes, UUIDs and float32 that have this name, which their text does not show."""
+    yield repr(name.encode())
+    if _UUID.fullmatch(name):
+        yield repr(UUID(name).bytes)
+    elif _NUMBER.fullmatch(name) and abs(float(name)) <= np.finfo(np.float32).max:
+        single = np.float32(name)
+        if float(str(single)) == float(name) != float(single):
+            yield repr(float(single))
+
+
 def _spellings(name: str) -> Iterator[str]:
     """The texts that pandas makes of a value of this name, in the types that it may have."""
-    yield from (name, repr(name.encode()))
+    yield name
     if name in ("True", "False"):
         yield from (
             name.lower(),
@@ -184,14 +192,9 @@ def _spellings(name: str) -> Iterator[str]:
             str(float(name == "True")),
         )
     elif _NUMBER.fullmatch(name):
-        yield from (f"{name}.0", repr(float(name)), name.lstrip("0") or "0")
-        if abs(float(name)) <= np.finfo(np.float32).max and float(str(np.float32(name))) == float(
-            name
-        ):
-            yield from (str(np.float32(name)), repr(float(np.float32(name))))
+        bare = name.lstrip("0") or "0"
+        yield from (f"{name}.0", repr(float(name)), bare)
         yield from {"0": ("False", "-0.0"), "1": ("True",)}.get(name, ())
-    elif _UUID.fullmatch(name):
-        yield repr(UUID(name).bytes)
     elif found := _MOMENT.fullmatch(name):
         day, clock, digits = (
             found[1],

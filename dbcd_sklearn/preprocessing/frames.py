@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..datasets.tables.conversion import times_in
 from ..datasets.tables.frames import as_floats
 from ..datasets.tables.signs import Style
-from .categories import text_of
+from .categories import Naming, text_of
 from .columns import kind_in
 from .missing import MissingCodes
 
@@ -27,8 +27,8 @@ def position(row: int) -> str:
     return f"The row at position {row}"
 
 
-def columns_of(X: Any, model: TableEncoder) -> dict[str, Any]:
-    """Times come as seconds."""
+def columns_of(X: Any, model: TableEncoder, namings: Sequence[Naming] = ()) -> dict[str, Any]:
+    """Times come as seconds. `namings` are a model's own for its categories, if it has such."""
     missing, styles = MissingCodes(model.missing), model.origin["styles"] if model.origin else {}
     return (
         {name: pa.array(numbers_in(X[name], missing)) for name in model.numbers}
@@ -36,7 +36,7 @@ def columns_of(X: Any, model: TableEncoder) -> dict[str, Any]:
         | {name: _categories(X[name]) for name in model.categories}
         | {
             name: _texts(X[name], partial(naming, kind="text"))
-            for name, naming in zip(model.categories, model._namings, strict=False)
+            for name, naming in zip(model.categories, namings, strict=False)
         }
         | {name: _texts(X[name]) for name in model.texts}
     )

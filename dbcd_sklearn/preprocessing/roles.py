@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.8
 #: So many hashes count distinct values to within 2%, and fewer values exactly.
 _HASHES = 4096
 _RECORDS = (
-    "account|case|client|customer|employee|item|member|order|passenger|patient|person|product|"
+    "account|case|client|customer|employee|id|item|member|order|passenger|patient|person|product|"
     "record|row|serial|student|subject|transaction|user"
 )
 _ID_NAME = re.compile(

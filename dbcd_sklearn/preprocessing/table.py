@@ -167,7 +167,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
         encoder = self.encoder()
         _check_frame(X, self.feature_names_in_)
-        return encoder.encode(columns_of(X, self), position).plain()
+        return encoder.encode(columns_of(X, self, self._namings), position).plain()
 
     def learner(self, schema: Any = (), folder: str | None = None, n_threads: int = 1) -> Learner:
         """Start a fit on batches of Arrow columns, which wait in `folder` or else in memory.

@@ -57,6 +57,7 @@ def test_a_category_does_not_depend_on_gaps_or_on_the_type_of_number(user):
 def test_categories_of_text_stay_apart(user):
     user.fit(user.save("a.csv", "c,y\n1.10,1\n007,2\n"), f"{LASSO} --category c")
     assert "ignored: 2 in 'c'" in user.predict(user.save("b.csv", "c\n1.1\n7\n"))[1]
+    user.as_in_python(pd.DataFrame({"c": ["7"]}), joblib.load("model")[-1].intercept_)
 
 
 def test_a_json_column_is_text(user):
@@ -112,8 +113,9 @@ def test_frames_match_categories_of_every_type(user):
 
 
 def test_codes_match_the_numbers_that_pandas_makes_of_them(user):
-    user.fit(user.save("a.csv", "zip,y\n01234,1\n99999,5\n02000,2\n"), LASSO)
-    assert_allclose(found := user.numbers("a.csv"), [1, 5, 2], atol=1e-4)
+    user.fit(user.save("a.csv", "zip,y\n01234,1\n99999,5\n02000,2\nNA,3\n"), LASSO)
+    assert_allclose(found := user.numbers("a.csv"), [1, 5, 2, 3], atol=1e-4)
+    user.as_in_python(pd.read_csv("a.csv", keep_default_na=False), found)
     user.as_in_python(pd.read_csv("a.csv"), found)
 
 

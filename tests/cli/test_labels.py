@@ -65,6 +65,11 @@ def test_typed_labels_that_are_categories_match_their_text(user, kind):
     assert messages.endswith("labels: 1\n")
 
 
+def test_times_of_day_are_labels(user):
+    user.fit(user.save("a.parquet", {"x": [1, -1], "y": TYPED["clocks"]}), SVC)
+    assert user.predict("a.parquet") == (["18:00:00", "06:30:00.25"], "")
+
+
 def test_a_label_with_a_line_end_takes_one_line(user):
     user.fit(user.save("a.parquet", {"x": [1, -1], "y": ["a\nb", "c\rd"]}), SVC)
     assert user.predict("a.parquet") == ([r"a\nb", r"c\rd"], "")

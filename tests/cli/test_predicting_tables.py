@@ -27,7 +27,7 @@ def test_each_record_gets_one_prediction(user, separator):
 
 def test_a_record_that_is_empty_only_in_the_models_columns_is_no_padding(user):
     user.fit(user.save("a.csv", "a,y\n1,1\n3,3\n"), LASSO)
-    for content in ("a,id\n1,x\n,y\n,\n", 'a\n1\n\n""\n\n'):
+    for content in ("a,id\n1,x\n,y\n,\n", 'a\n1\n""\n\n'):
         assert_allclose(user.numbers(user.save("b.csv", content)), [1, 2], atol=1e-4)
     lines, messages = user.predict(user.save("b.csv", "id,a\nx,1\ny,3\n,\nTotal,4\n,\n"))
     assert len(lines) == 2

@@ -179,6 +179,8 @@ def test_predict_refuses_another_unit(dbcd):
         ("fit train.csv --no-quotes", 2, "--no-quotes is for tables"),
         ("fit train.csv --target price --zero-based no", 2, "--zero-based is for svmlight"),
         ("fit train.csv --target price --text price", 2, "given to two"),
+        ("fit train.csv --target price --category price", 2, "its target is no --category"),
+        ("fit train.csv --target price --number zip --category zip", 2, "given to two"),
         ("fit train.csv --target prize", 1, "train.csv, line 1: there is no column 'prize'"),
         ("fit train.csv --target price --ignore notes", 1, "no column 'notes'. Is it 'note'?"),
         ("fit train.csv --target note", 1, "is not a number. For classes, choose a classifier"),

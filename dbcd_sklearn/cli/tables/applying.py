@@ -25,7 +25,7 @@ from .labels import KnownLabels
 from .targets import Targets
 
 #: What the reader is asked for, by the encoder's word for a column.
-_TYPES = {"numbers": "number", "times": "time", "categories": AS_STORED, "texts": "text"}
+TYPES = {"numbers": "number", "times": "time", "categories": AS_STORED, "texts": "text"}
 
 
 def spelling_of(options: Namespace, header: bool = True) -> Spelling:
@@ -63,7 +63,7 @@ class TableSource:
             None if classes is None or not targets else KnownLabels(targets[0], missing, classes)
         )
         kinds, target = model.roles(), next(iter(targets), None)
-        types = {name: _TYPES[kinds[name]] for name in model.feature_names_in_}
+        types = {name: TYPES[kinds[name]] for name in model.feature_names_in_}
         types |= dict.fromkeys(roles.values(), "number")
         types |= dict.fromkeys(targets, AS_STORED if labels and labels.by_name else "number")
         self._kept = kept = Kept(getattr(options, "keep", []), list(types))

@@ -37,7 +37,8 @@ class Labels:
         array = batch.rows[self._name]
         kind, stored = kind_in(array.type), batch.stored.get(self._name, array)
         if not self._as_written:
-            is_wrong = np.asarray(pc.is_valid(array)) & kind.startswith(("time", "duration"))
+            is_time = kind == "time" or pa.types.is_duration(array.type)
+            is_wrong = np.asarray(pc.is_valid(array)) & is_time
             if kind == "number":
                 numbers = floats_of(array, self._name, self._missing, batch.locate)
                 is_wrong = numbers % 1 > 0
@@ -61,11 +62,8 @@ class Labels:
         It is collective.
         """
         values, stored = self._distinct.values().tolist(), kind_in(kind)
-        names, missing, caseless = (
-            list(map(name_of, values)),
-            self._missing.names,
-            not self._as_written,
-        )
+        names = list(map(name_of, values))
+        missing, caseless = self._missing.names, not self._as_written
         found, counts = sum_by_key(comm, names, self._distinct.counts, lambda counts: counts > 0)
         found, _, notes = merged_spellings(self._name, found, counts, missing, caseless)
         found = list(filter(None, found))
@@ -104,15 +102,13 @@ class KnownLabels(NamedTuple):
             y = floats_of(array, self.name, self.missing, batch.locate)
             return ~np.isnan(y), y
         codes = (distinct := Distinct()).add(array)
-        names, own = list(map(name_of, distinct.values())), self.classes.tolist()
-        known = list(map(name_of, own))
+        names = list(map(name_of, distinct.values()))
+        known = list(map(name_of, self.classes.tolist()))
         places = Places(known).of(names, kind_in(array.type) in ("number", "boolean"))
         places = np.where(places < 0, Places(known, caseless=True).of(names, False), places)
         is_known = (places >= 0) | ~np.isin(keys_of(names, self.missing.names, True), MISSING)
-        labels = [own[at] if at >= 0 else name for name, at in zip(names, places, strict=True)]
+        labels = np.where(places < 0, np.array(names, object), self.classes.astype(object)[places])
         if self.classes.dtype.kind not in "OU":
-            found = zip(labels, is_known, strict=True)
-            return is_known[codes], np.array([k and int(n) for n, k in found], self.classes.dtype)[
-                codes
-            ]
-        return is_known[codes], np.array(labels, object)[codes]
+            is_known &= np.array([bool(_WHOLE.fullmatch(name)) for name in names], bool)
+            labels = np.where(is_known, labels, 0).astype(self.classes.dtype)
+        return is_known[codes], labels[codes]

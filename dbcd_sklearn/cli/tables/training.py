@@ -6,6 +6,7 @@ import base64
 import io
 import pickle
 from argparse import Namespace
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -27,7 +28,8 @@ from ..files import Counting, note, report
 from ..models import ROLES, targets_of
 from ..rows import Sample, Training
 from ..show import describe
-from .applying import no_rows, spelling_of
+from ..usage import UsageError
+from .applying import TYPES, no_rows, spelling_of
 from .labels import Labels
 from .targets import Targets
 
@@ -85,82 +87,81 @@ def _saved(options: Namespace, has_labels: bool, comm: Communicator) -> Encoded:
     return parts(), base64.b64encode(pickle.dumps((encoder, classes, notes))).decode()
 
 
-def _read(options: Namespace, has_labels: bool, comm: Communicator) -> _Read:
-    target, *others = targets_of(options)
-    roles = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
-    numbers = [*others, *roles.values(), *options.number, *[target] * (not has_labels)]
-    types = dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text")
-    types |= dict.fromkeys(numbers, "number")
-    request = Request(
-        target,
+def _request(options: Namespace, has_labels: bool) -> Request:
+    targets = targets_of(options)
+    if not has_labels and set(targets).intersection(options.category):
+        raise UsageError(f"--model {options.model} needs numbers, so its target is no --category.")
+    numbers = [*options.number, *filter(None, map(vars(options).get, ROLES))]
+    types = dict.fromkeys(numbers if has_labels else numbers + targets, "number")
+    return Request(
+        targets[0],
         None,
-        types,
+        types | dict.fromkeys(options.category, AS_STORED) | dict.fromkeys(options.text, "text"),
         spelling_of(options),
         ignored=tuple(options.ignore),
         missing=tuple(options.missing),
         coded=True,
         advice="" if has_labels else "For classes, choose a classifier.",
     )
-    counting, missing = Counting(options, options.files, comm), MissingCodes(options.missing)
+
+
+def _read(options: Namespace, has_labels: bool, comm: Communicator) -> _Read:
+    request, counting = _request(options, has_labels), Counting(options, options.files, comm)
     with ExitStack() as stack:
         table = Table(options.files, request, comm, options.n_jobs, stack)
-        known = Names(table.schema.names, "the table")
-
-        def own(names: Any) -> list[str]:
-            return [known.names[known.require(name)] for name in names]
-
-        roles = dict(zip(roles, own(roles.values()), strict=True))
-        taken = {target, *own(others), *roles.values()}
-        if taken.issuperset(known.names):
-            raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
-        named = {"numbers": options.number, "categories": options.category, "texts": options.text}
-        model = TableEncoder(
-            dtype=np.float32 if options.float32 else np.float64,
-            min_count=options.min_count or 1,
-            missing=tuple(options.missing),
-        ).set_params(
-            **{k: [n for n in dict.fromkeys(own(v)) if n not in taken] for k, v in named.items()}
-        )
-
-        def consume(batches: Iterator[Batch]) -> tuple[Any, ...]:
-            fields = [field for field in table.schema if field.name not in taken]
-            learner = model.learner(fields, options.cache, table.n_threads)
-            labels = (
-                Labels(target, missing, table.request.types.get(target)) if has_labels else None
-            )
-            targets = Targets([target, *own(others)], roles, missing, labels)
-            shelf = Shelf(options.cache)
-
-            def add(batch: Batch) -> None:
-                used, y = targets.of(batch)
-                per_row, places = targets.per_row(batch, used), np.flatnonzero(used)
-                rows = batch.rows if used.all() else batch.rows.filter(used)
-                columns = {field.name: rows[field.name] for field in fields}
-                learner.add(columns, lambda row: batch.locate(int(places[row])))
-                shelf.put({"y": y, **{name: values[used] for name, values in per_row.items()}})
-
-            for batch in batches:
-                add(batch)
-            if not len(shelf):
-                add(no_rows(table.schema))
-            return learner, targets, labels, shelf
-
-        learner, targets, labels, shelf = table.read(consume, counting, counting.restart)
-    counting.finish(f" and {len(known.names) - 1:,} columns")
+        gather = partial(_Gathered, table, options, has_labels)
+        rows = table.read(gather, counting, counting.restart)
+    counting.finish(f" and {len(table.schema) - 1:,} columns")
     pa.default_memory_pool().release_unused()
-    targets.finish(comm)
-    encoder, notes, classes = learner.finish(comm), learner.notes, None
-    styled = [*encoder.numbers, *encoder.times, *roles.values()]
+    rows.targets.finish(comm)
+    encoder, notes, classes = rows.learner.finish(comm), rows.learner.notes, None
+    styled = [*encoder.numbers, *encoder.times, *rows.roles.values()]
     encoder.origin = {
         "target": ",".join(targets_of(options)),
-        "roles": roles,
+        "roles": rows.roles,
         "header": request.spelling.header,
         "styles": {name: table.style_of(name)._asdict() for name in styled},
     }
-    vectors = shelf.drain()
-    if labels is not None:
-        classes, places, said = labels.classes(table.schema.field(target).type, comm)
+    vectors = rows.vectors.drain()
+    if rows.labels is not None:
+        classes, places, said = rows.labels.classes(table.schema.field(request.target).type, comm)
         vectors, notes = (each | {"y": places[each["y"]]} for each in vectors), notes + said
-    return _Read(
-        encoder, targets.n_known, zip(learner.features(), vectors, strict=True), classes, notes
-    )
+    batches = zip(rows.learner.features(), vectors, strict=True)
+    return _Read(encoder, rows.targets.n_known, batches, classes, notes)
+
+
+class _Gathered:
+    """One reading of this rank's rows that have a target."""
+
+    def __init__(
+        self, table: Table, options: Namespace, has_labels: bool, batches: Iterator[Batch]
+    ) -> None:
+        own, types = Names(table.schema.names, "the table"), table.request.types
+        names = [own.names[own.require(name)] for name in targets_of(options)]
+        given = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
+        self.roles = {role: own.names[own.require(name)] for role, name in given.items()}
+        self._fields = [f for f in table.schema if f.name not in (*names, *self.roles.values())]
+        if not self._fields:
+            raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
+        stated = {
+            role: [field.name for field in self._fields if types.get(field.name) == kind]
+            for role, kind in TYPES.items()
+        }
+        model = TableEncoder(min_count=options.min_count or 1, missing=tuple(options.missing))
+        model.set_params(**stated, dtype=np.float32 if options.float32 else np.float64)
+        self.learner = model.learner(self._fields, options.cache, table.n_threads)
+        missing = MissingCodes(options.missing)
+        self.labels = Labels(names[0], missing, types.get(names[0])) if has_labels else None
+        self.targets = Targets(names, self.roles, missing, self.labels)
+        self.vectors = Shelf(options.cache)
+        deque(map(self._add, batches), 0)
+        if not len(self.vectors):
+            self._add(no_rows(table.schema))
+
+    def _add(self, batch: Batch) -> None:
+        known, y = self.targets.of(batch)
+        per_row = self.targets.per_row(batch, known)
+        rows = batch.rows if known.all() else batch.rows.filter(known)
+        columns = {field.name: rows[field.name] for field in self._fields}
+        self.learner.add(columns, lambda row: batch.locate(int(np.flatnonzero(known)[row])))
+        self.vectors.put({"y": y, **{name: values[known] for name, values in per_row.items()}})
