@@ -99,6 +99,12 @@ def test_ordinary_rows_are_not_taken_for_sums():
         assert load_table(name, None)[0].to_numpy().tolist() == values.tolist()
 
 
+def test_words_that_only_resemble_summaries_and_units():
+    X, _ = load_table(save("grade,n\naverage,2\ngood,4\nbad,3\naverage,3\n"), None)
+    assert X["n"].tolist() == [2, 4, 3, 3]
+    assert column(["1987 Jan", "1987 Feb"]) == ["1987 Jan", "1987 Feb"]
+
+
 def test_a_total_that_is_no_sum_is_refused(any_batches):
     name = save(sales(0).to_csv(index=False) + "Total,5,1.5,2.5\n")
     with pytest.raises(ValueError, match=r"line 42: .*'Total'.*--keep-totals"):
@@ -194,7 +200,7 @@ def test_numbers_without_a_header_are_refused(content):
     ]
 
 
-@pytest.mark.parametrize("header", ["0,1,2", "2019,2020,2021"])
+@pytest.mark.parametrize("header", ["0,1,2", "2010,2015,2020"])
 def test_a_header_may_count_columns_or_years(header):
     assert load_table(save(f"{header}\n5,1,7\n2,3,4\n"), header.split(",")[2])[1].tolist() == [7, 4]
 

@@ -50,9 +50,8 @@ def convert(array: Any, column: Column, style: Style, request: Request, notes: l
             )
         return known
 
-    if kind in ("number", "time", "boolean") and (
-        own == "text" or (kind == "time" and pa.types.is_integer(array.type))
-    ):
+    is_digits = kind == "time" and pa.types.is_integer(array.type)
+    if is_digits or (own == "text" and kind in ("number", "time", "boolean")):
         array = array.cast(pa.string())
         values, texts = _parsed(array, column, style)
         if values.null_count > texts.null_count and not is_lenient:
@@ -101,10 +100,8 @@ def composed(texts: Any) -> Any:
 
 
 def _cast(array: Any, column: Column) -> Any:
-    kind, is_short = (
-        column.type,
-        array.type == pa.float32() and column.stated in (AS_STORED, CATEGORY),
-    )
+    kind = column.type
+    is_short = array.type == pa.float32() and column.stated in (AS_STORED, CATEGORY)
     if array.type == kind:
         return array
     if kind == pa.float64() and (is_short or pa.types.is_decimal(array.type)):
@@ -143,10 +140,7 @@ def _parsed(fields: Any, column: Column, style: Style) -> tuple[Any, Any]:
         return read_times(texts, style.day_first), texts
     if kind == "number" and (values := _plain_numbers(texts, column, style)) is not None:
         return values, values
-    lower = pc.ascii_lower(texts)
-    booleans = pc.if_else(
-        pc.is_in(lower, pa.array(["true", "false"])), pc.equal(lower, "true"), None
-    )
+    booleans = pc.equal(pc.index_in(pc.ascii_lower(texts), pa.array(["false", "true"])), 1)
     if kind == "boolean":
         return booleans, texts
 
@@ -158,17 +152,13 @@ def _parsed(fields: Any, column: Column, style: Style) -> tuple[Any, Any]:
     numbers = plain_spelling(pc.if_else(fits, numbers, None), style.decimal)
     if style.decimal is None and style.separator == ",":
         # Between commas, the point of a bare number is decimal.
-        numbers = pc.if_else(
-            matching(texts, r"^[-+]?\d+\.\d+$"),
-            pc.coalesce(numbers, pc.utf8_ltrim(texts, "+")),
-            numbers,
-        )
+        is_bare = matching(texts, r"^-?\d+\.\d+$")
+        numbers = pc.coalesce(numbers, pc.if_else(is_bare, texts, None))
     if column.stated:
         numbers = pc.coalesce(numbers, booleans.cast(pa.int8()).cast(pa.string()))
     if is_whole(column.type):
         is_code = matching(texts, CODE) if column.shown else False
-        digits = "^-?\\d{1,76}$"
-        numbers = pc.if_else(pc.and_not(matching(numbers, digits), is_code), numbers, None)
+        numbers = pc.if_else(pc.and_not(matching(numbers, r"^-?\d+$"), is_code), numbers, None)
     values = cast_all(numbers, column.type)
     if values is None:
         return pa.nulls(len(texts), column.type), texts

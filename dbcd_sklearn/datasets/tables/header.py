@@ -13,6 +13,7 @@ from .numbers import MISSING
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?$")
 _VALUES = [_NUMBER, *map(re.compile, (AMOUNT, *FORMS))]
+_YEAR = re.compile(r"(19|20)\d\d")
 _UNIT = re.compile(r"[^\d#].{0,15}")
 #: What a row of units may hold above a column of text.
 _NO_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
@@ -43,12 +44,8 @@ class Top:
         self._numeric = [2 * sum(map(_is_value, each)) >= max(len(each), 1) for each in present]
 
         # The header is no lower than the first full row with a number or a date.
-        data = (
-            n
-            for n, r in enumerate(rows)
-            if self._is_full(r) and not self._has_names(r) and any(map(_is_value, r))
-        )
-        self.place = 0 if is_first else max(range(next(data, len(rows) - 1) + 1), key=self._merit)
+        last = next((n for n, row in enumerate(rows) if self._is_data(row)), len(rows) - 1)
+        self.place = 0 if is_first else max(range(last + 1), key=self._merit)
         self.names, self.below = rows[self.place], rows[self.place + 1 :]
         #: R writes each row's name before its fields, and none above these in the header.
         longer = [row for row in self.below if len(row) == len(self.names) + 1]
@@ -70,41 +67,28 @@ class Top:
         above = (field for field, is_numeric in zip(row, numeric, strict=False) if is_numeric)
         return any(field.lower() not in MISSING and not _is_value(field) for field in above)
 
+    def _is_data(self, row: list[str]) -> bool:
+        return self._is_full(row) and not self._has_names(row) and any(map(_is_value, row))
+
     def _merit(self, place: int) -> tuple[int, ...]:
         row = self._rows[place]
         n_named, has_names = len(self._keys.intersection(map(folded, row))), self._has_names(row)
+        is_full = self._is_full(row) and len(row) >= self._width - 1
+        is_wordy = has_names or not any(map(_NUMBER.match, row))
         # A row of labels may share names with the header, or differ from it only in case.
         details = (len(self._wanted.intersection(row)), sum(map(bool, row))) if has_names else ()
-        is_full = self._is_full(row)
-        return (
-            n_named > 0,
-            has_names and is_full,
-            is_full
-            and len(row) >= self._width - 1
-            and (has_names or not any(map(_NUMBER.match, row))),
-            has_names,
-            n_named,
-            *details,
-        )
+        return n_named > 0, is_full and is_wordy, has_names, n_named, *details
 
     def score(self) -> tuple[int, ...]:
         """Say how well this way of splitting the text makes a table."""
         width, rows = reach(self.names), [self.names, *self.below]
-        n_fitting = sum(reach(r) <= width <= len(r) or len(r) == len(self.names) for r in rows)
+        n_fit = sum(reach(r) <= width <= len(r) or len(r) == len(self.names) for r in rows)
         is_named = not self._keys.isdisjoint(map(folded, self.names))
         # Decimal commas split 1,5;2,5 into equal rows too, but leave the true separator in a field.
         is_clean = not any(mark in name for name in self.names for mark in ";\t|")
         is_split = min(width, self._width) > 1
-        is_table = is_split and 2 * n_fitting >= len(rows)
-        return (
-            is_named,
-            is_table,
-            is_split,
-            n_fitting == len(rows),
-            is_clean,
-            n_fitting * is_split,
-            width,
-        )
+        is_table = is_split and 2 * n_fit >= len(rows)
+        return is_named, is_table, is_split, n_fit == len(rows), is_clean, n_fit * is_split, width
 
     def skips_a_row(self) -> bool:
         """Tell whether a record above the header has as many fields."""
@@ -118,8 +102,9 @@ class Top:
             return self.skips_a_row() and not self._keys
         numbers = list(filter(_NUMBER.match, self.names))
         # pandas numbers columns from 0, and a wide table may have one for each year.
-        if numbers[1:] and re.fullmatch(r"0|(19|20)\d\d", numbers[0]):
-            return numbers != [str(int(numbers[0]) + k) for k in range(len(numbers))]
+        are_years = all(map(_YEAR.fullmatch, numbers)) and numbers == sorted(set(numbers))
+        if numbers[1:] and (are_years or numbers == list(map(str, range(len(numbers))))):
+            return False
         named = [(place, n) for place, n in enumerate(self.names) if folded(n) in self._keys]
         rows = [row for row in self.below if row != self.names]
         return bool(numbers) or any(row[p : p + 1] == [n] for p, n in named for row in rows)

@@ -141,6 +141,7 @@ def read_parquet(
                     columns = {name: batch.column(own)[start:stop] for name, own in stored.items()}
                     del batch
                     yield range(first, first + stop - start), columns
+                    del columns
             # Arrow's allocator would keep the group's dictionaries, on each of its threads.
             del batches
             if groups[number].total_byte_size > _BATCH_BYTES // 4:

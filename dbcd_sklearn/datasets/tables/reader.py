@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
@@ -154,8 +154,8 @@ class Table:
         """Read this rank's rows once, with the present schema and without communicating."""
         with ThreadPoolExecutor(self.n_threads) as pool:
             each = pool.map if self.n_threads > 1 else map
-            for source, part in self._parts():
-                arrays = list(each(partial(self._convert, source, part), self._columns.values()))
+            for part in self._parts():
+                arrays = list(each(partial(self._convert, part), self._columns.values()))
                 if progress is not None:
                     progress(part.n_rows)
                 yield Batch(pa.record_batch(arrays, self.schema), part.columns, part.locate)
@@ -175,13 +175,13 @@ class Table:
         found = self.comm.collect(list(map(work, items[self.comm.rank :: size])))
         return [found[i % size][i // size] for i in range(len(items))]
 
-    def _parts(self, kind: type = Source) -> Iterator[tuple[Source, Part]]:
+    def _parts(self, kind: type = Source) -> Iterator[Part]:
         for piece in self._pieces:
             if isinstance(source := self._sources[piece.path], kind):
-                yield from zip(repeat(source), source.parts(piece, self.n_threads))
+                yield from source.parts(piece, self.n_threads)
 
-    def _convert(self, source: Source, part: Part, column: Column) -> Any:
-        array = part.columns[column.name]
+    def _convert(self, part: Part, column: Column) -> Any:
+        source, array = part.source, part.columns[column.name]
         if column.name in source.survey.types:
             array = as_plain(array, source.survey.types[column.name])
         elif part.is_decomposed:
@@ -227,9 +227,9 @@ class Table:
     def _all_signs(self) -> dict[str, dict[str, Signs]]:
         """Examine all rows of the text files. Collective."""
         mine: dict[tuple[str, str], Signs] = defaultdict(Signs)
-        for source, part in self._parts(TextSource):
-            for name, signs in source.signs_in(part.columns).items():
-                mine[source.file.path, name] += signs
+        for part in self._parts(TextSource):
+            for name, signs in part.source.signs_in(part.columns).items():
+                mine[part.source.file.path, name] += signs
         everyone = self.comm.collect(mine)
         found = {path: dict(source.survey.signs) for path, source in self._sources.items()}
         for path, name in {key for each in everyone for key in each}:

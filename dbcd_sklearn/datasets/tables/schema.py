@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -53,7 +52,7 @@ def settle_column(
     request: Request,
 ) -> Column:
     """Settle a column from the types that files have `stored` and the `signs` in text files."""
-    total, stated = sum(signs.values(), Counter[str]()), request.types.get(name)
+    total, stated = sum(signs.values(), Signs()), request.types.get(name)
     kinds = {kind_of(kind): file for kind, file in stored.items()}
     if kinds.keys() == {"number", "boolean"}:
         del kinds["boolean"]
@@ -79,13 +78,9 @@ def settle_column(
     unit, trained = unit_shown(total) if kind == "number" else None, request.trained.get(name)
     if trained is not None:
         unit = trained.unit or (unit if unit and is_currency(unit) else None)
-    styles = {
-        # A file may leave off the unit of training, from all of its values.
-        path: style._replace(
-            unit=None if trained and not unit_shown(signs.get(path, Counter())) else unit
-        )
-        for path, style in styles.items()
-    }
+    # A file may leave off the unit of training, from all of its values.
+    bare = {path for path in styles if trained and not unit_shown(signs.get(path, Signs()))}
+    styles = {path: s._replace(unit=None if path in bare else unit) for path, s in styles.items()}
     if kind == "number":
         if (signs or "text" in kinds) and stated and not request.keep_whole:
             types.add(pa.float64())
@@ -113,11 +108,8 @@ def _common_number(types: set[Any], exact: bool) -> Any:
     if len(numbers) == 1 and pa.bool_() not in numbers and (exact or not is_decimal):
         return numbers.pop()
     if numbers and all(map(is_whole, numbers)):
-        return (
-            LONG
-            if any(kind == pa.uint64() or kind.bit_width > 64 for kind in numbers)
-            else pa.int64()
-        )
+        is_long = any(kind == pa.uint64() or kind.bit_width > 64 for kind in numbers)
+        return LONG if is_long else pa.int64()
     return pa.string() if exact and not is_decimal else pa.float64()
 
 

@@ -28,6 +28,7 @@ _BYTES_PER_VALUE = 8
 class Part(NamedTuple):
     """Some rows of one file."""
 
+    source: Source
     n_rows: int
     columns: dict[str, Any]
     #: Names the file and the line or row of one of these rows.
@@ -112,7 +113,10 @@ class ParquetSource(Source):
         coded = [n for n in types if types[n] == CODED and self._request.types.get(n) != "text"]
         for rows, columns in read_parquet(file, self.layout, self.places, share, coded, n_threads):
             yield Part(
-                len(rows), columns | self._from_folders(len(rows)), partial(self._locate, rows)
+                self,
+                len(rows),
+                columns | self._from_folders(len(rows)),
+                partial(self._locate, rows),
             )
             del columns
 
@@ -159,7 +163,7 @@ class TextSource(Source):
             del records, text
             if n_rows:
                 columns = dict(zip(self.places, arrays, strict=True)) | self._from_folders(n_rows)
-                yield Part(n_rows, columns, locate, not is_composed)
+                yield Part(self, n_rows, columns, locate, not is_composed)
 
     def _locate(self, piece: Piece, lines: Any, row: int) -> str:
         return where(self.file, self.layout, piece, int(lines[row]))

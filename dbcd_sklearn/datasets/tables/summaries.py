@@ -71,6 +71,11 @@ def data_lines(
             outer = [*range(len(lines))[:n], *range(n, len(lines))[-n:]]
             ends += (_Row(int(lines[k]), _label(columns, k), numbers[k]) for k in outer)
             del ends[n:-n]
+        for k, row in enumerate(ends):
+            # A word that other rows have too is a name, and no label.
+            is_word = _TOTAL.match(row.label) or _AVERAGE.fullmatch(row.label)
+            if is_word and sum(each.text.count(row.label.encode()) for each in read()) > 1:
+                ends[k] = row._replace(label="a name")
         for n_first, n_last in sorted(product(range(n), repeat=2), key=sum, reverse=True):
             rows = ends[:n_first] + ends[len(ends) - n_last :]
             if (
@@ -87,8 +92,7 @@ def data_lines(
                     ends[n_first - 1].line + 1 if n_first else 0, ends[-n_last - 1].line + 1
                 )
     for line, label, _ in (ends[0], ends[-1]) if ends[1:] and not keep_totals else ():
-        # A word that other rows have too is a name.
-        if _TOTAL.fullmatch(label) and sum(r.text.count(label.encode()) for r in read()) == 1:
+        if _TOTAL.fullmatch(label):
             raise ValueError(
                 f"{where(line)}: the row is labelled {label!r}, but does not hold the sums of the "
                 f"others. Delete it, or if it is data, give {_FLAG}."
