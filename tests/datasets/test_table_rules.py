@@ -91,6 +91,15 @@ def test_rows_of_sums_and_averages_are_left_out(any_batches, label, order):
     assert len(load_table(name, None, keep_totals=True)[0]) == 39 + len(order)
 
 
+@pytest.mark.parametrize(
+    ("rows", "last"),
+    [("a,,1.5\nb,,2\nc,,4\n", "All,,7.5"), ("a,0.2,3\nb,0.9,4\n" * 6, "Shop,0.7,42")],
+)
+def test_one_sum_can_show_a_row_of_sums(rows, last):
+    with pytest.warns(UserWarning, match="left out"):
+        assert len(load_table(save(f"s,rate,y\n{rows}{last}\n"), "y")[1]) == rows.count("\n")
+
+
 def test_ordinary_rows_are_not_taken_for_sums():
     rng = np.random.default_rng(0)
     for _ in range(60):
@@ -121,6 +130,8 @@ def test_a_total_that_is_no_sum_is_refused(any_batches):
         ("%d-%b-%y", "century"),
         ("%d-%m-%y", "century"),
         ("%Y%m%d", "--number"),
+        ("%Y.%m.%d", None),
+        ("%B %dth, %Y", None),
         ("%A, %B %d, %Y", None),
         ("%a %d %b %Y %H:%M", None),
     ],

@@ -23,6 +23,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NAME = rf"(?P<month>{MONTHS})[a-z]*\.?"
 _DAY, _MONTH = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)"
+_ORDINAL = r"(?:\.|st|nd|rd|th)?"
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 _REAL_DAY, _REAL_MONTH = r"(?P<day>0[1-9]|[12]\d|3[01])", r"(?P<month>0[1-9]|1[0-2])"
 #: The day and the month, in either order.
@@ -38,13 +39,14 @@ FORMS = _forms(
     rf"{_DAY}\.{_MONTH}\.{_YEAR}",
     _PAIR.format("[-/]") + _YEAR,
     _PAIR.format("/") + r"(?P<year>\d\d)",
-    rf"{_DAY}\.?[ -]{_NAME}[ -]{_ANY_YEAR}",
-    f"{_NAME} {_DAY},? {_YEAR}",
+    f"{_DAY}{_ORDINAL}[ -]{_NAME}[ -]{_ANY_YEAR}",
+    f"{_NAME} {_DAY}{_ORDINAL},? {_YEAR}",
 )
 #: Other things are written so too: numbers, times of day such as 18.00.00, versions and codes.
 WEAK_FORMS = _forms(
     rf"(?P<year>19\d\d|20\d\d|9999){_REAL_MONTH}{_REAL_DAY}",
-    rf"{_REAL_DAY}\.{_REAL_MONTH}\.(?P<year>\d\d)",
+    r"(?P<day>0?[1-9]|[12]\d|3[01])\.(?P<month>0?[1-9]|1[0-2])\.(?P<year>\d\d)",
+    rf"(?P<year>19\d\d|20\d\d)\.{_REAL_MONTH}\.{_REAL_DAY}",
     r"(?P<first>[0-2]\d|3[01])-(?P<next>[0-2]\d|3[01])-(?P<year>\d\d)",
 )
 _ABOVE_12 = r"(1[3-9]|[23]\d)"

@@ -38,15 +38,15 @@ def as_frame(rows: Any, comm: Communicator | None = None) -> Any:
     everyone, kept = [mine] if comm is None else comm.collect(mine), {}
     for name in mine:
         n_missing, lows, highs = zip(*(each[name] for each in everyone), strict=True)
-        column, low, high = columns[name], min(lows), max(highs)
-        is_decimal = pa.types.is_decimal(column.type)
+        low, high, is_decimal = min(lows), max(highs), pa.types.is_decimal(columns[name].type)
         if max(-low, high) <= _EXACT_IN_FLOAT:
-            columns[name] = column.cast(pa.float64()) if any(n_missing) or is_decimal else column
+            if any(n_missing) or is_decimal:
+                columns[name] = columns[name].cast(pa.float64())
             continue
         if is_decimal and low >= -(2**63) and high < (2**63 if low < 0 else 2**64):
-            columns[name] = column.cast(pa.int64() if high < 2**63 else pa.uint64())
+            columns[name] = columns[name].cast(pa.int64() if high < 2**63 else pa.uint64())
         if any(n_missing) or pa.types.is_decimal(columns[name].type):
-            kept[name], columns[name] = columns[name], pa.nulls(len(column), pa.float32())
+            kept[name], columns[name] = columns[name], pa.nulls(len(columns[name]), pa.float32())
     table = pa.table(columns)
     columns.clear()
     X = table.to_pandas(split_blocks=True, self_destruct=True, use_threads=False)

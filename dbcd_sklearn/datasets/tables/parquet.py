@@ -54,11 +54,13 @@ def read_footer(file: File) -> Footer:
         return Footer(names, sum(group.num_rows for group in _groups(source)), schema.types)
 
 
-def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool) -> dict[str, Any]:
+def plain_types(
+    file: File, footer: Footer, places: dict[str, int], coded: set[str]
+) -> dict[str, Any]:
     """Choose the types in which to read the columns at `places`, among a few.
 
-    If `coded`, text comes as dictionaries where Arrow can read it so, and no string is made for a
-    row. Writers give any type to a column in which they have seen no value, so it gets none.
+    Text that is `coded` comes as dictionaries where Arrow can read it so, which spares a string for
+    each row. Writers give any type to a column in which they have seen no value, so it gets none.
     """
     with _naming_damage(file), _open(file) as source:
         chunks = defaultdict(list)
@@ -66,7 +68,7 @@ def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool)
             for chunk in map(group.column, range(group.num_columns)):
                 chunks[chunk.path_in_schema].append(chunk)
 
-        def plain(name: str, kind: Any) -> Any:
+        def plain(name: str, kind: Any, is_coded: bool) -> Any:
             kind, own = kind.value_type if pa.types.is_dictionary(kind) else kind, chunks[name]
             if not footer.n_rows or (own and all(map(_is_empty, own))):
                 return pa.null()
@@ -74,9 +76,8 @@ def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool)
                 return TIME
             if str(kind) in _TEXTS:
                 is_delta = any("DELTA" in each for chunk in own for each in chunk.encodings)
-                return (
-                    CODED if coded and not is_delta and str(kind) != "string_view" else pa.string()
-                )
+                is_view = str(kind) == "string_view"
+                return CODED if is_coded and not (is_delta or is_view) else pa.string()
             if str(kind) in _BYTES:
                 # Old writers store text as bytes.
                 columns = (batch[0] for batch in source.iter_batches(columns=[name]))
@@ -84,7 +85,7 @@ def plain_types(file: File, footer: Footer, places: dict[str, int], coded: bool)
                 return pa.string() if is_text else pa.binary()
             return pa.string() if str(getattr(kind, "storage_type", "")) in _TEXTS else kind
 
-        return {name: plain(footer.names[p], footer.types[p]) for name, p in places.items()}
+        return {n: plain(footer.names[p], footer.types[p], n in coded) for n, p in places.items()}
 
 
 def as_plain(array: Any, kind: Any) -> Any:
@@ -95,9 +96,9 @@ def as_plain(array: Any, kind: Any) -> Any:
         return array
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
-    return (
-        array.dictionary_decode() if kind != CODED and pa.types.is_dictionary(array.type) else array
-    ).cast(kind, safe=False)
+    elif kind != CODED and pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    return array.cast(kind, safe=False)
 
 
 def _is_empty(chunk: Any) -> bool:

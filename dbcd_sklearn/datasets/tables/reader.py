@@ -25,12 +25,12 @@ from .dates import TIME
 from .files import list_files
 from .layout import find_layout
 from .numbers import without_missing
-from .parquet import Footer, as_plain, is_parquet, read_footer
+from .parquet import as_plain, is_parquet, read_footer
 from .records import align
 from .request import AS_STORED, CATEGORY, Request, Spelling, check, resolve
 from .schema import Column, notes_on, settle_column
 from .signs import Signs, Style, count_signs
-from .sources import ParquetSource, Part, Source, TextSource, names_in
+from .sources import ParquetSource, Part, Source, TextSource, names_in, source_of
 
 __all__ = ["AS_STORED", "CATEGORY", "TIME", "Batch", "Request", "Spelling", "Style", "Table"]
 
@@ -82,23 +82,15 @@ class Table:
             lambda f: read_footer(f) if is_parquet(f) else find_layout(f, spelling, wanted), files
         )
         self.request = request = resolve(request, list(map(names_in, files, layouts)))
-        self._sources: dict[str, Source] = {}
-        for file, layout in zip(files, layouts, strict=True):
-            kind = ParquetSource if isinstance(layout, Footer) else TextSource
-            self._sources[file.path] = kind(file, layout, request, self.notes)
-        sources = list(self._sources.values())
-        for source, survey in zip(
-            sources, self._in_turns(lambda s: s.look(), sources), strict=True
-        ):
+        sources = list(map(partial(source_of, request, self.notes), files, layouts))
+        self._sources = {source.file.path: source for source in sources}
+        surveys = self._in_turns(lambda source: source.look(), sources)
+        for source, survey in zip(sources, surveys, strict=True):
             source.survey = survey
             self.notes += survey.notes
         self._settle({path: source.survey.signs for path, source in self._sources.items()})
 
-        lengths = {
-            s.file.path: s.layout.n_rows * s.row_bytes
-            for s in sources
-            if isinstance(s, ParquetSource)
-        }
+        lengths = {s.file.path: s.length for s in sources if isinstance(s, ParquetSource)}
         pieces = share_of([file.path for file in files], comm, lengths, spelling.encoding)
         texts = {s.file.path: s.layout for s in sources if isinstance(s, TextSource)}
         self._pieces = align(pieces, texts, comm)
@@ -107,10 +99,9 @@ class Table:
         """Give of a column's styles in the text files what none of them contradicts."""
         column = self._columns[name]
         styles = [style for style in column.styles.values() if style.separator] or [Style()]
-        found = [set(values) - {None} for values in zip(*styles, strict=True)]
-        return Style(*(each.pop() if len(each) == 1 else None for each in found))._replace(
-            unit=column.unit
-        )
+        found = (set(values) - {None} for values in zip(*styles, strict=True))
+        style = Style(*(each.pop() if len(each) == 1 else None for each in found))
+        return style._replace(unit=column.unit)
 
     def types_of(self, name: str) -> set[Any]:
         """Give the types in which the files store a column."""

@@ -53,6 +53,11 @@ def names_in(file: File, layout: Layout | Footer) -> Names:
     return Names([*layout.names, *(key for key in file.keys if key not in layout.names)], place)
 
 
+def source_of(request: Request, notes: list[str], file: File, layout: Layout | Footer) -> Source:
+    kind = ParquetSource if isinstance(layout, Footer) else TextSource
+    return kind(file, layout, request, notes)
+
+
 class Source(ABC):
     """A file, with the places of the columns to read."""
 
@@ -100,24 +105,22 @@ class Source(ABC):
 
 class ParquetSource(Source):
     @property
-    def row_bytes(self) -> int:
-        return _BYTES_PER_VALUE * max(len(self._request.wanted), 1)
+    def length(self) -> int:
+        return int(self.layout.n_rows * _BYTES_PER_VALUE * max(len(self._request.wanted), 1))
 
     def look(self) -> Survey:
-        types = plain_types(self.file, self.layout, self.places, self._request.coded)
+        request = self._request
+        coded = {n for n in self.places if request.coded and request.types.get(n) != "text"}
+        types = plain_types(self.file, self.layout, self.places, coded)
         return Survey(types, self.signs_in(self._from_folders(1)), None, [])
 
     def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
-        file, types = self.file, self.survey.types
-        share = range(piece.start // self.row_bytes, piece.stop // self.row_bytes)
-        coded = [n for n in types if types[n] == CODED and self._request.types.get(n) != "text"]
-        for rows, columns in read_parquet(file, self.layout, self.places, share, coded, n_threads):
-            yield Part(
-                self,
-                len(rows),
-                columns | self._from_folders(len(rows)),
-                partial(self._locate, rows),
-            )
+        file, footer = self.file, self.layout
+        share = range(*(end * footer.n_rows // max(self.length, 1) for end in piece[1:]))
+        coded = [name for name, kind in self.survey.types.items() if kind == CODED]
+        for rows, columns in read_parquet(file, footer, self.places, share, coded, n_threads):
+            columns |= self._from_folders(len(rows))
+            yield Part(self, len(rows), columns, partial(self._locate, rows))
             del columns
 
     def _locate(self, rows: range, row: int) -> str:
@@ -148,10 +151,8 @@ class TextSource(Source):
         file, layout, keep_empty = self.file, self.layout, self._request.predicting
         before = cache(partial(lines_before, file, layout))
         for records, is_last in in_batches(read_records(file, layout, piece), N_SUMMARIES + 1):
-            is_open = is_last and self.survey.lines is None
-            if is_open and (
-                (keep_empty and records.empty[-1]) or may_be_summaries(records, layout, True)
-            ):
+            is_open, is_padded = is_last and self.survey.lines is None, records.empty[-1]
+            if is_open and ((keep_empty and is_padded) or may_be_summaries(records, layout, True)):
                 self.survey = self.survey._replace(lines=self._data_lines(self._notes))
             kept = ~records.empty | keep_empty
             if (lines := self.survey.lines) is not None:

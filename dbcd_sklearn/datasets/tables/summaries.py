@@ -113,8 +113,10 @@ def _are_summaries(rows: list[_Row], moments: Any) -> bool:
         # An ordinary row seldom outweighs all others, and seldom matches in many digits.
         is_exact = np.abs(values - sums) < 1e-9 * np.abs(values)
         telling = is_sum & ((values**2 > squares) | (digits[is_exact].sum() > 2))
-        is_sure = n_terms[telling & (n_terms > 2)].sum() >= _MIN_TERMS and is_sum.sum() > n_others
-        is_bare = not label and telling.sum() > 1 and not n_others
+        n_telling = n_terms[telling & (n_terms > 2)].sum()
+        is_sure = n_telling >= _MIN_TERMS and is_sum.sum() > n_others
+        is_sure |= np.any(telling & is_exact & (n_terms >= 2 * _MIN_TERMS))
+        is_bare = label.lower() in ("", "all") and (n_telling or telling.sum() > 1) and not n_others
         if is_sure or is_bare or (is_sum.any() and _TOTAL.match(label)):
             is_proven = True
         elif is_mean.sum() > np.count_nonzero(~np.isnan(values) & ~is_mean):
