@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from dbcd_sklearn.cli import main
 from dbcd_sklearn.datasets import load_table, text
 from dbcd_sklearn.datasets.tables import layout, records, sources
 from dbcd_sklearn.datasets.tables.reader import AS_STORED, Request, Spelling, Style, Table
@@ -275,3 +276,11 @@ def test_a_spreadsheets_missing_value_among_words():
     with pytest.warns(UserWarning, match="#N/A was read as a missing value"):
         assert column(["FR", "#N/A", "NA"]) == ["FR", None, "NA"]
     assert column(["FR", "#N/A"], types={"x": "text"}) == ["FR", "#N/A"]
+
+
+def test_the_command_takes_the_options_that_overrule(capsys):
+    save("5,1,7\nb,1,2\nc,5,10\nTotal,2,4\n")
+    options = "--header-line 1 --keep-totals --mpi no"
+    fit = f"fit a.csv --target 7 --ignore 5 --model lasso --alpha 1e-9 -o model {options}"
+    assert (main(fit.split()), main(f"predict model a.csv {options}".split())) == (0, 0)
+    np.testing.assert_allclose(np.loadtxt(capsys.readouterr().out.split()), [2, 10, 4], atol=1e-3)
