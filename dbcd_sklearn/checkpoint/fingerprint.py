@@ -29,7 +29,8 @@ _OVER_SAMPLES = ("y", "sample_weight", "moment_weight", "holdout_weight", "offse
 #: What a key hashes, in order, where it is not None. Stored checkpoints are found by these words:
 #: never change one, and add only fields that default to None. `n_threads` and `seed` are left out,
 #: since they change between a run and its resumption and do not change the optimum. So are
-#: `polish` and `keeps_start`, which only refine a converged fit.
+#: `polish`, `keeps_start` and `only_scored`, which only refine a converged fit, and
+#: `typical_weight`, which only changes roundings.
 KEYED_PROBLEM = (
     *("loss", "y", "sample_weight", "l1_ratio", "penalty_weights", "groups", "positive"),
     *("fit_intercept", "intercept_scaling", "standardize", "moment_weight", "holdout_weight"),

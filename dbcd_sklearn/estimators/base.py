@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..distributed import require_same
 from ..matrices.conversion import check_matrix, read_matrix
 from ..matrices.fields import field_levels, require_same_levels
-from ..solver.primal.separation import infinite_coefficients, may_be_infinite
+from ..solver.newton.separation import infinite_coefficients, may_be_infinite
 from ..solver.spec import Array, Problem, Record, Solution, State
 from ..upgrades import PICKLE_FORMAT, upgraded
 from .arguments import DEFAULTS, RULES, Rule
@@ -168,9 +168,9 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
             starts = [self._joint_warm_start(session, statement.n_outputs)]
         elif start is None:
             starts = list(self._warm_starts(session, len(problems)))
-        solvers = fit_solvers(session, statement, strength, cold=starts[0] is None)
+        solvers = fit_solvers(session, statement, strength, starts)
         tasks = [
-            Task(statement.labels[k], problem, [strength], starts[k], solvers(None, k))
+            Task(statement.labels[k], problem, [strength], starts[k], solvers(None, k, k))
             for k, problem in enumerate(problems)
         ]
         describe = partial(with_inputs, session, statement.describe)

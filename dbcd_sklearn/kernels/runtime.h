@@ -22,7 +22,11 @@ typedef int32_t FourBytes __attribute__((aligned(1), may_alias));
 #define UNSIGNED_BYTES(x) (Quad) _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(BYTES_AT(x)))
 #include "primitives_level.h"
 #define dbcd_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define dbcd_has_avx512() \
+    (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") && \
+     __builtin_cpu_supports("avx512vl"))
 #else
+#define dbcd_has_avx512() 0
 #define avx2_table portable_table
 #define avx2_small_gram portable_small_gram
 #define dbcd_has_avx2() 0

@@ -9,6 +9,7 @@ cdef extern from "runtime.h" nogil:
     size_t dbcd_openmp_address()
     void dbcd_enter_openmp()
     bint dbcd_has_avx2()
+    bint dbcd_has_avx512()
     void dbcd_use_avx2()
     void dbcd_use_wide_bytes()
     const Primitives* dbcd_primitives(Storage, Storage)
@@ -22,10 +23,12 @@ cdef extern from "crowding.h" nogil:
 
 cdef bint use_avx2 = dbcd_has_avx2() and os.environ.get("DBCD_VECTOR_LEVEL") != "portable"
 cdef bint threads_allowed = DBCD_OPENMP
+cdef bint use_avx512 = use_avx2 and os.environ.get("DBCD_VECTOR_LEVEL") != "avx2"
+use_avx512 = use_avx512 and dbcd_has_avx512()
 if use_avx2:
     dbcd_use_avx2()
-    if os.environ.get("DBCD_VECTOR_LEVEL") != "avx2":
-        dbcd_use_wide_bytes()
+if use_avx512:
+    dbcd_use_wide_bytes()
 
 
 def forbid_threads():
@@ -78,3 +81,7 @@ def max_threads():
 
 def vector_level():
     return "avx2" if use_avx2 else "portable"
+
+
+def has_avx512():
+    return use_avx512

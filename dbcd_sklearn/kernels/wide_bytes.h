@@ -59,10 +59,9 @@ typedef double Octet __attribute__((vector_size(64), aligned(8), may_alias));
 DEFINE_WIDE(wide_signed, int8_t, _mm512_cvtepi8_epi64)
 DEFINE_WIDE(wide_unsigned, uint8_t, _mm512_cvtepu8_epi64)
 
-/* Puts these copies in place of the AVX2 level's, if the processor has the instructions. */
+/* Puts these copies in place of the AVX2 level's. */
 static void dbcd_use_wide_bytes(void) {
     static const Primitives *table[UINT8 + 1][INT64 + 1];
-    if (!__builtin_cpu_supports("avx512f") || !__builtin_cpu_supports("avx512dq")) return;
     __builtin_memcpy(table, avx2_table, sizeof(table));
     table[INT8][ABSENT] = wide_signed(table[INT8][ABSENT]);
     table[UINT8][ABSENT] = wide_unsigned(table[UINT8][ABSENT]);

@@ -6,17 +6,23 @@ comment says otherwise, a constant of the solver was tuned on the benchmarks, in
 
 from __future__ import annotations
 
+import math
+
 from ..distributed.communicator import Link
 from .data.size import Size
 
 #: BLAS does this many multiplications for each value of work.
 BLAS_SPEED = 10.0
+#: Adding a product of sparse values to a matrix that is not in the cache costs this many values.
+SPARSE_PRODUCT = 4
 #: A block's step costs this many values beside its column.
 BLOCK_OVERHEAD = 16
 #: Python adds this many values to a sweep, and as many to planning it.
 SWEEP_OVERHEAD = 20_000
 #: Starting and joining a team of threads costs this many values.
 THREAD_LATENCY = 10_000
+#: The SVM's dual is expected to take this many passes, where nothing more is known.
+DUAL_PASSES = 300
 #: Any fit can spare this many values.
 NEGLIGIBLE_WORK = 1e6
 #: A kernel visits at most this many values in one call, since Ctrl-C waits for it.
@@ -34,6 +40,16 @@ def wire_cost(link: Link, n_messages: float, n_bytes: float) -> float:
     return (n_messages * link.latency + n_bytes / link.bandwidth) / VALUE_SECONDS
 
 
+def breadth(size: Size, n_outputs: int) -> float:
+    """What reading a value costs for so many outputs. One alone waits for memory.
+
+    These lines were fitted to the products of `kernels/storage/outputs.pyx`.
+    """
+    if n_outputs == 1:
+        return 1.0
+    return max(n_outputs / 3, 2.5) if size.sparse else 1.7 + n_outputs / 12
+
+
 def hessian_cost(size: Size) -> float:
     """Sparse rows that are well filled go through dense tiles."""
     cells = size.n_samples * size.n_features if size.sparse else size.nnz
@@ -48,3 +64,44 @@ def cholesky_cost(n: int) -> float:
 def worth_gathering(link: Link, stored: float) -> bool:
     """Whether to send so many values to rank 0 once, at 12 bytes each, and solve there."""
     return stored <= GATHERED_VALUES and wire_cost(link, 0, 12) <= GATHERED_SWEEPS
+
+
+def reduction_cost(size: Size, single: bool) -> float:
+    pairs = size.nnz**2 / size.n_features / 2
+    build = SPARSE_PRODUCT * pairs if size.sparse else pairs / BLAS_SPEED / (1 + single)
+    return 2 * size.nnz + build + 2 * cholesky_cost(size.n_samples)
+
+
+def small_step_cost(size: Size, n_columns: int, share: float = 1.0) -> float:
+    """The work of a Hessian of so many columns, which hold this share of X, and of its factor."""
+    part = size._replace(n_features=n_columns, nnz=int(share * size.nnz))
+    # Sparse rows add only one triangle of their products, and that stays in the cache.
+    triangle = part.nnz * (1 + part.nnz / part.n_samples / 2)
+    return min(hessian_cost(part), triangle) + cholesky_cost(n_columns)
+
+
+# Guesses at the effort of a whole fit by each formulation, from typical counts of its steps.
+
+
+def primal_cost(size: Size) -> float:
+    """Eight Newton steps of twenty iterations."""
+    return 8 * 20 * (size.pass_size + SWEEP_OVERHEAD)
+
+
+def dual_cost(size: Size) -> float:
+    return DUAL_PASSES * (size.pass_size + BLOCK_OVERHEAD * size.n_samples + 2 * SWEEP_OVERHEAD)
+
+
+def newton_cost(size: Size, active_share: float = 1.0) -> float:
+    """An SVM takes 25 steps, whose updates add up to four Hessians of this share of the rows."""
+    if size.n_features > size.widest_gram:
+        return math.inf
+    return 25 * (size.nnz + cholesky_cost(size.n_features)) + 4 * active_share * hessian_cost(size)
+
+
+def interior_point_cost(size: Size, kinked: bool = False) -> float:
+    """Fifteen steps, each by a factorisation or by 100 iterations, or 500 under an L1 term."""
+    step: float = (500 if kinked else 100) * size.pass_size
+    if size.n_features <= size.widest_gram:
+        step = min(step, hessian_cost(size) + cholesky_cost(size.n_features))
+    return 15 * (step + 5 * size.pass_size + 40 * size.n_samples + 10 * SWEEP_OVERHEAD)

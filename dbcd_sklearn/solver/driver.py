@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from .batch import Batch
 from .blas import one_blas_thread
 from .data.dataset import Dataset
+from .formulation import Request
 from .meter import Meter
-from .methods.goal import LONGEST_EFFORT
+from .newton.proximal_newton import Primal
 from .objectives.checks import Check
 from .plan import Plan, stall_cause
 from .polish import Polish, keep_up, settle
-from .primal.proximal_newton import Primal
+from .quadratic.goal import LONGEST_EFFORT
 from .rounding import require_finite
 from .second_opinion import SecondOpinion
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
@@ -51,27 +53,62 @@ def solve_path(
     observer: Observer | None = None,
 ) -> Iterator[Solution]:
     """Solve at each strength in turn, starting from the last solution."""
-    meter, plan, solution = new_meter(data, settings), None, None
-    for strength in strengths:
-        # Overflow is looked for where it matters, and reported with its cause.
-        with one_blas_thread, np.errstate(all="ignore"):
-            run = _Run(data, settings, meter, observer)
-            plan = plan or Plan(data, problem, settings, meter, start)
-            polish = Polish(data, problem, settings, float(strength)) if settings.polish else None
-            solution = run.solve(plan, float(strength), polish, solution)
+    for (solution,) in solve_paths(data, [problem], strengths, settings, [start], [observer]):
         yield solution
 
 
+def solve_paths(
+    data: Dataset,
+    problems: Sequence[Problem],
+    strengths: Iterable[float],
+    settings: Settings,
+    starts: Sequence[State | None],
+    observers: Sequence[Observer | None],
+) -> Iterator[list[Solution]]:
+    """Do so for a batch of problems, which take their steps in turn and share what they can."""
+    strengths, batch, runs = [*map(float, strengths)], Batch(), list[_Run]()
+    for strength in strengths:
+        # Overflow is looked for where it matters, and reported with its cause.
+        with one_blas_thread, np.errstate(all="ignore"):
+            counts = len(problems), len(strengths)
+            runs = runs or [
+                _Run(data, problem, settings, start, observer, counts)
+                for problem, start, observer in zip(problems, starts, observers, strict=True)
+            ]
+            live = {run: run.begin(strength) for run in runs}
+            while len(live) > 1:
+                batch.prepare([run.plan.formulation for run in live], strength)
+                requests = {run: next(steps, None) for run, steps in live.items()}
+                live = {run: steps for run, steps in live.items() if requests[run]}
+                batch.improve([each for each in requests.values() if each], strength)
+            for steps in live.values():
+                for formulation, check, budget in steps:
+                    formulation.improve(check, budget)
+        yield [run.solution for run in runs]
+
+
 class _Run:
-    """The fit at one strength."""
+    """The fit of one problem."""
+
+    solution: Solution
 
     def __init__(
-        self, data: Dataset, settings: Settings, meter: Meter, observer: Observer | None
+        self,
+        data: Dataset,
+        problem: Problem,
+        settings: Settings,
+        start: State | None,
+        observer: Observer | None,
+        counts: tuple[int, int],
     ) -> None:
-        self._comm, self._settings, self._meter = data.comm, settings, meter
-        self._observer = observer
-        self._started, self._bytes = time.perf_counter(), data.comm.bytes_sent
-        meter.restart()
+        self._data, self._problem, self._comm, self._settings = data, problem, data.comm, settings
+        self._meter, self._observer = new_meter(data, settings), observer
+        self._restart()
+        self.plan = Plan(data, problem, settings, self._meter, start, counts)
+
+    def _restart(self) -> None:
+        self._started, self._bytes = time.perf_counter(), self._comm.bytes_sent
+        self._meter.restart()
 
     def _record(self, check: Check) -> Record:
         sent = self._comm.bytes_sent - self._bytes
@@ -83,25 +120,31 @@ class _Run:
             elapsed, check.objective, gap, self._meter.passes, self._meter.exchanges, sent
         )
 
-    def solve(
-        self, plan: Plan, strength: float, polish: Polish | None, last: Solution | None
-    ) -> Solution:
+    def begin(self, strength: float) -> Iterator[Request]:
+        """The steps that the fit at this strength asks for. Then `solution` is its result."""
+        last, polish = getattr(self, "solution", None), None
+        if last is not None:
+            self._restart()
+        if self._settings.polish:
+            polish = Polish(self._data, self._problem, self._settings, strength)
+        self.plan.begin(strength)
+        return self._steps(self.plan, polish, last)
+
+    def _steps(self, plan: Plan, polish: Polish | None, last: Solution | None) -> Iterator[Request]:
         meter, max_iter, opinion = self._meter, self._settings.max_iter, SecondOpinion(plan.rivals)
         history: list[Record] = []
-        converged: Solution | None = None
-        n_further = 0
+        n_further, stopped = 0, False
         while True:
-            formulation = plan.formulation
-            check = plan.check(strength)
+            check = plan.check()
             require_finite(check.objective + check.error)
             history.append(self._record(check))
             meter.calls += CHECK_CALLS
             if len(history) == 1:
                 unspent = meter.passes - meter.waived
             spent = meter.passes - meter.waived - unspent
-            stopped = self._observer is not None and self._observer(
-                Progress(history[-1], check.threshold, formulation.state, plan.news())
-            )
+            if self._observer is not None and not stopped:
+                progress = Progress(history[-1], check.threshold, plan.state, plan.news())
+                stopped = self._observer(progress)
             meter.left = max_iter - spent
             # A hard fit gets longer steps, since each check restarts its iterations.
             longer = min(spent / 2, LONGEST_EFFORT / meter.pass_size)
@@ -109,19 +152,23 @@ class _Run:
             met = check.error <= check.threshold and not check.provisional
             if met and check.error <= check.aim:
                 status = "converged"
-            elif converged is not None:  # A polishing step has lost what was reached.
-                return converged
+            elif n_further:  # A polishing step has lost what was reached.
+                return
             elif stopped:
                 status = "stopped"
             elif spent >= max_iter:
                 status = "max_iter"
-            elif plan.advance(check.aimed(), budget, opinion):
+            elif (steps := plan.advance(check.aimed(), budget, opinion)) is not None:
+                yield from steps
                 continue
             else:
                 status = "stalled"
+            if plan.unreduce():  # Only a check of X itself may end a fit.
+                opinion = SecondOpinion(plan.rivals)
+                continue
             settled, status = status == "converged", "converged" if met else status
-            solution = Solution(
-                formulation.state(),
+            self.solution = solution = Solution(
+                plan.state(),
                 history[-1].gap,
                 check.threshold,
                 status,  # type: ignore[arg-type]
@@ -130,16 +177,18 @@ class _Run:
                 meter.tau,
                 meter.beta,
                 history.copy(),
-                formulation.holdout_error(),
+                plan.formulation.holdout_error(),
                 stall_cause(check, opinion.stalled) if status == "stalled" else "",
                 meter.rounds,
             )
             if not settled or stopped or budget <= 0:
-                return solution
+                return
             further = None if polish is None else polish.next_check(check, solution.state.coef)
-            further = further or settle(check, n_further)
+            if not self._settings.only_scored:
+                further = further or settle(check, n_further)
             further = further or keep_up(check, solution, self._settings, last)
             if further is None:
-                return solution
-            formulation.improve(further, budget)
-            converged, n_further = solution, n_further + 1
+                return
+            plan.resume()
+            yield Request(plan.formulation, further, budget)
+            n_further += 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from .objectives.checks import Check
 from .spec import State
@@ -33,3 +33,11 @@ class Formulation(Protocol):
     def state(self) -> State: ...
 
     def holdout_error(self) -> float | None: ...
+
+
+class Request(NamedTuple):
+    """A step that a fit asks for: the arguments of `Formulation.improve`."""
+
+    formulation: Formulation
+    check: Check
+    budget: float

@@ -64,6 +64,12 @@ class Meter:
         self.passes += passes
         self.waived += max(passes - FACTORISATION_PASSES, 0.0)
 
+    def absorb(self, other: Meter) -> None:
+        """Count the work of a step that this fit has shared with others."""
+        self.passes, self.waived = self.passes + other.passes, self.waived + other.waived
+        self.calls, self.exchanges = self.calls + other.calls, self.exchanges + other.exchanges
+        self.method, self.tau, self.beta = other.method, other.tau, other.beta
+
     def adopt_first(self, comm: Communicator) -> None:
         """Take over the counts of rank 0, which has worked alone. Collective."""
         vars(self).update(comm.collect(vars(self))[0])

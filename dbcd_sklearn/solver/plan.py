@@ -1,39 +1,27 @@
-"""Pick the first method of a fit, record why, and hand the point over when another is better."""
+"""Follow a fit's route: start its first method, record why, and hand the point to its fallbacks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .costs import NEGLIGIBLE_WORK
+from . import routes
 from .data.dataset import Dataset
-from .formulation import Formulation
+from .data.reduction import Reduction, reduction_of
+from .formulation import Formulation, Request
 from .meter import Meter
-from .methods.choice import LEAST_SMOOTH_VALUES
-from .methods.small_newton import SMALL_STEP, is_small, step_cost
+from .newton.interior_point import InteriorPoint
+from .newton.one_sided import OneSided
+from .newton.proximal_newton import Primal
 from .objectives.checks import Check
-from .objectives.hinge_sums import PiecewiseLinear
-from .objectives.losses import LOSSES
-from .primal.interior_point import InteriorPoint, interior_point_cost
-from .primal.one_sided import OneSided
-from .primal.proximal_newton import Primal, primal_cost
 from .rounding import SUM_ERROR
 from .second_opinion import DIRECT, HORIZON, ROUNDING_FLOOR, SecondOpinion
-from .spec import MARGIN_LOSSES, Problem, Settings, State, may_choose
-from .svm.dual import SvmDual, dual_cost
-from .svm.semismooth_newton import SvmNewton, newton_cost
+from .spec import Problem, Settings, State, may_choose
+from .svm.dual import SvmDual
+from .svm.semismooth_newton import SvmNewton
 
-#: Newton's method goes first on an SVM if it is expected to take at most this many passes.
-NEWTON_PASSES = 100
-#: From another method's point it is expected to need this share of its cost.
-WARM_NEWTON = 0.5
-#: A plain hinge on which another method has lost is expected to need this multiple of it.
-HARD_NEWTON = 2
-#: Newton's gap on a squared hinge stands still until it ends abruptly, and interior points cannot
-#: use its point. So their estimate is multiplied by this, and they wait for about twice their cost.
-ABRUPT_END = 6
 #: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
 #: are overruled only if they stall, or are on course to use up the default `max_iter`.
 LAST_RESORT = 3000
@@ -43,11 +31,7 @@ METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
     "proximal_newton": (Primal, "proximal Newton steps"),
     "coordinate_descent": (Primal, "coordinate descent"),
     "gram": (Primal, "the Gram method"),
-    "woodbury": (Primal, "the samples' Gram matrix"),
-    "elimination": (Primal, "block elimination"),
-    "lbfgs": (Primal, "L-BFGS"),
-    "conjugate_gradients": (Primal, "conjugate gradients"),
-    "sample_space": (Primal, "conjugate gradients in the samples' space"),
+    "iterations": (Primal, "preconditioned iterations"),
     "interior_point": (InteriorPoint, "the interior-point method"),
     "semismooth_newton": (SvmNewton, "the semismooth Newton method"),
     "dual_coordinate_descent": (SvmDual, "dual coordinate descent"),
@@ -59,7 +43,7 @@ _forced: list[tuple[str, bool]] = []
 
 @contextmanager
 def forced(method: str, hand_over: bool = False) -> Iterator[None]:
-    """For tests: start every fit in this block with one of `METHODS`, which must apply to it."""
+    """For tests: start every fit in this block with "reduction", or with one of `METHODS`."""
     _forced.append((method, hand_over))
     try:
         yield
@@ -71,73 +55,121 @@ def is_forced() -> bool:
     return bool(_forced)
 
 
-def _is_svm(problem: Problem) -> bool:
-    return problem.l1_ratio == 0 and problem.loss in MARGIN_LOSSES
-
-
-def first_formulation(
-    data: Dataset, problem: Problem, settings: Settings
-) -> tuple[Callable[..., Formulation], str]:
-    """The formulation to start with, and the reason unless each step has its own."""
-    kinked, size = issubclass(LOSSES[problem.loss], PiecewiseLinear), data.size
-    if not _is_svm(problem):
-        return (InteriorPoint, "the loss has a kink") if kinked else (Primal, "")
-    if not may_choose(settings, data.comm.stale):
-        primal = settings.dual is False and not kinked
-        return (Primal, "") if primal else (SvmDual, "the settings ask for rounds")
-    if settings.dual is True:
-        return SvmDual, "dual=True asks for it"
-    if newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK:
-        return SvmNewton, "the features are few enough for a cheap Hessian"
-    plain = not problem.standardize and problem.penalty_weights is None
-    small = plain and is_small(data, settings) and size.n_samples >= size.n_features
-    # A plain hinge starts with sweeps of its dual, which go on for longer if a step is dear.
-    if small and (kinked or step_cost(size, size.n_features) <= SMALL_STEP):
-        return SvmNewton, "the problem is small"
-    # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
-    rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
-    if not kinked and (settings.dual is False or rescaled):
-        return Primal, ""
-    return SvmDual, "the features are too many for a cheap Hessian"
-
-
 class Plan:
     """The formulations of one problem. One that has handed over is kept, and may resume."""
 
+    formulation: Formulation
+
     def __init__(
-        self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+        self,
+        data: Dataset,
+        problem: Problem,
+        settings: Settings,
+        meter: Meter,
+        start: State | None,
+        counts: tuple[int, int],
     ) -> None:
-        self._data, self._problem, self._settings, self._meter = data, problem, settings, meter
-        self._kept: dict[Callable[..., Formulation], Formulation] = {}
+        """`counts` is the problems of the batch, and their strengths."""
+        #: What the present formulation solves: the problem as it was given, or its reduction.
+        self._data, self._problem = self._given = data, problem
+        self._settings, self._meter, self._in_batch = settings, meter, counts[0] > 1
+        self._kept: dict[tuple[Callable[..., Formulation], bool], Formulation] = {}
         self._announced, self._hands_over = "", settings.step != "eso"
         self._news: list[str] = []
         #: What the dual is held to need, beyond its estimate, once it has lost.
         self._dual_effort = 0.0
         #: The best lower bound on the objective from those that have handed over, and its strength.
         self._bound, self._strength = 0.0, math.nan
-        kind, self._reason = first_formulation(data, problem, settings)
+        self._reduction: Reduction | None = None
+        #: The formulation on the reduction, while its point is checked on X itself.
+        self._resting: Formulation | None = None
+        # Later strengths and further classes need fewer steps than the first.
+        n_fits = counts[0] * math.sqrt(counts[1] * (problem.n_classes or 1))
+        self._budget = routes.reduction_budget(data, problem, settings, n_fits)
+        if start is not None:  # It may need no step at all.
+            self._budget = max(self._budget, 3 * data.size.pass_size)
+        method, self._reason = routes.first_method(data, problem, settings, self._in_batch)
+        if _forced:
+            (method, self._hands_over), self._reason = _forced[-1], "a test asks for it"
+            self._budget = 0 if method == "reduction" else math.inf
         one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
         if one_sided:
-            self.formulation: Formulation = one_sided
-        elif _forced:
-            (method, self._hands_over), self._reason = _forced[-1], "a test asks for it"
-            self._turn_to(METHODS[method][0], start).prefer(method)
+            self.formulation, self._budget = one_sided, math.inf
+        elif not self._budget:
+            self._reduce(start, "the data is wide")
         else:
-            self._turn_to(kind, start)
+            self._turn_to(method, start)
+            if _forced:
+                self.formulation.prefer(method)
 
-    def _turn_to(self, kind: Callable[..., Formulation], start: State | None) -> Formulation:
-        if kind not in self._kept:
-            self._kept[kind] = kind(self._data, self._problem, self._settings, self._meter, start)
+    @property
+    def _is_reduced(self) -> bool:
+        return self._data is not self._given[0]
+
+    def _turn_to(self, method: str, start: State | None) -> Formulation:
+        key = METHODS[method][0], self._is_reduced
+        if key not in self._kept:
+            self._kept[key] = key[0](self._data, self._problem, self._settings, self._meter, start)
         elif start is not None:
-            self._kept[kind].offer(start)
-        self.formulation = self._kept[kind]
+            self._kept[key].offer(start)
+        self.formulation = self._kept[key]
         return self.formulation
 
-    def check(self, strength: float) -> Check:
+    @property
+    def _running(self) -> str:
+        """The present formulation, by the name of its first method."""
+        return next(name for name, (kind, _) in METHODS.items() if kind is type(self.formulation))
+
+    def _reduce(self, start: State | None, reason: str) -> None:
+        (data, problem), settings = self._given, self._settings
+        single = routes.reduces_in_single(problem, settings)
+        self._reduction = reduction = reduction_of(data, problem, settings, single, self._meter)
+        self._data, self._problem = reduction.data, reduction.problem(problem)
+        self._budget, self._announced = math.inf, ""
+        self._news.append(f"Using the samples' Gram matrix, because {reason}.")
+        method, self._reason = routes.first_method(self._data, self._problem, settings)
+        self._turn_to(method, start and reduction.reduce(start))
+
+    def unreduce(self) -> bool:
+        """Take the point back to X itself, with its dual point. False if it is there already."""
+        if not self._is_reduced:
+            return False
+        self._announced, self._reason = "", "the reduction has lost digits"
+        self._resting, state, running = self.formulation, self.state(), self._running
+        (self._data, self._problem), self._bound = self._given, 0.0
+        if isinstance(self._resting, Primal) and running == "proximal_newton":
+            whole = self._turn_to(running, state)
+            assert isinstance(whole, Primal)
+            whole.check_at(self._resting.dual_point())
+        elif self._problem.is_svm:
+            self._turn_to("dual_coordinate_descent", state)
+        else:
+            self._turn_to(running, state)
+        return True
+
+    def state(self) -> State:
+        if self._reduction is None or not self._is_reduced:
+            return self.formulation.state()
+        self._meter.passes += 1
+        return self._reduction.restore(self.formulation.state())
+
+    def begin(self, strength: float) -> None:
+        """Turn to a new strength."""
+        self._bound, self._strength = 0.0, strength
+        self.resume()
+
+    def resume(self) -> None:
+        """Go back to the reduction for further steps, if its point has passed on X itself."""
+        if self._reduction is not None and self._resting is not None:
+            self.formulation, self._resting = self._resting, None
+            self._announced, self._reason = self.formulation.method, ""
+            self._data, self._problem = self._reduction.data, self._reduction.problem(self._problem)
+
+    def check(self) -> Check:
         """Measure the present point. A bound outlives the formulation that found it."""
-        if strength != self._strength:
-            self._bound, self._strength = 0.0, strength
-        check = self.formulation.check(strength)
+        check = self.formulation.check(self._strength)
+        if check.error <= min(check.threshold, check.aim) and self.unreduce():
+            check = self.formulation.check(self._strength)
         error = check.objective - self._bound
         return (
             check._replace(error=error) if check.certified and 0 <= error < check.error else check
@@ -147,61 +179,54 @@ class Plan:
         """Every method that applies, and the effort that it is expected to need. Collective."""
         if not self._hands_over:
             return {}
-        size, problem, found = self._data.size, self._problem, {}
-        if _is_svm(problem):
-            active = self.formulation.active_share if isinstance(self.formulation, SvmDual) else 1.0
-            warm, hard = WARM_NEWTON * newton_cost(size, active), HARD_NEWTON * newton_cost(size)
-            found = {"semismooth_newton": warm if MARGIN_LOSSES[problem.loss] else hard}
-            if not isinstance(self.formulation, SvmDual):
-                effort, dual = dual_cost(size) + self._dual_effort, self._kept.get(SvmDual)
-                if isinstance(dual, SvmDual):
-                    effort = max(effort, dual.forecast_at(self.formulation.state()))
-                found["dual_coordinate_descent"] = effort
-            if not MARGIN_LOSSES[problem.loss]:
-                found["interior_point"] = interior_point_cost(size)
-            elif type(self.formulation) is not Primal:
-                # Iterations would take the same Newton steps as a factorisation does.
-                exact = isinstance(self.formulation, SvmNewton)
-                found["proximal_newton"] = primal_cost(size) + exact * HORIZON * self._meter.effort
-        if MARGIN_LOSSES.get(problem.loss):
-            # Exact Newton steps crawl where rows keep crossing their margins, and these do not.
-            if isinstance(self.formulation, InteriorPoint):
-                found.setdefault("proximal_newton", HORIZON * self._meter.effort)
-            elif self.formulation.method in DIRECT and size.n_features <= size.widest_gram:
-                effort = interior_point_cost(size, kinked=problem.l1_ratio > 0)
-                found["interior_point"] = ABRUPT_END * effort
-        found |= self.formulation.rivals()
+        formulation, meter = self.formulation, self._meter
+        active = formulation.active_share if isinstance(formulation, SvmDual) else 1.0
+        facts = self._running, formulation.method in DIRECT, active, HORIZON * meter.effort
+        found = routes.fallbacks(self._data.size, self._problem, *facts)
+        if (name := "dual_coordinate_descent") in found:
+            dual = self._kept.get((SvmDual, self._is_reduced))
+            foreseen = dual.forecast_at(formulation.state()) if isinstance(dual, SvmDual) else 0
+            found[name] = max(found[name] + self._dual_effort, foreseen)
+        found |= formulation.rivals()
         free = may_choose(self._settings, self._data.comm.stale)
-        least = 0 if free else LAST_RESORT * self._meter.effort / max(self._meter.passes, 1)
+        least = 0 if free else LAST_RESORT * meter.effort / max(meter.passes, 1)
         return {name: effort + least for name, effort in found.items() if effort < math.inf}
 
-    def advance(self, check: Check, budget: float, opinion: SecondOpinion) -> bool:
-        """Take a step or hand over. False if every method that applies has stalled."""
+    def advance(
+        self, check: Check, budget: float, opinion: SecondOpinion
+    ) -> Iterable[Request] | None:
+        """One step, or none after a hand-over. None if every method that applies has stalled."""
         formulation, meter = self.formulation, self._meter
+        if not self._is_reduced:
+            self._resting = None
         opinion.follow(self._announced, check, meter.effort)
         left = meter.left * meter.effort / max(meter.passes, 1)
         # A method is judged only once it has taken a step.
-        verdict = opinion.verdict(check, left) if self._announced else None
-        if verdict is not None:
-            rival, reason = verdict
-            if not rival:
-                return False
-            self._reason = f"{METHODS[self._announced][1]} {reason}"
-            kind, self._announced = METHODS[rival][0], ""
-            if type(formulation) is not kind:
+        rival, reason = (opinion.verdict(check, left) if self._announced else None) or (None, "")
+        if meter.effort > self._budget or (rival == "" and self._budget < math.inf):
+            self._reduce(formulation.state(), "the data is wide, and the fit is slow without it")
+            return ()
+        if rival == "":
+            return None
+        if rival:
+            self._reason, self._announced = f"{METHODS[self._announced][1]} {reason}", ""
+            if type(formulation) is not METHODS[rival][0]:
                 if isinstance(formulation, SvmDual):
                     self._dual_effort = HORIZON * meter.effort
                 if check.certified:
                     self._bound = max(self._bound, (1 - SUM_ERROR) * check.objective - check.error)
-                self._turn_to(kind, formulation.state()).prefer(rival)
-                return True
+                self._turn_to(rival, formulation.state()).prefer(rival)
+                return ()
             formulation.prefer(rival)
-        formulation.improve(check, budget)
-        if formulation.method != self._announced:
-            self._announced, reason = formulation.method, self._reason or formulation.reason
-            self._news.append(f"Using {METHODS[formulation.method][1]}, because {reason}.")
-            self._reason = ""
-        return True
+        spare = (self._budget - meter.effort) / meter.pass_size / meter.breadth + 2
+        return self._step(Request(formulation, check, min(budget, spare)))
+
+    def _step(self, request: Request) -> Iterator[Request]:
+        yield request
+        if (method := request.formulation.method) != self._announced:
+            reason, self._reason = self._reason or request.formulation.reason, ""
+            self._announced = method
+            self._news.append(f"Using {METHODS[method][1]}, because {reason}.")
 
     def news(self) -> tuple[str, ...]:
         """The choices since the last call, as sentences."""

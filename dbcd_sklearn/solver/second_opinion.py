@@ -23,7 +23,7 @@ LATER_PATIENCE = 2
 #: No method can tell a gap below this share of the objective from rounding error.
 ROUNDING_FLOOR = 1e-12
 #: The methods whose steps are exact, so that a slow start says little of what they still need.
-DIRECT = ("gram", "woodbury", "elimination", "semismooth_newton", "interior_point")
+DIRECT = ("gram", "semismooth_newton", "interior_point")
 
 
 class SecondOpinion:
@@ -104,7 +104,7 @@ class SecondOpinion:
             if check.error <= ROUNDING_FLOOR * check.objective and not check.provisional:
                 return "", ""
             return self._best_rival()[1], "made no more progress"
-        if not self._effort > self._start:
+        if check.early or not self._effort > self._start:
             return None
         forecast = observed = check.forecast
         if not (forecast and self._method in DIRECT):

@@ -76,11 +76,29 @@ class Problem:
     #: For the elastic net of one output, and in place of `positive`: a row of the coefficients'
     #: lower bounds and a row of their upper bounds, which may be infinite.
     bounds: Array | None = None
+    #: The weights by which rows count as typical, where they are not `sample_weight`. A batch
+    #: gives its problems the same, so that they take the same shift off each column.
+    typical_weight: Array | None = None
 
     @property
     def excludes_zero(self) -> bool:
         """Whether the bounds forbid the model without features."""
         return self.bounds is not None and bool(np.clip(0, *self.bounds).any())
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether the loss has one."""
+        return not MARGIN_LOSSES.get(self.loss, self.loss != "pinball")
+
+    @property
+    def is_svm(self) -> bool:
+        return self.l1_ratio == 0 and self.loss in MARGIN_LOSSES
+
+    @property
+    def has_plain_ridge(self) -> bool:
+        """Whether the penalty is a ridge on each coefficient, with no norm and no bound."""
+        free = not self.positive and self.bounds is None
+        return free and self.l1_ratio == 0 and self.groups is None and self.penalty is None
 
     @property
     def has_many_outputs(self) -> bool:
@@ -109,6 +127,8 @@ class Settings:
     polish: bool | None = None
     #: Whether a start that meets `tol` is returned as it is. If not, it takes one step.
     keeps_start: bool | None = None
+    #: Whether the model is only scored, as a fold's is, so that rare coefficients need not settle.
+    only_scored: bool | None = None
 
 
 class State(NamedTuple):

@@ -12,10 +12,10 @@ from ..kernels.descent.sweeps import HEADER
 from .blas import one_blas_thread
 from .data.dataset import Dataset
 from .driver import new_meter
-from .methods.rounds.coordinate_descent import Rounds
-from .methods.rounds.step_rules import Eso
+from .newton.proximal_newton import Primal
 from .plan import Plan
-from .primal.proximal_newton import Primal
+from .quadratic.rounds.coordinate_descent import Rounds
+from .quadratic.rounds.step_rules import Eso
 from .spec import Problem, Settings
 from .svm.dual import SvmDual
 
@@ -33,7 +33,7 @@ def block_seconds(
     settings = replace(settings, step="eso", tau=0.25, working_set=False)
     meter, best = new_meter(data, settings), np.full(2, math.inf)
     with one_blas_thread, np.errstate(all="ignore"):
-        formulation = Plan(data, problem, settings, meter, None).formulation
+        formulation = Plan(data, problem, settings, meter, None, (1, 1)).formulation
         if problem.has_many_outputs or not isinstance(formulation, Primal | SvmDual):
             raise ValueError("Rounds can be timed only for one output whose fit has an optimum.")
         formulation.check(strength)

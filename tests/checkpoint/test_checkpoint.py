@@ -88,8 +88,9 @@ def test_the_fingerprint_ignores_storage_and_sharing(world):
 
 
 def test_the_key_covers_every_field_that_changes_the_result():
-    assert set(fingerprint.KEYED_PROBLEM) == {field.name for field in fields(Problem)}
+    assert {*fingerprint.KEYED_PROBLEM, "typical_weight"} == {each.name for each in fields(Problem)}
     keyed = {*fingerprint.KEYED_SETTINGS, "n_threads", "seed", "polish", "keeps_start"}
+    keyed.add("only_scored")
     assert keyed == {field.name for field in fields(Settings)}
 
 

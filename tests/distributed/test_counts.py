@@ -14,7 +14,7 @@ from test_traffic import message_lengths
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver.methods import owl_qn
+from dbcd_sklearn.solver.quadratic import owl_qn
 from dbcd_sklearn.solver.svm import tiers
 
 #: So narrow a link makes it dear to send rows or columns to rank 0, as large data would.
@@ -24,7 +24,7 @@ NARROW = {"bandwidth": 9e7}
 CASES = {
     "clicks-lasso": (click_log, Lasso(4e-5), {}, "lbfgs", 100, 3),
     "clicks-logistic": (click_log, SparseLogisticRegression(0.5), {}, "lbfgs", 100, 4),
-    "clicks-ridge": (click_log, SparseLogisticRegression(0.5, 0.0), {}, "lbfgs", 70, 10),
+    "clicks-ridge": (click_log, SparseLogisticRegression(0.5, 0.0), {}, "newton-cg", 70, 10),
     "clicks-svm": (click_log, LinearSVC(C=0.05), NARROW, "search", 40, 5),
     "text-lasso": (documents, Lasso(1e-4), {}, "search", 60, 4),
     "text-lasso-apart": (documents, Lasso(1e-4), NARROW, "lbfgs", 100, 3),
@@ -99,7 +99,7 @@ def test_a_rank_with_most_rows_makes_no_copy_of_them(world, case):
         model = on_ranks(case, world).fit(X[rows], y[rows])
     copied = [X[rows][:, call.args[1]].nnz for call in pack.call_args_list]
     assert max(copied, default=0) <= 1.26 * X.nnz / 3 and (copied or world.rank == 0)
-    assert model.solver_ == "lbfgs"
+    assert model.solver_ == ("lbfgs" if "lasso" in case else "newton-cg")
     assert_optimal(model, case)
 
 
@@ -215,7 +215,7 @@ def test_slices_of_the_coordinates_cost_no_passes_and_hardly_any_bytes(world, l1
     whole = clone(model).fit(*shard)
     with overridden(LEAST_SLICED=0):
         model.fit(*shard)
-    assert (model.solver_, model.converged_) == ("lbfgs", True)
+    assert (model.solver_, model.converged_) == ("lbfgs" if l1_ratio else "newton-cg", True)
     assert abs(objective(model, X, y) - objective(whole, X, y)) <= model.dual_gap_ + whole.dual_gap_
     assert model.n_iter_ <= 1.15 * whole.n_iter_
     assert l1_ratio or model.history_["bytes"][-1] <= 1.1 * whole.history_["bytes"][-1]

@@ -19,7 +19,7 @@ from dbcd_sklearn.distributed.moving import Handover, deal_columns
 from dbcd_sklearn.distributed.placement import level_columns, level_rows
 from dbcd_sklearn.kernels.storage import passes
 from dbcd_sklearn.kernels.storage.matrix import Matrix
-from dbcd_sklearn.solver.methods.rounds.workers import Workers
+from dbcd_sklearn.solver.quadratic.rounds.workers import Workers
 
 
 def lopsided(world, partition, X, y):

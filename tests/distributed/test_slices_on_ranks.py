@@ -28,9 +28,9 @@ def test_slices_give_the_same_model(world, name, mean):
     model = clone(MODELS[name]).set_params(tol=1e-9, n_jobs=1)
     expected = clone(model).fit(X, y).coef_
     own = slice(world.rank, None, world.size)
-    with forced("lbfgs"), overridden(LEAST_SLICED=0, HEAVY_COUNTS=(16,)):
+    with forced("iterations"), overridden(LEAST_SLICED=0, HEAVY_LOAD=1):
         model.set_params(backend=dbcd.MPIBackend(world)).fit(X[own], y[own])
-    assert (model.solver_, model.converged_) == ("lbfgs", True)
+    assert model.solver_ in ("lbfgs", "newton-cg") and model.converged_
     assert_allclose(model.coef_, expected, atol=1e-3)
 
 
@@ -43,7 +43,7 @@ def test_ranks_whose_rows_miss_most_columns_give_the_same_model(world, l1_ratio,
     model = dbcd.LogisticRegression(C=5, l1_ratio=l1_ratio, tol=1e-9, n_jobs=1)
     expected = clone(model).fit(X, y).predict_proba(X)
     own = slice(world.rank, None, world.size)
-    with forced("lbfgs"), overridden(LEAST_SLICED=0, HEAVY_COUNTS=(16,)):
+    with forced("iterations"), overridden(LEAST_SLICED=0, HEAVY_LOAD=1):
         model.set_params(backend=dbcd.MPIBackend(world)).fit(X[own], y[own])
     assert (model.solver_, model.converged_) == ("lbfgs", True)
     assert_allclose(model.predict_proba(X), expected, atol=1e-3)

@@ -12,7 +12,7 @@ from solving import overridden
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, MPIBackend, SparseLogisticRegression
 from dbcd_sklearn.distributed.wire import Wire
-from dbcd_sklearn.solver.methods.rounds.step_rules import Search
+from dbcd_sklearn.solver.quadratic.rounds.step_rules import Search
 
 
 @contextmanager

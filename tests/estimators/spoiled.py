@@ -341,6 +341,8 @@ class Draw:
             warnings.simplefilter("always", ConvergenceWarning)
             fitted = clone(self.estimator).set_params(**options)
             fitted.fit(self.store(self.X), self.y, **self.per_row)
+        # Without a penalty, classes that can be separated have infinite coefficients.
+        caught = [each for each in caught if self._price or "no optimum" not in str(each.message)]
         assert fitted.converged_ == (not caught)
         return fitted
 

@@ -23,7 +23,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("method", ["proximal_newton", "gram", "lbfgs", "coordinate_descent"])
+@pytest.mark.parametrize("method", ["proximal_newton", "gram", "iterations", "coordinate_descent"])
 @pytest.mark.parametrize(("alpha", "ratio"), [(0.03, 1), (0.03, 0.5), (0.03, 0), (0, 1)])
 @pytest.mark.parametrize("name", MODELS)
 def test_optimality_and_true_gaps(name, alpha, ratio, method):

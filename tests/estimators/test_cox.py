@@ -31,7 +31,7 @@ def assert_optimal(model, X, y, weight, offset=0.0, atol=1e-6):
 
 
 @both_rules
-@pytest.mark.parametrize("method", ["gram", "lbfgs", "coordinate_descent"])
+@pytest.mark.parametrize("method", ["gram", "iterations", "coordinate_descent"])
 @pytest.mark.parametrize(
     "penalty",
     [{}, {"l1_ratio": 0}, {"alpha": 0}, {"l1_ratio": 0.5, "penalty_weights": np.arange(8) / 2}],

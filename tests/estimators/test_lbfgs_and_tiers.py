@@ -16,8 +16,8 @@ import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import packing, row_products
 from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.kernels.svm import tiers
-from dbcd_sklearn.solver.methods.choice import InnerMethods
 from dbcd_sklearn.solver.plan import Plan
+from dbcd_sklearn.solver.quadratic.methods import InnerMethods
 
 
 @contextmanager
@@ -25,9 +25,9 @@ def forced():
     """L-BFGS for every working set that it can take, and the tiers for every dual."""
     choose = InnerMethods._choose
 
-    def by_rows(self, subproblem):
-        self.preferred = "coordinate_descent" if subproblem.true_loss is None else "lbfgs"
-        return choose(self, subproblem)
+    def by_rows(self, subproblem, model):
+        self.preferred = "coordinate_descent" if subproblem.true_loss is None else "iterations"
+        return choose(self, subproblem, model)
 
     with (
         mock.patch.object(InnerMethods, "_choose", by_rows),
@@ -70,7 +70,9 @@ def test_agreement_with_scikit_learn(name, storage):
     y, weight = y if hasattr(ours, "alpha") else signs, np.arange(300) % 3
     with forced():
         ours.set_params(tol=1e-9, n_jobs=3, random_state=0).fit(store(A, storage), y, weight)
-    assert ours.solver_ == ("search" if name in ("svm", "hinge") else "lbfgs")
+    assert ours.solver_ == {"svm": "search", "hinge": "search", "ridge-logistic": "newton-cg"}.get(
+        name, "lbfgs"
+    )
     assert np.ravel(ours.coef_) == pytest.approx(np.ravel(theirs.fit(A, y, weight).coef_), abs=2e-4)
 
 

@@ -98,8 +98,8 @@ def test_groups_are_optimal(l1_ratio, n_classes, method):
 @pytest.mark.parametrize(
     ("shape", "density", "l1_ratio", "method"),
     [
-        ((900, 150), 1, 0, "conjugate_gradients"),
-        ((200, 900), 0.02, 0, "sample_space"),
+        ((900, 150), 1, 0, "iterations"),
+        ((200, 900), 0.02, 0, "iterations"),
         ((300, 900), 0.02, 1, "coordinate_descent"),
     ],
 )
@@ -111,7 +111,7 @@ def test_each_method_is_optimal_on_many_classes(shape, density, l1_ratio, method
     model = LogisticRegression(l1_ratio=l1_ratio, n_jobs=2, tol=1e-13)
     with forced(method):
         model.fit(X if density == 1 else sparse.csr_array(X), y)
-    assert model.solver_ == ("search" if l1_ratio else "newton")
+    assert model.solver_ == ("search" if l1_ratio else "newton-cg")
     assert_optimal(model, X, y, None)
 
 

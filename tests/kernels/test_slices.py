@@ -26,7 +26,10 @@ def test_products(storage):
     assert total == pytest.approx(MASS[0] @ (A @ v + 0.5))
     assert np.allclose(outputs.dots(lines, V, 2), (A @ V)[ROWS])
     assert np.allclose(outputs.combine(lines, W, 2), (MASS @ A).T)
-    assert np.allclose(outputs.there_and_back(lines, V, w, 2), A.T * MASS[0] @ A @ V)
+    B, U = np.c_[A, np.ones(7)], RNG.standard_normal((1501, 8), np.float32)
+    expected = B.T * MASS[0] @ B @ U
+    found = outputs.hessian_product(lines, U, 8, None, w, None, False, 2)
+    assert np.abs(found - expected).max() < 1e-3 * np.abs(expected).max()
 
 
 def test_packing():

@@ -28,7 +28,6 @@ def test_gathering_and_scattering_skip_the_place_minus_one(n, dtype):
     places[::3], factors, out = -1, rng.uniform(1, 2, n), np.zeros(2 * n, dtype)
     part = vectors.gathered(whole, places, factors, 2)
     assert_array_equal(part, np.where(places < 0, 0, whole[places] * factors))
-    assert_array_equal(vectors.times(part, factors, 2), part * factors)
     vectors.scatter(part, places, 1 / factors, out, 2)
     assert_allclose(out, whole * np.isin(np.arange(2 * n), places), rtol=1e-6)
 

@@ -11,7 +11,6 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from solving import overridden
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn import matrices
@@ -68,8 +67,8 @@ def test_in_memory_and_from_disk(form, name, tmp_path):
     model, X, A, y, weight = problem(name, form)
     expected = clone(model).fit(A, y, sample_weight=weight)
     matrices.save(X, tmp_path)
-    # With no cache to speak of, and not as a tiny problem, which is solved in a dense copy.
-    with overridden(TINY=0), pytest.MonkeyPatch.context() as patch:
+    # The second fit has no cache to speak of.
+    with pytest.MonkeyPatch.context() as patch:
         for same in (X, matrices.load(tmp_path)):
             assert_same_fit(model.fit(same, y, sample_weight=weight), expected, same, A)
             for module in ("matrix", "joined"):
@@ -113,7 +112,7 @@ def test_ranks_must_agree_on_the_levels(world):
 @pytest.mark.parametrize(
     ("model", "solver", "n_classes"),
     [
-        (dbcd.LogisticRegression(C=0.05), "lbfgs", 2),
+        (dbcd.LogisticRegression(C=0.05), "newton-cg", 2),
         (dbcd.LogisticRegression(C=0.3, l1_ratio=0.2), "lbfgs", 2),
         (dbcd.LinearSVC(C=0.002, n_jobs=2), "search", 2),
         (dbcd.LinearSVC(C=0.002, n_jobs=1), "search", 4),

@@ -67,7 +67,7 @@ if sys.argv[1] == "one core":
 import numpy as np
 from scipy import sparse
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver.methods.rounds import step_rules
+from dbcd_sklearn.solver.quadratic.rounds import step_rules
 step_rules.bands_pay = lambda work, span, *_: span < np.inf
 rng = np.random.default_rng(0)
 X = sparse.random(1500, 20_000, 0.03, "csr", random_state=rng)

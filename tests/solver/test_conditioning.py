@@ -9,8 +9,8 @@ from solving import draw_data, overridden, solve
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
-from dbcd_sklearn.solver.methods.goal import AIM
 from dbcd_sklearn.solver.objectives import projection
+from dbcd_sklearn.solver.quadratic.goal import AIM
 
 
 def objective(A, y, alpha, state):

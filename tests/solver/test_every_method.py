@@ -16,25 +16,23 @@ from solving import overridden
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver.plan import Plan, forced
 
-KINKED = ["gram", "coordinate_descent", "lbfgs"]
-SMOOTH = [*KINKED, "woodbury"]
+PRIMAL = ["gram", "coordinate_descent", "iterations"]
 MANY = ["gram", "coordinate_descent"]
-MANY_SMOOTH = [*MANY, "conjugate_gradients", "sample_space", "woodbury"]
 DUAL = ["semismooth_newton", "dual_coordinate_descent", "tiers"]
 #: For each family: a model, the kind of its targets, and the methods that claim it.
 FAMILIES = {
-    "lasso": (dbcd.Lasso(0.01), "real", KINKED),
-    "ridge": (dbcd.ElasticNet(0.1, l1_ratio=0), "real", SMOOTH),
+    "lasso": (dbcd.Lasso(0.01), "real", PRIMAL),
+    "ridge": (dbcd.ElasticNet(0.1, l1_ratio=0), "real", PRIMAL),
     "groups": (dbcd.GroupLasso(4, alpha=0.02), "real", ["gram", "coordinate_descent"]),
     "tasks": (dbcd.MultiTaskLasso(0.02), "reals", MANY),
-    "ridge-tasks": (dbcd.MultiTaskElasticNet(0.1, l1_ratio=0), "reals", MANY_SMOOTH),
-    "poisson": (dbcd.PoissonRegressor(alpha=0.05), "count", SMOOTH),
-    "logistic": (dbcd.LogisticRegression(), "binary", SMOOTH),
-    "l1-logistic": (dbcd.LogisticRegression(l1_ratio=1), "binary", KINKED),
-    "multinomial": (dbcd.LogisticRegression(), "class", MANY_SMOOTH),
-    "l1-multinomial": (dbcd.LogisticRegression(l1_ratio=1), "class", KINKED),
-    "l1-svc": (dbcd.LinearSVC("l1"), "binary", KINKED),
-    "svc": (dbcd.LinearSVC(), "binary", [*SMOOTH, *DUAL, "interior_point"]),
+    "ridge-tasks": (dbcd.MultiTaskElasticNet(0.1, l1_ratio=0), "reals", PRIMAL),
+    "poisson": (dbcd.PoissonRegressor(alpha=0.05), "count", PRIMAL),
+    "logistic": (dbcd.LogisticRegression(), "binary", PRIMAL),
+    "l1-logistic": (dbcd.LogisticRegression(l1_ratio=1), "binary", PRIMAL),
+    "multinomial": (dbcd.LogisticRegression(), "class", PRIMAL),
+    "l1-multinomial": (dbcd.LogisticRegression(l1_ratio=1), "class", PRIMAL),
+    "l1-svc": (dbcd.LinearSVC("l1"), "binary", PRIMAL),
+    "svc": (dbcd.LinearSVC(), "binary", [*PRIMAL, *DUAL, "interior_point"]),
     "hinge": (dbcd.LinearSVC(loss="hinge"), "binary", [*DUAL, "interior_point"]),
     "svr": (dbcd.LinearSVR(epsilon=0.1), "real", [*DUAL, "interior_point"]),
 }
@@ -81,17 +79,16 @@ def objective(name, model, X, y):
 
 def fit(model, X, y, method, hand_over=False):
     """The fitted model, the methods that ran, and the effort."""
-    ran, meters, advance = [], [], Plan.advance
+    ran, meters, check = [], [], Plan.check
 
-    def noted(self, *arguments):
-        going = advance(self, *arguments)
+    def noted(self):
         ran.append(self.formulation.method)
         meters.append(self._meter)
-        return going
+        return check(self)
 
     tiers = overridden(uses_tiers=lambda *_: method == "tiers")
     with pytest.MonkeyPatch.context() as patch, forced(method, hand_over), tiers:
-        patch.setattr(Plan, "advance", noted)
+        patch.setattr(Plan, "check", noted)
         model = clone(model).set_params(random_state=0, n_jobs=1).fit(X, y)
     return model, set(ran) - {""}, meters[0].effort
 
@@ -103,7 +100,7 @@ def test_each_method_descends_to_the_same_optimum(name, shape, store):
     model, kind, methods = FAMILIES[name]
     X, y = draw(0, kind, shape)
     values, gaps = {}, {}
-    for method in methods if shape[0] < shape[1] else set(methods) - {"woodbury"}:
+    for method in methods:
         fitted, ran, _ = fit(clone(model).set_params(tol=1e-6), store(X), y, method)
         history = fitted.history_["objective"]
         assert fitted.converged_ and ran == {method}
@@ -121,7 +118,7 @@ def test_a_bad_first_method_hands_over(name, seed):
     X, y = draw(seed, kind, (400, 60), spread=3)
     X[:, 1::2] += X[:, ::2] * 10
     efforts, values = {}, []
-    for method in set(methods) - {"woodbury", "sample_space"}:
+    for method in methods:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             fitted, _, efforts[method] = fit(model, X, y, method, hand_over=True)
@@ -135,8 +132,8 @@ def test_a_bad_first_method_hands_over(name, seed):
     [
         ("hinge", "dual_coordinate_descent", (300, 20)),
         ("svr", "interior_point", (40, 90)),
-        ("svc", "woodbury", (40, 90)),
-        ("multinomial", "woodbury", (40, 90)),
+        ("svc", "reduction", (40, 90)),
+        ("multinomial", "reduction", (40, 90)),
         ("multinomial", "coordinate_descent", (300, 20)),
     ],
 )

@@ -4,15 +4,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from logs import documents
 from sklearn import linear_model, svm
 from solving import overridden
 
 import dbcd_sklearn as dbcd
+from dbcd_sklearn.solver.costs import newton_cost
 from dbcd_sklearn.solver.data.design import Design
 from dbcd_sklearn.solver.data.size import Size
-from dbcd_sklearn.solver.primal.kept_curvature import KeptCurvature
-from dbcd_sklearn.solver.svm.semismooth_newton import newton_cost
 
 
 @overridden(SMALL_DATA=0)
@@ -35,18 +33,6 @@ def test_a_dear_preconditioner_outlasts_short_newton_steps():
     with spy as built:
         ours = dbcd.LogisticRegression(tol=1e-6).fit(X, y)
     n_steps = len(ours.history_["gap"]) - 1
-    assert ours.solver_ == "lbfgs" and 0 < built.call_count < n_steps
+    assert ours.solver_ == "newton-cg" and 0 < built.call_count < n_steps
     theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
     assert ours.coef_ == pytest.approx(theirs.coef_, abs=0.01)
-
-
-def test_the_curvature_of_refused_steps_saves_passes():
-    data, passes = documents(), []
-    models = [dbcd.SparseLogisticRegression(C, n_jobs=1, random_state=0) for C in (100, 300, 1000)]
-    with mock.patch.object(KeptCurvature, "note"):
-        plain = [model.fit(*data).history_ for model in models]
-    for model, before in zip(models, plain, strict=True):
-        after = model.fit(*data).history_
-        assert after["objective"][-1] - model.dual_gap_ <= before["objective"][-1]
-        passes.append(after["passes"][-1] - before["passes"][-1])
-    assert sum(passes) < 0

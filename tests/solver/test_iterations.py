@@ -22,7 +22,7 @@ def test_a_weak_l1_term_converges_on_fields_and_a_nearly_repeated_column(store):
     X, y = survey(3000, 300)
     age = X[:, [-2]].toarray() + 1e-3 * np.random.default_rng(1).normal(size=(3000, 1))
     X = store(sparse.hstack([X, age]))
-    with forced("lbfgs"):
+    with forced("iterations"):
         model = dbcd.LogisticRegression(C=10, l1_ratio=1, tol=1e-7).fit(X, y)
     assert (model.solver_, model.converged_) == ("lbfgs", True)
     assert violation(model, 10 * (expit(model.decision_function(X)) - y) @ X) < 1e-2
@@ -32,7 +32,7 @@ def test_sparse_columns_are_turned_into_rows_once_that_pays():
     X, y = survey(3000, 300)
     fits = []
     for passes in (20, np.inf):
-        with forced("lbfgs"), overridden(TURNING_PASSES=passes):
+        with forced("iterations"), overridden(TURNING_PASSES=passes):
             fits.append(dbcd.LogisticRegression(C=10, tol=1e-8).fit(X.tocsc(), y))
     turned, kept = fits
     assert turned.history_["passes"][-1] < 0.8 * kept.history_["passes"][-1]
@@ -41,7 +41,7 @@ def test_sparse_columns_are_turned_into_rows_once_that_pays():
 
 def test_an_l1_multinomial_meets_its_optimality_conditions():
     X, y = survey(2000, 200, 4)
-    with forced("lbfgs"):
+    with forced("iterations"):
         model = dbcd.LogisticRegression(l1_ratio=1, tol=1e-7).fit(X, y)
     assert (model.solver_, model.converged_) == ("lbfgs", True)
     assert violation(model, (model.predict_proba(X) - np.eye(4)[y]).T @ X) < 1e-2

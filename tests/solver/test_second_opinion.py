@@ -15,6 +15,6 @@ def test_a_slow_iteration_near_max_iter(estimate, left, rival):
     opinion = SecondOpinion(lambda: {"gram": estimate})
     for step in range(1, 11):
         check = Check(1 + 0.8**step, 0.8**step, 1e-6)
-        opinion.follow("lbfgs", check, step * 1e9)
+        opinion.follow("iterations", check, step * 1e9)
     verdict = opinion.verdict(check, left)
     assert (verdict and verdict[0]) == rival

@@ -5,44 +5,72 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from ...solver import driver, routes
 from ...solver.paths import interpolation, stretches
+from ...solver.paths.batches import Batches, Member
 from ...solver.paths.shared_gram import Fold, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
-from ...solver.spec import Solution
+from ...solver.plan import is_forced
+from ...solver.spec import Solution, State
 from .session import Session
 from .statement import Statement
 
-#: Gives the `Task.solver` for a fold, or None for all rows, and the index of a problem.
-Solvers = Callable[[int | None, int], Callable[..., Iterator[Solution]] | None]
+#: Gives the `Task.solver` for a fold, or None for all rows; the index of a problem of the model;
+#: and the index among all problems of the fit.
+Solvers = Callable[[int | None, int, int], Callable[..., Iterator[Solution]] | None]
 
 
-def unshared(fold: int | None, index: int) -> None:
+def unshared(fold: int | None, index: int, place: int) -> None:
     """Leave every problem to the driver."""
 
 
 def path_solvers(
-    session: Session, statement: Statement, n_strengths: int, folds: Sequence[Fold] = ()
+    session: Session,
+    statement: Statement,
+    members: Sequence[Member],
+    n_strengths: int,
+    folds: Sequence[Fold] = (),
 ) -> Solvers:
-    """Choose solvers for so many strengths of each problem, on each fold. Collective."""
+    """Choose solvers for so many strengths on each fold. `members` may be a batch. Collective."""
     data, problem, settings = session.data, statement.common, statement.settings
     if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
-        return lambda fold, index: partial(shared.solve_path, fold, index)
+        return lambda fold, index, place: partial(shared.solve_path, fold, index)
     if stretches.takes_stretches(data, problem, settings, n_strengths):
-        return lambda fold, index: partial(stretches.solve_path, data)
-    if n_strengths > 1 and interpolation.takes_interpolation(data, problem, settings):
-        return lambda fold, index: partial(interpolation.solve_path, data)
-    return unshared
+        return lambda *_: partial(stretches.solve_path, data)
+    solvers = _batch_solvers(session, statement, members, n_strengths)
+    if n_strengths > 1 and routes.is_smooth(data, problem, settings):
+        alone = partial(driver.solve_path, data)
+        return lambda *task: partial(interpolation.solve_path, data, solvers(*task) or alone)
+    return solvers
 
 
-def fit_solvers(session: Session, statement: Statement, strength: float, cold: bool) -> Solvers:
-    """Choose solvers for one strength. `cold` says that no problem has a start. Collective."""
+def _batch_solvers(
+    session: Session, statement: Statement, members: Sequence[Member], n_strengths: int
+) -> Solvers:
+    # A checkpoint saves each problem as it goes, and a callback may stop any.
+    apart = session.watched or session.checkpoints is not None or is_forced()
+    if apart or len(members) < routes.LEAST_BATCH:
+        return unshared
+    width = routes.batch_width(session.data, statement.common, statement.settings, n_strengths)
+    if width < routes.LEAST_BATCH:
+        return unshared
+    batches = Batches(session.data, members, width, statement.settings.n_threads)
+    return lambda fold, index, place: partial(batches.solve_path, place)
+
+
+def fit_solvers(
+    session: Session, statement: Statement, strength: float, starts: Sequence[State | None]
+) -> Solvers:
+    """Choose solvers for one strength. Collective."""
     # Callbacks may stop a problem at any check, which only the driver allows.
     if session.watched:
         return unshared
+    data, problems, settings = session.data, statement.problems, statement.settings
+    members = [partial(lambda k: (problems[k](), starts[k]), k) for k in range(len(problems))]
     if statement.common.loss == "squared":
-        return path_solvers(session, statement, 1)
-    if cold and len(statement.problems) > 1:
-        starts = share_sweeps(session.data, statement.problems, strength, statement.settings)
-        if starts is not None:
-            return lambda fold, index: starts[index].solve_path
-    return unshared
+        return path_solvers(session, statement, members, 1)
+    cold = starts[0] is None and len(problems) > 1
+    swept = cold and routes.shares_sweeps(data, statement.common, settings)
+    if swept and (heads := share_sweeps(data, problems, strength, settings)):
+        return lambda fold, index, place: heads[index].solve_path
+    return _batch_solvers(session, statement, members, 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from ...solver.spec import Observer, Settings, Solution, State
+from ...solver.spec import Observer, Problem, Settings, Solution, State
 from ..fitting.least_norm import with_least_norm
 from ..fitting.session import Session
 from ..fitting.sharing import path_solvers
@@ -33,6 +33,12 @@ class Route(NamedTuple):
     #: Where the path of each problem starts; empty if all start from nothing.
     starts: Sequence[State | None] = ()
 
+    def start(self, index: int) -> State | None:
+        return self.starts[index] if self.starts else None
+
+    def member(self, index: int) -> tuple[Problem, State | None]:
+        return self.statement().problems[index](), self.start(index)
+
 
 def follow(
     session: Session, whole: Statement, routes: Sequence[Route], splits: Sequence[Split] = ()
@@ -40,16 +46,21 @@ def follow(
     """List what each route keeps. `whole` states the model on all rows. Collective."""
     n_strengths = sum(len(route.strengths) for route in routes)
     folds = [partial(split.weights, session.sample_weight) for split in splits]
-    solvers = path_solvers(session, whole, n_strengths // max(len(splits), 1), folds)
+    # Routes along the same strengths may be solved as a batch.
+    n_problems = len(whole.problems)
+    alike = all(list(route.strengths) == list(routes[0].strengths) for route in routes)
+    members = [partial(route.member, k) for route in routes if alike for k in range(n_problems)]
+    solvers = path_solvers(session, whole, members, n_strengths // max(len(splits), 1), folds)
     if session.progress is not None:
         session.progress.expect(n_strengths * len(whole.problems))
 
     def run(route: Route, settings: Settings, should_stop: Observer | None) -> Any:
         statement, paths = route.statement(), []
+        place = n_problems * [each is route for each in routes].index(True)
         for k, (problem, name) in enumerate(zip(statement.problems, statement.labels, strict=True)):
             label = ", ".join(filter(None, [route.label, name]))
-            start = route.starts[k] if route.starts else None
-            task = Task(label, problem, route.strengths, start, solvers(route.fold, k))
+            solver = solvers(route.fold, k, place + k)
+            task = Task(label, problem, route.strengths, route.start(k), solver)
             path = solutions_of(session, task, settings, should_stop)
             if statement.least_norm:
                 path = map(partial(with_least_norm, session, problem), route.strengths, path)

@@ -131,18 +131,6 @@ def scatter(values, places, factors, real_t[::1] out, int n_threads):
             out[place[k]] = <real_t> (value[k] * or_default(factor, k, 1))
 
 
-def times(u, v, int n_threads):
-    """`u * v`."""
-    cdef int64_t k, n = len(u)
-    cdef const double* first = doubles(u, n)
-    cdef const double* second = doubles(v, n)
-    result = np.empty(n)
-    cdef double* out = doubles(result, n)
-    for k in prange(n, nogil=True, num_threads=team(_parts(n, n_threads)), schedule="static"):
-        out[k] = first[k] * second[k]
-    return result
-
-
 def quantised(values, factors, double factor, int16_t most):
     """`values * factors * factor`, rounded to int16 and clipped to `most` either way."""
     cdef int64_t k, n = len(values)

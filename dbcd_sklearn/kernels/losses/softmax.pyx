@@ -51,13 +51,13 @@ def evaluate(
     z, labels, int n_classes, int n_threads, change=None, double length=0, probabilities=None,
     double kept=0,
 ):
-    """Each row's loss at `z + length * change`, and its slope and curvature along `change`.
+    """Each row's loss at `z + length * change`.
 
     `probabilities` keep the share `kept` of their values, and get the rest from that point.
     """
     cdef Scores s = _scores(z, labels, n_classes)
     cdef int part, n_parts = parts_for(2.0 * s.n * s.width, n_threads)
-    result = np.empty((1 if change is None else 3, s.n))
+    result = np.empty(s.n)
     tiles = np.empty((n_parts, TILE * s.width))
     cdef const double* d = doubles(change, s.n * s.width)
     cdef double* p = doubles(probabilities, s.n * s.width)
@@ -81,7 +81,7 @@ cdef void _evaluate(
 ) noexcept nogil:
     cdef int64_t i, k, at, width = s.width, n = s.n_classes
     cdef int64_t best[TILE]
-    cdef double top, rest, share, mean, square, step
+    cdef double top, rest, share
     cdef double* row
     for i in range(n_rows):
         row, at = tile + i * width, (first + i) * width
@@ -110,15 +110,6 @@ cdef void _evaluate(
         elif probabilities != NULL:
             for k in range(width):
                 probabilities[at + k] = share * row[k]
-        elif change != NULL:
-            mean = square = 0
-            for k in range(n):
-                step = change[at + k] - change[at + best[i]]
-                mean += row[k] * step
-                square += row[k] * step * step
-            mean *= share
-            out[s.n + first + i] = mean + change[at + best[i]] - change[at + s.y[first + i]]
-            out[2 * s.n + first + i] = square * share - mean * mean
 
 
 cdef inline double _largest(const double* row, int64_t width) noexcept nogil:

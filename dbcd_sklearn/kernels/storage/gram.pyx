@@ -30,6 +30,8 @@ cdef int THIN = 128
 # Sparse rows go through dense tiles if a sample of this many fills this share of the columns.
 cdef int SAMPLED_ROWS = 32
 cdef double WELL_FILLED = 0.3
+# Products in float32 are summed over this many tiles, and those sums in float64.
+cdef int SINGLE_TILES = 16
 # What the threads' panels may take even if the data is small.
 cdef int64_t SPARE_BYTES = 16_000_000
 
@@ -145,6 +147,10 @@ cdef void _dense_part(
     cdef int n, stride = task.stride, n_new = task.n_ids + 1 - task.n_known
     cdef double one = 1
     cdef double* new = tile + task.n_known
+    cdef float* scratch = <float*> (tile + task.tile_rows * stride)
+    cdef int n_tiles = 0
+    # Columns need not be turned into rows for BLAS.
+    cdef bint turned = task.single and not task.by_rows
     while start < stop:
         n = min(task.tile_rows, stop - start)
         if lines.index_bytes:
@@ -152,13 +158,17 @@ cdef void _dense_part(
         elif task.by_rows:
             _fill_from_rows(lines, task, rows + start, n, stop - start, tile)
         else:
-            _fill_from_columns(lines, task, rows + start, n, tile)
+            _fill_from_columns(lines, task, rows + start, n, tile, turned)
         start += n
         if n_new <= THIN:
             small_gram(tile, n, task.n_known, task.n_ids + 1, stride, panel)
             continue
         if task.single:
-            _add_single(tile, n, n_new, stride, <float*> (tile + task.tile_rows * stride), panel)
+            _add_single(
+                tile, n, n_new, stride, turned, scratch, scratch + task.tile_rows * stride,
+                n_tiles > 0, panel if start == stop or n_tiles == SINGLE_TILES - 1 else NULL,
+            )
+            n_tiles = (n_tiles + 1) % SINGLE_TILES
             continue
         # panel[:, n_known:] += new.T @ new, the lower triangle
         dsyrk("U", "N", &n_new, &n, &one, new, &stride, &one, panel + task.n_known, &stride)
@@ -171,16 +181,19 @@ cdef void _dense_part(
 
 
 cdef void _add_single(
-    const double* tile, int n, int width, int stride, float* scratch, double* panel
+    const double* tile, int n, int width, int stride, bint turned, float* scratch, float* product,
+    float kept, double* panel,
 ) noexcept nogil:
-    """`panel += tile.T @ tile`, the lower triangle. Sums over tiles stay in float64."""
-    cdef float* product = scratch + n * stride
-    cdef float one = 1, zero = 0
+    """`product = kept * product + tile.T @ tile`, the lower triangle. `panel` gains it, if any."""
+    cdef float one = 1
     cdef int64_t a, b
     for a in range(n * stride):
         scratch[a] = <float> tile[a]
-    ssyrk("U", "N", &width, &n, &one, scratch, &stride, &zero, product, &stride)
-    for a in range(width):
+    if turned:
+        ssyrk("U", "T", &width, &n, &one, scratch, &n, &kept, product, &stride)
+    else:
+        ssyrk("U", "N", &width, &n, &one, scratch, &stride, &kept, product, &stride)
+    for a in range(0 if panel == NULL else width):
         for b in range(a + 1):
             panel[a * stride + b] += product[a * stride + b]
 
@@ -230,23 +243,23 @@ cdef void _fill_from_sparse_rows(
 
 
 cdef void _fill_from_columns(
-    Lines lines, Task task, const int64_t* rows, int n, double* tile
+    Lines lines, Task task, const int64_t* rows, int n, double* tile, bint turned
 ) noexcept nogil:
     cdef Line line
-    cdef int64_t i, a
+    cdef int64_t i, a, down = 1 if turned else task.stride, across = n if turned else 1
     cdef int size
     cdef double shift
     cdef double roots[256]
     for i in range(n):
         roots[i] = sqrt(or_default(task.weights, rows[i], 1))
-        tile[i * task.stride + task.n_ids] = roots[i] * or_default(task.direction, rows[i], 1)
+        tile[i * down + task.n_ids * across] = roots[i] * or_default(task.direction, rows[i], 1)
     for a in range(task.n_ids):
         line, shift = line_at(lines, task.ids[a]), or_default(task.shift, a, 0)
         size = bytes_of(line.value_type)
         for i in range(n * size // 64 + 1):
             prefetch(line.values + rows[n - 1] * size + 64 * (i + 1))
         for i in range(n):
-            tile[i * task.stride + a] = roots[i] * (value_at(&line, rows[i]) - shift)
+            tile[i * down + a * across] = roots[i] * (value_at(&line, rows[i]) - shift)
 
 
 cdef void _sparse_part(

@@ -247,6 +247,8 @@ class Matrix:
         if self.sparse and len(rows) * per_row**2 > 1e10:
             per_row = min(per_row, 4 * self.column_sizes(n_threads)[ids].sum() / height)
         piece = int(1e10 / ((per_row + 16) ** 2 + 16 * lines.nnz / height)) + 256
+        # Each piece fills a panel of its own, which must cost less than its products.
+        piece = max(piece, len(ids) if single else 0)
         arguments = lines, by_rows, ids, n_known, shift, weights, direction
         panel = gram.gram_panel(*arguments, rows[:piece], n_threads, single)
         for start in range(piece, len(rows), piece):

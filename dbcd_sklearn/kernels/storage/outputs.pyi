@@ -20,10 +20,13 @@ def combine(
     index_shift: NDArray[Any] | None = None,
     squared: bool = False,
 ) -> NDArray[Any]: ...
-def there_and_back(
-    lines: Lines,
+def hessian_product(
+    rows: Lines,
     vectors: NDArray[Any],
-    factors: NDArray[Any],
+    n_outputs: int,
+    shift: NDArray[Any] | None,
+    weights: NDArray[Any] | None,
+    shares: NDArray[Any] | None,
+    coupled: bool,
     n_threads: int,
-    line_shift: NDArray[Any] | None = None,
 ) -> NDArray[Any]: ...

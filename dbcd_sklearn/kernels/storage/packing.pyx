@@ -239,6 +239,30 @@ def flatten(Lines lines, index_dtype):
     return values, indices
 
 
+def rounded(Lines lines, int n_threads):
+    """Dense float64 lines as a float32 array; or None, if a value is too large for that."""
+    if lines.index_bytes or not lines.uniform or lines.value_bytes != 8:
+        raise ValueError("Only dense float64 lines can be rounded.")
+    result = np.empty((lines.n_lines, lines.length), np.float32)
+    cdef float* out = <float*> address(result)
+    cdef int n_large = 0, n_team = team(parts_for(0.25 * lines.nnz, n_threads))
+    cdef int64_t i
+    for i in prange(lines.n_lines, nogil=True, num_threads=n_team, schedule="static"):
+        n_large += _round(
+            <const double*> line_at(lines, i).values, lines.length, out + i * lines.length
+        )
+    return None if n_large else result
+
+
+cdef inline bint _round(const double* values, int64_t n, float* out) noexcept nogil:
+    cdef int64_t k
+    cdef int large = 0
+    for k in range(n):
+        out[k] = <float> values[k]
+        large |= out[k] * out[k] > <float> 1e38
+    return large
+
+
 def compress(Lines lines, kept, int64_t room):
     """The values, indices and pointers of dense lines without their zeros; or None, if over `room`.
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable, Hashable
 from copy import copy
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -35,6 +36,7 @@ PACKING_ROOM = 0.5
 FEW_FEATURES = 200
 
 
+T = TypeVar("T")
 Placing = Literal["local", "whole", "first_rank"]
 
 
@@ -101,7 +103,7 @@ class Dataset:
         self._sample_lines: tuple[Lines, Handover] | None = None
         self._localized: Localized | None = None
         self._mixed = False
-        self._small_lines: tuple[bytes, tuple[Lines, Lines | None]] | None = None
+        self._kept: dict[Hashable, Any] = {}
 
     def of_columns(self, ids: Array) -> Dataset:
         """These columns alone, for one process."""
@@ -109,15 +111,21 @@ class Dataset:
         part._matrix, part.n_features = Matrix(lines, False), len(ids)
         n_bytes = self.size.shard_bytes * lines.nnz / max(self.size.nnz, 1)
         part.size = self.size._replace(n_features=len(ids), nnz=lines.nnz, shard_bytes=n_bytes)
-        part._by_samples = part._sample_lines = part._small_lines = None
+        part._by_samples = part._sample_lines = None
+        part._kept = {}
         return part
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave the first problem that asked for `key`."""
+        with self._lock:
+            if key not in self._kept:
+                self._kept[key] = make()
+            return self._kept[key]  # type: ignore[no-any-return]
 
     def small_lines(self, shift: Array | None) -> tuple[Lines, Lines | None]:
         """`suited_lines`, for one process. Shifted columns are stored whole."""
-        key, known = b"" if shift is None else (shift != 0).tobytes(), self._small_lines
-        if known is None or known[0] != key:
-            known = self._small_lines = key, suited_lines(self._matrix, shift)
-        return known[1]
+        key = b"" if shift is None else (shift != 0).tobytes()
+        return self.kept(key, lambda: suited_lines(self._matrix, shift))
 
     def by_features(self, groups: Array | None = None) -> Shard:
         """All rows of an even share of the columns, with no group split. Needs `has_columns`."""

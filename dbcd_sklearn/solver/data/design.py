@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ...kernels.storage import passes
+from ...kernels.storage import outputs, passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
 from ..rounding import exact_dot, is_flat, require_finite
@@ -41,6 +41,12 @@ class Design:
     @property
     def lines(self) -> Lines:
         return self.matrix.lines
+
+    def equals(self, other: Design) -> bool:
+        """Whether the two are the same `A`, in the same parts."""
+        parts = zip(*((each.offset, each.scale, each.shift) for each in (self, other)), strict=True)
+        same = self.matrix is other.matrix and self.centred == other.centred
+        return same and all(a is b or np.array_equal(a, b) for a, b in parts)  # type: ignore[arg-type]
 
     def restore_means(self, means: Array | None) -> None:
         """Leave `A` as it is, but keep these means out of its sums until the last addition."""
@@ -79,10 +85,14 @@ class Design:
 
     def apply(self, x: Array, ids: Array | None = None) -> Array:
         """`A[:, ids] @ x`."""
+        if x.ndim == 2:
+            return self._apply_to_many(x, ids)
         return self.join_product(*self.split_product(x, ids))
 
     def adjoint(self, vector: Array, ids: Array | None = None, along: float | None = None) -> Array:
         """`A[:, ids].T @ vector`. `along` is `direction @ vector`, if other ranks have a part."""
+        if vector.ndim == 2:
+            return self._adjoint_of_many(vector, ids)
         where = slice(None) if ids is None else ids
         if ids is None:
             result = self.matrix.transposed_times(vector, self.n_threads, self.shift)
@@ -99,8 +109,56 @@ class Design:
             result *= self.scale[where]
         return result
 
+    def _reads_rows(self, ids: Array | None) -> bool:
+        """Whether products with many outputs read the stored rows, and not packed columns."""
+        matrix = self.matrix
+        few = ids is not None and matrix.worth_packing(ids)
+        return matrix.by_rows and not few and not (matrix.sparse and self.shift is not None)
+
+    def _apply_to_many(self, x: Array, ids: Array | None) -> Array:
+        matrix, where = self.matrix, slice(None) if ids is None else ids
+        x = x if self.scale is None else x * self.scale[where, None]
+        if not self._reads_rows(ids):
+            ids = np.arange(self.n_coordinates) if ids is None else ids
+            stored = ids[: len(ids) - self._ends_unstored(ids)]
+            lines = matrix.columns(stored, self.n_threads)
+            image = outputs.combine(lines, x, self.n_threads, pick(self.shift, stored))
+        else:
+            whole = x
+            if ids is not None and not (
+                len(ids) == self.n_coordinates and (np.diff(ids) > 0).all()
+            ):
+                whole = np.zeros((self.n_coordinates, x.shape[1]))
+                whole[ids] = x
+            image = outputs.dots(matrix.lines, whole, self.n_threads, None, self.shift)
+        if self.offset is not None:
+            image += self.offset[where] @ x
+        return image
+
+    def _adjoint_of_many(self, vectors: Array, ids: Array | None, squared: bool = False) -> Array:
+        matrix, where = self.matrix, slice(self.n_coordinates) if ids is None else ids
+        if self._reads_rows(ids):
+            sums = outputs.combine(matrix.lines, vectors, self.n_threads, None, self.shift, squared)
+        else:
+            ids = np.arange(self.n_coordinates) if ids is None else ids
+            stored, where = ids[: len(ids) - self._ends_unstored(ids)], slice(len(ids))
+            lines = matrix.columns(stored, self.n_threads)
+            sums = outputs.dots(
+                lines, vectors, self.n_threads, pick(self.shift, stored), None, squared
+            )
+        sums = np.vstack([sums, np.zeros(sums.shape[1])]) if self.offset is not None else sums
+        sums, where = sums[where], slice(None) if ids is None else ids
+        if self.offset is not None and not squared:
+            places = self.offset[where].nonzero()[0]
+            sums[places] += self.offset[where][places, None] * (np.ones(len(vectors)) @ vectors)
+        if self.scale is not None:
+            sums *= self.scale[where, None] ** (1 + squared)
+        return sums
+
     def squares(self, weights: Array | None) -> Array:
         """The weighted sum of squares of each column, without its offset."""
+        if weights is not None and weights.ndim == 2:
+            return self._adjoint_of_many(weights, None, squared=True)
         matrix, squares = self.matrix, np.zeros(self.n_coordinates)
         weights = np.ones(matrix.n_rows) if weights is None else weights
         shift = np.zeros(matrix.n_columns) if self.shift is None else self.shift

@@ -1,4 +1,4 @@
-"""The design and the units of a model with many outputs. Ranks hold rows.
+"""The units of a model with many outputs. Ranks hold rows.
 
 Coefficients have a row for each feature, predictions a row for each sample, and both a column for
 each output. So one read of X serves all outputs. Zero columns pad the width to a multiple of four.
@@ -10,78 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.storage import outputs
 from ..rounding import EPSILON, exact_dot, exact_sum
 from ..spec import CERTAIN, Array, Problem, State, pick
 from .dataset import Dataset, Shard
-from .design import Design
 from .units import Units
 
 
-def padded(values: Array) -> Array:
-    """A copy whose rows have a multiple of four entries, as the kernels need."""
-    result = np.zeros((*values.shape[:-1], -(-values.shape[-1] // 4) * 4))
+def padded(values: Array, dtype: type = np.float64) -> Array:
+    """A copy whose rows have a multiple of 32 bytes, as the kernels need."""
+    lanes = 32 // np.dtype(dtype).itemsize
+    result = np.zeros((*values.shape[:-1], -(-values.shape[-1] // lanes) * lanes), dtype)
     result[..., : values.shape[-1]] = values
     return result
-
-
-class ManyOutputsDesign(Design):
-    """A design whose products also take a column for each output. It has no offset."""
-
-    def _reads_rows(self, ids: Array) -> bool:
-        """Whether products read the stored rows, and not packed columns."""
-        matrix = self.matrix
-        if not matrix.by_rows or not matrix.sparse:
-            return matrix.by_rows and not matrix.worth_packing(ids)
-        # A sparse line jumps about in the other side's vectors, which should be the shorter.
-        wide = matrix.n_columns > matrix.n_rows
-        return not (wide or self.shift is not None or matrix.worth_packing(ids))
-
-    def _ids(self, ids: Array | None) -> Array:
-        return np.arange(self.n_coordinates) if ids is None else ids
-
-    def product(self, x: Array, ids: Array | None, squared: bool = False) -> Array:
-        """`A[:, ids] @ x`, or `A[:, ids]**2 @ x`."""
-        ids, matrix = self._ids(ids), self.matrix
-        x = x if self.scale is None else x * self.scale[ids, None] ** (1 + squared)
-        if not self._reads_rows(ids):
-            lines = matrix.columns(ids, self.n_threads)
-            return outputs.combine(lines, x, self.n_threads, pick(self.shift, ids), None, squared)
-        whole = np.zeros((self.n_coordinates, x.shape[1]))
-        whole[ids] = x
-        return outputs.dots(matrix.lines, whole, self.n_threads, None, self.shift, squared)
-
-    def transposed_product(self, vectors: Array, ids: Array | None, squared: bool = False) -> Array:
-        """`A[:, ids].T @ vectors`, or `(A[:, ids]**2).T @ vectors`."""
-        ids, matrix, n_threads = self._ids(ids), self.matrix, self.n_threads
-        if self._reads_rows(ids):
-            sums = outputs.combine(matrix.lines, vectors, n_threads, None, self.shift, squared)
-            sums = sums.take(ids, axis=0)
-        else:
-            lines = matrix.columns(ids, n_threads)
-            sums = outputs.dots(lines, vectors, n_threads, pick(self.shift, ids), None, squared)
-        if self.scale is not None:
-            sums *= self.scale[ids, None] ** (1 + squared)
-        return sums
-
-    def split_product(self, x: Array, ids: Array | None, pack: bool = True) -> tuple[Array, float]:
-        return super().split_product(x, ids, pack) if x.ndim == 1 else (self.product(x, ids), 0.0)
-
-    def adjoint(self, vector: Array, ids: Array | None = None, along: float | None = None) -> Array:
-        if vector.ndim == 1:
-            return super().adjoint(vector, ids, along)
-        return self.transposed_product(vector, ids)
-
-    def squares(self, weights: Array | None) -> Array:
-        if weights is None or weights.ndim == 1:
-            return super().squares(weights)
-        return self.transposed_product(weights, None, squared=True)
 
 
 class ManyOutputsUnits(Units):
     """The intercepts are free, or there are none."""
 
-    design_kind = ManyOutputsDesign
     _negligible = 0.0
 
     def __init__(self, data: Dataset, shard: Shard, problem: Problem, n_threads: int) -> None:

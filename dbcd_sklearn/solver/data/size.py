@@ -47,6 +47,11 @@ class Size(NamedTuple):
         side = math.sqrt(GRAM_ROOM * self.shard_bytes / (4 * 8))
         return min(max(int(side), SMALL_GRAM), LARGEST_GRAM)
 
+    @property
+    def square_cells(self) -> float:
+        """The most cells of a factor that only steers or reduces. It may be as large as X."""
+        return max(self.widest_gram**2, self.shard_bytes / 8 * (self.n_ranks == 1))
+
 
 def is_tall(n_samples: int, n_features: int) -> bool:
     """Whether ranks had better sum a Gram matrix than a vector as long as the samples."""

@@ -83,7 +83,6 @@ class Statistics:
     def moments(self, weight: Array | None) -> tuple[Array, Array]:
         """Each column's mean less its reference, and its variance: zero if that is rounding."""
         matrix = self._matrix
-        weight = self._weight if weight is None else weight
         weight = np.ones(matrix.n_rows) if weight is None else weight
         shift = np.zeros(matrix.n_columns) if self.reference is None else self.reference[:-1]
         total = self._row_comm.sum(np.array([weight.sum()]))[0]

@@ -14,16 +14,11 @@ from .design import Design
 from .intercept import Intercept
 from .layouts import Columns, Layout, Rows, Whole
 from .statistics import Statistics
-from .tiny import TinyDesign
-
-#: Up to this many cells, only Python's overhead counts, so the design is written out.
-TINY = 5000
 
 
 class Units:
     """One problem's view of a shard. Its methods are collective."""
 
-    design_kind = Design
     #: That of a row of coefficients or of predictions.
     shape: tuple[int, ...] = ()
     n_outputs = 1
@@ -41,11 +36,16 @@ class Units:
         #: The targets of the shard's rows, as the loss takes them.
         self.y = problem.y[shard.samples]
         weight, mean = pick(problem.sample_weight, shard.samples), None
-        self.statistics = Statistics(shard, data.n_samples, weight, n_threads)
+        typical = (
+            weight if problem.typical_weight is None else problem.typical_weight[shard.samples]
+        )
+        self.statistics = Statistics(shard, data.n_samples, typical, n_threads)
         #: A coefficient is its coordinate times this.
         self.scale: Array | None = None
         if problem.standardize:
-            mean, variance = self.statistics.moments(pick(problem.moment_weight, shard.samples))
+            mean, variance = self.statistics.moments(
+                weight if problem.moment_weight is None else problem.moment_weight[shard.samples]
+            )
             self.scale = 1 / np.sqrt(np.where(variance > 0, variance, 1.0))
         if problem.penalty_weights is not None and ridge_as_scale:
             roots = np.sqrt(problem.penalty_weights[shard.features])
@@ -77,9 +77,7 @@ class Units:
         if scale is not None and intercept.is_coordinate:
             scale = np.append(scale, 1.0)
         shape = matrix.n_rows, matrix.n_columns + intercept.is_coordinate
-        design = self.design_kind(
-            matrix, self._n_threads, *shape, None, None, scale, intercept.shift
-        )
+        design = Design(matrix, self._n_threads, *shape, None, None, scale, intercept.shift)
         design.offset, design.centred = intercept.offset(matrix.n_columns), intercept.free
         # Only the Gram method can keep the means apart.
         exact &= shape[1] <= self._data.size.widest_gram
@@ -87,8 +85,7 @@ class Units:
             design.restore_means(self.statistics.reference)
         if comm.size > 1:
             return Columns(design, comm, entries, n_shared) if by_columns else Rows(design, comm)
-        tiny = shape[0] * shape[1] <= TINY and not matrix.sparse and not self.shape
-        return Whole(TinyDesign(design) if tiny and not design.restored else design, comm)
+        return Whole(design, comm)
 
     def to_solver(self, state: State) -> tuple[Array, Any]:
         """The coordinates of a point, and its intercept if that is free."""

@@ -44,6 +44,8 @@ class Slope(NamedTuple):
     gradient: Array
     scores: Array
     top_score: float
+    #: Whether `r` is the loss's own gradient at the point, and not some other dual point.
+    is_own: bool = False
 
 
 class DualPoint(NamedTuple):
@@ -142,8 +144,16 @@ class Certifier:
         value = penalty.take(support).value(x[penalty.coordinates(support)]) if len(support) else 0
         return self._layout.coordinate_total(value)[0]
 
-    def slope(self, z: Array, gradient: Array | None = None, value: float | None = None) -> Slope:
+    def slope(
+        self,
+        z: Array,
+        gradient: Array | None = None,
+        value: float | None = None,
+        deferred: bool = False,
+    ) -> Slope:
         """Takes a pass, unless the gradient is known and a free intercept is at its best.
+
+        A `deferred` slope lacks its gradient until `with_gradient`.
 
         `value` is the loss, if that is known. Free intercepts may move, and `z` with them.
         """
@@ -170,10 +180,11 @@ class Certifier:
             if loss.quadratic:
                 z += step
                 moved, step = step, 0.0
-        if gradient is None:
-            gradient = self._adjoint(r)
         value = self.loss_at(z) if value is None else value
-        return Slope(value, r, hessian, moved, step, sums, gradient, *self._scored(gradient))
+        slope = Slope(value, r, hessian, moved, step, sums, r[:0], r[:0], 0.0, True)
+        if deferred:
+            return slope
+        return self.with_gradient(slope, r, self._adjoint(r) if gradient is None else gradient)
 
     def at_dual_point(self, z: Array, r: Array, hessian: Hessian) -> Slope:
         """For a loss with a kink, whose dual point `r` does not follow from `z`. Takes a pass."""
@@ -269,11 +280,15 @@ class Certifier:
                 rest = gradient.copy()
                 rest[ids] = 0
                 scores, top = self._scored(rest)
-                slope = slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
+                slope = slope._replace(
+                    r=r, gradient=gradient, scores=scores, top_score=top, is_own=False
+                )
                 return DualPoint(slope, ids[loose], dependence)
             loose |= leaving
         r, gradient, scores = 0 * slope.r, 0 * slope.gradient, 0 * slope.scores
-        return DualPoint(slope._replace(r=r, gradient=gradient, scores=scores, top_score=0), ids)
+        return DualPoint(
+            slope._replace(r=r, gradient=gradient, scores=scores, top_score=0, is_own=False), ids
+        )
 
     def _balanced(self, slope: Slope, x: Array, support: Array) -> DualPoint | None:
         """`slope`, moved so that it balances an L1 term on the support, as the optimum's does."""
@@ -285,11 +300,12 @@ class Certifier:
             return None
         pull = penalty.take(blocks).gradient(x[ids])
         r, gradient, _ = self._projection(slope.r, slope.gradient, ids, slope.hessian, pull)
-        return self._dual_point(self._with_gradient(slope, r, gradient), x, free)
+        return self._dual_point(self.with_gradient(slope, r, gradient), x, free)
 
-    def _with_gradient(self, slope: Slope, r: Array, gradient: Array) -> Slope:
+    def with_gradient(self, slope: Slope, r: Array, gradient: Array) -> Slope:
         scores, top = self._scored(gradient)
-        return slope._replace(r=r, gradient=gradient, scores=scores, top_score=top)
+        own = slope.is_own and r is slope.r
+        return slope._replace(r=r, gradient=gradient, scores=scores, top_score=top, is_own=own)
 
     def _all_but_unpenalised(self, slope: Slope) -> Array:
         """The coordinates whose penalty is lost in the rounding of their gradient.
@@ -337,7 +353,10 @@ class Certifier:
         for of_penalty, multiple in sorted((value + m * pairing + c, m) for m, c in multiples):
             # The loss's share is never negative. At the dual point zero it is the loss.
             if not of_penalty >= gap:
-                of_loss = loss.gap(layout, z, dual.r, multiple) if multiple else dual.value
+                if not multiple or (loss.quadratic and dual.is_own):
+                    of_loss = (1 - multiple) ** 2 * dual.value
+                else:
+                    of_loss = loss.gap(layout, z, dual.r, multiple)
                 gap = min(of_loss + of_penalty, gap)
         return gap, doubt
 

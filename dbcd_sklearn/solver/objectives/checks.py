@@ -36,6 +36,8 @@ class Check(NamedTuple):
     move: float = 0.0
     #: An error below `threshold` that the fit goes on to, for as long as it makes progress.
     aim: float = math.inf
+    #: Whether it is too early to forecast from the gap.
+    early: bool = False
 
     def aimed(self) -> Check:
         """The check that a step is to improve on."""

@@ -32,6 +32,7 @@ class Cox(Loss):
 
     name = "cox"
     averaged = ignores_level = True
+    flattens = False
     _sets: RiskSets | None = None
     _last: tuple[Array, Risks] | None = None
 
@@ -64,10 +65,6 @@ class Cox(Loss):
     def expand(self, layout: Layout, z: Array) -> tuple[Array, Hessian]:
         risks = self._risks(layout, z)
         return risks.expected - risks.sets.observed, CoxHessian(layout, risks)
-
-    def along(self, layout: Layout, z: Array, change: Array, length: float) -> tuple[float, float]:
-        r, hessian = self.expand(layout, z + length * change)
-        return layout.entry_sum(r, change), layout.entry_sum(hessian.times(change.copy()), change)
 
     def gap(self, layout: Layout, z: Array, r: Array, multiple: float) -> float:
         """A bound that is exact under Breslow's rule, and of second order under Efron's.

@@ -32,7 +32,7 @@ class Hessian:
     def times(self, change: Array) -> Array:
         """`H @ change`, which overwrites `change`."""
         if self.weights is not None:
-            change *= by_row(self.weights, change)
+            change *= self.weights if self.weights.ndim == 2 else by_row(self.weights, change)
         return change
 
     def diagonal(self) -> Array | None:

@@ -18,6 +18,8 @@ TYPICAL_LOSSES = 10
 class HingeSum(Loss):
     """`sum_k rate_k * max(0, target_k - sign_k * z)^power`, over one hinge or two opposite ones."""
 
+    flattens = False
+
     @abstractmethod
     def hinges(self) -> list[tuple[Array | float, Array | float, float]]:
         """The sign, the target and the rate of each hinge. Two must not overlap."""

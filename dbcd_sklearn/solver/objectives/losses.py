@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -42,6 +43,8 @@ class Loss(ABC):
     of_ratios = False
     #: Whether a constant added to all predictions changes nothing.
     ignores_level = False
+    #: Whether each sample has a curvature that fades as it is fitted, so that steps end slowly.
+    flattens = True
     #: The threads that a compiled loss may use.
     n_threads = 1
 
@@ -68,7 +71,7 @@ class Loss(ABC):
 
     def derivatives(self, z: Array) -> tuple[Array, Array | None]:
         """First and second derivatives. The second must be positive where the first is not zero."""
-        raise NotImplementedError(f"{self.name} must define derivatives, or expand and along.")
+        raise NotImplementedError(f"{self.name} must define derivatives, or expand.")
 
     def gaps(self, z: Array, theta: Array) -> Array:
         """`loss(z) + conjugate(theta) - theta * z`, infinite outside the conjugate's domain."""
@@ -111,8 +114,12 @@ class Loss(ABC):
         """Undo `weighted`, with zero for samples of no weight."""
         if self.weight is None:
             return gradient
-        weight = self.weight if self.weight.all() else np.where(self.weight, self.weight, np.inf)
-        return gradient / by_row(weight, gradient)
+        return gradient / by_row(self._divisors, gradient)
+
+    @cached_property
+    def _divisors(self) -> Array:
+        assert self.weight is not None
+        return self.weight if self.weight.all() else np.where(self.weight, self.weight, np.inf)
 
     def on(self, select: Callable[[Array], Array]) -> Loss:
         """The same loss on the samples that `select` takes from a vector."""
@@ -146,11 +153,6 @@ class Loss(ABC):
         r, weights = self.weighted_derivatives(z)
         return r, Hessian(layout, weights)
 
-    def along(self, layout: Layout, z: Array, change: Array, length: float) -> tuple[float, float]:
-        """The slope and the curvature along `change`, at `z + length * change`."""
-        r, weights = self.weighted_derivatives(z + length * change)
-        return layout.entry_sum(r, change), layout.entry_sum(change * change, weights)
-
     def gap(self, layout: Layout, z: Array, r: Array, multiple: float) -> float:
         """The sum of `gaps` at the dual point `multiple * r`, where `r` is a weighted gradient."""
         theta = self.unweighted(r)
@@ -168,7 +170,13 @@ class Squared(Loss):
     smoothness = 1.0
 
     def values(self, z: Array) -> Array:
-        return 0.5 * (z - self.y) ** 2
+        return self.errors(z) / 2
+
+    def total(
+        self, layout: Layout, z: Array, change: Array | None = None, length: float = 1
+    ) -> float:
+        z = z if change is None else z + length * change
+        return layout.entry_sum(self.errors(self.shifted(z)), self.weight) / 2
 
     def derivatives(self, z: Array) -> tuple[Array, None]:
         return z - self.y, None
@@ -177,7 +185,8 @@ class Squared(Loss):
         return 0.5 * (z - self.y - theta) ** 2
 
     def errors(self, z: Array) -> Array:
-        return (z - self.y) ** 2
+        errors = z - self.y
+        return np.square(errors, out=errors)
 
 
 class Logistic(Loss):

@@ -27,7 +27,7 @@ class Multinomial(Loss):
     parameter: int
 
     def values(self, z: Array) -> Array:
-        return softmax.evaluate(z, self.y, self.parameter, 1)[0]
+        return softmax.evaluate(z, self.y, self.parameter, 1)
 
     def evaluate(self, layout: Layout, z: Array, *arguments: Any) -> Array:
         """See `softmax.evaluate`."""
@@ -45,25 +45,21 @@ class Multinomial(Loss):
     def total(
         self, layout: Layout, z: Array, change: Array | None = None, length: float = 1
     ) -> float:
-        return self._sum(layout, self.evaluate(layout, z, change, length)[0])
+        return self._sum(layout, self.evaluate(layout, z, change, length))
 
     def expand(self, layout: Layout, z: Array) -> tuple[Array, Hessian]:
         probabilities = np.empty(z.shape)
-        (values,) = self.evaluate(layout, z, None, 0, probabilities)
+        values = self.evaluate(layout, z, None, 0, probabilities)
         r = probabilities.copy()
         r[np.arange(len(r)), self.y] = np.expm1(-values)
         if self.weight is not None:
             r *= self.weight[:, None]
         return r, SoftmaxHessian(layout, self.weight, probabilities, self.parameter)
 
-    def along(self, layout: Layout, z: Array, change: Array, length: float) -> tuple[float, float]:
-        _, slopes, curvatures = self.evaluate(layout, z, change, length)
-        return self._sum(layout, slopes), self._sum(layout, curvatures)
-
     def gap(self, layout: Layout, z: Array, r: Array, multiple: float) -> float:
         factors = self.unweighted(np.full(len(z), multiple))
         gaps = softmax.divergences(z, self.y, self.parameter, layout.design.n_threads, r, factors)
-        return self._sum(layout, gaps + self.evaluate(layout, z)[0])
+        return self._sum(layout, gaps + self.evaluate(layout, z))
 
 
 class SoftmaxHessian(Hessian):

@@ -88,6 +88,8 @@ class RowPenalty(Penalty):
 
     def gradient(self, x: Array) -> Array:
         l1, l2 = (self.per_coordinate(terms)[:, None] for terms in (self.l1, self.l2))
+        if not self.level:
+            return x * l2
         sizes = self.per_coordinate(self.norms(x))[:, None] if self.grouped else np.abs(x)
         return x * (l2 + l1 / np.where(sizes > 0, sizes, np.inf))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -20,13 +20,6 @@ if TYPE_CHECKING:
 PAIR_OVERHEAD = 30_000
 #: A pair of classes is expected to have weight in this share of the rows.
 PAIR_ROWS = 0.2
-
-
-class RowSample(NamedTuple):
-    """Some of this rank's rows, and how many each stands for."""
-
-    rows: Array | slice = slice(None)
-    counts: Array | float = 1.0
 
 
 def softmax_gram_costs(design: Design, sizes: Array, chosen: Array, n_rows: float) -> list[float]:
@@ -49,23 +42,21 @@ def softmax_gram(
     chosen: Array,
     at_once: bool = False,
     slight: float = 0.0,
-    sample: RowSample | None = None,
 ) -> Array:
     """The Hessian of the coefficients of columns `ids` that `chosen` marks, row by row.
 
-    Free intercepts are minimised out. A sample is left out for a pair of classes in which it has
-    under `slight` of the mean weight.
+    Free intercepts are minimised out. A sample is left out for a pair of classes in which its
+    weight is under `slight`, and under a thousandth of the mean.
     """
-    layout, (rows, counts) = hessian.layout, sample or RowSample()
-    design, n = layout.design, np.count_nonzero(chosen)
-    weights = counts * (1.0 if hessian.weights is None else hessian.weights[rows])
+    layout, n = hessian.layout, np.count_nonzero(chosen)
+    design, weights = layout.design, 1.0 if hessian.weights is None else hessian.weights
     # The intercepts come last, as the column of ones does in each Gram matrix.
     marks = np.vstack([chosen, np.ones(chosen.shape[1], dtype=bool)])
     if at_once:
-        matrix = _at_once(design, ids, marks, hessian.probabilities, rows, weights)
+        matrix = _at_once(design, ids, marks, hessian.probabilities, weights)
     else:
-        floors = slight * hessian.pair_masses / layout.height
-        matrix = _by_pairs(design, ids, marks, hessian.probabilities, rows, weights, floors)
+        floors = np.minimum(slight, 1e-3 * hessian.pair_masses / layout.height)
+        matrix = _by_pairs(design, ids, marks, hessian.probabilities, weights, floors)
     require_finite(layout.comm.sum(matrix).trace())
     features = chosen.nonzero()[0]
     corner = matrix[:n, :n].copy()
@@ -90,19 +81,17 @@ def _by_pairs(
     ids: Array,
     marks: Array,
     probabilities: Array,
-    rows: Array | slice,
     weights: Array | float,
     floors: Array,
 ) -> Array:
     """A softmax's Hessian is the sum of `p_k p_l (e_k - e_l)^2` over the pairs of classes."""
     places = marks.cumsum().reshape(marks.shape) - 1
-    matrix, pair = np.zeros((places[-1, -1] + 1,) * 2), np.zeros(len(probabilities))
-    shares = probabilities[rows].T.copy()
+    matrix, shares = np.zeros((places[-1, -1] + 1,) * 2), probabilities.T.copy()
     for first in range(1, marks.shape[1]):
         weighted = shares[first] * weights
         for second in range(first):
-            own = weighted * shares[second]
-            pair[rows] = own * (own > floors[first, second])
+            pair = weighted * shares[second]
+            pair *= pair > floors[first, second]
             either = np.flatnonzero(marks[:, first] | marks[:, second])
             gram = design.gram_sums(ids[either[:-1]], pair, 0)
             sides = [(marks[either, k], places[marks[:, k], k]) for k in (first, second)]
@@ -119,12 +108,11 @@ def _at_once(
     ids: Array,
     marks: Array,
     probabilities: Array,
-    rows: Array | slice,
     weights: Array | float,
 ) -> Array:
     """On dense rows, one product by BLAS gives the terms between all different classes."""
     (features, classes), shift = marks.nonzero(), pick(design.shift, ids)
-    rows, order = np.arange(len(probabilities))[rows], np.argsort(ids)
+    rows, order = np.arange(len(probabilities)), np.argsort(ids)
     roots, n = np.sqrt(np.broadcast_to(weights, rows.shape)), len(features)
     matrix = np.zeros((n, n), order="F")
     within = np.zeros((marks.shape[1], len(marks), len(marks)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -19,7 +19,7 @@ import numpy as np
 
 from .. import driver
 from ..data.dataset import Dataset
-from ..spec import MARGIN_LOSSES, Observer, Problem, Settings, Solution, State, may_choose
+from ..spec import Observer, Problem, Settings, Solution, State
 
 #: Knots are at most this far apart in the logarithm of the strength.
 KNOT_SPACING = 0.75
@@ -27,16 +27,6 @@ KNOT_SPACING = 0.75
 N_KNOTS = 4
 #: Knots are solved to this share of `tol`, which leaves room for the error of interpolation.
 KNOT_TOL = 0.3
-
-
-def takes_interpolation(data: Dataset, problem: Problem, settings: Settings) -> bool:
-    """A kink in the loss or the penalty puts kinks in the path, and few guesses would hold."""
-    smooth = MARGIN_LOSSES.get(problem.loss, True) and problem.l1_ratio == 0
-    return (
-        smooth
-        and not (problem.positive or problem.bounds is not None)
-        and may_choose(settings, data.comm.stale)
-    )
 
 
 def choose_knots(strengths: Sequence[float]) -> list[int]:
@@ -57,6 +47,7 @@ def choose_knots(strengths: Sequence[float]) -> list[int]:
 
 def solve_path(
     data: Dataset,
+    solve: Callable[..., Iterator[Solution]],
     problem: Problem,
     strengths: Sequence[float],
     settings: Settings,
@@ -66,15 +57,13 @@ def solve_path(
     """Do as `driver.solve_path`. The observer sees a knot before the strengths up to it."""
     knots = choose_knots(strengths)
     if 2 * len(knots) > len(strengths):
-        yield from driver.solve_path(data, problem, strengths, settings, start, observer)
+        yield from solve(problem, strengths, settings, start, observer)
         return
     tight, checking = (
         replace(settings, tol=KNOT_TOL * settings.tol),
         replace(settings, keeps_start=True),
     )
-    solutions = driver.solve_path(
-        data, problem, [strengths[k] for k in knots], tight, start, observer
-    )
+    solutions = solve(problem, [strengths[k] for k in knots], tight, start, observer)
     logs, known = np.log(strengths), deque[tuple[float, State]](maxlen=N_KNOTS)
     for (last, knot), solution in zip(pairwise([-1, *knots]), solutions, strict=True):
         known.append((logs[knot], solution.state))

@@ -19,18 +19,17 @@ from ...kernels.descent.gram_block_path import GramBlockPath
 from ...kernels.descent.gram_path import GramPath
 from .. import driver
 from ..blas import one_blas_thread
-from ..costs import BLAS_SPEED, NEGLIGIBLE_WORK, hessian_cost
-from ..data.dataset import FEW_FEATURES, Dataset, keeps_columns
+from ..costs import BLAS_SPEED, hessian_cost
+from ..data.dataset import Dataset, keeps_columns
 from ..data.moments import Moments
 from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
-from ..methods.gram import GRAM_ROW
-from ..methods.small_newton import SMALL_STEP, step_cost
 from ..objectives.checks import least_squares_aim
 from ..plan import is_forced
-from ..primal.working_sets import FEW_COORDINATES
+from ..quadratic.gram import GRAM_ROW
 from ..rounding import EPSILON
+from ..routes import shares_gram
 from ..spec import (
     Array,
     Observer,
@@ -40,48 +39,16 @@ from ..spec import (
     Settings,
     Solution,
     State,
-    may_use_gram,
     pick,
 )
 from .unpenalised import Elimination, eliminate, free_columns
 
-#: One strength is expected to take this many passes on X itself.
-SOLVE_PASSES = 4
-#: Python adds this many values to that.
-SOLVE_OVERHEAD = 300_000
-#: One strength takes this many sweeps over the support's rows of the matrix.
-PATH_SWEEPS = 3
-#: Copying, subtracting and centring a cell of a fold's matrix costs this many values.
-GRAM_HANDLING = 4
 #: Builds the weights of this rank's rows for training, and for measuring the error.
 Fold = Callable[[], tuple[Array, Array]]
 
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
 _WHY = "Using one Gram matrix of all columns, because it costs less than sweeps over X."
-
-
-def shares_gram(
-    size: Size, settings: Settings, stale: bool, n_problems: int, n_strengths: int
-) -> bool:
-    """Whether problems with so many strengths each are to be solved from all columns' moments."""
-    n, n_solves = size.n_features, n_problems * n_strengths
-    if not may_use_gram(settings, stale) or not isinstance(settings.precompute, str | bool):
-        return False
-    if n_solves < 2:
-        # One fit would build this matrix anyway, and read X twice more to check its step.
-        large = not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
-        small = size.n_ranks == 1 and not size.sparse and n <= min(size.n_samples, FEW_FEATURES)
-        return large or (small and step_cost(size, n) <= SMALL_STEP)
-    # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
-    at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
-    if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
-        return False
-    build = hessian_cost(size)
-    solve = PATH_SWEEPS * GRAM_ROW * min(size.n_samples, n) * n / BLAS_SPEED
-    cost = build + n_problems * GRAM_HANDLING * n * n + n_solves * solve
-    affordable = build <= settings.max_iter * size.pass_size
-    return affordable and cost <= n_solves * (SOLVE_PASSES * size.pass_size + SOLVE_OVERHEAD)
 
 
 def keeps_folds(size: Size, n_folds: int) -> bool:

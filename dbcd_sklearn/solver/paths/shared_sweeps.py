@@ -20,12 +20,9 @@ from ...kernels.svm.classes import Batches
 from .. import driver
 from ..costs import LONGEST_ROUND
 from ..data.dataset import Dataset
-from ..data.size import Size
-from ..methods.rounds.schedule import SHRINK
-from ..plan import first_formulation
-from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State, may_choose
-from ..svm.dual import SvmDual, mean_squared_norm, stiffness
-from ..svm.tier_rules import LEAST_TIERED_VALUES
+from ..quadratic.rounds.schedule import SHRINK
+from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State
+from ..svm.dual import mean_squared_norm, stiffness
 
 #: Shared sweeps pay from this many classes for each thread.
 FEW_CLASSES = 3
@@ -41,15 +38,6 @@ LEAST_SHARED_GAP = 1e-6
 EXACT_SWEEPS = 2
 #: It lengthens each step by this factor.
 STRETCH = 1.3
-
-
-def classes_per_batch(size: Size, n_classes: int, settings: Settings) -> int:
-    """For one thread, or 0 to solve each class alone. Dense rows fill the vector units already."""
-    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
-    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES and settings.max_iter > SHARED_SWEEPS
-    n_batches = settings.n_threads * math.ceil(n_classes / (WIDEST_BATCH * settings.n_threads))
-    count = math.ceil(n_classes / n_batches)
-    return count if allowed and large and count >= FEW_CLASSES else 0
 
 
 class HeadStart(NamedTuple):
@@ -86,13 +74,11 @@ def share_sweeps(
     data: Dataset, problems: Sequence[Callable[[], Problem]], strength: float, settings: Settings
 ) -> list[HeadStart] | None:
     """Sweep problems that differ only in their labels and weights, if that pays."""
-    size = classes_per_batch(data.size, len(problems), settings)
-    if not size:
+    n_batches = settings.n_threads * math.ceil(len(problems) / (WIDEST_BATCH * settings.n_threads))
+    size = math.ceil(len(problems) / n_batches)
+    if size < FEW_CLASSES or settings.max_iter <= SHARED_SWEEPS:
         return None
     model = problems[0]()
-    rescaled = model.standardize or model.penalty_weights is not None
-    if rescaled or first_formulation(data, model, settings)[0] is not SvmDual:
-        return None
     rows = data.sample_lines(model.y, "local")[0].lines
     if 2 * data.n_samples > data.n_features and stiffness(strength, mean_squared_norm(rows)):
         # The sweeps would crawl, and each class is soon handed to another method.

@@ -22,12 +22,11 @@ from ..data.dataset import Dataset
 from ..data.size import Size
 from ..data.units import Units
 from ..objectives.penalty import penalty_of
-from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, may_choose, pick
+from ..routes import stretches_pay
+from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, pick
 from .shared_gram import is_plain, share_gram
 from .unpenalised import free_columns, orthonormal_basis
 
-#: A path repays stretches from this many strengths.
-LEAST_STRENGTHS = 10
 #: One stretch covers at most this many.
 LONGEST_STRETCH = 32
 #: A stretch has this many dense columns, beside its multiple of the support.
@@ -46,12 +45,6 @@ STRAY = 0.5
 _DOUBT = 1e-10
 #: Added to a sum of squares, this covers the products that underflow.
 _UNDERFLOW = 1e-290
-
-
-def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
-    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
-    allowed = allowed and isinstance(settings.precompute, str | bool)
-    return allowed and n_strengths >= LEAST_STRENGTHS and stretch_columns(size, 0, 0) > 0
 
 
 def stretch_columns(size: Size, n_support: int, n_failures: int) -> int:

@@ -11,11 +11,11 @@ from .. import driver
 from ..blas import one_blas_thread
 from ..data.dataset import Dataset
 from ..data.statistics import Statistics
+from ..newton.interior_point import InteriorPoint
+from ..newton.one_sided import OneSided
 from ..objectives.hinge_sums import PiecewiseLinear
 from ..objectives.losses import LOSSES
 from ..objectives.risk_sets import is_event
-from ..primal.interior_point import InteriorPoint
-from ..primal.one_sided import OneSided
 from ..rounding import require_finite
 from ..spec import Array, Problem, Settings, pick
 

@@ -15,29 +15,24 @@ from ...distributed.communicator import ONE_RANK
 from ...kernels.storage import packing, passes
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from ..costs import BLOCK_OVERHEAD, SWEEP_OVERHEAD
+from ..costs import BLOCK_OVERHEAD, DUAL_PASSES, SWEEP_OVERHEAD, dual_cost, newton_cost
 from ..data.dataset import Dataset, Placing
 from ..data.design import Design
 from ..data.layouts import with_whole_columns
-from ..data.size import Size
 from ..data.units import Units
 from ..meter import Meter
-from ..methods.choice import InnerMethods
-from ..methods.goal import Goal, final_progress
-from ..methods.subproblem import Subproblem
 from ..objectives.checks import Check
 from ..objectives.hessian import Hessian
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
 from ..objectives.separable import Box
+from ..quadratic.goal import Goal, final_progress
+from ..quadratic.methods import InnerMethods
+from ..quadratic.subproblem import Subproblem
 from ..rounding import SUM_ERROR
+from ..routes import gathers_samples, uses_tiers
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
-from .semismooth_newton import newton_cost
-from .small_dual import CACHED_VALUES, sweep_small_dual
-from .tier_rules import gathers_samples, uses_tiers
 from .tiers import Tiers
 
-#: A fit is expected to take this many passes, where nothing more is known.
-DUAL_PASSES = 300
 #: From this `stiffness` on, the first step takes only `PROBING_PASSES`; see `SvmDual._forecast`.
 STIFF = 30
 #: The stiffness is estimated from about this many rows.
@@ -60,10 +55,6 @@ SQUARED_HINGE_ENOUGH = 0.005
 DUAL_EFFORT = 3.0
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
-
-
-def dual_cost(size: Size) -> float:
-    return DUAL_PASSES * (size.pass_size + BLOCK_OVERHEAD * size.n_samples + 2 * SWEEP_OVERHEAD)
 
 
 def mean_squared_norm(rows: Lines, weights: Array | None = None) -> float:
@@ -394,8 +385,6 @@ class SvmDual:
         if self._tiered:
             self._descend_in_tiers(check, budget)
             return
-        if self._head_start():
-            return
         subproblem = self.subproblem()
         goal = dual_goal(
             check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
@@ -411,24 +400,6 @@ class SvmDual:
         self._drifted = True
         if self._data.comm.stale:
             self._rebuild()
-
-    def _head_start(self) -> bool:
-        """Take the first sweeps of a small problem in one go, if that applies."""
-        size, settings, design = self._data.size, self._settings, self._layout.design
-        plain = self._weights is None and self._intercept.shift is None
-        free = may_choose(settings, False) and settings.working_set and settings.dual is not True
-        small = size.n_ranks == 1 and size.nnz <= CACHED_VALUES
-        if not (self._at_zero and plain and free and small):
-            return False
-        problem = design.lines, self._intercept.constant or 0.0, self._hinge
-        allowance = min(dual_cost(size) / 3, newton_cost(size))
-        reached = sweep_small_dual(*problem, allowance, settings, self._meter)
-        if reached is None:
-            return False
-        self._x, self._r = reached.x, reached.weights[: len(self._r)]
-        self._meter.method, self._meter.tau, self._meter.beta = "search", len(self._x), None
-        self._at_zero, self._drifted = False, True
-        return True
 
     def _descend_in_tiers(self, check: Check, budget: float) -> None:
         everyone, meter = self._data.comm, self._meter

@@ -16,24 +16,26 @@ from scipy.linalg.lapack import dpotrs
 
 from ...kernels.descent.small_newton import SmallNewton
 from ...kernels.svm.margins import Margins
-from ..costs import NEGLIGIBLE_WORK, SWEEP_OVERHEAD, cholesky_cost, hessian_cost
+from ..costs import (
+    NEGLIGIBLE_WORK,
+    SWEEP_OVERHEAD,
+    cholesky_cost,
+    hessian_cost,
+    interior_point_cost,
+    newton_cost,
+)
 from ..data.dataset import Dataset
-from ..data.size import Size
 from ..data.units import Units
 from ..meter import Meter
-from ..methods.gram import ridge_factor
-from ..methods.small_newton import LAST_GAIN, SmallSteps, is_small
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
-from ..primal.interior_point import interior_point_cost
+from ..quadratic.gram import ridge_factor
+from ..quadratic.small_newton import LAST_GAIN, SmallSteps
 from ..rounding import EPSILON, SUM_ERROR, require_finite
+from ..routes import is_small
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
 from .small_dual import CACHED_VALUES, solve_margin, sweep_small_dual
 
-#: A typical fit takes this many steps.
-NEWTON_STEPS = 25
-#: The Hessians and their updates of a typical fit cost as much as this many whole ones.
-NEWTON_HESSIANS = 4
 #: The Hessian is updated, and not rebuilt, if that saves this many values.
 HESSIAN_UPDATE = 100_000
 #: The smoothing of a kink is sharpened by this factor, up to `STEEPEST` over the targets' size.
@@ -56,14 +58,6 @@ _LONGEST_SWING = 100
 _WARM_STEEPNESS = 10
 #: The terms of `Separable.table` for a plain ridge.
 _RIDGE = np.array([[0.0], [1.0], [0.0], [-np.inf], [np.inf]])
-
-
-def newton_cost(size: Size, active_share: float = 1.0) -> float:
-    """A guess at the work of a whole fit of the SVM, whose Hessians hold this share of the rows."""
-    if size.n_features > size.widest_gram:
-        return math.inf
-    step = size.nnz + cholesky_cost(size.n_features)
-    return NEWTON_STEPS * step + NEWTON_HESSIANS * active_share * hessian_cost(size)
 
 
 class SvmNewton:

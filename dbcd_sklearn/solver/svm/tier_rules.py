@@ -11,18 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...distributed.communicator import Link
-from ..costs import LONGEST_ROUND, THREAD_LATENCY, wire_cost, worth_gathering
-from ..data.size import LONG_COLUMN, Size
-from ..spec import Array, Settings, may_search
+from ..costs import LONGEST_ROUND, THREAD_LATENCY, wire_cost
+from ..spec import Array
 
-#: Below this many values, one process does better with the rounds and a Gram matrix.
-LEAST_TIERED_VALUES = 100_000
 #: A thread pays on a squared hinge if it sweeps this many values for each entry of its view.
 SMOOTH_THREAD = 6
 #: It needs this many on a plain hinge.
 HINGE_THREAD = 16
-#: Below this many values, exchanges outweigh the sweeps of a squared hinge.
-FEW_TIERED_VALUES = 1e6
 #: Rows are shuffled in runs of about this many values, which are read in order.
 RUN_VALUES = 4000
 #: A sweep shuffles at least this many runs.
@@ -61,24 +56,6 @@ FIRST_TRUST = 0.5
 LEAST_TRUST = 0.3
 #: They correct it up to this.
 MOST_TRUST = 10
-
-
-def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:
-    """For an SVM whose features are not rescaled.
-
-    A sweep costs half as much again as in the rounds. One process gains that back only where
-    features are very heavy, as the intercept is.
-    """
-    heavy = intercept or size.n_samples >= LONG_COLUMN
-    pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
-    return pays and may_search(settings, stale) and settings.working_set
-
-
-def gathers_samples(size: Size, smooth: bool) -> bool:
-    """Whether rank 0 had better sweep all rows alone. A plain hinge takes many short sweeps."""
-    if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
-        return False
-    return worth_gathering(size.link, size.nnz)
 
 
 def tier_threads(n_threads: int, stored: int, n_entries: int, smooth: bool) -> int:

@@ -28,8 +28,8 @@ from ...kernels.storage import row_products
 from ...kernels.storage.lines import Lines
 from ...kernels.svm import tiers
 from ..meter import Meter
-from ..methods.goal import MOST_SWEEPS
-from ..methods.rounds.schedule import SHRINK, blocks_per_round
+from ..quadratic.goal import MOST_SWEEPS
+from ..quadratic.rounds.schedule import SHRINK, blocks_per_round
 from ..spec import Array, Settings
 from .hot_rows import sweep_hot_rows
 from .tier_messages import Messages

@@ -115,7 +115,8 @@ class Layout(ABC):
 
     def single_gram(self, ids: Array, weights: Array | None) -> Array:
         """`gram` to seven digits, if it is within the range of float32. Needs `sums_gram`."""
-        sums = self.comm.sum(np.ascontiguousarray(self.design.gram_sums(ids, weights, 0, True)))
+        sums = self.design.gram_sums(ids, weights, 0, True)
+        sums = sums if self.comm.size == 1 else self.comm.sum(np.ascontiguousarray(sums))
         diagonal = sums.diagonal()
         if not (diagonal.max() < 1e30 and diagonal[diagonal != 0].min(initial=1) > 1e-20):
             return self.gram(ids, weights)

@@ -35,6 +35,8 @@ class Rows(Layout):
         return self.comm.broadcast(np.array(values, float)).tolist()
 
     def apply(self, x: Array, ids: Array | None = None) -> Array:
+        if x.ndim == 2:
+            return self.design.apply(x, ids)
         return self.design.join_product(*self.design.split_product(x, ids, pack=False))
 
     def adjoint(self, vector: Array, ids: Array | None = None) -> Array:

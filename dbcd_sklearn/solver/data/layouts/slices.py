@@ -31,11 +31,6 @@ class Slices:
     def dot(self, u: Array, v: Array) -> float:
         return self.total(vectors.dot(u, v, self.n_threads))[0]
 
-    def agreed_dot(self, u: Array, v: Array) -> float:
-        """`dot`, with the same bits on processors that round otherwise."""
-        value = self.dot(u, v)
-        return value if self.divided else float(self.comm.broadcast(np.array([value]))[0])
-
     def add(
         self, out: Array, factor: float, vector: Array, mask: Array | None, other: Array
     ) -> float:
@@ -63,7 +58,7 @@ class Slices:
     def top(self, vector: Array, count: int) -> Array:
         """The places of the whole vector's largest values, from the top down."""
         places = np.arange(len(vector))
-        if count < len(vector):
+        if 0 < count < len(vector):
             places = np.flatnonzero(vector >= np.partition(vector, -count)[-count])
         places = places[np.argsort(-vector[places], kind="stable")[:count]]
         values, places = map(self._owners.concatenate, (vector[places], places + self.own.start))

@@ -1,0 +1,561 @@
+"""Features as blocks: a smooth loss with a sparse penalty, by working sets and Newton steps."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..costs import breadth
+from ..data.dataset import Dataset, keeps_columns
+from ..data.layouts import Layout
+from ..data.many_outputs import ManyOutputsUnits
+from ..data.units import Units
+from ..meter import Meter
+from ..objectives.bounded import BoundedNet
+from ..objectives.certificate import Certifier, Slope
+from ..objectives.checks import Check, least_squares_aim
+from ..objectives.hessian import Hessian
+from ..objectives.hinge_sums import HingeSum
+from ..objectives.losses import LOSSES
+from ..objectives.penalty import Penalty, penalty_of
+from ..objectives.row_penalty import RowPenalty
+from ..objectives.separable import NetPenalty
+from ..quadratic.goal import AIM, Goal, final_progress
+from ..quadratic.methods import InnerMethods
+from ..quadratic.subproblem import Step, Subproblem
+from ..second_opinion import HORIZON
+from ..spec import Array, Problem, Settings, State, may_choose, pick
+from .continuation import STAGE_GAP, Continuation
+from .kept_probabilities import KeptProbabilities
+from .line_search import Line
+from .momentum import Momentum
+from .scope import SCOPED_GAP, SCOPED_STEPS, scope_of
+from .small_problems import SmallProblem
+from .working_sets import WorkingSets
+
+#: A fit of a quadratic loss is expected to take this many steps.
+QUADRATIC_STEPS = 2
+#: A fit of another loss is expected to take this many.
+NEWTON_STEPS = 8
+#: For this many the gap may stand still before it drops, and a Hessian may be rounded.
+USUAL_STEPS = 30
+#: Steps crawl where rows keep crossing a hinge. Interior points then cost as much as this many.
+CRAWLING_STEPS = 60
+#: A path is extended in a straight line by at most this multiple of its last step.
+FARTHEST_GUESS = 1.5
+#: The model of a loss that is not quadratic is solved to at least this progress.
+NEWTON_PROGRESS = 0.1
+#: While the working set is unsettled, a step may end at this progress.
+PRIMAL_ENOUGH = 0.3
+#: It may do so after this many passes.
+PRIMAL_EFFORT = 1.0
+
+
+def primal_goal(
+    threshold: float, gap: float, smooth: bool, model_error: float, unsettled: float, budget: float
+) -> Goal:
+    """`model_error` is that of the quadratic model, and `unsettled` that of the working set."""
+    final = final_progress(threshold, gap, smooth, min(NEWTON_PROGRESS, model_error))
+    return Goal(final, min(PRIMAL_ENOUGH, unsettled), PRIMAL_EFFORT, budget)
+
+
+class PathPoint(NamedTuple):
+    """A solution at an earlier strength. `x` covers its support."""
+
+    strength: float
+    support: Array
+    x: Array
+    z: Array
+    intercept: Any
+    gradient: Array
+
+
+class Primal:
+    """Minimises `loss(z) + penalty(x)` with `z = A x + intercept`; see `Loss.scale`.
+
+    With many outputs, `x` and `z` have a column for each, and the intercept is a row.
+    """
+
+    method = reason = ""
+    #: See `Units.layout`.
+    _exact = False
+
+    def __init__(
+        self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
+    ) -> None:
+        self._settings, self._meter, many = settings, meter, problem.has_many_outputs
+        self.size = data.size
+        self._may_choose, kind = may_choose(settings, data.comm.stale), LOSSES[problem.loss]
+        if problem.y.ndim == 2 and not kind.of_residuals:
+            raise ValueError(f"The loss {kind.name} cannot have many outputs.")
+        by_features = data.has_columns and keeps_columns(data.size, settings, data.comm.stale)
+        shard = data.by_features(problem.groups) if by_features and not many else data.by_samples()
+        view = ManyOutputsUnits if many else Units
+        self._units = units = view(data, shard, problem, settings.n_threads)
+        meter.breadth = breadth(data.size, units.n_outputs)
+        parameter = units.n_outputs if problem.n_classes else problem.loss_parameter
+        weight, offset = (pick(v, shard.samples) for v in (problem.sample_weight, problem.offset))
+        loss = kind(units.y, weight, parameter, offset)
+        #: Whether the paper's rule runs on the loss itself, which takes a bound on its curvature.
+        self._follows_loss = settings.step == "eso" and not settings.working_set and not many
+        self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
+        all_entries = self._follows_loss and problem.fit_intercept
+        self._layout = layout = units.layout(all_entries, self._exact)
+        self._loss = loss = loss.on(lambda values: values[layout.entries])
+        loss.n_threads = settings.n_threads
+        self._holdout = pick(pick(problem.holdout_weight, shard.samples), layout.entries)
+        self._total_weight = layout.mass(loss.weight)
+        #: Taken off the targets, so that a large mean costs no digits.
+        self._level = 0.0
+        self._null: Any = np.zeros(units.shape) if many else 0.0
+        if units.intercept.free:
+            if loss.of_residuals or loss.of_ratios:
+                mean = units.statistics.typical(units.y) if loss.of_residuals else 0.0
+                mean = mean + layout.output_sums(loss.y - mean, loss.weight) / self._total_weight
+                self._level = loss.absorb(mean)
+            self._null = self._null + loss.first_intercept(layout)
+        n = layout.design.n_coordinates
+        self._penalty: Penalty = (
+            RowPenalty.of(problem, n, units.n_outputs, settings.n_threads)
+            if many
+            else penalty_of(problem, shard.features, n)
+        )
+        self._box, self._excludes_zero = problem.bounds, problem.excludes_zero
+        if self._box is not None:
+            self._penalty = BoundedNet.of(self._penalty, self._box[:, shard.features], units.scale)
+        self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
+        self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
+        self._small = SmallProblem(data, layout, loss, self._penalty)
+        self._working_sets = WorkingSets(
+            layout, self._penalty, settings.working_set, loss.quadratic, units.statistics.sizes
+        )
+        self._slope: Slope | None = None
+        #: The dual point of the next check, if that is not the loss's gradient.
+        self._dual: Array | None = None
+        self._as_passed = data.as_passed
+        self._last_point: PathPoint | None = None
+        self._kept: KeptProbabilities | None = None
+        self._n_steps, self._strength, self._threshold = 0, math.nan, 0.0
+        self._start_from(start)
+
+    def _start_from(self, start: State | None) -> None:
+        layout, penalty = self._layout, self._penalty
+        self._warm = start is not None
+        #: The loss at `z`, if a line search has just found it.
+        self._value: float | None = None
+        if start is None:
+            self._x = np.zeros((layout.design.n_coordinates, *self._units.shape))
+            self._z, self._intercept = self._certifier.null_predictions(), self._null
+            self._support = np.arange(0)
+            if not self._excludes_zero:
+                return
+        else:
+            self._x, intercept = self._units.to_solver(start)
+            self._intercept = intercept - self._level
+        self._x = penalty.nearest(self._x)
+        self._support, self._z = penalty.support(self._x), layout.apply(self._x)
+        if start is None or self._loss.quadratic or self._loss.ignores_level:
+            self._intercept = self._null + layout.intercept_for(self._z, self._loss.weight)
+        self._z += self._intercept
+
+    def expand(self, deferred: bool = False) -> Slope:
+        """The loss to second order at the present point."""
+        if self._kept:
+            self._kept.compact()
+        slope = self._certifier.slope(self._z, value=self._value, deferred=deferred)
+        self._intercept = self._intercept + slope.intercept_move
+        return slope
+
+    def _objective_here(self) -> float:
+        certifier = self._certifier
+        return certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
+
+    def _set_strength(self, strength: float) -> bool:
+        """Returns whether the point is a guess with stray non-zeros."""
+        first, certifier = math.isnan(self._strength), self._certifier
+        price, self._unit = self._loss.scale(strength, self._total_weight)
+        self._guess: Array | None = None
+        self._momentum = Momentum()
+        provisional = self._follow_path(price)
+        self._strength, self._penalty.strength = strength, price
+        certifier.restart()
+        #: What the last step gained, if it was whole; and whether it left stray non-zeros.
+        self._n_steps, self._fall, self._strays = 0, math.inf, False
+        #: The largest change of a prediction in the last step, while the penalty is negligible.
+        self._move = 0.0
+        if first and self._warm:
+            warm, objective = (
+                (self._x, self._z, self._intercept, self._support),
+                self._objective_here(),
+            )
+            self._start_from(None)
+            if objective <= self._objective_here():
+                self._x, self._z, self._intercept, self._support = warm
+        wide = self._layout.sums_gram and self.size.n_features > self._layout.height
+        self._continuation = Continuation(self._may_choose and wide and not len(self._support))
+        if self._loss.name == "multinomial":
+            self._kept = KeptProbabilities(cold=not len(self._support))
+        return provisional
+
+    def check(self, strength: float) -> Check:
+        provisional = strength != self._strength and self._set_strength(strength)
+        cold = self._slope is None and not self._warm
+        if cold and self._is_small() and not len(self._support) and self._loss.offset is None:
+            # Small steps need no gradient to start, and the gap at the dual point zero is known.
+            objective = self._certifier.loss_at_zero * self._unit
+            return Check(objective, objective, self._settings.tol * objective)
+        if self._dual is None:
+            slope = self._slope = self._slope or self.expand()
+        else:
+            dual, self._dual = self._dual, None
+            hessian = self._loss.expand(self._layout, self._z)[1]
+            slope = self._certifier.at_dual_point(self._z, dual, hessian)
+        rise = self._rise_by_rounding(slope.value)
+        check, unit = (
+            self._certifier.check(slope, self._x, self._support, self._z, rise),
+            self._unit,
+        )
+        scaled = check.objective * unit, check.error * unit, check.threshold * unit
+        self._threshold = check.threshold
+        self._unpenalised = check.objective - slope.value <= check.threshold
+        move = self._move * self._unpenalised
+        provisional = provisional or check.provisional or self._strays
+        aim = check.aim * unit
+        if self._loss.tol_scale == "deviance" and check.certified:
+            # A stage of continuation is the optimum of another strength, and so no place to end.
+            objective = 0.0 if self._continuation.is_under_way else check.objective
+            at_zero = self._certifier.loss_at_zero
+            aim = unit * float(least_squares_aim(self._settings.tol, objective, at_zero))
+        early = self.method == "iterations" and not self._penalty.level
+        early = early and self._n_steps < USUAL_STEPS
+        return Check(*scaled, check.certified, None, provisional, move=move, aim=aim, early=early)
+
+    def _rise_by_rounding(self, value: float) -> float:
+        """What the objective gains when the intercept of columns with a large mean is rounded."""
+        negligible = 1e-7 * math.sqrt(value / self._total_weight) if self._loss.quadratic else 1e-14
+        units = self._units
+        error = units.intercept_error(self._x, self._intercept, self._level, negligible=negligible)
+        if error is None:
+            return 0.0
+        rise, constant = self._certifier.loss_at(self._z + error) - value, units.intercept.constant
+        return max(rise, 0.0) + (
+            self._penalty.strength * abs(error) / constant if constant else 0.0
+        )
+
+    def _follow_path(self, strength: float) -> bool:
+        """At a new strength, carry on along the line through the last two solutions.
+
+        The Lasso's path is piecewise linear, and with a quadratic loss the gradient follows
+        without a pass. Returns whether a coefficient went through zero on the way. With another
+        loss the line only gives the next step its aim.
+        """
+        penalty, slope, support = self._penalty, self._slope, self._support
+        if slope is None or penalty.constrained or not self._settings.working_set:
+            return False
+        quadratic = self._loss.quadratic
+        if not (quadratic or (self._may_choose and penalty.norm_share and self._x.ndim == 1)):
+            return False
+        ids, z = penalty.coordinates(support), self._z.copy() if quadratic else np.empty(0)
+        here = PathPoint(
+            penalty.strength, support, self._x[ids], z, self._intercept, slope.gradient
+        )
+        last, self._last_point = self._last_point, here
+        last_step = here.strength - last.strength if last else 0.0
+        ratio = (strength - here.strength) / last_step if last_step else 0.0
+        if last is None or not 0 < ratio < FARTHEST_GUESS:
+            return False
+        if not quadratic:
+            aim = self._x * (1 + ratio)
+            aim[penalty.coordinates(last.support)] -= ratio * last.x
+            self._guess = np.where(aim * self._x > 0, aim, 0.0)
+            return False
+        self._x[ids] *= 1 + ratio
+        self._x[penalty.coordinates(last.support)] -= ratio * last.x
+        self._z += ratio * (here.z - last.z)
+        self._intercept = self._intercept + ratio * (here.intercept - last.intercept)
+        self._support = np.union1d(here.support, last.support)
+        gradient = here.gradient - last.gradient
+        gradient *= ratio
+        gradient += here.gradient
+        self._slope = self._certifier.slope(self._z, gradient)
+        turned = penalty.take(support).block_sums(self._x[ids] * here.x) <= 0
+        crossed = len(self._support) > len(here.support) or turned.any()
+        return bool(self._layout.maximum(crossed))
+
+    def subproblem(self) -> Subproblem:
+        """The model of the last check, on a new working set."""
+        slope, loss = self._slope, self._loss
+        assert slope is not None
+        blocks = self._working_sets.choose(slope.scores, self._support)
+        if self._follows_loss:
+            hessian = Hessian(self._layout, loss.curvature_bound())
+        else:
+            hessian = self._kept.raised(slope.hessian) if self._kept else slope.hessian
+        if hessian.probabilities is not None and self._fall > 100 * self._threshold:
+            # `r` is as large as `z`, and only the last steps have any use for it.
+            self._slope = slope._replace(r=np.empty(0), is_own=False)
+        return self._on_blocks(blocks, hessian)
+
+    def _on_blocks(self, blocks: Array, hessian: Hessian) -> Subproblem:
+        slope, loss, penalty = self._slope, self._loss, self._penalty
+        assert slope is not None
+        blocks = self._methods.arrange(blocks, penalty.n_blocks)
+        ids = penalty.coordinates(blocks)
+        return Subproblem(
+            self._layout,
+            blocks,
+            ids,
+            penalty.take(blocks),
+            self._x.take(ids, axis=0),
+            slope.r,
+            slope.gradient.take(ids, axis=0),
+            hessian,
+            constant_curvature=loss.quadratic or self._follows_loss,
+            sizes=self._units.statistics.sizes[ids],
+            shuffle=self._settings.selection == "random",
+            true_loss=(loss, self._z),
+            follows_loss=self._follows_loss,
+            n_outputs=self._units.n_outputs,
+            steers=not (loss.quadratic or self._exact) and self._n_steps < USUAL_STEPS,
+        )
+
+    def improve(self, check: Check, budget: float) -> None:
+        small, self._n_steps = self._is_small(), self._n_steps + 1
+        if small and self._take_small_steps(check):
+            return
+        if self._slope is None:
+            check = self.check(self._strength)
+        assert self._slope is not None
+        scope, start = self._scope(self._slope), self._meter.passes
+        if self._guess is None:
+            self._newton_step(check, budget)
+        else:
+            model, guess, self._guess = (
+                self._on_blocks(self._support, self._slope.hessian),
+                self._guess,
+                None,
+            )
+            self._advance(model, Step(guess[model.ids], model.image))
+        if scope is None:
+            return
+        # Until the problem on these columns is solved, no step needs a pass over the others.
+        with self._certifier.within(*scope):
+            for _ in range(SCOPED_STEPS):
+                check, left = self.check(self._strength), budget + start - self._meter.passes
+                if check.error <= SCOPED_GAP * check.threshold or left <= 0:
+                    break
+                self._newton_step(check._replace(threshold=SCOPED_GAP * check.threshold), left)
+        self._slope = self._slope and self._certifier.widened(self._slope, self._x, scope[0])
+
+    def _scope(self, slope: Slope) -> tuple[Array, float] | None:
+        """The columns that may matter at this strength and their share of X, if they are few.
+
+        That pays on a path, and where sweeps only bound the Hessian and so need many steps.
+        """
+        wanted = self._last_point is not None or not slope.hessian.is_diagonal
+        wanted = wanted and self._continuation.is_over and not self._loss.quadratic
+        if not (wanted and self._may_choose and self._settings.working_set):
+            return None
+        columns = self._layout, self.size, self._units.statistics.sizes
+        return scope_of(*columns, self._penalty, slope.scores, self._support)
+
+    def model(self, check: Check, budget: float) -> tuple[Subproblem, Goal]:
+        """What the next Newton step is to solve, and how well."""
+        if self._slope is None:
+            check = self.check(self._strength)
+        assert self._slope is not None
+        penalty, strength = self._penalty, self._penalty.strength
+        stage = self._continuation.next_stage(self._slope.top_score, penalty.level)
+        penalty.strength *= stage
+        subproblem, penalty.strength = self.subproblem(), strength
+        # The model is only as good as the point that it was made at.
+        model_error = 0.0 if self._loss.quadratic else check.error / check.objective
+        if penalty.level:  # The gap lags, and the last step's gain tells more.
+            model_error = min(model_error, 10 * self._fall * self._unit / check.objective)
+        if not (subproblem.hessian.is_diagonal or self.method in ("gram", "iterations")):
+            model_error = NEWTON_PROGRESS
+        threshold = check.threshold if stage == 1 else STAGE_GAP * check.error
+        smooth, unsettled = penalty.norm_share == 0, self._working_sets.unsettled
+        goal = primal_goal(threshold, check.error, smooth, model_error, unsettled, budget)
+        if smooth and check.certified:
+            goal = goal._replace(enough_residual=AIM * threshold / (check.error or math.inf))
+        return subproblem, goal
+
+    # What a batch needs, to take the steps of several problems together.
+
+    def shared_layout(self, strength: float) -> Layout | None:
+        """The layout, if the next step at this strength is one by conjugate gradients."""
+        penalty, design = self._penalty, self._layout.design
+        ridge = isinstance(penalty, NetPenalty) and not (penalty.l1_ratio or penalty.constrained)
+        plain = design.offset is None or not design.offset[:-1].any()
+        free = type(self) is Primal and self._methods.preferred is None and self._dual is None
+        able = ridge and plain and free and self._layout.sums_gram and 0 < strength < math.inf
+        return self._layout if able and not self._is_small() else None
+
+    def deferred_slope(self, strength: float) -> Slope | None:
+        """The slope without its gradient, or None if both are known."""
+        if strength != self._strength:
+            self._set_strength(strength)
+        return None if self._slope else self.expand(deferred=True)
+
+    def complete(self, slope: Slope, gradient: Array) -> None:
+        self._slope = self._certifier.with_gradient(slope, slope.r, gradient)
+        self._meter.passes += 1
+
+    def take_shared(self, subproblem: Subproblem, step: Step, meter: Meter) -> None:
+        """Take a step that was found with the work in `meter`."""
+        self._meter.absorb(meter)
+        self.method, self.reason = "iterations", "a batch shares each read of X"
+        self._n_steps += 1
+        self._advance(subproblem, step)
+
+    def dual_point(self) -> Array:
+        self._slope = self._slope or self.expand()
+        return self._slope.r
+
+    def check_at(self, dual: Array) -> None:
+        """Make the next check at this dual point."""
+        self._dual = dual
+
+    def _newton_step(self, check: Check, budget: float) -> None:
+        subproblem, goal = self.model(check, budget)
+        step = self._methods.solve(subproblem, goal)
+        self.method, self.reason = self._methods.last, self._methods.reason
+        if subproblem.penalty.strength != self._penalty.strength:
+            subproblem.penalty = self._penalty.take(subproblem.blocks)
+        self._advance(subproblem, step)
+        if self.method == "coordinate_descent" and not subproblem.hessian.is_diagonal:
+            self._accelerate(subproblem, step)
+
+    def _accelerate(self, subproblem: Subproblem, step: Step) -> None:
+        """Go on beyond the last step, if that descends."""
+        aim, ids, penalty = self._momentum.aim(self._x), subproblem.ids, subproblem.penalty
+        if aim is None or self._value is None:
+            return
+        x, target = self._x[ids], penalty.nearest(aim[ids])
+        change = step.image(target - x)
+        self._meter.add(*self._layout.coordinate_total(subproblem.sizes @ (target != x)))
+        value = self._loss.total(self._layout, self._z, change)
+        if value + self._layout.coordinate_total(penalty.change(x, target - x))[0] > self._value:
+            self._momentum.restart()
+            return
+        self._x[ids], self._value = target, value
+        self._z += change
+        self._support = subproblem.blocks[penalty.support(target)]
+
+    def _is_small(self) -> bool:
+        free = self._n_steps == 0 and self._may_choose and self._methods.preferred is None
+        return free and self._small.applies(self._settings)
+
+    def _take_small_steps(self, check: Check) -> bool:
+        value = self._certifier.loss_at_zero if self._slope is None else self._slope.value
+        tol = check.threshold / check.objective
+        reached = self._small.descend(self._x, self._intercept, value, tol, self._meter)
+        if reached is None:
+            return False
+        self._x, self._intercept, self._z = reached
+        self._slope, self._value, self._support = None, None, self._penalty.support(self._x)
+        self.method = "gram" if self._meter.method == "gram" else "iterations"
+        self.reason = "the problem is small"
+        if self._kept:
+            self._kept = KeptProbabilities(cold=False)
+        return True
+
+    def rivals(self) -> dict[str, float]:
+        self._slope = self._slope or self.expand()
+        blocks = self._working_sets.last()
+        costs = self._methods.step_costs(self._on_blocks(blocks, self._slope.hessian))
+        n_steps = QUADRATIC_STEPS if self._loss.quadratic else NEWTON_STEPS
+        if self.method == "gram":
+            # Iterations would take at least as many steps as exact solves still do.
+            n_steps = max(n_steps, HORIZON * self._n_steps)
+        costs = {name: n_steps * cost for name, cost in costs.items()}
+        if isinstance(self._loss, HingeSum) and not self._penalty.level and self._n_steps:
+            costs["interior_point"] = CRAWLING_STEPS * self._meter.effort / self._n_steps
+        return costs
+
+    def prefer(self, method: str) -> None:
+        self._methods.preferred = None if method == "proximal_newton" else method
+
+    def offer(self, state: State) -> None:
+        self._start_from(state)
+        self._slope, self._strength = None, math.nan
+
+    def _advance(self, subproblem: Subproblem, step: Step) -> None:
+        slope, layout, loss, penalty = self._slope, self._layout, self._loss, subproblem.penalty
+        assert slope is not None
+        direction, x = step.x - subproblem.x, step.x
+        self._fall, self._strays = math.inf, False
+        change, intercept, self._slope = step.image(direction), 0.0, None
+        moved = direction != 0 if x.ndim == 1 else direction.any(axis=1)
+        self._meter.add(*layout.coordinate_total(subproblem.sizes @ moved))
+        start = layout, loss, penalty, subproblem.x, direction, self._z, change, slope.value
+        if loss.quadratic:
+            line = Line(*start, layout.entry_sum(slope.r, change))
+            length, value = line.on_a_quadratic(self._total_weight), slope.value
+        else:
+            intercept = slope.intercept_step if step.intercept is None else step.intercept
+            rate = np.vdot(slope.intercept_slope, intercept)
+            rate += layout.coordinate_total(np.vdot(subproblem.gradient, direction))[0]
+            intercept = intercept + subproblem.hessian.intercept_for(change)
+            change += intercept
+            line = Line(*start, float(rate))
+            length, value = line.backtrack(any_descent=step.intercept is not None)
+            if self._kept:
+                self._kept.note(line, subproblem.hessian, length)
+            if length == 1 and self._may_choose:
+                length, value = self._follow_up(line, subproblem, slope, value)
+        if self._unpenalised and self._may_choose and not loss.quadratic:
+            self._move = length * layout.maximum(max(change.max(initial=0), -change.min(initial=0)))
+        if length == 0:
+            return
+        if length != 1:
+            x = subproblem.x + length * direction
+            change *= length
+        self._x[subproblem.ids] = x = penalty.nearest(x)
+        self._z += change
+        self._intercept = self._intercept + length * intercept
+        self._support = subproblem.blocks[penalty.support(x)]
+        self._value = None if loss.quadratic else value
+        if self._certifier.drifted:
+            self._z, self._value = layout.apply(self._x) + self._intercept, None
+            self._meter.passes += 1
+
+    def _follow_up(
+        self, line: Line, subproblem: Subproblem, slope: Slope, value: float
+    ) -> tuple[float, float]:
+        """After a whole step to the loss `value`: a longer one, or else a better dual point."""
+        length, penalty, hessian = 1.0, line.penalty, subproblem.hessian
+        if not penalty.constrained:
+            length, value = line.extend(value)
+        if not penalty.level:
+            return length, value
+        self._fall = max(line.value - value - line.growth(length), 0.0)
+        if length > 1:
+            landed = (line.x + line.direction == 0) & (line.direction != 0)
+            self._strays = bool(line.layout.maximum(landed.any()))
+        elif self._fall <= self._threshold and self._loss.flattens and slope.is_own:
+            # Unlike the loss's slopes, those of the solved model meet the bounds of the dual.
+            r = slope.r + hessian.times(line.change - slope.intercept_step)
+            self._dual = r if self._loss.gap(line.layout, line.z, r, 1.0) < math.inf else None
+        return length, value
+
+    def largest_strength(self) -> float:
+        """The least `alpha` that keeps penalised blocks at zero, once the others are fitted."""
+        top = self._certifier.top_score(self._slope or self.expand(), self._x)
+        return top / self._total_weight / self._penalty.norm_share
+
+    def state(self) -> State:
+        state = self._units.to_user(self._x, self._intercept, self._level)
+        # Undoing the columns' scale can round a coefficient to beyond its bound.
+        return state if self._box is None else state._replace(coef=np.clip(state.coef, *self._box))
+
+    def holdout_error(self) -> float | None:
+        if self._holdout is None:
+            return None
+        errors = self._layout.entry_sum(
+            self._loss.errors(self._loss.shifted(self._z)), self._holdout
+        )
+        return errors / (self._layout.entry_sum(self._holdout) or math.nan)

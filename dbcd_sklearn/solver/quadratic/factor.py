@@ -1,0 +1,73 @@
+"""A block of the preconditioner: a matrix with a unit diagonal, and its Cholesky factor."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from ...kernels.descent.dense_model import solve_on_support, sweep_dense
+from ...kernels.descent.prox import SeparableProx
+from ..spec import Array
+
+
+class Factor:
+    def __init__(self, gram: Array, diagonal: Array, extra: Array, dtype: type) -> None:
+        """The matrix is `gram` with `extra` on its diagonal.
+
+        Only a column whose true `diagonal` is off by over a factor of two is corrected. Rescaling
+        all would move the directions in which the columns are dependent.
+        """
+        sampled = gram.diagonal()
+        own = np.minimum(sampled, 2 * diagonal)
+        total = own + np.maximum(diagonal - 2 * sampled, 0) + extra
+        self._roots = np.sqrt(np.where(total > 1e-300, total, np.inf))
+        unit = np.sqrt(own / np.where(sampled > 1e-300, sampled, np.inf)) / self._roots
+        self._matrix = np.multiply(gram, unit[:, None], out=np.empty(gram.shape, dtype))
+        self._matrix *= unit.astype(dtype)
+        np.fill_diagonal(self._matrix, 1)
+        self._potrf, self._potrs = get_lapack_funcs(("potrf", "potrs"), dtype=dtype)
+        self._trsv = get_blas_funcs("trsv", dtype=dtype)
+        self._free = np.full(1, -1)
+
+    def restrict(self, free: Array) -> None:
+        """Factorise these columns, with as little added to the diagonal as rounding needs."""
+        if np.array_equal(free, self._free):
+            return
+        self._free, extra, whole = free, 0.0, len(free) == len(self._matrix)
+        while len(free) >= extra and len(free):
+            part = self._matrix.copy() if whole else self._matrix[free].take(free, axis=1)
+            np.fill_diagonal(part, 1 + extra)
+            self._factor, failed = self._potrf(part.T, 1, clean=False, overwrite_a=True)
+            extra = 100 * (extra or float(np.finfo(part.dtype).eps)) if failed else np.inf
+
+    def solve(self, rows: Array) -> None:
+        """Multiply the free columns of each row by the inverse, in place."""
+        if not len(self._free):
+            return
+        roots = self._roots[self._free]
+        scaled = rows[:, self._free] / roots
+        size = np.abs(scaled).max() or 1.0
+        scaled = (scaled / size).astype(self._factor.dtype, copy=False)
+        if len(rows) == 1:
+            half = self._trsv(self._factor, scaled[0], lower=1)
+            solved = self._trsv(self._factor, half, lower=1, trans=1)
+        else:
+            solved = self._potrs(self._factor, scaled.T, lower=1)[0].T
+        rows[:, self._free] = solved * (size / roots)
+
+    def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:
+        """Nearly the box's nearest point by this matrix, and no farther than `start` in the box."""
+        clipped = np.minimum(np.maximum(point, lower), upper)
+        if (clipped == point).all():
+            return point
+        roots, table = np.where(self._roots < np.inf, self._roots, 1.0), np.zeros((5, len(point)))
+        table[3], table[4] = lower * roots, upper * roots
+        # Among nearly dependent columns, clipping one can take the others far off.
+        candidates = np.array([clipped, start]) * roots
+        gradients = (candidates - point * roots) @ self._matrix
+        best = np.einsum("kj,kj->k", gradients, candidates - point * roots).argmin()
+        prox = SeparableProx(np.ones(len(point)), table)
+        x, gradient = candidates[best], gradients[best]
+        sweep_dense(self._matrix, prox, x, gradient, np.arange(len(point)), 2, 0.0)
+        solve_on_support(self._matrix, prox, x, gradient)
+        return x / roots

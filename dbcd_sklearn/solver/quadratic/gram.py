@@ -1,0 +1,355 @@
+"""Solve a working set through its Gram matrix: cheap sweeps, then exact solves on the support.
+
+It wins on tall, dense or ill-conditioned data. Ranks keep their rows and sum the matrix.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh
+from scipy.linalg.lapack import dpotrs
+
+from ...kernels.descent.dense_model import cholesky, sweep_dense
+from ...kernels.descent.output_sweeps import OutputSweeper
+from ...kernels.descent.sweeps import Sampler
+from ...kernels.storage.lines import Lines
+from ..costs import BLAS_SPEED, SPARSE_PRODUCT, cholesky_cost
+from ..data.design import Design
+from ..data.size import Size
+from ..meter import FACTORISATION_PASSES, Meter
+from ..objectives.hessian import Hessian
+from ..objectives.penalty import VectorPenalty
+from ..objectives.row_penalty import RowPenalty
+from ..spec import Array, Settings, by_row
+from .goal import LEAST_PROGRESS, LONGEST_EFFORT, Goal
+from .rounds.curvature import block_cells
+from .subproblem import Step, Subproblem
+
+#: A Gram matrix up to this side stays in the cache.
+CACHED_GRAM = 256
+#: A typical step sweeps the matrix this many times.
+GRAM_SWEEPS = 30
+#: A step makes at most this many exact solves.
+GRAM_CYCLES = 50
+#: At least this many sweeps lie between two exact solves.
+SWEEPS_PER_SOLVE = 6
+#: One more is added for each so many coordinates, over the outputs.
+COORDINATES_PER_SWEEP = 100
+#: A sweep costs this many multiplications for each cell that it reads.
+GRAM_ROW = 3
+#: Below this many passes a step goes on beyond its goal, which may save the next check.
+CHEAP_SOLVE = 0.25
+#: Above this side a dense Gram matrix is built sooner in float32.
+SINGLE_GRAM = 256
+#: Such a matrix serves this many steps before it is built exactly.
+SINGLE_GRAM_USES = 4
+
+
+def gram_cost(size: Size, height: int, n: int, n_new: int, new: float, stored: float) -> float:
+    """The work to add `n_new` of `n` columns, which store `new` of their `stored` values."""
+    if not n_new:
+        return 0.0
+    if size.sparse:
+        product = SPARSE_PRODUCT if n > CACHED_GRAM else 1
+        in_tiles = height * (n + n_new * (n - n_new / 2) / BLAS_SPEED)
+        return size.pass_size + min(product * new * (stored - new / 2) / max(height, 1), in_tiles)
+    return stored + n_new * (stored - new / 2) / BLAS_SPEED
+
+
+def gram_solve_cost(n: int) -> float:
+    return (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
+
+
+class DenseCurvature:
+    def __init__(self, hessian: Array) -> None:
+        self._hessian = hessian
+
+    def diagonal(self) -> Array:
+        return self._hessian.diagonal().copy()
+
+    def blocks(self, starts: Array, offsets: Array) -> Array:
+        return self._hessian[block_cells(starts, offsets)]
+
+    def largest_eigenvalue(self, start: int, stop: int) -> float:
+        return float(eigvalsh(self._hessian[start:stop, start:stop])[-1])
+
+
+class GramMethod:
+    def __init__(self, size: Size, settings: Settings, meter: Meter) -> None:
+        self._size, self._meter = size, meter
+        self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
+        self._first, self._single_uses = True, 0
+        self._built: tuple[Hessian, Array, list[Array]] | None = None
+        self._sampler = Sampler(settings.seed, 0)
+        self._blocks = self._ids = np.empty(0, dtype=np.int64)
+        self._hessian = np.empty((0, 0))
+
+    def arrange(self, blocks: Array, n_blocks: int) -> Array:
+        """Order a working set so that the kept matrix is its top left corner.
+
+        A few blocks that have left the set come back, since dropping them costs a copy.
+        """
+        if not len(self._blocks):
+            return blocks
+        marks = np.zeros(n_blocks, dtype=bool)
+        marks[blocks] = True
+        wanted = marks[self._blocks]
+        marks[self._blocks] = False
+        dead = len(wanted) - np.count_nonzero(wanted)
+        kept = self._blocks if dead <= len(blocks) else self._blocks[wanted]
+        return np.concatenate([kept, blocks[marks[blocks]]])
+
+    def forget(self) -> None:
+        self._blocks = self._ids = self._blocks[:0]
+        self._single_uses, self._built = 0, None
+        self._hessian = np.empty((0, 0))
+
+    def _known(self, subproblem: Subproblem) -> Array:
+        """The places in the kept matrix of the leading coordinates, after `arrange`."""
+        n = len(self._ids)
+        if n == 0 or np.array_equal(self._ids, subproblem.ids[:n]):
+            return np.arange(n)
+        marks = np.zeros(subproblem.layout.design.n_coordinates, dtype=bool)
+        marks[subproblem.ids] = True
+        return marks[self._ids].nonzero()[0]
+
+    def build_cost(self, subproblem: Subproblem) -> float:
+        """The work to complete the matrix, in stored values."""
+        sizes = subproblem.sizes
+        new = sizes[len(self._known(subproblem)) :]
+        counts = subproblem.layout.height, len(sizes), len(new)
+        cost = gram_cost(self._size, *counts, float(new.sum()), float(sizes.sum()))
+        cost /= 1 + _is_rounded(subproblem)
+        return cost + subproblem.hessian.gram_work(len(sizes))
+
+    def side(self, subproblem: Subproblem) -> int:
+        return len(subproblem.ids)
+
+    def costs(self, subproblem: Subproblem) -> tuple[float, float]:
+        """The work of building the matrix, and of a step with it."""
+        return self.build_cost(subproblem), gram_solve_cost(self.side(subproblem))
+
+    def _build_single(self, subproblem: Subproblem) -> Array | None:
+        """A fit's first matrix in float32, if it is large; or that of a single Newton step.
+
+        It only steers the steps: every check takes the true gradient, so the next step corrects
+        the error of the last. If a few steps do not finish the fit, it is built again exactly.
+        """
+        first, self._first = self._first, False
+        large = len(subproblem.ids) > SINGLE_GRAM and not self._size.sparse
+        if not (large and (first if subproblem.constant_curvature else _is_rounded(subproblem))):
+            return None
+        self._meter.add_sum()
+        self._single_uses = int(subproblem.constant_curvature)
+        return subproblem.layout.single_gram(subproblem.ids, subproblem.weights)
+
+    def _build(self, subproblem: Subproblem) -> Array:
+        ids, design = subproblem.ids, subproblem.layout.design
+        if self._given is not None:
+            scale = np.ones(len(ids)) if design.scale is None else design.scale[ids]
+            return self._given[np.ix_(ids, ids)] * np.outer(scale, scale)
+        if _parts_means(subproblem):
+            self._meter.add_factorisation(self.build_cost(subproblem))
+            assert design.offset is not None and design.shift is not None
+            centred = subproblem.layout.with_offset(design.offset - design.shift)
+            return centred.gram(ids, subproblem.weights)
+        if self._single_uses >= SINGLE_GRAM_USES:
+            self.forget()
+        self._meter.add_factorisation(self.build_cost(subproblem))
+        known, hessian = self._known(subproblem), self._hessian
+        n, n_known = len(ids), len(known)
+        if n_known < len(hessian):
+            hessian = hessian[known].take(known, axis=1)
+        if n_known == 0 and (single := self._build_single(subproblem)) is not None:
+            hessian = single
+        elif n and not subproblem.hessian.is_diagonal:
+            hessian = subproblem.hessian.gram(ids)
+            self._meter.add_sum()
+        elif n_known < n:
+            corner = hessian
+            hessian = panel = subproblem.layout.gram(ids, subproblem.weights, n_known)
+            self._meter.add_sum()
+            if n_known:
+                hessian = np.empty((n, n))
+                hessian[:n_known, :n_known], hessian[n_known:] = corner, panel
+                hessian[:n_known, n_known:] = panel[:, :n_known].T
+        self._single_uses += bool(self._single_uses)
+        if subproblem.constant_curvature:
+            self._blocks, self._ids, self._hessian = subproblem.blocks, ids, hessian
+        return hessian
+
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
+        # The two solves of an interior-point step share their matrix and its factor.
+        if self._built is None or self._built[0] is not subproblem.hessian:
+            self._built = None
+            self._built = subproblem.hessian, self._build(subproblem), []
+        x, (_, hessian, factors) = subproblem.x.copy(), self._built
+        self._descend(
+            subproblem, subproblem.penalty, hessian, x, subproblem.gradient, goal, factors
+        )
+        return Step(x, subproblem.image)
+
+    def _descend(
+        self,
+        subproblem: Subproblem,
+        penalty: Any,
+        hessian: Array,
+        x: Array,
+        gradient: Array,
+        goal: Goal,
+        factors: list[Array],
+    ) -> None:
+        """Minimise the quadratic that has this gradient at `x`, plus the penalty, in place.
+
+        `factors` keeps the Cholesky factor, if one will do.
+        """
+        meter, layout, work = self._meter, subproblem.layout, 0.0
+        meter.method, meter.tau, meter.beta = "gram", subproblem.penalty.n_blocks, None
+        # One rank decides, so that ranks on different processors cannot drift apart.
+        if (
+            layout.comm.rank == 0
+            and len(x)
+            and subproblem.smooth
+            and subproblem.penalty.strengths.all()
+        ):
+            work = cholesky_cost(len(x)) * (not factors)
+            ridge = penalty.per_coordinate(penalty.strengths)
+            if _parts_means(subproblem):
+                _solve_around_means(layout.design, hessian, ridge, x, gradient, factors)
+            else:
+                _solve_smooth(hessian, ridge, x, gradient, factors)
+        elif layout.comm.rank == 0 and len(x):
+            kind = _DenseModel if x.ndim == 1 else _ManyOutputsModel
+            work = self._cycles(
+                kind(hessian, penalty, x, gradient.copy()), subproblem.shuffle, goal
+            )
+        layout.comm.broadcast(x)
+        meter.add_factorisation(*layout.coordinate_total(work))
+
+    def _cycles(self, model: _DenseModel | _ManyOutputsModel, shuffle: bool, goal: Goal) -> float:
+        n, pass_size = len(model.x), self._meter.pass_size * self._meter.breadth
+        order = np.arange(model.penalty.n_blocks)
+        # Only the very end of `max_iter` cuts this work short.
+        budget = goal.budget * pass_size
+        budget = budget if self._meter.left <= FACTORISATION_PASSES else max(budget, LONGEST_EFFORT)
+
+        def sweep(n_sweeps: int, enough: float) -> tuple[float, float]:
+            if shuffle:
+                self._sampler.draw(order, len(order))
+            moved, multiplications = model.sweep(order, n_sweeps, enough)
+            return moved, multiplications / BLAS_SPEED
+
+        first, work = sweep(1, 0)
+        # Between two exact solves, sweeps get about as long as one of them takes.
+        n_sweeps = SWEEPS_PER_SOLVE + n * n // (COORDINATES_PER_SWEEP * model.x.size)
+        for cycle in range(GRAM_CYCLES):
+            if work >= budget:
+                break
+            spent = work / pass_size
+            # While it costs far less than the next check, going on may save that check.
+            cheap = spent <= CHEAP_SOLVE
+            target = first * (LEAST_PROGRESS if cheap else goal.progress(spent)) ** 2
+            moved, spent = sweep(n_sweeps, target)
+            work += spent
+            if cycle and not moved > target:
+                break
+            work += model.solve_on_support() / BLAS_SPEED
+        return work
+
+
+def _solve_smooth(
+    hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+) -> None:
+    """Take Newton's step under a ridge, in place."""
+    if not factors:
+        factors.append(ridge_factor(hessian, ridge))
+    # Along a flat column the gradient is only rounding error.
+    slope = gradient * by_row(hessian.diagonal() > 0, x) + by_row(ridge, x) * x
+    x -= dpotrs(factors[0], slope, 1)[0]
+
+
+def _is_rounded(subproblem: Subproblem) -> bool:
+    """Whether a matrix that serves one step is built in float32."""
+    large = len(subproblem.ids) > SINGLE_GRAM and not subproblem.layout.design.matrix.sparse
+    return large and subproblem.steers and subproblem.hessian.is_diagonal
+
+
+def _parts_means(subproblem: Subproblem) -> bool:
+    ridge = subproblem.smooth and subproblem.penalty.strengths.all()
+    return bool(ridge and subproblem.layout.design.restored)
+
+
+def _solve_around_means(
+    design: Design, hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+) -> None:
+    """Do as `_solve_smooth`, from the Gram matrix of the columns without their large means.
+
+    With the means, that matrix would round the ridge away. So the last unknown becomes the
+    prediction at the means, and the constant's own ridge a term of rank one.
+    """
+    assert design.offset is not None
+    means = design.offset * (1.0 if design.scale is None else design.scale) / design.offset[-1]
+    means[-1] = -1
+    if not factors:
+        factors.append(
+            ridge_factor(hessian + ridge[-1] * np.outer(means, means), np.append(ridge[:-1], 0))
+        )
+    slope = gradient + ridge * x
+    slope[:-1] -= means[:-1] * slope[-1]
+    step = dpotrs(factors[0], slope, 1)[0]
+    step[-1] = -means @ step
+    x -= step
+
+
+def ridge_factor(hessian: Array, ridge: Array | float) -> Array:
+    """The lower Cholesky factor of `hessian` plus a ridge, and as little more as rounding needs."""
+    for extra in (0.0, 1e-14, 1e-11, 1e-8, 1e-4, 1.0):
+        system = hessian.copy()
+        diagonal = system.reshape(-1)[:: len(system) + 1]
+        diagonal += ridge + extra * diagonal
+        if cholesky(system):
+            break
+    return system.T
+
+
+class _DenseModel:
+    """A quadratic and a penalty. Its methods move `x`, and report their multiplications."""
+
+    def __init__(self, hessian: Array, penalty: VectorPenalty, x: Array, gradient: Array) -> None:
+        self._hessian, self.penalty, self.x, self._gradient = hessian, penalty, x, gradient
+        self._prox = penalty.prox(DenseCurvature(hessian))
+
+    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
+        arguments = self._hessian, self._prox, self.x, self._gradient
+        moved, n_rows = sweep_dense(*arguments, order, n_sweeps, enough)
+        return moved, GRAM_ROW * n_rows * len(self.x)
+
+    def solve_on_support(self) -> float:
+        return self.penalty.solve_on_support(self._hessian, self._prox, self.x, self._gradient)
+
+
+class _ManyOutputsModel:
+    """The same for outputs that share the Hessian. A block is one feature."""
+
+    def __init__(self, hessian: Array, penalty: RowPenalty, x: Array, gradient: Array) -> None:
+        self._hessian, self.penalty, self.x = hessian, penalty, x
+        curvature = np.repeat(hessian.diagonal()[:, None], x.shape[1], axis=1)
+        # Along a flat column the gradient is only rounding error.
+        self._gradient = gradient * (curvature > 0)
+        self._sweeper = OutputSweeper(
+            Lines.dense(hessian), penalty, x, self._gradient, curvature, on_gram=True
+        )
+
+    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
+        step, bounds, work = np.zeros(self.x.shape), np.array([0, len(order)]), 0.0
+        for _ in range(n_sweeps):
+            work += 2 * self.x.shape[1] * self._sweeper.sweep(order, bounds, step)
+            if not (moved := self._sweeper.moved.sum()) > enough:
+                break
+        self._gradient += self._hessian @ step
+        return moved, work
+
+    def solve_on_support(self) -> float:
+        return self.penalty.solve_on_support(self._hessian, self.x, self._gradient)

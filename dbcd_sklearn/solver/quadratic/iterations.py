@@ -1,0 +1,167 @@
+"""Solve a working set by products with its Hessian: conjugate gradients, or else L-BFGS.
+
+Ranks keep their rows. An iteration reads them once, for all outputs, and sums one array as long as
+the working set. So a rank's passes and bytes barely depend on the number of ranks or on the order
+of the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...distributed.communicator import ONE_RANK
+from ...kernels.descent import columns
+from ...kernels.descent.output_sweeps import level_rows
+from ..data.layouts import Slices
+from ..data.size import Size
+from ..meter import Meter
+from ..objectives.hessian import Hessian
+from ..objectives.row_penalty import RowPenalty
+from ..objectives.separable import NetPenalty
+from ..spec import Array, by_row
+from .conjugate_gradients import conjugate_gradients
+from .goal import Goal
+from .outputs_hessian import OutputsHessian, OutputsRows
+from .owl_qn import OrthantSteps
+from .preconditioner import Preconditioner, System
+from .row_hessian import RowHessian
+from .subproblem import Step, Subproblem
+from .working_rows import WorkingRows
+
+#: A column that stores this many times the median stays in the working set.
+NOISY_COLUMN = 2
+#: After a step of this many iterations, float32 is suspected of slowing them down.
+SINGLE_ITERATIONS = 300
+
+
+class Iterations:
+    _system: System
+
+    def __init__(self, size: Size, meter: Meter) -> None:
+        self._size, self._meter = size, meter
+        self.forget()
+
+    def forget(self) -> None:
+        self._rows: Any = None
+        self._single = True
+        self._hessian: Hessian | None = None
+        self._heavy = np.empty(0, dtype=np.int64)
+        self._metric = Preconditioner(self._size, self._meter)
+        self._release()
+
+    def arrange(self, blocks: Array) -> Array:
+        """Keep the heavy blocks of the last working set, whose scores are too noisy to go by."""
+        if not len(self._heavy):
+            return blocks
+        merged = np.sort(np.concatenate([blocks, self._heavy]), kind="stable")
+        return merged[np.diff(merged, prepend=-1) > 0]
+
+    def _prepare(self, subproblem: Subproblem) -> None:
+        """Set up the Hessian of the loss, the curvatures of the penalty and the preconditioner."""
+        meter, layout, many = self._meter, subproblem.layout, subproblem.x.ndim == 2
+        served = subproblem.ids, subproblem.sizes, meter.passes
+        single = self._single and (subproblem.steers or (many and subproblem.constant_curvature))
+        if self._rows is None or not self._rows.serves(*served, single):
+            self._rows = None
+            self._rows = (OutputsRows if many else WorkingRows)(layout, *served, single)
+        self._system = system = (
+            OutputsHessian(subproblem, self._rows, single)
+            if many
+            else RowHessian(subproblem, self._rows)
+        )
+        meter.add(system.setup)
+        self._l2 = system.inward(
+            subproblem.ridge, system.dtype if subproblem.smooth else np.float64
+        )
+        self._metric.prepare(system, self._l2, subproblem.smooth)
+        system.set_units(self._l2)
+        self._hessian = subproblem.hessian
+
+    def _release(self) -> None:
+        self._hessian = None
+        vars(self).pop("_system", None)
+        self._metric.release()
+
+    def solve(self, subproblem: Subproblem, goal: Goal) -> Step:
+        # The two solves of an interior-point step share what is prepared.
+        if self._hessian is not subproblem.hessian:
+            self._release()
+            self._prepare(subproblem)
+        meter, calls, smooth = self._meter, self._meter.calls, subproblem.smooth
+        meter.method = "newton-cg" if smooth else "lbfgs"
+        meter.tau, meter.beta = subproblem.penalty.n_blocks, None
+        x = (self._conjugate_gradients if smooth else self._orthant_steps)(subproblem, goal)
+        if subproblem.hessian.n_coupled > 1:
+            level_rows(x, subproblem.penalty)
+        self._single &= meter.calls - calls < SINGLE_ITERATIONS
+        step = Step(x, self._system.image)
+        if goal.residual == math.inf:
+            self._release()
+        return step
+
+    def _product(self, step: Array, rounds_step: bool = False) -> Array:
+        system, shaped = self._system, step.reshape(self._l2.shape)
+        self._meter.add(system.work)
+        change = system.product(shaped, rounds_step)
+        columns.add(change, self._l2, shaped, system.slices.n_threads)
+        self._metric.note_product()
+        return change.reshape(step.shape)
+
+    def _conjugate_gradients(self, subproblem: Subproblem, goal: Goal) -> Array:
+        system, n_coupled = self._system, subproblem.hessian.n_coupled
+        slices, comm, n_threads = system.slices, subproblem.layout.comm, system.slices.n_threads
+        gradient = subproblem.x * by_row(subproblem.ridge, subproblem.x)
+        gradient += subproblem.gradient
+        # In this unit the residual is far from the limits of float32.
+        unit = subproblem.layout.maximum(np.abs(gradient).max(initial=0)) or 1.0
+        residual = system.inward(gradient / -unit, system.dtype)
+        goal = goal._replace(residual=goal.residual / unit / unit)
+        if np.ndim(goal.final):
+            aims = (
+                np.resize(each, residual.shape[1]) for each in (goal.final, goal.enough_residual)
+            )
+            goal = goal._replace(final=next(aims), enough_residual=next(aims))
+
+        def precondition(vector: Array) -> Array:
+            result = self._metric.solve(vector)
+            if n_coupled > 1:
+                # A softmax's classes sum to zero at a ridge's optimum.
+                columns.centre_rows(result, n_coupled, n_threads)
+            return result
+
+        def inner(u: Array, v: Array) -> Array:
+            sums = np.atleast_1d(columns.dots(u, v, n_threads))
+            sums = sums.sum(keepdims=True) if n_coupled > 1 else sums
+            # Ranks on different processors may differ in the last digits.
+            return comm.sum(sums) if slices.divided else comm.broadcast(sums)
+
+        operators = partial(self._product, rounds_step=True), precondition, inner
+        x = system.outward(conjugate_gradients(residual, *operators, goal, self._meter, n_threads))
+        x *= unit
+        x += subproblem.x
+        return x
+
+    def _orthant_steps(self, subproblem: Subproblem, goal: Goal) -> Array:
+        """The classes of a softmax are laid end to end."""
+        system, l2, penalty = self._system, self._l2, subproblem.penalty
+        slices, sizes = system.slices, subproblem.sizes
+        if penalty.level:
+            self._heavy = subproblem.blocks[sizes > NOISY_COLUMN * np.median(sizes)]
+        if isinstance(penalty, RowPenalty):
+            weights = system.inward(penalty.strengths, np.float64).ravel()
+            penalty = NetPenalty(len(weights), weights, l1_ratio=penalty.l1_ratio)
+            slices = Slices(ONE_RANK, len(weights), slices.n_threads)
+        elif slices.divided:
+            penalty = penalty.take(np.arange(slices.own.start, slices.own.stop))
+        gradient = system.inward(subproblem.gradient, np.float64).ravel() + penalty.table[2]
+        # Steps pass over a column without curvature, which only its penalty still cares about.
+        idle = ((system.diagonal + l2).ravel() <= 1e-300) & (np.abs(gradient) < penalty.table[0])
+        x = penalty.nearest(np.where(idle, 0.0, system.inward(subproblem.x, np.float64).ravel()))
+        gradient += l2.ravel() * x
+        steps = OrthantSteps(penalty, self._metric, slices, x, gradient)
+        steps.descend(self._product, subproblem.layout, goal, self._meter)
+        return system.outward(x.reshape(l2.shape))

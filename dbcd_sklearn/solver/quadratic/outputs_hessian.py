@@ -1,0 +1,146 @@
+"""The Hessian of a model with many outputs, as products in float32 that read each row once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...distributed.communicator import ONE_RANK
+from ...kernels.storage import outputs
+from ...kernels.storage.lines import Lines
+from ...kernels.storage.matrix import Matrix
+from ..data.layouts import Layout, Slices
+from ..data.many_outputs import padded
+from ..rounding import is_flat
+from ..spec import Array
+from .subproblem import Subproblem
+from .working_rows import REUSED_ROWS, may_pack_rows
+
+#: Float32 serves curvatures within this factor of 1, whose products stay far from its limits.
+SINGLE_RANGE = 1e15
+#: The diagonal costs about two products, and is kept for this many.
+DIAGONAL_PRODUCTS = 4
+
+
+class OutputsRows:
+    """This rank's rows on some columns, if there is room for them; and the last diagonal there."""
+
+    def __init__(
+        self, layout: Layout, ids: Array, sizes: Array, passes: float, single: bool
+    ) -> None:
+        matrix, n_threads = layout.design.matrix, layout.design.n_threads
+        self._size, self.columns = float(sizes.sum()), ids[ids < matrix.n_columns]
+        self.lines: Lines | None = None
+        few = not matrix.by_rows or matrix.worth_packing(self.columns)
+        if few and may_pack_rows(matrix, matrix.column_sizes(n_threads)[self.columns].sum()):
+            self.lines = Matrix(matrix.pack(self.columns, n_threads), False).row_lines(n_threads)
+        elif matrix.by_rows:
+            self.lines, self.columns = matrix.lines, np.arange(matrix.n_columns)
+        #: Where each of the design's coordinates is in the products. The constant is last.
+        self.places = np.full(matrix.n_columns + 1, -1)
+        self.places[np.append(self.columns, -1)] = np.arange(len(self.columns) + 1)
+        #: The diagonal over the outputs' total curvatures, its ids, and the products since.
+        self.shares, self.ids, self.n_products = np.empty((0, 0)), ids[:0], 0
+
+    def serves(self, ids: Array, sizes: Array, passes: float, single: bool) -> bool:
+        return bool(
+            self.places[ids].min(initial=0) >= 0 and sizes.sum() >= REUSED_ROWS * self._size
+        )
+
+
+class OutputsHessian:
+    """Vectors have a row for each coordinate of a subproblem and a column for each output.
+
+    The last row is always the constant feature's. Free intercepts are that feature with no penalty,
+    since minimising them out would take a second read of X. Methods are collective.
+    """
+
+    def __init__(self, subproblem: Subproblem, rows: OutputsRows, single: bool) -> None:
+        layout, self._hessian, self._rows = subproblem.layout, subproblem.hessian, rows
+        design, n = layout.design, layout.design.matrix.n_columns
+        self._shape, self.n_outputs = subproblem.x.shape, subproblem.n_outputs
+        self.ids = np.append(subproblem.ids[subproblem.ids < n], n)
+        self.sizes = np.append(subproblem.sizes[: len(self.ids) - 1], 0)
+        self._constant = float(design.centred) if design.offset is None else design.offset[-1]
+        if design.offset is None:
+            offset = np.append(np.zeros(n), self._constant)
+            scale = None if design.scale is None else np.append(design.scale, 1.0)
+            design = replace(design, n_coordinates=n + 1, offset=offset, scale=scale, centred=False)
+            layout = layout.with_design(design)
+        self.layout, self.slices = layout, Slices(ONE_RANK, len(self.ids), design.n_threads)
+        #: The values that a product reads on all ranks, and those read for the diagonal.
+        self.work, self.setup, self.image = float(self.sizes.sum()), 0.0, subproblem.image
+        #: Each sample's, with a column for each output if they differ. None is all ones.
+        self.curvatures = weights = self._hessian.diagonal()
+        masses = layout.mass(None) if weights is None else layout.output_sums(weights)
+        self.masses = np.broadcast_to(masses, self._shape[1])[: self.n_outputs]
+        diagonal = self._diagonal()
+        # The kernel cannot shift sparse rows.
+        single &= rows.lines is not None and not (design.matrix.sparse and design.shift is not None)
+        single &= bool(1 / SINGLE_RANGE < diagonal.max() < SINGLE_RANGE)
+        self.dtype: type = np.float64 if layout.maximum(not single) else np.float32
+        self.diagonal = self.inward(diagonal, np.float64)
+        self.work *= 1 if self.dtype == np.float32 else 2
+
+    def _diagonal(self) -> Array:
+        layout, rows, masses = self.layout, self._rows, self.masses
+        fresh = rows.n_products < DIAGONAL_PRODUCTS and rows.shares.shape[1] == len(masses)
+        if not layout.maximum(not (fresh and np.array_equal(rows.ids, self.ids))):
+            return rows.shares * masses
+        squares = layout.squares(self.curvatures)[self.ids].reshape(len(self.ids), -1)
+        diagonal = squares[:, : len(masses)] * np.ones(len(masses))
+        if (shift := layout.design.scaled_shift(self.ids)) is not None:
+            diagonal[is_flat(diagonal, 0 * diagonal, shift[:, None], masses)] = 0
+        diagonal[-1], self.setup = masses * self._constant**2, self.work
+        rows.shares = diagonal / np.where(masses > 0, masses, np.inf)
+        rows.ids, rows.n_products = self.ids, 0
+        return diagonal
+
+    def inward(self, values: Array, dtype: type) -> Array:
+        """From a number or a row for each of the subproblem's coordinates."""
+        width = -(-self._shape[1] // 8) * 8 if self.dtype == np.float32 else self._shape[1]
+        result: Array = np.zeros((len(self.ids), width), dtype)
+        values = values[:, None] if values.ndim == 1 else values[:, : self.n_outputs]
+        result[: len(values), : self.n_outputs] = values
+        return result
+
+    def outward(self, vector: Array) -> Array:
+        own = np.ascontiguousarray(vector[: self._shape[0], : self._shape[1]], np.float64)
+        return self.layout.comm.broadcast(own)
+
+    def set_units(self, l2: Array) -> None:
+        """Prepare `product`."""
+        if self.dtype == np.float64:
+            return
+        design, rows = self.layout.design, self._rows
+        places, factors = (
+            rows.places[self.ids],
+            np.append(np.ones(len(self.ids) - 1), self._constant),
+        )
+        self._places = None if np.array_equal(places, np.arange(len(rows.columns) + 1)) else places
+        factors *= 1 if design.scale is None else design.scale[self.ids]
+        self._factors = None if (factors == 1).all() else factors[:, None].astype(np.float32)
+        weights, shares = self._hessian.weights, self._hessian.probabilities
+        if weights is not None and weights.ndim == 2:
+            weights, shares = None, weights
+        if shares is not None:
+            shares = padded(shares, np.float32)
+            # Processors are slow on the subnormal numbers that tiny curvatures would lead to.
+            shares *= shares > shares.max(initial=0) / SINGLE_RANGE
+        shift = None if design.shift is None else design.shift[rows.columns]
+        self._terms = shift, weights, shares, self._hessian.n_coupled > 1, design.n_threads
+
+    def product(self, step: Array, rounds_step: bool) -> Array:
+        layout, rows = self.layout, self._rows
+        rows.n_products += 1
+        if self.dtype == np.float64 or rows.lines is None:
+            return layout.adjoint(self._hessian.times(layout.apply(step, self.ids)), self.ids)
+        places, factors = self._places, self._factors
+        whole = vectors = (step if factors is None else step * factors).astype("f", copy=False)
+        if places is not None:
+            whole = np.zeros((len(rows.columns) + 1, step.shape[1]), np.float32)
+            whole[places] = vectors
+        sums = outputs.hessian_product(rows.lines, whole, self.n_outputs, *self._terms)
+        sums = layout.comm.sum(sums if places is None else sums.take(places, axis=0))
+        return (sums if factors is None else sums * factors).astype(step.dtype, copy=False)

@@ -1,0 +1,150 @@
+"""L-BFGS within an orthant, for a quadratic model: OWL-QN (Andrew and Gao, ICML 2007).
+
+A step takes one product with the Hessian, and about 70 passes over vectors of the coordinates.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.descent import vectors
+from ..data.layouts import Layout, Slices
+from ..meter import Meter
+from ..objectives.separable import Separable
+from ..spec import Array
+from .goal import MOST_SWEEPS, Goal
+from .preconditioner import Preconditioner
+
+#: The method keeps this many past steps.
+LBFGS_PAIRS = 8
+#: The first step is this multiple of the preconditioned gradient.
+FIRST_LBFGS_LENGTH = 0.5
+#: A whole step, which lands on zeros and bounds, is taken if the best length is this or more.
+WHOLE_STEP = 0.55
+#: A step is halved at most this often to keep it in the orthant.
+_MOST_HALVINGS = 20
+#: The share of its slope that a step must keep when it is cut back to the orthant.
+_KEPT_SLOPE = 0.1
+
+
+class Orthant(NamedTuple):
+    """The box around a point in which the penalty is smooth."""
+
+    #: Of the whole objective, and zero where a kink or a bound holds a coordinate.
+    gradient: Array
+    free: Array
+    lower: Array
+    upper: Array
+
+
+class Pair(NamedTuple):
+    """A past step, and the Hessian times it."""
+
+    step: Array
+    change: Array
+
+
+class OrthantSteps:
+    """The steps on one working set. They update `x`, and the `gradient` of all but the L1 term."""
+
+    def __init__(
+        self, penalty: Separable, metric: Preconditioner, slices: Slices, x: Array, gradient: Array
+    ) -> None:
+        self._penalty, self._metric, self._slices = penalty, metric, slices
+        self.x, self._gradient, self._rows = x, gradient, np.empty((4, len(x)))
+        self._orthant = Orthant(*self._rows)
+        self._pairs: deque[Pair] = deque(maxlen=LBFGS_PAIRS)
+        self._length = FIRST_LBFGS_LENGTH
+
+    def descend(
+        self, product: Callable[[Array], Array], layout: Layout, goal: Goal, meter: Meter
+    ) -> None:
+        """Step until the goal is met. `product` is the Hessian's, and counts its own work."""
+        start, first = meter.passes, 0.0
+        for n_steps in range(MOST_SWEEPS):
+            left, spent = self._assess(), meter.passes - start
+            first = first or left
+            goes_on = left > first * goal.progress(spent) ** 2
+            step = self._propose() if goes_on and (spent < goal.budget or not n_steps) else None
+            if layout.maximum(step is None) or step is None:
+                break
+            self._take(step, product(step))
+            meter.calls += 2
+            meter.add_sum()
+
+    def _assess(self) -> float:
+        """Find the orthant of the next step, and return how far a plain step would move."""
+        terms = self._penalty.table, self._penalty.constrained
+        vectors.orthant(self.x, self._gradient, *terms, self._rows, self._slices.n_threads)
+        self._metric.restrict(self._orthant.free)
+        self._plain = self._metric.solve(self._orthant.gradient)
+        return self._slices.dot(self._plain, self._orthant.gradient)
+
+    def _direction(self) -> tuple[Array, float]:
+        """Minus the L-BFGS step in the free coordinates, by the two-loop recursion; its slope.
+
+        Each pass of the loops also takes the inner product that the next one needs.
+        """
+        (gradient, free), slices = self._orthant[:2], self._slices
+        curvatures = slices.total(*(vectors.dot(*p, slices.n_threads, free) for p in self._pairs))
+        usable = [each for each in zip(self._pairs, curvatures, strict=True) if each[1] > 0]
+        if not usable:
+            return self._length * self._plain, self._length * slices.dot(self._plain, gradient)
+        steps, changes = zip(*(pair for pair, _ in usable), strict=True)
+        curvatures, shares = [curvature for _, curvature in usable], [0.0] * len(usable)
+        rest, inner = gradient.copy(), slices.dot(steps[-1], gradient)
+        for k in reversed(range(len(usable))):
+            shares[k] = inner / curvatures[k]
+            inner = slices.add(rest, -shares[k], changes[k], free, steps[k - 1])
+        norm = slices.dot(changes[-1], self._metric.solve(changes[-1] * free))
+        self._length = curvatures[-1] / (norm or math.nan)
+        direction = self._length * self._metric.solve(rest)
+        inner = slices.dot(changes[0], direction)
+        for k, following in enumerate([*changes[1:], gradient]):
+            factor = shares[k] - inner / curvatures[k]
+            inner = slices.add(direction, factor, steps[k], free, following)
+        return direction, inner
+
+    def _propose(self) -> Array | None:
+        """A step that stays in the orthant and starts downhill, if rounding leaves one."""
+        gradient, _, lower, upper = self._orthant
+        direction, slope = self._direction()
+        last = math.nan
+        for _ in range(_MOST_HALVINGS):
+            step = self._metric.project(self.x - direction, self.x, lower, upper)
+            self._slope = self._slices.add(step, -1.0, self.x, None, gradient)
+            kept = -self._slope / slope if slope > 0 else 0.0
+            if kept > _KEPT_SLOPE:
+                return step
+            # Where a kink bars the way from the start, a shorter step keeps no more of the slope.
+            if abs(kept - last) <= abs(last) / 4:
+                break
+            direction /= 2
+            slope, last = slope / 2, kept
+        if kept > 0:
+            return step
+        if not self._pairs:
+            return None
+        self._pairs.clear()
+        return self._propose()
+
+    def _take(self, step: Array, change: Array) -> None:
+        """`step` is the one proposed, and `change` is the Hessian times it."""
+        slope, curvature = self._slope, self._slices.dot(step, change)
+        # A whole step lands exactly on zeros and bounds, which is worth a little less descent.
+        whole = -slope >= WHOLE_STEP * curvature
+        length = 1.0 if whole else -slope / curvature if curvature > 0 else 0.0
+        if not (math.isfinite(curvature) and length > 0):
+            # Only rounding is left, or an overflow, which the next check reports.
+            self._gradient[:] = math.nan
+            return
+        vectors.add(self.x, length, step, self._slices.n_threads)
+        if self._penalty.constrained:
+            self.x[:] = self._penalty.nearest(self.x)
+        vectors.add(self._gradient, length, change, self._slices.n_threads)
+        self._pairs.append(Pair(step, change))

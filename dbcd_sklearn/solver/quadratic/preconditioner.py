@@ -1,0 +1,258 @@
+"""A stand-in for a working set's Hessian: its diagonal, and a factorised block of heavy columns.
+
+The block only steers, so it may be float32, come from a sample of the rows, and serve later steps,
+later strengths and many outputs. It is built again once the iterations since have cost as much as
+it, and its size follows the cost of all iterations so far. So it grows from nothing to all columns
+as a problem proves hard.
+"""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from ..costs import BLAS_SPEED, SWEEP_OVERHEAD, cholesky_cost, wire_cost
+from ..data.size import Size
+from ..meter import Meter
+from ..spec import Array
+from .factor import Factor
+from .gram import SINGLE_GRAM
+from .outputs_hessian import OutputsHessian
+from .row_hessian import RowHessian
+
+#: A column is heavy if its values times its curvature are this many times the median.
+HEAVY_LOAD = 8
+#: The sample has this many rows for each column of the block, and this many values of each.
+SAMPLED_ROWS, SAMPLED_VALUES = 10, 100
+#: No block would spare a step this many iterations, so they do not count towards the next. A first
+#: block has as many to its credit.
+FEWEST_ITERATIONS = 2
+#: A block of all columns ends the need to iterate, and may cost this multiple of the iterations.
+WHOLE_SHARE = 2
+#: Any other gets this share of them, and a solve with it this share of a product. On text and on
+#: one-hot fields, ten times as much saved no iterations.
+PARTIAL_SHARE = 0.15
+#: A cell of a block costs this many dense values to sum up, and this many to scale for a factor.
+BUILT_CELL, SCALED_CELL = 20, 8
+#: Under an L1 term it is factorised about this often in a step, as zeros come and go.
+REFACTORISATIONS = 60
+#: A sparse value takes as long to read as this many dense ones.
+SPARSE_READ = 4
+
+System = RowHessian | OutputsHessian
+
+
+class _Layout(NamedTuple):
+    """Blocks on these places of the working set, each from about so many rows."""
+
+    places: Array
+    n_rows: float
+    n_blocks: int
+    cost: float
+
+
+class Preconditioner:
+    """Vectors are this rank's slices. Every rank has the whole blocks. Methods are collective."""
+
+    def __init__(self, size: Size, meter: Meter) -> None:
+        self._size, self._meter, self._read = size, meter, SPARSE_READ if size.sparse else 1
+        #: The blocks' columns, and each block's Gram matrix at a total curvature of 1.
+        self._ids, self._grams = np.empty(0, dtype=np.int64), list[Array]()
+        self._factors: list[Factor] = []
+        #: The work of all iterations, and what it was when the blocks were built and factorised.
+        self._spent = self._built_at = self._factorised_at = 0.0
+        #: Whether one model has used up two blocks, so that sampling and float32 are suspect.
+        self._exact = False
+
+    def prepare(self, system: System, l2: Array, smooth: bool) -> None:
+        """Turn to a new model, whose penalty has the curvatures `l2`."""
+        self._system, self._l2, self._smooth = system, l2, smooth
+        curvature = system.diagonal + l2
+        inverse = 1 / np.where(curvature > 1e-300, curvature, np.inf)
+        self._inverse = inverse.astype(l2.dtype, copy=False)
+        self._masses = np.where(system.masses > 0, system.masses, 1.0)
+        self._work = system.work * self._meter.breadth + SWEEP_OVERHEAD
+        self._n_iterations = self._n_builds = 0
+        self._order: Array | None = None
+        if len(self._grams) not in (0, 1, system.n_outputs):  # Some have left the batch.
+            self._grams, self._factors = [np.mean(self._grams, axis=0)], []
+        places = np.full(system.layout.design.n_coordinates * bool(len(self._ids)), -1)
+        places[system.ids[: len(places)]] = np.arange(len(system.ids))[: len(places)]
+        self._places = places[self._ids]
+        if not (kept := self._places >= 0).all():
+            self._ids, self._places, self._factors = self._ids[kept], self._places[kept], []
+            self._grams = [gram[np.ix_(kept, kept)] for gram in self._grams]
+        self._stale = True
+        self._renew()
+
+    def release(self) -> None:
+        """Let go of the model, whose vectors are as long as the samples."""
+        vars(self).pop("_system", None)
+
+    def note_product(self) -> None:
+        """Count an iteration. Conjugate gradients can turn to a better block on their way."""
+        self._n_iterations += 1
+        self._spent += self._work * (self._n_iterations > FEWEST_ITERATIONS)
+        if self._smooth and self._spent >= self._next_look:
+            self._renew()
+
+    def _renew(self) -> None:
+        """Build and factorise again, each if that is due."""
+        new, count = self._lay_out(FEWEST_ITERATIONS * self._work + self._spent), len(self._ids)
+        due = new.cost <= self._spent - self._built_at and self._n_builds < 3
+        if len(new.places) > 2 * count or (due and len(new.places)):
+            self._exact |= self._n_builds > 1 and len(new.places) == count
+            self._build(new)
+        cost = len(self._grams) * self._factor_cost(len(self._ids))
+        due = self._stale and cost <= self._spent - self._factorised_at + self._work
+        if len(self._ids) and (due or not self._factors):
+            self._factorise()
+            self._meter.add_factorisation(cost)
+        self._next_look = 1.25 * self._spent + 2 * self._work
+
+    def _factor_cost(self, count: int) -> float:
+        return (cholesky_cost(count) + SCALED_CELL * count**2) / self._read + SWEEP_OVERHEAD
+
+    def _sizes(self, places: Array | slice) -> Array:
+        """What these columns store. The constant feature stores nothing, but is as heavy as any."""
+        system = self._system
+        constant = system.ids[places] == system.layout.design.matrix.n_columns
+        return np.where(constant, system.layout.height, system.sizes[places])
+
+    def _survey(self) -> Array:
+        """Count the rows that carry an output's curvature, and list the heavy columns."""
+        system, slices, comm = self._system, self._system.slices, self._system.layout.comm
+        weights, self._n_curved = system.curvatures, float(system.layout.height)
+        if weights is not None:
+            part = weights[:: len(weights) // 4096 + 1, ...]
+            part = part if part.ndim == 1 else part[:, : system.n_outputs]
+            sums = comm.sum(np.array([np.sqrt(part).sum(), part.sum(), part.size]))
+            self._n_curved *= comm.broadcast(sums)[0] ** 2 / (sums[1] * sums[2] or math.inf)
+        loads = self._sizes(slices.own).astype(float)
+        diagonal, l2 = (part.reshape(len(loads), -1) for part in (system.diagonal, self._l2))
+        diagonal, l2 = diagonal @ np.ones(diagonal.shape[1]), l2[:, 0]
+        ridge = slices.largest(l2) * self._smooth
+        loads *= diagonal / np.where(l2 > 0, l2, ridge) if ridge else diagonal > 0
+        loads = loads if slices.divided else comm.broadcast(loads)
+        typical = slices.largest(np.median(loads[:: len(loads) // 1000 + 1], keepdims=True))
+        (n_heavy,) = slices.total(float((loads > HEAVY_LOAD * typical).sum()))
+        return slices.top(loads, min(int(n_heavy), self._size.widest_gram))
+
+    def _lay_out(self, allowance: float) -> _Layout:
+        """The most columns that `allowance` pays for; then a block for each output; then rows."""
+        system, size, height = self._system, self._size, self._system.layout.height
+        self._order = order = self._survey() if self._order is None else self._order
+        # A solve with the blocks is to cost no more than a product.
+        cells, n = 1.1 * min(self._work, size.square_cells), len(system.ids)
+        count = min(len(order), int(math.sqrt(PARTIAL_SHARE * cells)))
+        counts = [n] * (n * n <= cells) + [k for j in range(20) if (k := int(count / 1.5**j)) > 1]
+        differ = system.curvatures is not None and system.curvatures.ndim == 2
+        k, n_ranks = system.n_outputs if differ else 1, system.layout.comm.size
+        for count in counts:
+            share = WHOLE_SHARE if count == n else PARTIAL_SHARE
+            fixed = (n_ranks * BUILT_CELL * count**2 + 25 * height) / self._read
+            fixed += n_ranks * self._factor_cost(count) + 2 * SWEEP_OVERHEAD
+            fixed += (n_ranks > 1) * n_ranks * wire_cost(size.link, 1, 16 * count**2)
+            later = (
+                REFACTORISATIONS
+                * (not self._smooth)
+                * k
+                * n_ranks
+                * cholesky_cost(count)
+                / self._read
+            )
+            if fixed + later > share * allowance:
+                continue
+            places = np.arange(n) if count == n else order[:count]
+            sizes = self._sizes(places)
+            least, per_row = np.median(sizes) if count == n else sizes.min(), sizes.sum() / height
+            n_rows = max(SAMPLED_ROWS * count, SAMPLED_VALUES * height / max(least, 1))
+            speed = 1 if size.sparse else BLAS_SPEED * (1 + (count > SINGLE_GRAM))
+            row = per_row**2 / 2 / speed + 2 * (size.nnz / height if size.sparse else per_row)
+            for n_blocks in (k, 1) if k * count**2 <= min(share, 1) * cells else (1,):
+                most = min(self._n_curved * k / n_blocks, height)
+                spare = share * allowance / (n_blocks * (fixed + row * min(n_rows, most)) + later)
+                if spare >= 1:
+                    n_rows *= max(spare / 4, 1) ** (2 if self._exact else 0.5)
+                    cost = n_blocks * (fixed + row * min(n_rows, most))
+                    return _Layout(places, n_rows, n_blocks, cost)
+        return _Layout(np.arange(0), 0.0, 1, 0.0)
+
+    def _build(self, new: _Layout) -> None:
+        system, layout, masses = self._system, self._system.layout, self._masses
+        self._places = new.places[np.argsort(system.ids[new.places])]
+        self._ids, self._n_rows = system.ids[self._places], new.n_rows
+        self._grams, self._factors, self._built_at = [], [], self._spent
+        self._single = len(self._ids) > SINGLE_GRAM and not self._exact
+        self._n_builds += 1
+        gram = layout.single_gram if self._single and not self._size.sparse else layout.gram
+        weights = system.curvatures
+        weights = np.ones(layout.design.n_entries) if weights is None else weights
+        for k in range(new.n_blocks):
+            if weights.ndim == 2 and new.n_blocks == 1:
+                shares = weights[:, : len(masses)] @ (1 / masses / len(masses))
+            else:
+                shares = (weights if weights.ndim == 1 else weights[:, k]) / masses[k]
+            # Each row is drawn in proportion to its curvature, and stands for those that are not.
+            chances = np.minimum(shares * new.n_rows, 1)
+            drawn = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
+            self._grams.append(gram(self._ids, np.maximum(shares, 1 / new.n_rows) * drawn))
+            self._meter.add_sum()
+        self._meter.add_factorisation(new.cost - new.n_blocks * self._factor_cost(len(self._ids)))
+
+    def _factorise(self) -> None:
+        """Scale the Gram matrices to the present curvatures, and add the ridge."""
+        diagonals, l2 = self._rows(self._system.diagonal), self._rows(self._l2)[0]
+        masses = self._masses
+        if len(self._grams) == 1:
+            diagonals, masses = diagonals.mean(axis=0, keepdims=True), masses.mean(keepdims=True)
+        # A sample can make columns look dependent that differ in the rows between its own.
+        values = self._sizes(self._places) * (self._n_rows / self._system.layout.height)
+        damping = 1 / np.maximum(values, 1) + (1e-6 if self._single else 1e-13)
+        dtype = np.float32 if self._single and self._smooth else np.float64
+        self._factors.clear()
+        for gram, own, mass in zip(self._grams, diagonals, masses, strict=True):
+            self._factors.append(Factor(gram, own / mass, (damping * own + l2) / mass, dtype))
+            if self._smooth:
+                self._factors[-1].restrict(np.arange(len(own)))
+        self._factorised_at, self._stale = self._spent, False
+
+    def _rows(self, vector: Array) -> Array:
+        """A vector's values at the blocks' places, with a row for each output."""
+        values = self._system.slices.take(vector.reshape(self._inverse.shape), self._places)
+        return values.reshape(len(values), -1).T[: len(self._masses)].astype(np.float64)
+
+    def _put(self, vector: Array, rows: Array) -> None:
+        """The reverse of `_rows`."""
+        if self._inverse.ndim == 1:
+            self._system.slices.put(vector, self._places, rows[0])
+        else:
+            vector.reshape(self._inverse.shape)[self._places, : len(rows)] = rows.T
+
+    def restrict(self, free: Array) -> None:
+        """Make `solve` hold all but these coordinates still."""
+        if factors := self._factors:
+            factors += [copy(factors[0]) for _ in self._masses[len(factors) :]]
+            for factor, own in zip(factors, self._rows(free), strict=True):
+                factor.restrict(own.nonzero()[0])
+
+    def solve(self, vector: Array) -> Array:
+        """The inverse times a vector that is zero where coordinates are held."""
+        result = vector * self._inverse.reshape(vector.shape)
+        if self._factors:
+            rows = self._rows(vector)
+            for k, factor in enumerate(self._factors):
+                factor.solve(rows if len(self._factors) == 1 else rows[k : k + 1])
+            self._put(result, rows / self._masses[:, None])
+        return result
+
+    def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:
+        """See `Factor.project`."""
+        result = np.minimum(np.maximum(point, lower), upper)
+        if self._factors:
+            parts = zip(self._factors, *map(self._rows, (point, start, lower, upper)), strict=True)
+            self._put(result, np.array([factor.project(*own) for factor, *own in parts]))
+        return result

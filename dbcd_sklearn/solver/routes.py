@@ -1,0 +1,321 @@
+"""The only chooser: from the facts of a problem to its method, its budget and its fallbacks.
+
+Methods are named as in `plan.METHODS`. Choices rest on counted work, so all ranks make the same.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from . import costs
+from .costs import BLAS_SPEED, NEGLIGIBLE_WORK
+from .data.dataset import FEW_FEATURES, Dataset
+from .data.size import LONG_COLUMN, SMALL_GRAM, Size
+from .spec import MARGIN_LOSSES, Problem, Settings, may_choose, may_search, may_use_gram
+
+#: A small problem stores at most this many values, beyond which its vectors are worth threads.
+SMALL_DATA = 2e6
+#: X is copied if it is stored by columns, and then may have only this many.
+SMALL_COPY = 1e6
+#: Python adds this many values to a step by iterations, beside their sweeps.
+SMALL_STEP = 3e6
+#: Up to this many coordinates, neither a working set nor a kept factor saves what it costs.
+FEW_COORDINATES = 64
+#: Below this many stored values, ranks do better to send a smooth model to rank 0 for sweeps.
+LEAST_SMOOTH_VALUES = 200_000
+
+
+def is_small(data: Dataset, settings: Settings) -> bool:
+    """Whether a check costs as much as a step, so that the first steps run compiled, unchecked."""
+    size = data.size
+    allowed = may_use_gram(settings, False) and isinstance(settings.precompute, str | bool)
+    if not allowed or size.n_ranks > 1 or size.n_features > SMALL_GRAM:
+        return False
+    return size.nnz <= (SMALL_DATA if data.by_samples().matrix.by_rows else SMALL_COPY)
+
+
+# The first method of a fit.
+
+#: Newton's method goes first on an SVM if it is expected to take at most this many passes.
+NEWTON_PASSES = 100
+#: A fit on wide data is expected to take this many passes over X, and half as many over its
+#: reduction.
+WIDE_PASSES = 60
+#: A method that is to be followed by the reduction gets this share of what that will cost.
+BEFORE_REDUCING = 1 / 3
+#: Below this many values, one process does better with the rounds and a Gram matrix than in tiers.
+LEAST_TIERED_VALUES = 100_000
+#: Below this many, exchanges outweigh the sweeps of a squared hinge.
+FEW_TIERED_VALUES = 1e6
+
+
+def first_method(
+    data: Dataset, problem: Problem, settings: Settings, in_batch: bool = False
+) -> tuple[str, str]:
+    """The method to start with, and the reason unless each step has its own."""
+    size, kinked = data.size, problem.has_kink
+    if not problem.is_svm:
+        return ("interior_point", "the loss has a kink") if kinked else ("proximal_newton", "")
+    free, primal = may_choose(settings, data.comm.stale), not kinked and settings.dual is False
+    cheap = costs.newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
+    plain = not problem.standardize and problem.penalty_weights is None
+    small = plain and is_small(data, settings) and size.n_samples >= size.n_features
+    # A plain hinge starts with sweeps of its dual, which go on for longer if a step is dear.
+    small = small and (kinked or costs.small_step_cost(size, size.n_features) <= SMALL_STEP)
+    # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
+    rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
+    table = (
+        (not free and primal, "proximal_newton", ""),
+        (not free, "dual_coordinate_descent", "the settings ask for rounds"),
+        (settings.dual is True, "dual_coordinate_descent", "dual=True asks for it"),
+        (in_batch, "proximal_newton", ""),
+        (cheap, "semismooth_newton", "the features are few enough for a cheap Hessian"),
+        (small, "semismooth_newton", "the problem is small"),
+        (primal or (rescaled and not kinked), "proximal_newton", ""),
+        (True, "dual_coordinate_descent", "the features are too many for a cheap Hessian"),
+    )
+    return next((method, reason) for holds, method, reason in table if holds)
+
+
+def reduces_in_single(problem: Problem, settings: Settings) -> bool:
+    """A smooth loss feels the rounding of float32 only to second order."""
+    return not problem.has_kink and settings.tol >= 1e-7
+
+
+def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits: float) -> float:
+    """The effort after which wide data is reduced, if so many fits share that. Zero is at once."""
+    size, n, p = data.size, data.n_samples, data.n_features
+    weights = problem.penalty_weights
+    ridge = problem.has_plain_ridge and (weights is None or weights.all())
+    wide = p > 1.5 * n or p > max(n, size.widest_gram)
+    free = may_use_gram(settings, data.comm.stale) and isinstance(settings.precompute, str)
+    if not (ridge and wide and free and n * n <= size.square_cells):
+        return math.inf
+    if is_small(data, settings) and costs.small_step_cost(size, p) <= SMALL_STEP:
+        return math.inf
+    cost = costs.reduction_cost(size, reduces_in_single(problem, settings))
+    each = WIDE_PASSES / 4 * n * n
+    return (
+        0.0 if cost / n_fits + each <= WIDE_PASSES * size.nnz else BEFORE_REDUCING * (cost + each)
+    )
+
+
+def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:
+    """For the dual of an SVM whose features are not rescaled.
+
+    A sweep costs half as much again as in the rounds. One process gains that back only where
+    features are very heavy, as the intercept is.
+    """
+    heavy = intercept or size.n_samples >= LONG_COLUMN
+    pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
+    return pays and may_search(settings, stale) and settings.working_set
+
+
+def gathers_samples(size: Size, smooth: bool) -> bool:
+    """Whether rank 0 had better sweep all rows alone. A plain hinge takes many short sweeps."""
+    if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
+        return False
+    return costs.worth_gathering(size.link, size.nnz)
+
+
+# Its fallbacks.
+
+#: From another method's point, Newton's method on an SVM needs this share of its cost.
+WARM_NEWTON = 0.5
+#: A plain hinge on which another method has lost is expected to need this multiple of it.
+HARD_NEWTON = 2
+#: Newton's gap on a squared hinge stands still until it ends abruptly, and interior points cannot
+#: use its point. So their estimate is multiplied by this, and they wait for about twice their cost.
+ABRUPT_END = 6
+
+
+def fallbacks(
+    size: Size, problem: Problem, running: str, exact: bool, active: float, lost: float
+) -> dict[str, float]:
+    """The other formulations that apply, and the effort that each is expected to need.
+
+    `running` names the present one, and `exact` says that it factorises. `active` is the share of
+    rows that are known to matter, and `lost` the effort of a method that crawls as this one does.
+    """
+    found, squared = {}, MARGIN_LOSSES.get(problem.loss)
+    if problem.is_svm:
+        warm = WARM_NEWTON * costs.newton_cost(size, active)
+        found["semismooth_newton"] = warm if squared else HARD_NEWTON * costs.newton_cost(size)
+        if running != "dual_coordinate_descent":
+            found["dual_coordinate_descent"] = costs.dual_cost(size)
+        if not squared:
+            found["interior_point"] = costs.interior_point_cost(size)
+        elif running != "proximal_newton":
+            # Iterations would take the same Newton steps as a factorisation does.
+            same_steps = running == "semismooth_newton"
+            found["proximal_newton"] = costs.primal_cost(size) + same_steps * lost
+    if squared and running == "interior_point":
+        found.setdefault("proximal_newton", lost)
+    elif squared and exact and size.n_features <= size.widest_gram:
+        # Exact Newton steps crawl where rows keep crossing their margins, and these do not.
+        found["interior_point"] = ABRUPT_END * costs.interior_point_cost(size, problem.l1_ratio > 0)
+    return found
+
+
+# The method for one quadratic model.
+
+#: Up to this many coordinates the Gram method always wins.
+TINY_GRAM = 32
+#: Rounds are expected to need this many sweeps on dense least squares, and this many otherwise.
+DENSE_SWEEPS, OTHER_SWEEPS = 60, 8
+#: L-BFGS is well conditioned from this many samples for each coordinate.
+ROWS_PER_COORDINATE = 2
+#: The preconditioner grows into a Gram matrix that serves this many Newton steps.
+KEPT_STEPS = 8
+
+
+class Model(NamedTuple):
+    """What matters of a working set's quadratic model."""
+
+    n_coordinates: int
+    #: The values that its columns store, and the effort of a sweep over them.
+    stored: float
+    sweep: float
+    #: Whether its penalty has no kink, and whether its Hessian is the same at every step.
+    smooth: bool
+    constant: bool
+    many_outputs: bool
+    #: Whether the Hessian couples the outputs.
+    coupled: bool
+    may_iterate: bool
+
+
+def _rows_pay(size: Size, model: Model) -> bool:
+    """Whether iterations on the rows beat sweeps over columns, even where nothing need be sent."""
+    if model.smooth:
+        large = size.n_ranks == 1 or model.many_outputs or model.stored >= LEAST_SMOOTH_VALUES
+    else:
+        rows = max(LONG_COLUMN, ROWS_PER_COORDINATE * model.n_coordinates)
+        large = size.sparse and size.n_samples >= rows
+    return model.may_iterate and large
+
+
+def gathers(size: Size, model: Model) -> bool:
+    """Whether rank 0 had better run the rounds alone."""
+    allowed = size.n_ranks > 1 and not model.many_outputs
+    return allowed and costs.worth_gathering(size.link, model.stored)
+
+
+def matrix_free_method(size: Size, model: Model) -> tuple[str, str]:
+    """The best method that needs no Gram matrix of all the model's columns, and the reason."""
+    if _rows_pay(size, model):
+        return "iterations", "a product reads the rows in order"
+    narrow = model.may_iterate and model.n_coordinates <= size.n_samples
+    if narrow and size.n_ranks > 1 and not gathers(size, model):
+        return "iterations", "they send a shorter vector than rounds would"
+    return "coordinate_descent", "sweeps over the working set are cheap"
+
+
+def hard_step_cost(size: Size, model: Model, method: str, first: str) -> float:
+    """A method that does not suit the model needs about the square of the sweeps."""
+    if model.smooth:
+        suits = method == "iterations"
+    else:
+        suits = (
+            method != "iterations" or ROWS_PER_COORDINATE * model.n_coordinates <= size.n_samples
+        )
+    return DENSE_SWEEPS ** (1 if suits or method == first else 2) * model.sweep
+
+
+def step_method(
+    size: Size, model: Model, gram: tuple[float, float], spent: float, last_spent: float
+) -> tuple[str, str, float]:
+    """The method, the reason, and its budget, after which the Gram method takes over.
+
+    `gram` is the effort of building that matrix and of a step with it. `spent` is that of all steps
+    which one matrix would have served, and `last_spent` that of the last.
+    """
+    (method, reason), (build, solve) = matrix_free_method(size, model), gram
+    if size.n_ranks > 1 and size.tall and not model.coupled and not _rows_pay(size, model):
+        return "gram", "ranks hold tall data", math.inf
+    kept = method == "iterations" and model.smooth and not model.constant
+    if kept and model.n_coordinates > 2 * FEW_COORDINATES:
+        build, solve = KEPT_STEPS * build, KEPT_STEPS * solve
+    n_sweeps = DENSE_SWEEPS if model.constant and not size.sparse else OTHER_SWEEPS
+    if build + solve <= n_sweeps * model.sweep:
+        return "gram", "the matrix costs less than sweeps are expected to", math.inf
+    if build + solve <= spent and solve <= last_spent:
+        return "gram", "iterations have cost as much as the matrix does", math.inf
+    return method, reason, max(1.1 * (build + solve) - spent * model.constant, solve)
+
+
+# Work that the problems of one fit share.
+
+#: One strength of least squares is expected to take this many passes over X, and this many values
+#: of Python's time.
+SOLVE_PASSES, SOLVE_OVERHEAD = 4, 300_000
+#: On a shared Gram matrix it takes this many multiplications for each cell of the support's rows.
+PATH_WORK = 9
+#: Copying, subtracting and centring a cell of a fold's matrix costs this many values.
+GRAM_HANDLING = 4
+#: Stretches pay from this many strengths.
+LEAST_STRENGTHS = 10
+#: A read of X is shared from this many problems, and by at most this many.
+LEAST_BATCH, WIDEST_BATCH = 3, 32
+#: A batch may hold this many bytes on a rank, or as many as X does.
+BATCH_BYTES = 5e8
+#: Each of its problems holds this many vectors of either length, beside its solutions.
+BATCH_VECTORS = 16
+
+
+def shares_gram(
+    size: Size, settings: Settings, stale: bool, n_problems: int, n_strengths: int
+) -> bool:
+    """Whether least squares with so many strengths each are solved from all columns' moments."""
+    n, n_solves = size.n_features, n_problems * n_strengths
+    if not may_use_gram(settings, stale) or not isinstance(settings.precompute, str | bool):
+        return False
+    if n_solves < 2:
+        # One fit would build this matrix anyway, and read X twice more to check its step.
+        large = not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
+        small = size.n_ranks == 1 and not size.sparse and n <= min(size.n_samples, FEW_FEATURES)
+        return large or (small and costs.small_step_cost(size, n) <= SMALL_STEP)
+    # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
+    at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
+    if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:
+        return False
+    build, solve = costs.hessian_cost(size), PATH_WORK * min(size.n_samples, n) * n / BLAS_SPEED
+    cost = build + n_problems * GRAM_HANDLING * n * n + n_solves * solve
+    affordable = build <= settings.max_iter * size.pass_size
+    return affordable and cost <= n_solves * (SOLVE_PASSES * size.pass_size + SOLVE_OVERHEAD)
+
+
+def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    allowed = allowed and isinstance(settings.precompute, str | bool)
+    return allowed and n_strengths >= LEAST_STRENGTHS
+
+
+def is_smooth(data: Dataset, problem: Problem, settings: Settings) -> bool:
+    """Whether the solution is smooth in the strength, and any method may find it."""
+    return (
+        problem.has_plain_ridge and not problem.has_kink and may_choose(settings, data.comm.stale)
+    )
+
+
+def shares_sweeps(data: Dataset, problem: Problem, settings: Settings) -> bool:
+    """For the classes of an SVM. Dense rows fill the vector units already."""
+    size, plain = data.size, not problem.standardize and problem.penalty_weights is None
+    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES
+    dual = allowed and first_method(data, problem, settings)[0] == "dual_coordinate_descent"
+    return large and plain and dual
+
+
+def batch_width(data: Dataset, problem: Problem, settings: Settings, n_strengths: int) -> int:
+    """How many problems may take their Newton steps together."""
+    size = data.size
+    # The dual wins on a wide SVM, and compiled steps on a small problem.
+    wide = problem.is_svm and (size.n_samples < 2 * size.n_features or settings.dual is True)
+    alone = wide or problem.has_many_outputs or problem.loss == "cox" or is_small(data, settings)
+    if alone or not is_smooth(data, problem, settings):
+        return 1
+    each = BATCH_VECTORS * (size.n_samples / size.n_ranks + size.n_features)
+    each += n_strengths * size.n_features
+    return min(int(max(BATCH_BYTES, size.shard_bytes) / (8 * each)), WIDEST_BATCH)
