@@ -35,6 +35,8 @@ WHOLE_SHARE = 2
 #: Any other gets this share of them, and a solve with it this share of a product. On text and on
 #: one-hot fields, ten times as much saved no iterations.
 PARTIAL_SHARE = 0.15
+#: Under an L1 term it gets this share, since errors in heavy columns hold up the gap.
+L1_SHARE = 0.4
 #: A cell of a block costs this many dense values to sum up, and this many to scale for a factor.
 BUILT_CELL, SCALED_CELL = 20, 8
 #: Under an L1 term it is factorised about this often in a step, as zeros come and go.
@@ -52,6 +54,19 @@ class _Layout(NamedTuple):
     n_rows: float
     n_blocks: int
     cost: float
+
+
+def _sampled(shares: Array, n_rows: float) -> Array:
+    """Draw rows in proportion to `shares`, in place. Each stands for those that are not drawn."""
+    ends = np.minimum(shares, 1 / n_rows)
+    np.cumsum(ends, out=ends)
+    drawn = ends.searchsorted(np.arange(0.5, n_rows * ends[-1:].sum()) / n_rows).clip(
+        0, len(ends) - 1
+    )
+    kept = np.maximum(shares[drawn], 1 / n_rows)
+    shares[:] = 0
+    shares[drawn] = kept
+    return shares
 
 
 class Preconditioner:
@@ -147,23 +162,18 @@ class Preconditioner:
         self._order = order = self._survey() if self._order is None else self._order
         # A solve with the blocks is to cost no more than a product.
         cells, n = 1.1 * min(self._work, size.square_cells), len(system.ids)
-        count = min(len(order), int(math.sqrt(PARTIAL_SHARE * cells)))
+        partial = PARTIAL_SHARE if self._smooth else L1_SHARE
+        count = min(len(order), int(math.sqrt(partial * cells)))
         counts = [n] * (n * n <= cells) + [k for j in range(20) if (k := int(count / 1.5**j)) > 1]
         differ = system.curvatures is not None and system.curvatures.ndim == 2
         k, n_ranks = system.n_outputs if differ else 1, system.layout.comm.size
         for count in counts:
-            share = WHOLE_SHARE if count == n else PARTIAL_SHARE
+            share = WHOLE_SHARE if count == n else partial
             fixed = (n_ranks * BUILT_CELL * count**2 + 25 * height) / self._read
             fixed += n_ranks * self._factor_cost(count) + 2 * SWEEP_OVERHEAD
             fixed += (n_ranks > 1) * n_ranks * wire_cost(size.link, 1, 16 * count**2)
-            later = (
-                REFACTORISATIONS
-                * (not self._smooth)
-                * k
-                * n_ranks
-                * cholesky_cost(count)
-                / self._read
-            )
+            later = k * n_ranks * cholesky_cost(count) / self._read
+            later *= REFACTORISATIONS * (not self._smooth)
             if fixed + later > share * allowance:
                 continue
             places = np.arange(n) if count == n else order[:count]
@@ -196,10 +206,7 @@ class Preconditioner:
                 shares = weights[:, : len(masses)] @ (1 / masses / len(masses))
             else:
                 shares = (weights if weights.ndim == 1 else weights[:, k]) / masses[k]
-            # Each row is drawn in proportion to its curvature, and stands for those that are not.
-            chances = np.minimum(shares * new.n_rows, 1)
-            drawn = np.diff(np.floor(chances.cumsum() + 0.5), prepend=0) > 0
-            self._grams.append(gram(self._ids, np.maximum(shares, 1 / new.n_rows) * drawn))
+            self._grams.append(gram(self._ids, _sampled(shares, new.n_rows)))
             self._meter.add_sum()
         self._meter.add_factorisation(new.cost - new.n_blocks * self._factor_cost(len(self._ids)))
 

@@ -1,6 +1,6 @@
 """Speed up sweeps by minimising the model over the span of their last few steps.
 
-Without this, fits 30 and 69 of the survey take 1.5 and 1.6 times as long.
+Without this, some large fits under an L1 term take 1.6 times as long.
 """
 
 from __future__ import annotations
