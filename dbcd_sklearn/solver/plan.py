@@ -206,7 +206,8 @@ class Plan:
         if meter.effort > self._budget or (rival == "" and self._budget < math.inf):
             self._reduce(formulation.state(), "the data is wide, and the fit is slow without it")
             return ()
-        if rival == "":
+        # Where exact steps stall on the reduction, its rotated columns have lost digits.
+        if rival == "" or (self._is_reduced and "gram" in opinion.stalled):
             return None
         if rival:
             self._reason, self._announced = f"{METHODS[self._announced][1]} {reason}", ""

@@ -36,7 +36,7 @@ WHOLE_SHARE = 2
 #: one-hot fields, ten times as much saved no iterations.
 PARTIAL_SHARE = 0.15
 #: Under an L1 term it gets this share, since errors in heavy columns hold up the gap.
-L1_SHARE = 0.4
+L1_SHARE = 1.0
 #: A cell of a block costs this many dense values to sum up, and this many to scale for a factor.
 BUILT_CELL, SCALED_CELL = 20, 8
 #: Under an L1 term it is factorised about this often in a step, as zeros come and go.
