@@ -31,6 +31,7 @@ from ..quadratic.subproblem import Subproblem
 from ..rounding import SUM_ERROR
 from ..routes import gathers_samples, uses_tiers
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
+from .small_dual import CACHED_VALUES, sweep_small_dual
 from .tiers import Tiers
 
 #: From this `stiffness` on, the first step takes only `PROBING_PASSES`; see `SvmDual._forecast`.
@@ -385,6 +386,8 @@ class SvmDual:
         if self._tiered:
             self._descend_in_tiers(check, budget)
             return
+        if self._head_start():
+            return
         subproblem = self.subproblem()
         goal = dual_goal(
             check.threshold, max(self._own_gap, check.error), self._hinge.squared, budget
@@ -400,6 +403,24 @@ class SvmDual:
         self._drifted = True
         if self._data.comm.stale:
             self._rebuild()
+
+    def _head_start(self) -> bool:
+        """Take the first sweeps of a small problem in one go. The rounds take 2.7 times as long."""
+        size, settings, design = self._data.size, self._settings, self._layout.design
+        plain = self._weights is None and self._intercept.shift is None
+        free = may_choose(settings, False) and settings.working_set and settings.dual is not True
+        small = size.n_ranks == 1 and size.nnz <= CACHED_VALUES
+        if not (self._at_zero and plain and free and small):
+            return False
+        problem = design.lines, self._intercept.constant or 0.0, self._hinge
+        allowance = min(dual_cost(size) / 3, newton_cost(size))
+        reached = sweep_small_dual(*problem, allowance, settings, self._meter)
+        if reached is None:
+            return False
+        self._x, self._r = reached.x, reached.weights[: len(self._r)]
+        self._meter.method, self._meter.tau, self._meter.beta = "search", len(self._x), None
+        self._at_zero, self._drifted = False, True
+        return True
 
     def _descend_in_tiers(self, check: Check, budget: float) -> None:
         everyone, meter = self._data.comm, self._meter
