@@ -343,8 +343,11 @@ class Primal:
         # Until the problem on these columns is solved, no step needs a pass over the others.
         with self._certifier.within(*scope):
             for _ in range(SCOPED_STEPS):
-                check, left = self.check(self._strength), budget + start - self._meter.passes
+                dual, check = self._dual, self.check(self._strength)
+                left = budget + start - self._meter.passes
                 if check.error <= SCOPED_GAP * check.threshold or left <= 0:
+                    # The loss's own slopes are tried first, since the next strength needs them.
+                    self._dual = dual if self._n_steps > 1 else None
                     break
                 self._newton_step(check._replace(threshold=SCOPED_GAP * check.threshold), left)
         self._slope = self._slope and self._certifier.widened(self._slope, self._x, scope[0])

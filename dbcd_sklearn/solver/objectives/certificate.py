@@ -188,8 +188,7 @@ class Certifier:
 
     def at_dual_point(self, z: Array, r: Array, hessian: Hessian) -> Slope:
         """For a loss with a kink, whose dual point `r` does not follow from `z`. Takes a pass."""
-        gradient = self._layout.adjoint(hessian.centred(r))
-        self._meter.passes += 1
+        gradient = self._adjoint(hessian.centred(r))
         return Slope(self.loss_at(z), r, hessian, 0.0, 0.0, 0.0, gradient, *self._scored(gradient))
 
     def _scored(self, gradient: Array) -> tuple[Array, float]:
