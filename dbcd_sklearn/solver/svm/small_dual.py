@@ -35,7 +35,7 @@ HOPELESS = 2
 #: They aim at this share of the gap's threshold.
 HEAD_START_AIM = 0.5
 #: A sweep's call costs this many values.
-SWEEP_CALL = 5000
+SWEEP_CALL = 12_000
 #: Up to this many stored values, rows that are taken in a random order come from the cache.
 CACHED_VALUES = 200_000
 #: Beyond that, the wait for each row costs this many values.
