@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from sklearn import linear_model, svm
 from solving import overridden
 
@@ -36,3 +37,17 @@ def test_a_dear_preconditioner_outlasts_short_newton_steps():
     assert ours.solver_ == "newton-cg" and 0 < built.call_count < n_steps
     theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
     assert ours.coef_ == pytest.approx(theirs.coef_, abs=0.01)
+
+
+def test_a_wide_squared_hinge_leaves_newtons_steps_for_its_dual():
+    """With weights far apart, rows keep crossing their margins."""
+    rng = np.random.default_rng(0)
+    X = sp.random(3000, 30_000, 0.0015, "csr", random_state=rng) / 4
+    y, weight = (
+        X @ rng.normal(size=30_000) + rng.normal(size=3000) > 0,
+        10 ** rng.uniform(-3, 3, 3000),
+    )
+    model = dbcd.LinearSVC(C=30, dual=False, n_jobs=1, random_state=0).fit(
+        X, y, sample_weight=weight
+    )
+    assert model.converged_ and model.n_iter_ < 600

@@ -229,7 +229,9 @@ class Primal:
             at_zero = self._certifier.loss_at_zero
             aim = unit * float(least_squares_aim(self._settings.tol, objective, at_zero))
         early = self.method == "iterations" and not self._penalty.level
-        early = early and self._n_steps < USUAL_STEPS
+        # On wide data rows keep crossing a hinge, and its gap does not drop after the usual steps.
+        crawls = isinstance(self._loss, HingeSum) and self.size.n_features > self.size.n_samples
+        early = early and self._n_steps < USUAL_STEPS and not crawls
         return Check(*scaled, check.certified, None, provisional, move=move, aim=aim, early=early)
 
     def _rise_by_rounding(self, value: float) -> float:
