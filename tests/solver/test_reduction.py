@@ -95,3 +95,14 @@ def test_ranks_give_the_model_of_one_process(world, kind, store):
         shared.fit(store(X[rows]), y[rows], weight[rows])
     assert shared.converged_
     assert_allclose(shared.coef_, alone.coef_, atol=1e-4)
+
+
+def test_ranks_that_hold_columns_check_the_result_on_them(world):
+    X, scores, _ = wide()
+    y, columns = np.round(np.exp(scores[:, 0] / 5)), own(world, X.shape[1])
+    alone = dbcd.PoissonRegressor(tol=1e-9).fit(X, y)
+    shared = dbcd.PoissonRegressor(tol=1e-9, backend=dbcd.MPIBackend(world, partition="features"))
+    with forced("reduction"):
+        shared.fit(X[:, columns], y)
+    assert shared.converged_
+    assert_allclose(shared.coef_, alone.coef_, atol=1e-4)

@@ -45,6 +45,8 @@ USUAL_STEPS = 30
 CRAWLING_STEPS = 60
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
+#: At a nearly exact dual point the gap equals the error, so it is raised to allow for rounding.
+TIGHT_GAP = 1.001
 #: The model of a loss that is not quadratic is solved to at least this progress.
 NEWTON_PROGRESS = 0.1
 #: While the working set is unsettled, a step may end at this progress.
@@ -206,6 +208,7 @@ class Primal:
             # Small steps need no gradient to start, and the gap at the dual point zero is known.
             objective = self._certifier.loss_at_zero * self._unit
             return Check(objective, objective, self._settings.tol * objective)
+        margin = 1.0 if self._dual is None else TIGHT_GAP
         if self._dual is None:
             slope = self._slope = self._slope or self.expand()
         else:
@@ -217,7 +220,7 @@ class Primal:
             self._certifier.check(slope, self._x, self._support, self._z, rise),
             self._unit,
         )
-        scaled = check.objective * unit, check.error * unit, check.threshold * unit
+        scaled = check.objective * unit, margin * check.error * unit, check.threshold * unit
         self._threshold = check.threshold
         self._unpenalised = check.objective - slope.value <= check.threshold
         move = self._move * self._unpenalised
@@ -421,8 +424,8 @@ class Primal:
         return self._slope.r
 
     def check_at(self, dual: Array) -> None:
-        """Make the next check at this dual point."""
-        self._dual = dual
+        """Make the next check at this dual point of the rank's rows, unless it holds columns."""
+        self._dual = dual if self._layout.sums_gram else None
 
     def _newton_step(self, check: Check, budget: float) -> None:
         subproblem, goal = self.model(check, budget)
