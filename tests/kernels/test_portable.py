@@ -22,14 +22,17 @@ TESTS = {
     "portable": [
         "kernels/test_kernels.py",
         "kernels/test_logistic.py",
-        "kernels/test_outputs.py",
+        "kernels/test_many_outputs_products.py",
         "kernels/test_tweedie.py",
         "matrices/test_compact_kernels.py",
         "estimators/test_shared_sweeps.py::test_agreement_with_liblinear",
         "solver/test_methods.py::test_whole_fits_in_each_storage",
     ],
     # Only the loops over dense bytes and over many outputs have wider copies.
-    "avx2": ["matrices/test_compact_kernels.py::test_products", "kernels/test_outputs.py"],
+    "avx2": [
+        "matrices/test_compact_kernels.py::test_products",
+        "kernels/test_many_outputs_products.py",
+    ],
 }
 
 
