@@ -54,7 +54,7 @@ def _table_encoder(state: dict[str, Any]) -> dict[str, Any]:
     if "numeric_categories_" not in state:
         namings = [NamesByType(known) for known in state["categories_"]]
         state = state | {"numeric_categories_": none.copy(), "_namings": namings}
-    return {"pooled_": none, "spans_": {}} | state
+    return {"pooled_": none, "spans_": {}, "_blanks_count": "caseless" not in state} | state
 
 
 def _origin(state: dict[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from ..matrices.saving import saving_batches
 from .files import report, warn
 
 #: Raise it when the same files and options would give other rows or notes.
-VERSION = 2
+VERSION = 3
 _HASHED_BYTES = 2**22
 
 #: Batches of a matrix and its vectors, and what JSON is to keep beside them.

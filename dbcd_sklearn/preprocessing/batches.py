@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..datasets.shelf import Shelf
-from ..datasets.tables.names import listed
+from ..datasets.tables.names import AS_SEEN, listed
 from ..datasets.tables.numbers import MISSING as NA_WORDS
 from ..distributed import Communicator
-from .categories import MISSING, Places, merged_spellings, name_of
+from .categories import CASELESS, MISSING, Places, merged_spellings, name_of
 from .columns import Distinct, Locate, documents_of, floats_of, kind_in
 from .features import Features, code_type
 from .merging import sum_by_key
@@ -131,9 +131,8 @@ class Learner:
         names = list(map(name_of, distinct.values()))
         self._levels[name] = np.array(names, object)
         found, counts = sum_by_key(comm, names, distinct.counts, keep=lambda counts: counts > 0)
-        found, counts, notes = merged_spellings(
-            name, found, counts, self._missing.names, name in self._caseless
-        )
+        folding = CASELESS if name in self._caseless else AS_SEEN
+        found, counts, notes = merged_spellings(name, found, counts, self._missing.names, folding)
         self.notes += notes
         return np.array(found, object), counts
 
@@ -179,8 +178,9 @@ class Levels:
 
     def __init__(self, model: TableEncoder, j: int) -> None:
         self._known, self._pooled = model.categories_[j], bool(model.pooled_[j])
-        self.caseless = caseless = model.categories[j] in model.caseless
-        self._places = Places(self._known, caseless, MissingCodes(model.missing).names)
+        usual = () if model._blanks_count else AS_SEEN
+        self.folding = CASELESS if model.categories[j] in model.caseless else usual
+        self._places = Places(self._known, self.folding, MissingCodes(model.missing).names)
         self._numeric = bool(model.numeric_categories_[j])
         self.naming = model._namings[j] if model._namings else None
         self.size, self.n_unseen = len(self._known) + self._pooled, 0
@@ -207,7 +207,7 @@ class Levels:
 
     def of_names(self, names: list[str], numeric: bool) -> NDArray[Any]:
         places = self._places.of(names, numeric or self._numeric)
-        if self.caseless:
+        if self.folding is CASELESS:
             # Among codes such as 007, the reader has taken NA for missing in training.
             unseen = np.flatnonzero(places < 0).tolist()
             gaps = [place for place in unseen if names[place].lower() in NA_WORDS]

@@ -13,11 +13,14 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import datetime, timezone
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..datasets.tables.names import AS_SEEN, Folding, fold
 
 #: The name of missing values.
 MISSING = ""
@@ -39,6 +42,14 @@ _FRACTION = re.compile(r"-?(?:0|[1-9]\d*)\.\d+")
 _BYTES = re.compile(r"b'(?:[ -&(-\[\]-~]|\\[\\'nrt]|\\x[0-9a-f]{2})*'")
 #: What a spreadsheet writes where a formula has no value.
 FAILED_CELLS = ("#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+#: Also takes off case, the width of letters, a word processor's punctuation and a final point.
+CASELESS: Folding = (
+    partial(unicodedata.normalize, "NFKC"),
+    *AS_SEEN,
+    methodcaller("casefold"),
+    methodcaller("translate", str.maketrans("\u2018\u2019“”„\u2010\u2013\u2014", "''\"\"\"---")),
+    methodcaller("removesuffix", "."),
+)
 
 
 def text_of(value: Any) -> str:
@@ -79,42 +90,40 @@ def name_of(value: Any) -> str:
     return f"{moment}{_microseconds(found['time_fraction'])}".removesuffix(" 00:00:00")
 
 
-def folded(names: Sequence[str]) -> Sequence[str]:
-    """Take from names their case, the width of their letters and a final point."""
-
-    def fold(text: str) -> str:
-        return unicodedata.normalize("NFKC", text).casefold()
-
-    # Most long lists are codes, which one test of them all leaves as they are.
-    if "." not in (whole := " ".join(names)) and fold(whole) == whole:
-        return names
-    return [fold(name).removesuffix(".") for name in names]
+def folded(names: Sequence[str], folding: Folding) -> Sequence[str]:
+    for step in folding:
+        # Most long lists are codes, which one test of them all leaves as they are. Some steps
+        # act only on a point or a blank at the end of a name.
+        whole = "|".join(names)
+        if "." in whole or " " in whole or step(whole) != whole:
+            names = list(map(step, names))
+    return names
 
 
-def keys_of(names: Sequence[str], missing: Collection[str], caseless: bool) -> Sequence[str]:
+def keys_of(names: Sequence[str], missing: Collection[str], folding: Folding) -> Sequence[str]:
     """Give what must be equal for two names to be one category."""
-    if caseless:
-        names, missing = folded(names), {*folded([*missing, *FAILED_CELLS])}
+    missing = {*folded([*missing, *FAILED_CELLS * (folding is CASELESS)], folding)}
+    names = folded(names, folding)
     if not missing or set(missing).isdisjoint(names):
         return names
     return [MISSING if name in missing else name for name in names]
 
 
 def merged_spellings(
-    column: str, names: list[str], counts: NDArray[Any], missing: Collection[str], caseless: bool
+    column: str, names: list[str], counts: NDArray[Any], missing: Collection[str], folding: Folding
 ) -> tuple[list[str], NDArray[Any], list[str]]:
     """Merge the distinct names that are one category, under the most frequent of them.
 
     Return the names, their counts, and notes of what the user has not asked for.
     """
-    keys = keys_of(names, missing, caseless)
+    keys = keys_of(names, missing, folding)
     if keys is names:
         return names, counts, []
     chosen, totals = {MISSING: MISSING}, Counter[str]()
     notes: dict[bool, str] = {}
     for fewer, name, key in sorted(zip((-counts).tolist(), names, keys, strict=True)):
         totals[first := chosen.setdefault(key, name)] -= fewer
-        if first != name and name not in missing:
+        if first != name and name not in missing and fold(first, AS_SEEN) != fold(name, AS_SEEN):
             meaning = repr(first) if first else "a missing value"
             notes.setdefault(bool(first), f"in column {column!r}, {name!r} counts as {meaning}")
     hint = ", and so do others like it. To keep them as written, give the column to --category."
@@ -124,9 +133,9 @@ def merged_spellings(
 class Places:
     """Finds names among those that are `known`, by bisection, which needs no table of them."""
 
-    def __init__(self, known: Any, caseless: bool = False, missing: Collection[str] = ()) -> None:
-        self._caseless, self._missing = caseless, missing
-        self._known = np.asarray(folded(known) if caseless else known, object)
+    def __init__(self, known: Any, folding: Folding = (), missing: Collection[str] = ()) -> None:
+        self._folding, self._missing = folding, missing
+        self._known = np.asarray(folded(known, folding), object)
         self._order = self._known.argsort(kind="stable")
 
     @cached_property
@@ -153,7 +162,7 @@ class Places:
         """
         if not len(self._known):
             return np.full(len(names), -1, np.intp)
-        sought = np.asarray(keys_of(names, self._missing, self._caseless), object)
+        sought = np.asarray(keys_of(names, self._missing, self._folding), object)
         places = self._order.take(self._known.searchsorted(sought, sorter=self._order), mode="clip")
         places[self._known[places] != sought] = -1
         for place in np.flatnonzero(places < 0).tolist() if numeric or self._by_bytes else ():
@@ -164,7 +173,7 @@ class Places:
     def _as_number(self, name: str) -> str:
         if _FRACTION.fullmatch(name):
             return name.rstrip("0").rstrip(".")
-        if self._caseless and name.isdecimal():
+        if self._folding is CASELESS and name.isdecimal():
             return name.lstrip("0") or "0"
         return {"true": "1", "false": "0"}.get(name.lower(), name)
 

@@ -109,9 +109,10 @@ def _as_seconds(codes: MissingCodes, style: dict[str, Any]) -> list[FunctionTran
         slashed = {True: r"\3-\2-\1", False: r"\3-\1-\2", None: r"open order: \g<0>"}
         forms = {
             r"^\s*(\d{4})(\d\d)(\d\d)(\.0)?\s*$": r"\1-\2-\3",
+            r"^\s*(\d{4})[年년.]\s?(\d\d?)[月월.]\s?(\d\d?)[日일.]?": r"\1-\2-\3",
             r"^\s*(\d\d?[-/.]\d\d?[-/.])(69|[7-9]\d)\b": r"\g<1>19\2",
             r"^\s*(\d\d?[-/.]\d\d?[-/.])(\d\d)\b": r"\g<1>20\2",
-            r"^\s*(\d\d?)\.(\d\d?)\.(\d{4})": slashed[True],
+            r"^\s*(\d\d?)\.\s?(\d\d?)\.\s?(\d{4})": slashed[True],
             r"^\s*(\d\d?)[-/](\d\d?)[-/](\d{4})": slashed[style["day_first"]],
         }
         steps = [_call("replace", *each, regex=True) for each in forms.items()]
@@ -133,7 +134,7 @@ def _as_text() -> list[FunctionTransformer]:
 def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     """Look each value's text up among all the usual spellings of the column's categories."""
     known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
-    caseless = (levels := Levels(encoder, j)).caseless
+    levels = Levels(encoder, j)
     names = [*known, *codes.names, *FAILED_CELLS, *NA_WORDS]
     spellings = {text: name for name in map(name_of, names) for text in _typed_spellings(name)}
     spellings |= {text: name_of(text) for name in names for text in _spellings(name)}
@@ -148,11 +149,10 @@ def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
     cleaning = [
         methodcaller("strip", " \t"),
         partial(re.compile("\r\n?").sub, "\n"),
-        partial(unicodedata.normalize, "NFKC" if caseless else "NFC"),
+        partial(unicodedata.normalize, "NFC"),
+        *levels.folding,
     ]
-    if caseless:
-        cleaning += [methodcaller("casefold"), methodcaller("removesuffix", ".")]
-        lookup = dict(zip(folded(list(lookup)), lookup.values(), strict=True))
+    lookup = dict(zip(folded(list(lookup), levels.folding), lookup.values(), strict=True))
     return make_pipeline(
         _call("astype", object),
         _call("map", str, na_action="ignore"),

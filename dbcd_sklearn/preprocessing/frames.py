@@ -22,6 +22,9 @@ from .missing import MissingCodes
 if TYPE_CHECKING:
     from .table import TableEncoder
 
+#: A spreadsheet's last day. pandas would take such a count for nanoseconds since 1970.
+_MOST_DAYS = 2_958_465
+
 
 def position(row: int) -> str:
     return f"The row at position {row}"
@@ -53,12 +56,12 @@ def _seconds(column: Any, missing: MissingCodes, style: dict[str, Any]) -> NDArr
     """Where `dbcd fit` has read a column from text, its text is read as the command reads it."""
     column = _without(column, missing)
     try:
-        if style.get("separator") and kind_in((array := _categories(column)).type) in (
-            "text",
-            "number",
-        ):
+        kind = kind_in((array := _categories(column)).type)
+        if style.get("separator") and kind in ("text", "number"):
             texts = pa.concat_arrays(getattr(array, "chunks", [array])).cast(pa.string())
             return as_floats(times_in(texts, Style(**style)))
+        if kind == "number" and column.abs().between(1, _MOST_DAYS).any():
+            raise ValueError("it has numbers that may be counts of days. Convert them to dates.")
         since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
         return np.asarray(since.dt.total_seconds().to_numpy(np.float64, na_value=np.nan))
     except (ValueError, TypeError) as error:

@@ -55,8 +55,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     missing : sequence, default=()
         Values that stand for a missing one in any column, such as -999 or "unknown".
     caseless : sequence of str, default=()
-        Those of the `categories` in which values that differ only in case or in a final point are
-        one category, and a spreadsheet's `#N/A` is missing.
+        Those of the `categories` in which values that differ only in case, in the shape of quotes
+        and dashes or in a final point are one category, and a spreadsheet's `#N/A` is missing.
     origin : dict, default=None
         What `dbcd fit` records of its files: the "target", the columns that have "roles" such as
         the exposure, whether there was a "header", and the "styles" of numbers and dates.
@@ -101,6 +101,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     vectorizers_: list[Any]
     #: One for each of the `categories`, if they are not named by `name_of`.
     _namings: Sequence[Naming] = ()
+    #: Whether categories that differ only in their blanks or in unseen marks are apart.
+    _blanks_count = False
 
     def __init__(
         self,
@@ -153,7 +155,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
             # A copy learns, so that a fit that fails changes nothing.
             new = learner.finish(ranks)
         new.feature_names_in_ = X.columns[X.columns.isin(self.roles())].to_numpy(object)
-        self.__dict__.pop("_namings", None)
+        for name in ("_namings", "_blanks_count"):
+            self.__dict__.pop(name, None)
         self.__dict__.update(new.__dict__)
         (features,) = learner.features()
         return features.plain()

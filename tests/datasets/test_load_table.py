@@ -168,7 +168,7 @@ def test_quotes_in_a_tsv_without_quoting_are_characters():
         ("x;y\n1.234;1\n", "--decimal", {"decimal": ","}, 1234),
         ('x,y\n"1,234",1\n', "--decimal", {"decimal": ","}, 1.234),
         ("x,y\n01/02/2024,1\n", "--day-first", {"day_first": True}, pd.Timestamp("2024-02-01")),
-        ("x,y\n4+,1\n2,1\n3,1\n", "--category", {"types": {"x": "text"}}, "4+"),
+        ("x,y\n4+,1\n20,1\n3,1\n", "--category", {"types": {"x": "text"}}, "4+"),
         ('x,y\n"a" b,1\n', "--no-quotes", {"quotes": False}, '"a" b'),
     ],
 )

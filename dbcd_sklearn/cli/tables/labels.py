@@ -11,10 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ...datasets.tables.names import AS_SEEN
 from ...datasets.tables.numbers import MISSING
 from ...datasets.tables.reader import AS_STORED, Batch
 from ...distributed import Communicator
-from ...preprocessing.categories import Places, keys_of, merged_spellings, name_of
+from ...preprocessing.categories import CASELESS, Places, keys_of, merged_spellings, name_of
 from ...preprocessing.columns import Distinct, floats_of, kind_in
 from ...preprocessing.merging import sum_by_key
 from ...preprocessing.missing import MissingCodes
@@ -29,14 +30,14 @@ class Labels:
     def __init__(self, name: str, missing: MissingCodes, wanted: str | None) -> None:
         """`wanted` is the type that an option has given the column, if any."""
         self._name, self._missing, self._wanted = name, missing, wanted
-        self._as_written = wanted == AS_STORED
+        self._folding = AS_SEEN if wanted == AS_STORED else CASELESS
         self._distinct, self._is_known = Distinct(), np.zeros(0, bool)
 
     def of(self, batch: Batch) -> tuple[NDArray[np.bool_], NDArray[Any]]:
         """Mark the rows that have a label, and give each row's code."""
         array = batch.rows[self._name]
         kind, stored = kind_in(array.type), batch.stored.get(self._name, array)
-        if not self._as_written:
+        if self._wanted != AS_STORED:
             is_time = kind == "time" or pa.types.is_duration(array.type)
             is_wrong = np.asarray(pc.is_valid(array)) & is_time
             if kind == "number":
@@ -52,7 +53,7 @@ class Labels:
                 )
         codes = self._distinct.add(array)
         names = list(map(name_of, self._distinct.values(len(self._is_known))))
-        keys = keys_of(names, self._missing.names, not self._as_written)
+        keys = keys_of(names, self._missing.names, self._folding)
         self._is_known = np.append(self._is_known, np.array(list(map(bool, keys)), bool))
         return self._is_known[codes], codes
 
@@ -63,9 +64,9 @@ class Labels:
         """
         values, stored = self._distinct.values().tolist(), kind_in(kind)
         names = list(map(name_of, values))
-        missing, caseless = self._missing.names, not self._as_written
+        missing, folding = self._missing.names, self._folding
         found, counts = sum_by_key(comm, names, self._distinct.counts, lambda counts: counts > 0)
-        found, _, notes = merged_spellings(self._name, found, counts, missing, caseless)
+        found, _, notes = merged_spellings(self._name, found, counts, missing, folding)
         found = list(filter(None, found))
         # Files may spell one label in two ways, such as 1 and 1.0, of which the first is kept.
         mine = list(zip(names, values if stored == "text" else names, strict=True))
@@ -79,7 +80,7 @@ class Labels:
                 if np.iinfo(dtype).min <= min(numbers) and max(numbers) <= np.iinfo(dtype).max:
                     labels = numbers.astype(dtype)
         classes, places = np.unique(labels, return_inverse=True)
-        places = places[Places(found, caseless, missing).of(names, False)]
+        places = places[Places(found, folding, missing).of(names, False)]
         return classes, places.astype(np.min_scalar_type(len(classes))), notes
 
 
@@ -105,8 +106,8 @@ class KnownLabels(NamedTuple):
         names = list(map(name_of, distinct.values()))
         known = list(map(name_of, self.classes.tolist()))
         places = Places(known).of(names, kind_in(array.type) in ("number", "boolean"))
-        places = np.where(places < 0, Places(known, caseless=True).of(names, False), places)
-        is_known = (places >= 0) | ~np.isin(keys_of(names, self.missing.names, True), MISSING)
+        places = np.where(places < 0, Places(known, CASELESS).of(names, False), places)
+        is_known = (places >= 0) | ~np.isin(keys_of(names, self.missing.names, CASELESS), MISSING)
         labels = np.where(places < 0, np.array(names, object), self.classes.astype(object)[places])
         if self.classes.dtype.kind not in "OU":
             is_known &= np.array([bool(_WHOLE.fullmatch(name)) for name in names], bool)

@@ -9,26 +9,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 #: Blanks and apostrophes between thousands.
-GAP = "[ \u00a0\u202f\u2009'\u2019]"
-_BLANK = "[ \u00a0\u202f\u2009]"
+GAP = "[ '\u2019]"
 _MINUS = "[-\u2212\uff0d]"
 _DIGIT = "[0-9\uff10-\uff19]"
 _MARK = "[.,\uff0e\uff0c]"
 # Only well-known codes, since any three capitals would take in identifiers such as "SKU 12".
-_CURRENCY = "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪\uffe5]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR)"
-_LETTER = "[A-Za-z°\u00b5\u03bc\u03a9]"
+_CURRENCY = (
+    "(?:[A-Z]{0,2}[$]|[€£¥₹₩₽₺₪₴₫₱₦฿元円\uffe5]|kr[.]?|zł|Kč|Rs[.]?"
+    "|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|SEK|NOK|DKK|PLN|BRL)"
+)
+#: For the same reason only these units need no blank before them: "12B" is a seat.
+_METRIC = "[kcm]?m[²³]|[kcm]m|[km]g|ml|kWh?|°[CF]"
+_LETTER = "[A-Za-z°\u00b5\u00c0-\u017f\u03bc\u03a9\u0410-\u044f]"
 _OPENING = f"(?:[(+\uff0b]|{_MINUS})?"
 AMOUNT = (
-    rf"^(?P<outer>{_OPENING})(?:(?P<before>{_CURRENCY}){_BLANK}*(?P<inner>{_OPENING}))?"
+    rf"^(?P<outer>{_OPENING})(?:(?P<before>{_CURRENCY}) *(?P<inner>{_OPENING}))?"
     rf"(?P<digits>{_MARK}?{_DIGIT}(?:(?:{_DIGIT}|{_MARK}|{GAP})*{_DIGIT})?)"
     rf"(?P<closing>(?:\)|{_MINUS})?)"
-    rf"(?P<after>{_BLANK}?(?:%|{_CURRENCY})|{_BLANK}{_LETTER}(?:{_LETTER}|[/²³]){{0,5}})?"
+    rf"(?P<after> ?(?:%|{_CURRENCY}|{_METRIC})| {_LETTER}(?:{_LETTER}|[/²³]){{0,5}})?"
     rf"(?P<last>(?:\)|{_MINUS})?)$"
 )
 #: The signs that make a number negative, once all else is taken from it.
 _NEGATIVE = rf"^(?:\(\)|{_MINUS})$"
 #: The accounting format of spreadsheets shows zero as a dash beside the currency.
-_ZERO = rf"^({_CURRENCY}{_BLANK}*)-$|^-({_BLANK}*{_CURRENCY})$"
+_ZERO = rf"^({_CURRENCY} *)-$|^-( *{_CURRENCY})$"
 
 
 def split_amounts(texts: Any) -> tuple[Any, Any]:

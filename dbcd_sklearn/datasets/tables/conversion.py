@@ -196,6 +196,8 @@ def _explain(value: str, column: Column, style: Style) -> str:
         return "is not a date. If it is a spreadsheet's count of days, format it as a date"
     if kind != "number":
         return "is not a date" if kind == "time" else "is neither true nor false"
+    if count_signs(pa.array([value]))["time"]:
+        return "is a date, not a number. If the numbers are counts of days, format them as dates"
     number, unit = (each[0].as_py() for each in split_amounts(pa.array([value])))
     if not any(re.match(grammar, number) for grammar in GRAMMARS.values()):
         return "is not a number"

@@ -16,7 +16,7 @@ PIVOT = 69
 
 _CLOCK = (
     r"(?:(?:T|,? )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.(?P<fraction>\d+))?)?"
-    "[ \u202f]?(?P<half>[AP]M)? ?"
+    " ?(?P<half>[AP]M)? ?"
     r"(?:Z|UTC|(?P<sign>[-+])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>\d\d))?)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -36,11 +36,16 @@ def _forms(*days: str) -> list[str]:
 
 FORMS = _forms(
     f"{_YEAR}[-/]{_MONTH}[-/]{_DAY}",
-    rf"{_DAY}\.{_MONTH}\.{_YEAR}",
+    rf"{_DAY}\. ?{_MONTH}\. ?{_YEAR}",
     _PAIR.format("[-/]") + _YEAR,
     _PAIR.format("/") + r"(?P<year>\d\d)",
-    f"{_DAY}{_ORDINAL}[ -]{_NAME}[ -]{_ANY_YEAR}",
+    f"{_DAY}{_ORDINAL}[ /-]{_NAME}[ /-]{_ANY_YEAR}",
     f"{_NAME} {_DAY}{_ORDINAL},? {_YEAR}",
+    f"{_YEAR}[ /-]{_NAME}[ /-]{_DAY}",
+    f"{_DAY}(?P<month>{MONTHS}){_YEAR}",
+    rf"{_YEAR}(?:[年년] ?|\. ){_MONTH}(?:[月월] ?|\. ){_DAY}[日일.]?",
+    # A month in another language is not read, but its column is refused and not taken for text.
+    rf"{_DAY}\.? (?:de )?(?P<month>[^\d ]{{3,10}}) (?:de )?{_YEAR}",
 )
 #: Other things are written so too: numbers, times of day such as 18.00.00, versions and codes.
 WEAK_FORMS = _forms(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .amounts import AMOUNT
 from .dates import FORMS
-from .names import folded
+from .names import AS_SEEN, fold, folded
 from .numbers import MISSING
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?$")
@@ -20,7 +20,8 @@ _NO_UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
 
 
 def _is_value(field: str) -> bool:
-    return any(form.match(field) for form in _VALUES)
+    seen = field if field.isascii() else fold(field, AS_SEEN)
+    return any(form.match(seen) for form in _VALUES)
 
 
 def reach(row: list[str]) -> int:

@@ -3,17 +3,36 @@
 from __future__ import annotations
 
 import difflib
+import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import methodcaller
 
 MAX_COLUMNS = 100_000
 _LISTED = 8
+#: What passes for a blank, and the marks that nobody sees, such as those of text direction.
+#: Joiners are not among them, since they change words and emoji.
+BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001))))
+UNSEEN = "\xad\u200b\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2060\u2066\u2067\u2068\u2069\ufeff"
+
+#: Steps that take from a text what does not count. They are Python's own, so exports can hold them.
+Folding = tuple[Callable[[str], str], ...]
+AS_SEEN: Folding = (
+    methodcaller("translate", str.maketrans(BLANKS, " " * len(BLANKS), UNSEEN)),
+    partial(re.compile("  +").sub, " "),
+    methodcaller("strip"),
+)
+
+
+def fold(text: str, folding: Folding) -> str:
+    return reduce(lambda so_far, step: step(so_far), folding, text)
 
 
 def folded(name: str) -> str:
-    """What stays of a name when its case and the blanks around it do not count."""
-    return unicodedata.normalize("NFC", name).strip().casefold()
+    """What stays of a name when its case and the kind and number of its blanks do not count."""
+    return unicodedata.normalize("NFC", fold(name, AS_SEEN)).casefold()
 
 
 class Names:

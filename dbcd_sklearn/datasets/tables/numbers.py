@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .amounts import GAP
+from .names import BLANKS, UNSEEN
 
 #: What stands for a missing value, in any case of letters, outside columns of text.
 MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "\\n", *"?-.")
@@ -30,7 +31,10 @@ def matching(texts: Any, pattern: str) -> Any:
 
 
 def without_missing(texts: Any) -> Any:
-    """Trim fields, and turn those that stand for a missing value into nulls."""
+    """Give fields plain blanks and trim them, and turn those that mean missing into nulls."""
+    if pc.string_is_ascii(texts).false_count:
+        texts = pc.replace_substring_regex(texts, f"[{UNSEEN}]", "")
+        texts = pc.replace_substring_regex(texts, f"[{BLANKS}]", " ")
     texts = pc.utf8_trim_whitespace(texts)
     return pc.if_else(pc.is_in(pc.ascii_lower(texts), pa.array(MISSING)), None, texts)
 

@@ -116,7 +116,9 @@ def _common_number(types: set[Any], exact: bool) -> Any:
 def notes_on(column: Column, signs: Signs) -> Iterator[str]:
     """Tell of the rules by which a column's fields were read."""
     start = f"Column {column.name!r}"
-    if column.shown == "codes":
+    if column.shown == "codes" and not signs["code"]:
+        yield f"{start} has digits and classes such as 3+ or <5, so it was read as categories."
+    elif column.shown == "codes":
         yield (
             f"{start} has whole numbers with leading zeros, so it was read as codes. If they are "
             "quantities, give --number (types=)."

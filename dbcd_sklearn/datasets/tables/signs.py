@@ -20,10 +20,14 @@ Signs: TypeAlias = Counter[str]
 _UNIT = "unit "
 
 #: No number, amount, date or boolean starts otherwise. This spares words the slow patterns.
-_VALUE_START = r"^([^a-zA-Z]|[A-Z]{1,3}[^a-zA-Z]|(?i:inf|true|false|[a-z]{3,9}[.,]* .*\d))"
+_VALUE_START = (
+    r"^([^a-zA-Z]|([A-Z]{1,3}|kr|Rs|z)[^a-zA-Z]|(?i:inf|true|false|[a-z]{3,9}[.,]* .*\d))"
+)
 #: The decimal mark of a column whose 1.234 may be a whole number. It is always refused.
 IN_DOUBT = ""
 CODE = r"^0\d+$"
+#: A digit, or a class of small counts such as 3+, <5 or 2-4.
+_CLASS = r"^(\d|[<>≤≥]=? ?\d\d?|\d\d?(\+|-\d\d?))$"
 
 
 def _any_of(forms: list[str]) -> str:
@@ -86,6 +90,7 @@ def count_signs(fields: Any, missing: Any = None) -> Signs:
     note("open point", point & comma & np.asarray(matching(numbers, r"\.")))
     note("open comma", point & comma & np.asarray(matching(numbers, ",")))
     note("code", matching(texts, CODE))
+    note("class", matching(texts, _CLASS))
     long = numbers.filter(matching(numbers, r"^-?\d{19,76}$"))
     signs["long"] = int(cast_all(long, pa.int64()) is None)
     for mask, mark in ((point & ~comma, r"\."), (comma & ~point, ",")):
@@ -104,11 +109,14 @@ def kind_shown(signs: Signs) -> str:
         return "blank" if signs["filled"] else "nothing"
     if signs["boolean"] == present:
         return "boolean"
-    if 2 * signs["time"] > present or signs["time"] + signs["weak time"] == present:
+    if signs["time"] + signs["weak time"] == present:
         return "time"
-    if 2 * signs["number"] <= present:
+    if 2 * (signs["number"] + signs["time"]) <= present:
         return "text"
-    return "codes" if signs["code"] and not signs["fraction"] else "number"
+    if signs["time"] >= signs["number"]:
+        return "time"
+    has_classes = signs["class"] == present > signs["number"]
+    return "codes" if has_classes or (signs["code"] and not signs["fraction"]) else "number"
 
 
 def unit_shown(signs: Signs) -> str | None:
