@@ -12,13 +12,13 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ..atomic import is_stream, make_private_folder
-from ..datasets.shares import require_same_files
-from ..datasets.tables.files import list_files
+from ..datasets.shares import in_turns, require_same_files
+from ..datasets.tables.files import File, list_files
 from ..datasets.text import STDIN, name_of
 from ..distributed import Communicator
 from ..matrices.layout import DATA_NAME, MANIFEST
@@ -110,18 +110,18 @@ def _identify(paths: list[str], comm: Communicator) -> tuple[list[Any], list[int
 
     The times show an edit that was undone.
     """
-    with ExitStack() as stack:
-        files = list_files(paths, False, stack)
-    mine, stamps = [], [os.stat(file.path).st_ctime_ns for file in files]
-    for file in files[comm.rank :: comm.size]:
-        digest = hashlib.sha256()
-        with open(file.path, "rb") as stream:
-            while block := stream.read(_HASHED_BYTES):
-                digest.update(block)
-        mine.append([digest.hexdigest(), file.keys])
+    files = list_files(paths)
     require_same_files([file.path for file in files], comm)
-    found = comm.collect(mine)
-    return [found[i % comm.size][i // comm.size] for i in range(len(files))], stamps
+    stamps = [os.stat(file.path).st_ctime_ns for file in files]
+    return in_turns(_digest, files, comm), stamps
+
+
+def _digest(file: File) -> list[Any]:
+    digest = hashlib.sha256()
+    with open(file.path, "rb") as stream:
+        while block := stream.read(_HASHED_BYTES):
+            digest.update(block)
+    return [digest.hexdigest(), file.keys]
 
 
 def _load(folder: Path, key: Any, comm: Communicator) -> Folder | None:

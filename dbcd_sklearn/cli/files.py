@@ -148,10 +148,10 @@ def look_like_tables(paths: list[str]) -> bool:
 
 
 class Counting:
-    """Shows now and then how many rows of one reading of some files have been read."""
+    """Shows now and then how many rows of one reading of the files have been read."""
 
-    def __init__(self, options: Namespace, paths: list[str], comm: Communicator) -> None:
-        self._options, self._paths, self._comm = options, paths, comm
+    def __init__(self, options: Namespace, comm: Communicator) -> None:
+        self._options, self._comm = options, comm
         self._started = self._shown = time.monotonic()
         self.n_rows = 0
         report(options, "Reading...")
@@ -170,7 +170,8 @@ class Counting:
         """Say what all ranks have read, and refuse to go on without rows. Collective."""
         n_rows = sum(self._comm.collect(self.n_rows))
         if n_rows == 0:
-            raise ValueError(f"There are no rows in {', '.join(map(name_of, self._paths))}.")
+            names = ", ".join(map(name_of, self._options.files))
+            raise ValueError(f"There are no rows in {names}.")
         where = f" on {self._comm.size} ranks" * (self._comm.size > 1)
         seconds = time.monotonic() - self._started
         report(self._options, f"Read {n_rows:,} rows{what} in {seconds:.1f} s{where}.")

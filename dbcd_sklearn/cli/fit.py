@@ -6,7 +6,6 @@ import os
 import pickle
 import sys
 from argparse import Namespace
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,9 @@ from ..datasets.text import STDIN
 from ..distributed import Communicator, MPIBackend
 from ..estimators.regressor import LinearRegressor, narrow
 from . import svmlight
-from .evaluate import metrics_of, shown_metrics
+from .evaluate import shown_metrics
 from .files import check_output, report, save_model, warn
+from .metrics import metrics_of
 from .models import FLAGS, MODELS, strength_of, targets_of
 from .rows import Sample, Training
 from .starts import load_start, start_from
@@ -105,17 +105,13 @@ def _read_validation(
     """Read it before the fit, so that a fault in it costs no fit."""
     if not options.validate:
         return None
-    classes = training.sample.classes(comm) if has_labels else None
+    options = Namespace(**vars(options) | {"files": options.validate})
     if training.encoder is None:
-        width, learnt = training.sample.X.shape[1], training.learnt
-        return svmlight.SvmlightSource(width, learnt, options.validate, options, comm).sample()
-    from .tables.applying import TableSource
+        return svmlight.svmlight_sample(training.sample.X.shape[1], training.learnt, options, comm)
+    from .tables.applying import table_sample
 
-    with ExitStack() as stack:
-        encoder, targets = training.encoder, targets_of(options)
-        sample = TableSource(
-            encoder, classes, targets, options.validate, options, comm, stack
-        ).sample()
+    classes = training.sample.classes(comm) if has_labels else None
+    sample = table_sample(training.encoder, classes, targets_of(options), options, comm)
     return sample._replace(y=sample.y.reshape(-1, *training.sample.y.shape[1:]))
 
 

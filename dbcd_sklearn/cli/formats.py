@@ -1,22 +1,17 @@
-"""The formats of `dbcd predict`. Each rank renders its batches, and one writes them all."""
+"""The formats of `dbcd predict`. Each rank renders its batches, and one writes them all.
+
+What `render` returns can be pickled, and `write` gets at least one such batch.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 from numpy.typing import NDArray
 
 #: Whatever would end a line inside a label is written as its escape, such as `\n`.
 _ESCAPES = {ord(end): ascii(end)[1:-1] for end in "\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
-
-
-class Format(Protocol):
-    def render(self, results: NDArray[Any], kept: dict[str, Any]) -> Any:
-        """Turn a batch into something that can be pickled."""
-
-    def write(self, rendered: Iterable[Any], file: BinaryIO) -> None:
-        """Write all batches, of which there is at least one."""
 
 
 class TextFormat:

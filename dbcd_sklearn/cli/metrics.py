@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.base import is_classifier
 from .. import CoxRegressor, GammaRegressor, PoissonRegressor, TweedieRegressor
 from ..distributed import Communicator
 from ..estimators.data.survival import concordance, read_survival
-from .files import warn
+from .files import parts_of, warn
 from .ranking import Ranking
 from .rows import Sample, offset_of
 from .sources import OtherLabels
@@ -32,10 +33,8 @@ class _Means:
             self._sums[name] += weight * mean
 
     def result(self, comm: Communicator) -> dict[str, Any]:
-        sums: dict[str, Any] = defaultdict(float)
-        for share in comm.collect(dict(self._sums)):
-            for name, value in share.items():
-                sums[name] += value
+        shares = comm.collect(self._sums)
+        sums = {name: sum(each[name] for each in shares) for name in set().union(*shares)}
         if not (weight := sums.pop("", 0.0)):
             raise ValueError("Every row to evaluate on has a weight of zero.")
         return {name: value / weight for name, value in sums.items()}
@@ -90,8 +89,8 @@ class ClassMetrics:
 
 
 class NumberMetrics:
-    def __init__(self, model: Any, final: Any) -> None:
-        self._model, self._means = model, _Means()
+    def __init__(self, model: Any) -> None:
+        self._model, self._means, final = model, _Means(), parts_of(model)[1]
         self._name, self._power = _deviance_of(final)
         self._quantile = getattr(final, "quantile", None)
         #: For each batch its weight, the mean of its targets and their sum of squares about that.
@@ -174,8 +173,12 @@ class SurvivalMetrics:
         return {"concordance": concordance(read_survival(y), risk, weights)}
 
 
-def metrics_for(model: Any, final: Any) -> ClassMetrics | NumberMetrics | SurvivalMetrics:
-    """`final` is the last step of `model`, or the model itself."""
-    if isinstance(final, CoxRegressor):
-        return SurvivalMetrics(model)
-    return ClassMetrics(model) if is_classifier(final) else NumberMetrics(model, final)
+def metrics_of(model: Any, samples: Iterable[Sample], comm: Communicator) -> dict[str, float]:
+    """Measure a model on the rows of all ranks. Collective."""
+    final = parts_of(model)[1]
+    kind: Any = ClassMetrics if is_classifier(final) else NumberMetrics
+    measures = (SurvivalMetrics if isinstance(final, CoxRegressor) else kind)(model)
+    for sample in samples:
+        if len(sample.y):
+            measures.add(sample)
+    return {name: float(value) for name, value in measures.result(comm).items()}

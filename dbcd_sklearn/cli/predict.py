@@ -6,7 +6,6 @@ import sys
 from argparse import Namespace
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
 from itertools import chain
 from typing import Any
 
@@ -18,12 +17,11 @@ from ..atomic import atomic_write
 from ..datasets.table import require_extra
 from ..distributed import Communicator
 from .files import check_output, ending_of, load_model, parts_of, report
-from .formats import Format, TextFormat
+from .formats import TextFormat
 from .relay import in_order
 from .rows import offset_of
 from .show import label_text
 from .sources import OtherLabels, classes_of, open_source, targets_in
-from .svmlight import SvmlightSource
 from .usage import UsageError
 
 _ENDINGS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
@@ -43,27 +41,22 @@ def predict(options: Namespace, comm: Communicator) -> int:
     if options.output is not None:
         check_output(options.output, [options.model, *options.files], comm, is_model=False)
     form, tally = _format(model, options), _Tally(classes_of(final))
-    with ExitStack() as stack:
-        source, step = open_source(model, options, comm, stack)
-        # Svmlight files need labels even where none is known, so theirs are often made up.
-        compares = options.method == "predict" and (
-            options.verbose or not isinstance(source, SvmlightSource)
-        )
+    batches, step = open_source(model, options, comm)
 
-        def rendered() -> Iterator[Any]:
-            for batch in source.batches():
-                results = getattr(step, options.method)(batch.X, **offset_of(batch.per_row))
-                results = results.toarray() if sparse.issparse(results) else np.asarray(results)
-                if compares and batch.y is not None:
-                    tally.add(results[batch.known], batch.y)
-                yield form.render(results, batch.kept)
+    def rendered() -> Iterator[Any]:
+        for X, known, y, per_row, kept in batches:
+            results = getattr(step, options.method)(X, **offset_of(per_row))
+            results = results.toarray() if sparse.issparse(results) else np.asarray(results)
+            if options.method == "predict" and y is not None:
+                tally.add(results[known], y[known])
+            yield form.render(results, kept)
 
-        _write(in_order(rendered(), source.finish, options.output, comm), form, options, comm)
+    _write(in_order(rendered(), options.output, comm), form, options, comm)
     tally.report(options, comm)
     return 0
 
 
-def _format(model: Any, options: Namespace) -> Format:
+def _format(model: Any, options: Namespace) -> Any:
     name = options.format or ("csv" if options.keep else "text")
     if ending := ending_of(options.output or ""):
         if ending not in _ENDINGS:
@@ -97,7 +90,7 @@ def _column_names(model: Any, method: str) -> list[str]:
     return [f"{stem}_{ending}" for ending in endings] if len(endings) > 1 else [stem]
 
 
-def _write(batches: Iterator[Any], form: Format, options: Namespace, comm: Communicator) -> None:
+def _write(batches: Iterator[Any], form: Any, options: Namespace, comm: Communicator) -> None:
     if comm.rank:
         deque(batches, 0)
         return

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import pickle
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -16,14 +16,11 @@ from ..datasets.shelf import Shelf
 from ..distributed import Communicator
 
 
-def in_order(
-    mine: Iterator[Any], finish: Callable[[], None], output: str | None, comm: Communicator
-) -> Iterator[Any]:
+def in_order(mine: Iterator[Any], output: str | None, comm: Communicator) -> Iterator[Any]:
     """Yield all ranks' batches on rank 0, and none elsewhere. Collective.
 
-    `finish` is called once this rank has made its batches. They wait in a temporary file while
-    earlier ranks work. Those for an `output` file wait too, so that a run that is killed while it
-    reads leaves nothing behind.
+    Batches wait in a temporary file while earlier ranks work. Those for an `output` file wait too,
+    so that a run that is killed while it reads leaves nothing behind.
     """
     if comm.rank:
         shelf = Shelf(tempfile.gettempdir())
@@ -38,11 +35,6 @@ def in_order(
         mine = iter(held)
     for batch in mine:
         shelf.put(batch)
-    finish()
-    yield from _relayed(shelf, comm)
-
-
-def _relayed(shelf: Shelf, comm: Communicator) -> Iterator[Any]:
     counts, waiting = comm.collect(len(shelf)), shelf.drain()
     if comm.rank == 0:
         yield from waiting

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,7 @@ class Sample(NamedTuple):
     per_row: dict[str, NDArray[Any]]
 
     def rows(self, rows: Any) -> Sample:
-        per_row = {name: values[rows] for name, values in self.per_row.items()}
-        return Sample(self.X[rows], self.y[rows], per_row)
+        return Sample(self.X[rows], self.y[rows], rows_of(self.per_row, rows))
 
     def slices(self) -> Iterator[Sample]:
         return (self.rows(slice(i, i + SLICE_ROWS)) for i in range(0, len(self.y), SLICE_ROWS))
@@ -50,32 +49,22 @@ class ModelInput(NamedTuple):
     """A batch of rows that a fitted model is applied to."""
 
     X: Any
-    #: The rows that have a target, and its values in them. None if the files have no target.
-    known: NDArray[Any] | None
-    y: NDArray[Any] | None
-    #: As in `Sample`, for all rows.
+    #: Which rows have a target, and its values. None if the files have no target.
+    known: Any
+    y: Any
+    #: As in `Sample`.
     per_row: dict[str, NDArray[Any]]
     #: Arrow's arrays of the columns that go to the output.
     kept: dict[str, Any]
 
     def sample(self) -> Sample:
         """The rows that have a target."""
-        assert self.known is not None
-        assert self.y is not None
-        if self.known.all():
-            return Sample(self.X, self.y, self.per_row)
-        per_row = {name: values[self.known] for name, values in self.per_row.items()}
-        return Sample(self.X[self.known], self.y, per_row)
+        whole = Sample(self.X, self.y, self.per_row)
+        return whole if self.known.all() else whole.rows(self.known)
 
 
-class Source(Protocol):
-    """Files that are read as those of a model's training were."""
-
-    def batches(self) -> Iterator[ModelInput]:
-        """Yield this rank's rows. No other rank takes part."""
-
-    def finish(self) -> None:
-        """Check what only all rows show, and say what the user should know. Collective."""
+def rows_of(columns: dict[str, Any], rows: Any) -> dict[str, Any]:
+    return {name: values[rows] for name, values in columns.items()}
 
 
 def labels_in(y: NDArray[Any]) -> set[Any]:

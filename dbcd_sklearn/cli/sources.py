@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -15,8 +15,8 @@ from sklearn.pipeline import Pipeline
 from ..datasets.table import require_extra
 from ..distributed import Communicator
 from .files import look_like_tables, origin_of, parts_of, warn
-from .rows import Source, labels_in
-from .svmlight import SvmlightSource
+from .rows import ModelInput, labels_in
+from .svmlight import svmlight_batches
 from .usage import UsageError, check_format
 
 #: A warning names at most this many labels.
@@ -24,26 +24,27 @@ _NAMED_LABELS = 8
 
 
 def open_source(
-    model: Any, options: Namespace, comm: Communicator, stack: ExitStack
-) -> tuple[Source, Any]:
-    """Return the rows, and the part of the model that takes them. Collective."""
+    model: Any, options: Namespace, comm: Communicator
+) -> tuple[Iterator[ModelInput], Any]:
+    """Return this rank's rows, and the part of the model that takes them.
+
+    Going through the rows is collective at their start, and at their end, where they are checked.
+    """
     (encoder, final), names = parts_of(model), getattr(model, "feature_names_in_", None)
     is_table = encoder is not None or (names is not None and look_like_tables(options.files))
     check_format(options, is_table, f"{options.model} was fitted on")
     if not is_table:
-        return SvmlightSource(
-            model.n_features_in_, vars(model), options.files, options, comm
-        ), model
+        return svmlight_batches(model.n_features_in_, vars(model), options, comm), model
     require_extra()
-    from .tables.applying import FrameSource, TableSource
+    from .tables.applying import frame_batches, table_batches
 
     targets = targets_in(model)
     if options.command == "evaluate" and not targets:
         raise UsageError(f"{options.model} was not written by `dbcd fit`, so it names no target.")
     if encoder is None:
-        return FrameSource(list(model.feature_names_in_), options, comm, stack), model
-    source = TableSource(encoder, classes_of(final), targets, options.files, options, comm, stack)
-    return source, final if len(model) == 2 else Pipeline(model.steps[1:])
+        return frame_batches(list(model.feature_names_in_), options, comm), model
+    batches = table_batches(encoder, classes_of(final), targets, options, comm)
+    return batches, final if len(model) == 2 else Pipeline(model.steps[1:])
 
 
 def classes_of(estimator: Any) -> Any:
@@ -67,9 +68,8 @@ class OtherLabels:
         self._found: list[Any] = []
 
     def add(self, y: NDArray[Any]) -> None:
-        self._found = sorted(labels_in(y).difference(self._known).union(self._found))[
-            :_NAMED_LABELS
-        ]
+        others = labels_in(y).difference(self._known).union(self._found)
+        self._found = sorted(others)[:_NAMED_LABELS]
 
     def warn(self, comm: Communicator) -> bool:
         """Name them, and tell whether there are any. Collective."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 from collections import Counter
+from itertools import combinations
 
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
@@ -12,11 +13,9 @@ from sklearn.metrics import get_scorer
 
 from .models import FLAGS, LOSSES, MODELS, ROLES, defaults_of, strength_of, targets_of, with_offset
 
-_FOR_TABLES = (
-    *("--text", "--category", "--number", "--ignore", "--min-count", "--missing", "--keep"),
-    *(f"--{role}" for role in ROLES),
-    *("--separator", "--decimal", "--day-first", "--no-quotes", "--encoding", "--no-header"),
-)
+#: The pairs of options that may name one column.
+_SHARING = {("category", "target"), ("weight", "exposure")}
+_SHARING |= {("number", other) for other in ("target", *ROLES)}
 
 
 class UsageError(Exception):
@@ -25,14 +24,7 @@ class UsageError(Exception):
 
 def check_format(options: Namespace, is_table: bool, reason: str) -> None:
     """Refuse the options of the other format. `reason` is completed by the format's name."""
-    given = vars(options)
-    if is_table:
-        wrong = ["--n-features"] * (given.get("n_features") is not None)
-        wrong += ["--zero-based"] * (options.zero_based != "auto")
-    else:
-        names = {flag: flag.removeprefix("--").removeprefix("no-") for flag in _FOR_TABLES}
-        wrong = [f for f, n in names.items() if given.get(n.replace("-", "_")) not in (None, [])]
-    if wrong:
+    if wrong := [*options.formats[not is_table].values()]:
         kinds = ("svmlight files", "tables")
         raise UsageError(
             f"{wrong[0]} is for {kinds[not is_table]}, but {reason} {kinds[is_table]}."
@@ -43,19 +35,8 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
     """`flags` gives the option that sets each of the estimator's parameters."""
     is_table = options.target is not None
     check_format(options, is_table, f"{'with' if is_table else 'without'} --target these are")
-    roles = Counter(
-        name for flag in ("text", "category", "number", "ignore") for name in {*vars(options)[flag]}
-    )
     if options.model.startswith("multi-task") and not is_table:
         raise UsageError(f"--model {options.model} needs tables, and --target FIRST,SECOND,...")
-    if is_table:
-        typed = *options.category, *options.number
-        roles.update(name for name in targets_of(options) if name not in typed)
-    if twice := [name for name, count in roles.items() if count > 1]:
-        raise UsageError(
-            f"Column {twice[0]!r} is given to two of --target, --text, --category, --number and "
-            "--ignore."
-        )
     _check_roles(options)
     _check_tuning(options)
     for parameter in options.parameters:
@@ -72,8 +53,6 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
         raise UsageError("--penalty l1 needs --loss squared_hinge.")
     if options.trust and options.init is None:
         raise UsageError("--trust is for the model of --init.")
-    if options.checkpoint == "":
-        raise UsageError("--checkpoint needs the name of a folder, and got an empty one.")
     if options.torus_width and options.exchange != "torus":
         raise UsageError("--torus-width needs --exchange torus.")
 
@@ -91,15 +70,16 @@ def _check_roles(options: Namespace) -> None:
             )
         if options.model == "tweedie" and options.parameters.get("power") == 0:
             raise UsageError("--exposure multiplies the mean, so it needs a --power from 1 to 2.")
-    if options.event is not None and options.event in (options.weight, options.exposure):
-        raise UsageError(f"Column {options.event!r} is given to --event and to another option.")
-    for role in ROLES:
-        if (name := vars(options)[role]) is None:
-            continue
-        if name in (*targets_of(options), *options.text, *options.category, *options.ignore):
+    uses = {flag: vars(options)[flag] for flag in ("text", "category", "number", "ignore")}
+    uses |= {role: [name] for role in ROLES if (name := vars(options)[role]) is not None}
+    uses["target"] = [] if options.target is None else targets_of(options)
+    if twice := [name for name, count in Counter(uses["target"]).items() if count > 1]:
+        raise UsageError(f"Column {twice[0]!r} is given to --target twice.")
+    for pair in combinations(uses, 2):
+        if pair not in _SHARING and (both := set(uses[pair[0]]).intersection(uses[pair[1]])):
             raise UsageError(
-                f"Column {name!r} is given to --{role}, so it cannot also be given to --target, "
-                "--text, --category or --ignore."
+                f"Column {min(both)!r} is given to two options: with --{pair[0]}, it cannot also "
+                f"be given to --{pair[1]}."
             )
 
 

@@ -70,7 +70,7 @@ def scorer(text: str) -> str:
     raise argparse.ArgumentTypeError(f"must name a scorer such as {near[0]}, not {text!r}")
 
 
-def path(text: str) -> str:
+def folder(text: str) -> str:
     if not text:
-        raise argparse.ArgumentTypeError("must be a path, and is empty")
+        raise argparse.ArgumentTypeError("needs the name of a folder, and got an empty one")
     return text

@@ -15,7 +15,7 @@ from ..kernels.parsing.svmlight import Block, Memory
 from .faults import MAX_INDEX, count_lines, explain
 from .matrices import as_matrix
 from .shares import Piece
-from .text import BLOCK_BYTES, LineTooLong, name_of, open_text
+from .text import BLOCK_BYTES, LineTooLong, open_text
 
 #: SciPy keeps row pointers and column indices in one type, which is int32 up to this many entries.
 MAX_NARROW_ENTRIES = 2**31 - 1
@@ -24,6 +24,8 @@ BYTES_PER_THREAD = 2**16
 #: glibc may put smaller arrays on its heap, where growing them leaves holes that are never given
 #: back. Pages that are not written cost nothing.
 FIRST_BYTES = 2**25
+#: The width of a batch, which holds any index.
+WIDEST = MAX_INDEX + 1
 
 _STATED_BASE = re.compile(rb"# Column indices are (zero|one)-based")
 
@@ -83,14 +85,14 @@ class ParsedRows:
             progress(n_rows)
 
     def batches(self, piece: Piece) -> Iterator[tuple[Any, NDArray[np.float64]]]:
-        """Yield the rows of a piece block by block, as wide as any index, and keep none."""
+        """Yield the rows of a piece block by block, and keep none."""
         for n_rows in filter(None, self._blocks(piece)):
             indptr = np.zeros(n_rows + 1, np.int32)
             np.cumsum(self._lengths.view()[:n_rows], out=indptr[1:])
             entries = (
                 part.view()[: self._n_entries].copy() for part in (self._values, self._indices)
             )
-            X = csr_array((*entries, indptr), shape=(n_rows, MAX_INDEX + 1))
+            X = csr_array((*entries, indptr), shape=(n_rows, WIDEST))
             self._n_rows = self._n_entries = 0
             yield X, self._labels.view()[:n_rows].copy()
 
@@ -103,12 +105,13 @@ class ParsedRows:
                     block = Block(lines, min(self._n_threads, len(lines) // BYTES_PER_THREAD + 1))
                     if (offset := self._append(block)) is not None:
                         cause = explain(block.text, offset, self._lowest, self._highest)
-                        raise _located(piece, n_lines + count_lines(lines[:offset]), cause)
+                        line = n_lines + count_lines(lines[:offset])
+                        raise ValueError(f"{piece.locate(line)}: {cause}.")
                     n_lines += block.n_lines
                     self._note_base(block, text.name)
                     yield block.n_rows
             except LineTooLong as error:
-                raise _located(piece, n_lines, str(error)) from None
+                raise ValueError(f"{piece.locate(n_lines)}: {error}.") from None
 
     def finish(self, base: int, n_features: int) -> tuple[Any, NDArray[np.float64]]:
         """Hand over the CSR matrix and the labels."""
@@ -165,15 +168,3 @@ def _widen(indices: _Growing, length: int) -> NDArray[np.int64]:
         wide[start : start + BLOCK_BYTES] = indices.view()[start:]
         indices.cut(start)
     return wide
-
-
-def _located(piece: Piece, n_lines: int, cause: str) -> ValueError:
-    """The error for the line that follows the first `n_lines` of a piece."""
-    if piece.start:
-        with open_text(piece.path) as text:
-            try:
-                for lines in text.blocks(0, piece.start):
-                    n_lines += count_lines(lines)
-            except LineTooLong:
-                return ValueError(f"{piece.path}, near byte {piece.start}: {cause}.")
-    return ValueError(f"{name_of(piece.path)}, line {n_lines + 1}: {cause}.")

@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 import stat
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, TypeVar
 
 from ..distributed import Communicator
-from .text import END, STDIN, name_of, open_text
+from .faults import count_lines
+from .text import END, STDIN, LineTooLong, name_of, open_text
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 #: Entering a compressed file in the middle means decompressing all that comes before, so a cut
 #: moves to the nearer end of such a file if that is within this fraction of a share.
@@ -25,6 +27,26 @@ class Piece(NamedTuple):
     path: str
     start: int = 0
     stop: int = END
+
+    def lines_before(self, encoding: str | None = None) -> int:
+        if not self.start:  # A pipe cannot be opened again.
+            return 0
+        with open_text(self.path, encoding=encoding) as text:
+            return sum(map(count_lines, text.blocks(0, self.start)))
+
+    def locate(self, line: int, name: str | None = None, encoding: str | None = None) -> str:
+        """Name the file and one of the piece's lines, which count from 0."""
+        name = name or name_of(self.path)
+        try:
+            return f"{name}, line {self.lines_before(encoding) + line + 1}"
+        except LineTooLong:
+            return f"{name}, near byte {self.start}"
+
+
+def in_turns(work: Callable[[T], R], items: Sequence[T], comm: Communicator) -> list[R]:
+    """Let one rank work on each item, and give all ranks the results. Collective."""
+    found = comm.collect(list(map(work, items[comm.rank :: comm.size])))
+    return [found[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
 def share_of(
@@ -41,11 +63,23 @@ def share_of(
     if comm.size == 1:
         return [Piece(path) for path in paths]
 
+    def survey(exact: bool) -> tuple[list[int], list[bool]]:
+        """Find the length of each file's text, and whether it is packed."""
+
+        def measure(path: str) -> tuple[int, bool]:
+            if known and path in known:
+                return known[path], False
+            with open_text(path, encoding=encoding) as text:
+                return text.measure(exact), text.packed
+
+        lengths, packed = zip(*in_turns(measure, paths, comm), strict=True)
+        return list(lengths), list(packed)
+
     # Estimates will do unless a rank has to start inside a packed file.
-    lengths, packed = _survey(paths, known or {}, encoding, comm, exact=False)
+    lengths, packed = survey(exact=False)
     cuts = place_cuts(lengths, packed, comm.size)
     if any(offset and packed[i] for i, offset in cuts):
-        cuts = place_cuts(*_survey(paths, known or {}, encoding, comm, exact=True), comm.size)
+        cuts = place_cuts(*survey(exact=True), comm.size)
 
     (first, start), (last, stop) = cuts[comm.rank : comm.rank + 2]
     pieces = [Piece(paths[i], start if i == first else 0) for i in range(first, last)]
@@ -87,22 +121,3 @@ def require_same_files(paths: list[str], comm: Communicator) -> None:
             f"The paths differ from those of rank 0, at {name} ({size} bytes). Give every rank the "
             "same files in the same order, or read each rank's own files without a backend."
         )
-
-
-def _survey(
-    paths: list[str],
-    known: Mapping[str, int],
-    encoding: str | None,
-    comm: Communicator,
-    exact: bool,
-) -> tuple[list[int], list[bool]]:
-    """Find the length of each file's text, and whether it is packed. The ranks take turns."""
-    found = np.zeros((2, len(paths)), dtype=np.int64)
-    for i in range(comm.rank, len(paths), comm.size):
-        if paths[i] in known:
-            found[0, i] = known[paths[i]]
-        else:
-            with open_text(paths[i], encoding=encoding) as text:
-                found[:, i] = text.measure(exact), text.packed
-    lengths, packed = comm.sum(found)
-    return lengths.tolist(), packed.astype(bool).tolist()

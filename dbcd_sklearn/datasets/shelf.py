@@ -7,7 +7,7 @@ import pickle
 import tempfile
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import accumulate
 from typing import IO, Any
 
@@ -30,10 +30,12 @@ class Shelf:
         if self._folder is None:
             self._items.append(_mapped(item))
         else:
-            with self._naming_folder():
+            try:
                 self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
                 pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
                 self._file.flush()
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, self._folder) from None
         self._n_items += 1
 
     def __iter__(self) -> Iterator[Any]:
@@ -60,13 +62,6 @@ class Shelf:
         self._items.clear()
 
     __del__ = close
-
-    @contextmanager
-    def _naming_folder(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, self._folder) from None
 
 
 def _mapped(item: Any) -> Any:

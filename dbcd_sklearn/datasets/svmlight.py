@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.sparse import csr_array
 
 from ..distributed import Communicator, MPIBackend, connect, require_same, thread_budget
 from ..kernels.runtime import team_size
@@ -173,17 +172,6 @@ class SvmlightReader:
                 f"but n_features is {n_features}."
             )
         return Indexing(base == 0, int(n_features or width), uses)
-
-
-def columns_from(X: Any, first: int, n_features: int) -> Any:
-    """Keep the columns of a batch from the index `first` on, and number them from 0."""
-    indices = X.indices - first
-    inside = (indices >= 0) & (indices < n_features)
-    parts = X.data, indices, X.indptr
-    if not inside.all():
-        ends = np.append(0, inside.cumsum()).astype(indices.dtype)
-        parts = X.data[inside], indices[inside], ends[X.indptr]
-    return csr_array(parts, shape=(X.shape[0], n_features))
 
 
 def together(uses: Iterable[IndexUse]) -> IndexUse:

@@ -83,7 +83,7 @@ class Text:
         with self._naming_damage():
             position = 0
             if start:
-                self._skip(start - 1)
+                (self._discard if self.packed else self._stream.seek)(start - 1)
                 position = start - 1 + len(self._rest_of_line())
             while position < stop:
                 block = self._stream.read(min(BLOCK_BYTES, size, stop - position) - 1)
@@ -107,12 +107,6 @@ class Text:
         with self._naming_damage():
             length = self._discard(END if exact else BLOCK_BYTES)
         return length * size // self._file.tell()
-
-    def _skip(self, n_bytes: int) -> None:
-        if self.packed:
-            self._discard(n_bytes)
-        else:
-            self._stream.seek(n_bytes)
 
     def _discard(self, n_bytes: int) -> int:
         done = 0

@@ -21,7 +21,9 @@ from .merging import sum_by_key
 from .missing import MissingCodes
 from .moments import moments
 from .roles import WholeNumbers, identifies_rows, is_named_like_id, role_of
+from .step import adopt
 from .terms import Terms
+from .text import TfidfVectorizer
 
 if TYPE_CHECKING:
     from .table import TableEncoder
@@ -47,14 +49,13 @@ class Learner:
         self._missing = MissingCodes(model.missing)
         self._quantities = self._having("numbers") + self._having("times")
         self._distinct = {name: Distinct() for name in self._having("categories")}
-        self._terms = {name: Terms(model.dtype) for name in self._having("texts")}
+        self._terms = {n: Terms(TfidfVectorizer(dtype=model.dtype)) for n in self._having("texts")}
         self._ids = {
             name: WholeNumbers()
             for name, role in self._chosen.items()
             if role == "numbers" and is_named_like_id(name)
         }
         self._numbers, self._rest = Shelf(folder), Shelf(folder)
-        self._lowest = self._highest = np.full(len(self._quantities), np.nan)
         #: The columns of text that have a value, and those of categories that came as numbers.
         self._filled: set[str] = set()
         self._numeric: set[str] = set()
@@ -66,13 +67,11 @@ class Learner:
     def _having(self, role: str) -> list[str]:
         return [name for name, own in self._roles.items() if own == role]
 
-    def add(self, columns: Mapping[str, Any], locate: Locate) -> None:
+    def add(self, columns: Any, locate: Locate) -> None:
         """Keep a batch as numbers, codes and counts of words. Every rank adds at least one."""
         numbers = _numbers(
             columns, self._having("numbers"), self._having("times"), self._missing, locate
         )
-        self._lowest = np.fmin(self._lowest, np.fmin.reduce(numbers, initial=np.nan))
-        self._highest = np.fmax(self._highest, np.fmax.reduce(numbers, initial=np.nan))
         for name, ids in self._ids.items():
             ids.add(columns[name], numbers[:, self._quantities.index(name)])
         arrays = [columns[name] for name in self._distinct]
@@ -87,10 +86,9 @@ class Learner:
 
     def finish(self, comm: Communicator) -> TableEncoder:
         """Return a new encoder that is fitted on the rows of all ranks. Collective."""
-        lowest = np.fmin.reduce(comm.collect(self._lowest))
-        highest = np.fmax.reduce(comm.collect(self._highest))
+        mean, scale, n_missing, ranges = moments(self._numbers, len(self._quantities), comm)
         filled = set().union(*comm.collect(self._filled))
-        filled.update(np.array(self._quantities, object)[~np.isnan(lowest)])
+        filled.update(np.array(self._quantities, object)[np.isfinite(scale)])
         ids = [name for name, numbers in self._ids.items() if numbers.identify_rows(comm)]
         learnt = {}
         for name in list(self._distinct):
@@ -111,16 +109,14 @@ class Learner:
         new.feature_names_in_ = np.array(list(self._roles), object)
         new.n_features_in_ = len(self._roles)
         self._kept = np.array([name in self._roles for name in self._quantities], bool)
-        mean, scale, n_missing = moments(self._numbers, len(self._kept), comm)
         new.mean_, new.scale_ = mean[self._kept], scale[self._kept]
         new.had_missing_ = n_missing[self._kept] > 0
-        spans = zip(self._quantities, lowest.tolist(), highest.tolist(), strict=True)
-        new.spans_ = {name: [first, last] for name, first, last in spans if name in new.times}
+        new.spans_ = {name: ranges[self._quantities.index(name)].tolist() for name in new.times}
         self._learn_categories(new, [learnt.pop(name) for name in new.categories], comm)
-        new.vectorizers_ = []
-        for name in new.texts:
+        new.vectorizers_ = [TfidfVectorizer(dtype=new.dtype) for _ in new.texts]
+        for name, vectorizer in zip(new.texts, new.vectorizers_, strict=True):
             try:
-                new.vectorizers_.append(self._terms[name].learn(comm))
+                adopt(vectorizer, self._terms[name].learn(comm))
             except ValueError as error:
                 raise ValueError(f"Column {name!r} cannot be used as text: {error}") from error
         return new
@@ -169,7 +165,7 @@ class Learner:
         for numbers, (codes, counts) in zip(self._numbers.drain(), self._rest.drain(), strict=True):
             numbers = numbers if self._kept.all() else np.asfortranarray(numbers[:, self._kept])
             fields = [table.take(codes[name]) for name, table in self._levels.items()]
-            texts = [self._terms[name].weigh(counts[name]) for name in self._fitted.texts]
+            texts = [sparse.csr_array(self._terms[n].weigh(counts[n])) for n in self._fitted.texts]
             yield _features(self._fitted, np.require(numbers, requirements="W"), fields, texts)
 
 
@@ -232,7 +228,7 @@ class Encoder:
         """For each column of categories, the rows that have set no feature."""
         return dict(zip(self._model.categories, (e.n_unseen for e in self._levels), strict=True))
 
-    def encode(self, columns: Mapping[str, Any], locate: Locate) -> Features:
+    def encode(self, columns: Any, locate: Locate) -> Features:
         model = self._model
         numbers = _numbers(columns, model.numbers, model.times, self._missing, locate)
         for name, (first, last) in model.spans_.items():
@@ -260,9 +256,10 @@ def _map(n_threads: int, function: Callable[..., Any], *arguments: Iterable[Any]
 
 
 def _numbers(
-    columns: Mapping[str, Any], numbers: Any, times: Any, missing: MissingCodes, locate: Locate
+    columns: Any, numbers: Any, times: Any, missing: MissingCodes, locate: Locate
 ) -> NDArray[np.float64]:
-    found = np.empty((len(next(iter(columns.values()))), len(numbers) + len(times)), order="F")
+    n_rows = len(next(iter(columns.values())) if isinstance(columns, Mapping) else columns)
+    found = np.empty((n_rows, len(numbers) + len(times)), order="F")
     for j, name in enumerate([*numbers, *times]):
         found[:, j] = floats_of(columns[name], name, missing, locate, j >= len(numbers))
     return found

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,8 @@ from .. import matrices
 Vectors = dict[str, NDArray[Any]]
 
 
-class Features(NamedTuple):
+@dataclass
+class Features:
     """Some rows. The kinds are in the order of the matrix's columns."""
 
     #: Standardised, in the type of the matrix.
@@ -27,41 +29,21 @@ class Features(NamedTuple):
     #: A CSR matrix for each column of text.
     texts: list[Any]
 
-    def rows(self, rows: slice | NDArray[Any]) -> Features:
+    def __getitem__(self, rows: slice | NDArray[Any]) -> Features:
         codes, texts = [each[rows] for each in self.codes], [each[rows] for each in self.texts]
         return Features(self.numbers[rows], self.flags[rows], codes, self.n_levels, texts)
 
     def compact(self) -> Any:
         """Return a matrix of these very arrays, or one array if there are only numbers."""
         if not self.codes and not self.texts:
-            return self._dense()
+            return np.hstack([self.numbers, self.flags]) if self.flags.shape[1] else self.numbers
         fields = map(matrices.one_hot, self.codes, self.n_levels)
         return matrices.hstack([self.numbers, self.flags, *fields, *self.texts])
 
     def plain(self) -> Any:
         """Return a CSR matrix, or an array if there are only numbers."""
-        dense = self._dense()
-        if not self.codes and not self.texts:
-            return dense
-        # Every row has one entry for each number, flag and column of categories.
-        n_rows, n_dense = dense.shape
-        shape = (n_rows, n_dense + len(self.codes))
-        index_type = np.int32 if shape[0] * shape[1] < 2**31 else np.int64
-        values, indices = np.ones(shape, dense.dtype), np.empty(shape, index_type)
-        values[:, :n_dense], indices[:, :n_dense] = dense, np.arange(n_dense)
-        width = n_dense
-        for j, (codes, size) in enumerate(zip(self.codes, self.n_levels, strict=True), n_dense):
-            np.add(np.maximum(codes, 0), width, out=indices[:, j], dtype=index_type)
-            if codes.min(initial=0) < 0:
-                values[:, j] = codes >= 0
-            width += size
-        starts = np.arange(n_rows + 1, dtype=index_type) * shape[1]
-        X = sparse.csr_array((values.ravel(), indices.ravel(), starts), shape=(n_rows, width))
-        X.eliminate_zeros()
-        return sparse.hstack([X, *self.texts], "csr", dense.dtype) if self.texts else X
-
-    def _dense(self) -> NDArray[Any]:
-        return np.hstack([self.numbers, self.flags]) if self.flags.shape[1] else self.numbers
+        X = self.compact()
+        return X if isinstance(X, np.ndarray) else X.tocsr().astype(self.numbers.dtype, copy=False)
 
 
 def code_type(n_levels: int, signed: bool) -> np.dtype[Any]:

@@ -22,8 +22,8 @@ _ROUNDING = 8 * np.finfo(np.float64).eps
 
 def moments(
     batches: Iterable[NDArray[np.float64]], width: int, comm: Communicator
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.int64]]:
-    """Give each column's mean, standard deviation and number of NaN. Collective.
+) -> tuple[NDArray[Any], ...]:
+    """Give each column's mean, standard deviation, number of NaN and two extremes. Collective.
 
     The batches are read three times. A constant column has the scale 1. One without any value has
     the mean 0 and an infinite scale, so that later values count for nothing.
@@ -31,7 +31,7 @@ def moments(
     highest, lowest = np.full(width, -np.inf), np.full(width, np.inf)
     n_missing, n_rows = np.zeros(width, np.int64), 0
     if not width:
-        return highest, lowest, n_missing
+        return highest, lowest, n_missing, np.empty((0, 2))
     for X in batches:
         highest = np.fmax(highest, np.fmax.reduce(X, axis=0, initial=-np.inf))
         lowest = np.fmin(lowest, np.fmin.reduce(X, axis=0, initial=np.inf))
@@ -41,8 +41,6 @@ def moments(
     counts = sum(comm.collect(n_rows)) - comm.sum(n_missing)
     empty = counts == 0
     highest[empty] = lowest[empty] = 0
-    if not (np.isfinite(highest) & np.isfinite(lowest)).all():
-        raise ValueError("A column of numbers holds an infinite one.")
 
     # From the middle and in units of half the range, all values lie between -1 and 1.
     middle, half_range = highest / 2 + lowest / 2, highest / 2 - lowest / 2
@@ -56,7 +54,7 @@ def moments(
     mean = average(lambda values: values)
     scale = half_range * np.sqrt(average(lambda values: (values - mean) ** 2))
     scale = np.where(empty, np.inf, np.where(constant, 1.0, scale))
-    return middle + half_range * mean, scale, n_missing
+    return middle + half_range * mean, scale, n_missing, np.column_stack([lowest, highest])
 
 
 def _slices(X: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import warnings
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn import clone, preprocessing
+from sklearn import preprocessing
 from sklearn.utils.validation import validate_data
 
 from ..distributed import Communicator
@@ -26,6 +26,7 @@ from .step import (
     rows_are_split,
 )
 
+S = TypeVar("S")
 _EPS = np.finfo(np.float64).eps
 
 
@@ -54,35 +55,20 @@ class StandardScaler(preprocessing.StandardScaler):
         """Learn the mean and variance of each column, passing over NaN."""
         if self.backend is None:
             return super().fit(X, y, sample_weight)
-        return self._learn(X, y, sample_weight, resume=False)
+        return _learn(self, False, X, y, sample_weight=sample_weight)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> StandardScaler:
         """Add these rows to those seen so far."""
         if self.backend is None:
             refuse_masked(X=X, sample_weight=sample_weight)
             return super().partial_fit(X, y, sample_weight)
-        return self._learn(X, y, sample_weight, resume=hasattr(self, "scale_"))
+        return _learn(self, hasattr(self, "scale_"), X, y, sample_weight=sample_weight)
 
     def transform(self, X: Any, copy: bool | None = None) -> Any:
         """Centre and scale. No other rank takes part."""
         if is_empty_share(self, X):
             return like_empty(X, self.n_features_in_)
         return super().transform(X, copy)
-
-    def _learn(self, X: Any, y: Any, sample_weight: Any, resume: bool) -> StandardScaler:
-        with joined(self) as comm:
-            local = preprocessing.StandardScaler(**options_of(self))
-            if not rows_are_split(self, comm, X, y, sample_weight):
-                merged = _resumed(self, local, resume).partial_fit(X, y, sample_weight)
-            else:
-                weightless = sample_weight is not None and not np.any(sample_weight)
-                parts = _parts(
-                    self, local, X, comm, resume, weightless, sample_weight=sample_weight
-                )
-                merged = agree_on_columns(comm, parts[0] if parts else None)
-                _merge_moments(merged, parts, comm)
-        adopt(self, merged)
-        return self
 
 
 class MaxAbsScaler(preprocessing.MaxAbsScaler):
@@ -110,14 +96,14 @@ class MaxAbsScaler(preprocessing.MaxAbsScaler):
         """Learn the largest magnitude in each column, passing over NaN."""
         if self.backend is None:
             return super().fit(X, y)
-        return self._learn(X, y, resume=False)
+        return _learn(self, False, X, y)
 
     def partial_fit(self, X: Any, y: Any = None) -> MaxAbsScaler:
         """Add these rows to those seen so far."""
         if self.backend is None:
             refuse_masked(X=X)
             return super().partial_fit(X, y)
-        return self._learn(X, y, resume=hasattr(self, "scale_"))
+        return _learn(self, hasattr(self, "scale_"), X, y)
 
     def transform(self, X: Any) -> Any:
         """Scale. No other rank takes part."""
@@ -125,46 +111,31 @@ class MaxAbsScaler(preprocessing.MaxAbsScaler):
             return like_empty(X, self.n_features_in_)
         return super().transform(X)
 
-    def _learn(self, X: Any, y: Any, resume: bool) -> MaxAbsScaler:
-        with joined(self) as comm:
-            local = preprocessing.MaxAbsScaler(**options_of(self))
-            if not rows_are_split(self, comm, X, y):
-                merged = _resumed(self, local, resume).partial_fit(X)
-            else:
-                parts = _parts(self, local, X, comm, resume)
-                merged = agree_on_columns(comm, parts[0] if parts else None)
-                _merge_maxima(merged, parts, comm)
-        adopt(self, merged)
-        return self
 
-
-def _resumed(step: Any, stand_in: Any, resume: bool) -> Any:
-    """Give a stand-in a copy of what the step has learnt, if the fit is to go on from there."""
-    if resume:
-        learnt = {name: value for name, value in vars(step).items() if name.endswith("_")}
-        vars(stand_in).update(deepcopy(learnt))
-    return stand_in
-
-
-def _parts(
-    step: Any,
-    local: Any,
-    X: Any,
-    comm: Communicator,
-    resume: bool,
-    weightless: bool = False,
-    **weights: Any,
-) -> list[Any]:
-    """List the fitted stand-ins that this rank adds: for its rows, and on one rank for the past."""
-    parts = [_resumed(step, clone(local), True)] if resume and comm.rank == 0 else []
-    if n_rows_of(X) != 0 and not weightless:
-        with warnings.catch_warnings():
-            # A column that is all NaN here may have values on another rank.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            parts.append(local.fit(X, **weights))
+def _learn(step: S, resume: bool, X: Any, y: Any, **weights: Any) -> S:
+    """Fit a scaler on the rows of all ranks. To `resume` is to go on from what it has learnt."""
+    is_standard = isinstance(step, StandardScaler)
+    plain = preprocessing.StandardScaler if is_standard else preprocessing.MaxAbsScaler
+    with joined(step) as comm:
+        local, merged = plain(**options_of(step)), plain(**options_of(step))
         if resume:
-            validate_data(step, X, reset=False, skip_check_array=True)
-    return parts
+            vars(merged).update(deepcopy({k: v for k, v in vars(step).items() if k.endswith("_")}))
+        if not rows_are_split(step, comm, X, y, *weights.values()):
+            merged.partial_fit(X, y, **weights)
+        else:
+            # The stand-ins that this rank adds: on one rank for the past, and for its own rows.
+            parts = [merged] * (resume and comm.rank == 0)
+            if n_rows_of(X) != 0 and all(w is None or np.any(w) for w in weights.values()):
+                with warnings.catch_warnings():
+                    # A column that is all NaN here may have values on another rank.
+                    warnings.simplefilter("ignore", RuntimeWarning)
+                    parts.append(local.fit(X, **weights))
+                if resume:
+                    validate_data(step, X, reset=False, skip_check_array=True)
+            merged = agree_on_columns(comm, parts[0] if parts else None)
+            (_merge_moments if is_standard else _merge_maxima)(merged, parts, comm)
+    adopt(step, merged)
+    return step
 
 
 def _merge_moments(merged: Any, parts: list[Any], comm: Communicator) -> None:

@@ -182,7 +182,7 @@ def test_a_model_saved_from_python_needs_the_base(dbcd):
         ("fit bad --model lasso -o nowhere/out", 1, "nowhere/out: the output's directory"),
         ("fit bad --model lasso -o /proc/out", 1, "/proc/out: the output's directory"),
         ("fit bad --model lasso -o out --checkpoint bad/in", 1, "Checkpoints cannot be written"),
-        ("fit bad --model lasso -o out --checkpoint=", 2, "--checkpoint needs"),
+        ("fit bad --model lasso -o out --checkpoint=", 2, "--checkpoint: needs"),
         ("fit bad --model lasso -o .", 1, "not a directory"),
         ("fit values.svm --model lasso -o ./values.svm", 1, "would replace an input"),
         ("predict values.svm model -o out", 1, "values.svm cannot be loaded as a model"),

@@ -177,6 +177,8 @@ def test_predict_refuses_another_unit(dbcd):
         ("fit train.parquet", 1, "A table needs --target"),
         ("fit train.csv --text note", 2, "--text is for tables"),
         ("fit train.csv --no-quotes", 2, "--no-quotes is for tables"),
+        ("fit train.csv --keep-totals", 2, "--keep-totals is for tables"),
+        ("fit train.csv --header-line 2", 2, "--header-line is for tables"),
         ("fit train.csv --target price --zero-based no", 2, "--zero-based is for svmlight"),
         ("fit train.csv --target price --text price", 2, "given to two"),
         ("fit train.csv --target price --category price", 2, "its target is no --category"),
@@ -239,4 +241,4 @@ def test_several_targets(dbcd):
     )
     assert "Coefficients for target 'b'" in dbcd("show model").out
     assert "no column 'c'" in dbcd(f"{fit} a,c", code=1).err
-    assert "two of --target" in dbcd(f"{fit} a,a", code=2).err
+    assert "--target twice" in dbcd(f"{fit} a,a", code=2).err

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from itertools import chain
 from types import SimpleNamespace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,27 +23,22 @@ _NUMBER = r"^\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"
 _NEEDS_QUOTES = r'[",;\t\r\n]|^ | $'
 
 
-class _Named:
-    def __init__(self, names: list[str]) -> None:
-        """`names` are those of the results' columns."""
-        self._names = names
-
-    def _columns(self, results: NDArray[Any], kept: dict[str, Any]) -> dict[str, Any]:
-        columns = results.reshape(len(results), -1).T
-        names = self._names
-        if len(names) != len(columns):
-            names = [f"{names[0]}_{k}" for k in range(len(columns))]
-        return kept | dict(zip(names, map(pa.array, columns), strict=True))
+def _columns(names: list[str], results: NDArray[Any], kept: dict[str, Any]) -> dict[str, Any]:
+    """`names` are those of the results' columns."""
+    columns = results.reshape(len(results), -1).T
+    if len(names) != len(columns):
+        names = [f"{names[0]}_{k}" for k in range(len(columns))]
+    return kept | dict(zip(names, map(pa.array, columns), strict=True))
 
 
-class CsvFormat(_Named):
+class CsvFormat(NamedTuple):
     """UTF-8. Text that a spreadsheet would compute gets an apostrophe before it."""
 
-    def __init__(self, names: list[str], separator: str) -> None:
-        self._names, self._separator = names, separator
+    names: list[str]
+    separator: str
 
     def render(self, results: NDArray[Any], kept: dict[str, Any]) -> tuple[bytes, bytes]:
-        columns, separator = self._columns(results, kept), self._separator
+        columns, separator = _columns(self.names, results, kept), self.separator
         header = separator.join(_fields("the header", pa.array(list(columns))).to_pylist()) + "\n"
         fields = [_fields(name, column) for name, column in columns.items()]
         rows = pc.binary_join_element_wise(*fields, _text(separator), null_handling="replace")
@@ -80,12 +75,14 @@ def _between(before: str, texts: Any, after: str) -> Any:
     return pc.binary_join_element_wise(_text(before), texts, _text(after), _text(""))
 
 
-class ParquetFormat(_Named):
+class ParquetFormat(NamedTuple):
     """Every value exactly, in its own type."""
+
+    names: list[str]
 
     def render(self, results: NDArray[Any], kept: dict[str, Any]) -> Any:
         # As a stream, since the pickle of a slice would hold the whole batch.
-        table, sink = pa.table(self._columns(results, kept)), pa.BufferOutputStream()
+        table, sink = pa.table(_columns(self.names, results, kept)), pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, table.schema) as stream:
             stream.write_table(table)
         return sink.getvalue().to_pybytes()

@@ -33,7 +33,7 @@ class Targets:
         self._first: str | None = None
 
     def of(self, batch: Batch) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-        """Mark the rows that have all their targets, and give those or the labels' codes."""
+        """Mark the rows that have all their targets, and give each row's, or its label's code."""
         if self._labels is not None:
             known, y = self._labels.of(batch)
         else:
@@ -46,24 +46,21 @@ class Targets:
         self._n_rows += len(known)
         if self._first is None and not known.all():
             self._first = batch.locate(int(known.argmin()))
-        return known, y[known]
+        return known, y[:, 0] if y.shape[1:] == (1,) else y
 
     def per_row(self, batch: Batch, used: Any = True) -> Vectors:
         """Give `sample_weight` and `offset`, which must be sound in the rows that are `used`."""
         found, unused = {}, np.logical_not(used)
-        if (name := self._roles.get("weight")) is not None:
-            found["sample_weight"] = values = self._floats(batch, name)
-            _require(unused | ~np.isnan(values), batch, name, "has no value, and it is the weight")
-            _require(unused | (values >= 0), batch, name, "holds a negative weight")
-        if (name := self._roles.get("exposure")) is not None:
-            values = self._floats(batch, name)
-            _require(
-                unused | ~np.isnan(values), batch, name, "has no value, and it is the exposure"
-            )
-            _require(
-                unused | (values > 0), batch, name, "holds an exposure that is zero or negative"
-            )
-            found["offset"] = np.log(np.where(values > 0, values, 1.0))
+        for role in filter(self._roles.get, ("weight", "exposure")):
+            values = self._floats(batch, name := self._roles[role])
+            _require(unused | ~np.isnan(values), batch, name, f"has no value, and it is the {role}")
+            if role == "weight":
+                _require(unused | (values >= 0), batch, name, "holds a negative weight")
+                found["sample_weight"] = values
+            else:
+                fault = "holds an exposure that is zero or negative"
+                _require(unused | (values > 0), batch, name, fault)
+                found["offset"] = np.log(np.where(values > 0, values, 1.0))
         return found
 
     def _floats(self, batch: Batch, name: str) -> NDArray[np.float64]:

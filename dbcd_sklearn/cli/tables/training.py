@@ -26,7 +26,7 @@ from .. import unpickling
 from ..cache import Encoded, cached
 from ..files import Counting, note, report
 from ..models import ROLES, targets_of
-from ..rows import Sample, Training
+from ..rows import Sample, Training, rows_of
 from ..show import describe
 from ..usage import UsageError
 from .applying import TYPES, no_rows, spelling_of
@@ -40,7 +40,7 @@ _SETTINGS = (*ROLES, "text", "category", "number", "ignore", "missing", "min_cou
 class _Read(NamedTuple):
     encoder: TableEncoder
     n_rows: int
-    #: At least one batch. Its "y" has a column for each target, or is places among the `classes`.
+    #: At least one batch. Its "y" holds the targets, or places among the `classes`.
     batches: Iterator[tuple[Features, Vectors]]
     classes: Any
     notes: list[str]
@@ -60,14 +60,14 @@ def read_training(options: Namespace, has_labels: bool, comm: Communicator) -> T
         )
         encoder, classes, notes = unpickling.load(io.BytesIO(base64.b64decode(packed)))
         columns = [vectors.pop(name) for name in list(vectors) if name.startswith("y")]
-        y = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
+        y = columns[0] if len(columns) == 1 else np.column_stack(columns)
     pa.default_memory_pool().release_unused()
     for line in notes:
         note(line)
     for line in [*describe(encoder), f"They make {X.shape[1]:,} features."]:
         report(options, line)
-    if y.ndim == 2 and y.shape[1] == 1 and not options.model.startswith("multi-task"):
-        y = y[:, 0]
+    if y.ndim == 1 and options.model.startswith("multi-task"):
+        y = y[:, None]
     if not has_labels:
         return Training(Sample(X, y, vectors), encoder, {})
     # Small whole labels are fitted as single bytes, and the model gets back their own type.
@@ -106,7 +106,7 @@ def _request(options: Namespace, has_labels: bool) -> Request:
 
 
 def _read(options: Namespace, has_labels: bool, comm: Communicator) -> _Read:
-    request, counting = _request(options, has_labels), Counting(options, options.files, comm)
+    request, counting = _request(options, has_labels), Counting(options, comm)
     with ExitStack() as stack:
         table = Table(options.files, request, comm, options.n_jobs, stack)
         gather = partial(_Gathered, table, options, has_labels)
@@ -140,16 +140,16 @@ class _Gathered:
         names = [own.names[own.require(name)] for name in targets_of(options)]
         given = {role: name for role in ROLES if (name := vars(options)[role]) is not None}
         self.roles = {role: own.names[own.require(name)] for role, name in given.items()}
-        self._fields = [f for f in table.schema if f.name not in (*names, *self.roles.values())]
-        if not self._fields:
+        fields = [f for f in table.schema if f.name not in (*names, *self.roles.values())]
+        if not fields:
             raise ValueError(f"There is no column to learn from, besides {options.target!r}.")
         stated = {
-            role: [field.name for field in self._fields if types.get(field.name) == kind]
+            role: [field.name for field in fields if types.get(field.name) == kind]
             for role, kind in TYPES.items()
         }
         model = TableEncoder(min_count=options.min_count or 1, missing=tuple(options.missing))
         model.set_params(**stated, dtype=np.float32 if options.float32 else np.float64)
-        self.learner = model.learner(self._fields, options.cache, table.n_threads)
+        self.learner = model.learner(fields, options.cache, table.n_threads)
         missing = MissingCodes(options.missing)
         self.labels = Labels(names[0], missing, types.get(names[0])) if has_labels else None
         self.targets = Targets(names, self.roles, missing, self.labels)
@@ -162,6 +162,5 @@ class _Gathered:
         known, y = self.targets.of(batch)
         per_row = self.targets.per_row(batch, known)
         rows = batch.rows if known.all() else batch.rows.filter(known)
-        columns = {field.name: rows[field.name] for field in self._fields}
-        self.learner.add(columns, lambda row: batch.locate(int(np.flatnonzero(known)[row])))
-        self.vectors.put({"y": y, **{name: values[known] for name, values in per_row.items()}})
+        self.learner.add(rows, lambda row: batch.locate(int(np.flatnonzero(known)[row])))
+        self.vectors.put(rows_of({"y": y, **per_row}, known))

@@ -32,7 +32,7 @@ class Misfit(ValueError):
 def convert(array: Any, column: Column, style: Style, request: Request, notes: list[str]) -> Any:
     """Convert a batch of a column, or raise `Misfit` for its first value that does not fit."""
     own, kind = kind_of(array.type), kind_of(column.type)
-    is_lenient = request.lenient and column.name == request.target
+    is_lenient = request.predicting and column.name == request.target
     hint = "" if column.stated else " If the column is text, give --category (types=)."
     if request.advice and column.name == request.target:
         hint = f" {request.advice}"

@@ -27,8 +27,8 @@ class File(NamedTuple):
     keys: dict[str, str | None]
 
 
-def list_files(paths: list[str], alone: bool, stack: ExitStack) -> list[File]:
-    """Open up folders. A pipe is copied to a file that lasts as long as `stack`."""
+def list_files(paths: list[str], stack: ExitStack | None = None) -> list[File]:
+    """Open up folders. A pipe is copied to a file that lasts as long as `stack`, if any."""
     files = []
     for path in paths:
         mode = os.stat(0 if path == STDIN else path).st_mode
@@ -39,7 +39,7 @@ def list_files(paths: list[str], alone: bool, stack: ExitStack) -> list[File]:
             files += found
         elif stat.S_ISREG(mode) and path != STDIN:
             files.append(File(path, path, {}))
-        elif alone:
+        elif stack is not None:
             copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
             with open_binary(path) as pipe:
                 shutil.copyfileobj(pipe, copy)

@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from ...distributed import Communicator, require_same, thread_budget
 from ..paths import Paths, check_paths
-from ..shares import require_same_files, share_of
+from ..shares import in_turns, require_same_files, share_of
 from .conversion import Misfit, composed, convert
 from .dates import TIME
 from .files import list_files
@@ -34,7 +34,6 @@ from .sources import ParquetSource, Part, Source, TextSource, names_in, source_o
 
 __all__ = ["AS_STORED", "CATEGORY", "TIME", "Batch", "Request", "Spelling", "Style", "Table"]
 
-T = TypeVar("T")
 R = TypeVar("R")
 #: Is told of the rows of each batch that has been read.
 Progress = Callable[[int], None]
@@ -73,18 +72,20 @@ class Table:
         #: What the user should know, of which `warn` tells.
         self.notes: list[str] = []
         self._told: set[str] = set()
-        files = list_files(check_paths(paths), comm.size == 1, stack)
+        files = list_files(check_paths(paths), stack if comm.size == 1 else None)
         require_same_files([file.path for file in files], comm)
 
         spelling = request.spelling
         wanted = [*(request.columns or []), *request.types, *filter(None, [request.target])]
-        layouts = self._in_turns(
-            lambda f: read_footer(f) if is_parquet(f) else find_layout(f, spelling, wanted), files
+        layouts = in_turns(
+            lambda f: read_footer(f) if is_parquet(f) else find_layout(f, spelling, wanted),
+            files,
+            comm,
         )
         self.request = request = resolve(request, list(map(names_in, files, layouts)))
         sources = list(map(partial(source_of, request, self.notes), files, layouts))
         self._sources = {source.file.path: source for source in sources}
-        surveys = self._in_turns(lambda source: source.look(), sources)
+        surveys = in_turns(lambda source: source.look(), sources, comm)
         for source, survey in zip(sources, surveys, strict=True):
             source.survey = survey
             self.notes += survey.notes
@@ -159,12 +160,6 @@ class Table:
             if note not in self._told:
                 self._told.add(note)
                 warnings.warn(note, UserWarning, stacklevel=4)
-
-    def _in_turns(self, work: Callable[[T], R], items: list[T]) -> list[R]:
-        """Let one rank work on each item, so that all get the same result. Collective."""
-        size = self.comm.size
-        found = self.comm.collect(list(map(work, items[self.comm.rank :: size])))
-        return [found[i % size][i // size] for i in range(len(items))]
 
     def _parts(self, kind: type = Source) -> Iterator[Part]:
         for piece in self._pieces:

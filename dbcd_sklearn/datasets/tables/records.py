@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from typing import Any, NamedTuple
@@ -113,11 +113,8 @@ def in_batches(blocks: Iterator[Records], n_last: int) -> Iterator[tuple[Records
     for block in blocks:
         held.append(block)
         if n_rows < _BATCH_ROWS and n_bytes < _BATCH_BYTES:
-            n_batched, n_rows, n_bytes = (
-                len(held),
-                n_rows + len(block.lines),
-                n_bytes + len(block.text),
-            )
+            n_batched = len(held)
+            n_rows, n_bytes = n_rows + len(block.lines), n_bytes + len(block.text)
         elif sum(each.n_filled for each in held[n_batched:]) >= n_last:
             held[:n_batched] = [joined(held[:n_batched])]
             yield held.pop(0), False
@@ -135,7 +132,7 @@ def read_records(file: File, layout: Layout, piece: Piece, size: int = END) -> I
     n_lines, rest = 0, b""
 
     def fault(line: int, cause: object) -> ValueError:
-        return ValueError(f"{where(file, layout, piece, n_lines + line)}: {cause}.")
+        return ValueError(f"{piece.locate(n_lines + line, file.name, layout.encoding)}: {cause}.")
 
     with open_text(file.path, file.name, MAX_RECORD_BYTES, layout.encoding) as text:
         try:
@@ -192,12 +189,12 @@ def _explain(tidied: Tidied, layout: Layout) -> str:
 
 
 def fields_of(
-    records: Records, layout: Layout, places: Collection[int], kept: NDArray[np.bool_]
-) -> list[Any]:
+    records: Records, layout: Layout, places: Mapping[Any, int], kept: NDArray[np.bool_]
+) -> dict[Any, Any]:
     """Give the columns at `places` of the records that are `kept`. An empty field is null."""
     if not places:
-        return []
-    names = [str(place) for place in places]
+        return {}
+    names = list(map(str, places.values()))
     table = csv.read_csv(
         pa.BufferReader(records.text),
         csv.ReadOptions(
@@ -220,14 +217,5 @@ def fields_of(
         ),
     )
     columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-    return columns if kept.all() else [column.filter(kept) for column in columns]
-
-
-def lines_before(file: File, layout: Layout, piece: Piece) -> int:
-    with open_text(file.path, file.name, encoding=layout.encoding) as text:
-        return sum(map(count_lines, text.blocks(0, piece.start)))
-
-
-def where(file: File, layout: Layout, piece: Piece, line: int) -> str:
-    """Name a line of a piece, which counts from 0."""
-    return f"{file.name}, line {lines_before(file, layout, piece) + line + 1}"
+    columns = columns if kept.all() else [column.filter(kept) for column in columns]
+    return dict(zip(places, columns, strict=True))

@@ -65,10 +65,8 @@ class Request(NamedTuple):
     spelling: Spelling
     #: Columns to leave out, when `columns` is None.
     ignored: tuple[str, ...] = ()
-    #: Whether each record is a row, also an empty one.
+    #: Whether each record is a row, also an empty one, and a target that cannot be read is missing.
     predicting: bool = False
-    #: Whether what cannot be read in the target is missing, and not an error.
-    lenient: bool = False
     #: Columns, or the target, that are left out unless every file has them.
     optional: tuple[str, ...] = ()
     #: Text that stands for a missing value, besides the usual.

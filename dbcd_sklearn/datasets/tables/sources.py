@@ -15,7 +15,7 @@ from .files import File
 from .layout import TOP_BYTES, Layout
 from .names import Names
 from .parquet import Footer, plain_types, read_parquet
-from .records import fields_of, in_batches, lines_before, read_records, where
+from .records import fields_of, in_batches, read_records
 from .request import VERBATIM, Request
 from .schema import CODED
 from .signs import Signs, Style, count_signs, settle_styles
@@ -68,13 +68,11 @@ class Source(ABC):
         names = names_in(file, layout)
         places = {name: names.require(name) for name in request.wanted}
         self.places = {name: place for name, place in places.items() if place < len(layout.names)}
-        self._keys = {n: names.names[p] for n, p in places.items() if n not in self.places}
+        self._keys = {n: file.keys[names.names[places[n]]] for n in places.keys() - self.places}
 
     def _from_folders(self, n_rows: int) -> dict[str, Any]:
-        keys = {
-            name: pa.scalar(self.file.keys[key], pa.string()) for name, key in self._keys.items()
-        }
-        return {name: pa.repeat(key, n_rows) for name, key in keys.items()}
+        keys = self._keys.items()
+        return {name: pa.repeat(pa.scalar(value, pa.string()), n_rows) for name, value in keys}
 
     def signs_in(self, columns: dict[str, Any]) -> dict[str, Signs]:
         """Examine these columns of text, but for those that are never read as numbers or dates."""
@@ -132,24 +130,21 @@ class TextSource(Source):
         layout, lines, notes = self.layout, None, list(self.layout.notes)
         blocks = read_records(self.file, layout, self._body, TOP_BYTES)
         # Columns that are not read show how the file writes numbers and dates too.
-        others = {place for place, name in enumerate(layout.names) if name} - {
-            *self.places.values()
-        }
-        places = {f"\0{place}": place for place in others} | self.places
+        taken = set(self.places.values())
+        places = {f"\0{p}": p for p, n in enumerate(layout.names) if n and p not in taken}
+        places |= self.places
         columns = dict.fromkeys(places, pa.array([], pa.string()))
         if records := next(blocks, None):
             kept = ~records.empty
             if next(blocks, None) is None or may_be_summaries(records, layout, at_end=False):
                 lines = self._data_lines(notes)
                 kept &= (records.lines >= lines.start) & (records.lines < lines.stop)
-            columns = dict(
-                zip(places, fields_of(records, layout, places.values(), kept), strict=True)
-            )
+            columns = fields_of(records, layout, places, kept)
         return Survey({}, self.signs_in(columns | self._from_folders(1)), lines, notes)
 
     def parts(self, piece: Piece, n_threads: int) -> Iterator[Part]:
         file, layout, keep_empty = self.file, self.layout, self._request.predicting
-        before = cache(partial(lines_before, file, layout))
+        before = cache(partial(Piece.lines_before, encoding=layout.encoding))
         for records, is_last in in_batches(read_records(file, layout, piece), N_SUMMARIES + 1):
             is_open, is_padded = is_last and self.survey.lines is None, records.empty[-1]
             if is_open and ((keep_empty and is_padded) or may_be_summaries(records, layout, True)):
@@ -158,22 +153,22 @@ class TextSource(Source):
             if (lines := self.survey.lines) is not None:
                 found = records.lines + before(piece) - before(self._body)
                 kept &= (found >= lines.start) & (found < lines.stop)
-            arrays, text = fields_of(records, layout, self.places.values(), kept), records.text
+            columns, text = fields_of(records, layout, self.places, kept), records.text
             is_composed = text.isascii() or unicodedata.is_normalized("NFC", text.decode())
             locate, n_rows = partial(self._locate, piece, records.lines[kept]), int(kept.sum())
             del records, text
             if n_rows:
-                columns = dict(zip(self.places, arrays, strict=True)) | self._from_folders(n_rows)
+                columns |= self._from_folders(n_rows)
                 yield Part(self, n_rows, columns, locate, not is_composed)
 
     def _locate(self, piece: Piece, lines: Any, row: int) -> str:
-        return where(self.file, self.layout, piece, int(lines[row]))
+        return piece.locate(int(lines[row]), self.file.name, self.layout.encoding)
 
     @property
     def _body(self) -> Piece:
         return Piece(self.file.path, self.layout.start)
 
     def _data_lines(self, notes: list[str]) -> range:
-        given = self.file, self.layout, self._body
-        read, locate = partial(read_records, *given), partial(where, *given)
+        read = partial(read_records, self.file, self.layout, self._body)
+        locate = partial(self._body.locate, name=self.file.name, encoding=self.layout.encoding)
         return data_lines(read, self.layout, locate, notes, self._request.spelling.keep_totals)

@@ -148,7 +148,8 @@ def _marks(records: Records, layout: Layout) -> str:
 
 
 def _columns(records: Records, layout: Layout) -> list[Any]:
-    return fields_of(records, layout, range(len(layout.names)), ~records.empty)
+    places = {place: place for place in range(len(layout.names))}
+    return list(fields_of(records, layout, places, ~records.empty).values())
 
 
 def _numbers(columns: list[Any], mark: str) -> NDArray[np.float64]:
