@@ -89,10 +89,20 @@ def test_months_in_another_language_are_refused_and_not_left_out():
         load_table(saved("a.csv", [f"{k} février 2024" for k in range(1, 13)]), "y")
 
 
-@pytest.mark.parametrize("form", ["kr {}", "{}\xa0zł", "{}m²", "{} кг", "\u202a{}\u202c"])
+@pytest.mark.parametrize(
+    "form", ["kr {}", "{}\xa0zł", "{}m²", "{} кг", "\u202a{}\u202c", "'{}", '="{}"']
+)
 def test_amounts_of_other_places(form):
     name = saved("a.csv", map(form.format, values := np.arange(12) + 0.25))
     assert_allclose(load_table(name, "y")[0]["x"], values)
+
+
+@pytest.mark.filterwarnings("default")
+def test_guarded_codes_stay_categories():
+    user.fit(saved("a.csv", ['="007"', '="7"', '="70"']), LASSO)
+    with pytest.warns(UserWarning, match="leading zeros"):
+        assert load_table("a.csv", "y")[0]["x"].nunique() == 3
+    assert_allclose(user.numbers("a.csv"), [0, 1, 2], atol=1e-4)
 
 
 def test_digits_beside_an_open_class_are_categories_but_a_wide_range_is_refused():

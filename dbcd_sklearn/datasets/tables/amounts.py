@@ -33,14 +33,17 @@ AMOUNT = (
 _NEGATIVE = rf"^(?:\(\)|{_MINUS})$"
 #: The accounting format of spreadsheets shows zero as a dash beside the currency.
 _ZERO = rf"^({_CURRENCY} *)-$|^-( *{_CURRENCY})$"
+#: Exports keep a spreadsheet from reformatting a number in these two ways.
+_GUARDED = r"""^(?:'(.*)|="(.*)")$"""
 
 
 def split_amounts(texts: Any) -> tuple[Any, Any]:
     """Rewrite amounts as signed numbers and leave other fields. Also give each unit, or null."""
     kind = texts.type
-    if not pc.any(pc.match_substring_regex(texts, f"{AMOUNT}|{_ZERO}")).as_py():
+    if not pc.any(pc.match_substring_regex(texts, f"{AMOUNT}|{_ZERO}|{_GUARDED}")).as_py():
         return texts, pa.nulls(len(texts), kind)
-    found = pc.extract_regex(pc.replace_substring_regex(texts, _ZERO, r"\10\2"), AMOUNT)
+    bare = pc.replace_substring_regex(texts, _GUARDED, r"\1\2")
+    found = pc.extract_regex(pc.replace_substring_regex(bare, _ZERO, r"\10\2"), AMOUNT)
 
     def joined(*groups: Any) -> Any:
         return pc.binary_join_element_wise(*groups, pa.scalar("", kind))

@@ -25,7 +25,7 @@ _VALUE_START = (
 )
 #: The decimal mark of a column whose 1.234 may be a whole number. It is always refused.
 IN_DOUBT = ""
-CODE = r"^0\d+$"
+CODE = r"""^('|=")?0\d+"?$"""
 #: A digit, or a class of small counts such as 3+, <5 or 2-4.
 _CLASS = r"^(\d|[<>≤≥]=? ?\d\d?|\d\d?(\+|-\d\d?))$"
 
