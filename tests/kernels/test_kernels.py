@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from solving import STORAGES, draw_matrix, store
 
-from dbcd_sklearn.kernels.descent.dense_model import solve_on_support, sweep_dense
+from dbcd_sklearn.kernels.descent.dense_model import DenseModel
 from dbcd_sklearn.kernels.descent.prox import SeparableProx
 from dbcd_sklearn.kernels.storage import gram, packing, passes
 from dbcd_sklearn.kernels.storage.matrix import Matrix
@@ -230,18 +230,28 @@ def quadratic_model(n, seed):
 
 
 @pytest.mark.parametrize("n", [1, 3, 8, 9, 40])
-def test_sweep_dense(n):
+def test_a_dense_models_first_sweep_steps_on_each_coordinate_in_turn(n):
     hessian, terms, x, gradient = quadratic_model(n, 0)
     start, slope, expected = x.copy(), gradient.copy(), x.copy()
-    order = np.random.default_rng(1).permutation(n)
-    for j in np.tile(order, 2):
+    for j in range(n):
         l1, l2, linear, lower, upper = terms[:, j]
         pull = hessian[j, j] * expected[j] - slope[j] - hessian[j] @ (expected - start) - linear
         free = np.sign(pull) * max(abs(pull) - l1, 0) / (hessian[j, j] + l2)
         expected[j] = np.clip(free, lower, upper)
-    sweep_dense(hessian, SeparableProx(hessian.diagonal().copy(), terms), x, gradient, order, 2, 0)
-    assert_close(x, expected)
-    assert_close(gradient, slope + hessian @ (x - start))
+    model = DenseModel(hessian, SeparableProx(hessian.diagonal().copy(), terms), x, gradient)
+    assert_close(model.descend(0, 0), expected)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+@pytest.mark.parametrize("n", [1, 9, 40, 150])
+def test_a_dense_model_descends_to_a_point_that_no_proximal_step_moves(n, seed):
+    hessian, terms, start, gradient = quadratic_model(n, n)
+    l1, l2, linear, lower, upper = terms
+    prox = SeparableProx(hessian.diagonal().copy(), terms)
+    x = DenseModel(hessian, prox, start, gradient, seed).descend(1e-12, 1e9)
+    pull = x - (gradient + hessian @ (x - start) + l2 * x + linear)
+    stepped = np.clip(np.sign(pull) * np.maximum(np.abs(pull) - l1, 0), lower, upper)
+    assert stepped == pytest.approx(x, abs=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -264,15 +274,15 @@ def test_solve_on_support(n, seed):
         expected[free[room.argmin()]] = walls[room.argmin()]
         free = np.delete(free, room.argmin())
 
-    solve_on_support(hessian, SeparableProx(hessian.diagonal().copy(), terms), x, gradient)
+    prox = SeparableProx(hessian.diagonal().copy(), terms)
+    x = DenseModel(hessian, prox, x, gradient).solve_on_support()
     assert x == pytest.approx(expected, abs=1e-10)
     assert_array_equal(np.delete(x, free), np.delete(expected, free))
-    assert_close(gradient, slope + hessian @ (x - start))
 
 
 def test_solve_on_support_copes_with_equal_columns():
     hessian, terms = block_diag(np.ones((2, 2)), 1.0), np.zeros((5, 3))
     terms[0], terms[3], terms[4] = [1, 2, 1], -np.inf, np.inf
     x = np.ones(3)
-    solve_on_support(hessian, SeparableProx(np.ones(3), terms), x, hessian @ x - 5)
+    x = DenseModel(hessian, SeparableProx(np.ones(3), terms), x, hessian @ x - 5).solve_on_support()
     assert x[1] == 0 and x == pytest.approx([4, 0, 4])

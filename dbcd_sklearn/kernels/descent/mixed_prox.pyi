@@ -10,6 +10,9 @@ class MixedProx(Prox):
         starts: NDArray[Any],
         strengths: NDArray[Any],
         bounds: NDArray[Any],
-        hessians: NDArray[Any],
-        hessian_starts: NDArray[Any],
+        hessians: NDArray[Any] | None = None,
+        hessian_starts: NDArray[Any] | None = None,
+        n_classes: int = 0,
     ) -> None: ...
+
+def level_rows(x: NDArray[Any], terms: Any) -> None: ...

@@ -1,5 +1,7 @@
 """The block step of a penalty that mixes a group's norm, the L1 norm and a ridge."""
 
+import numpy as np
+
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
@@ -18,15 +20,19 @@ cdef class MixedProx(Prox):
     cdef const double* bounds
     cdef const double* hessians
     cdef const int64_t* hessian_starts
+    cdef int n_classes
 
-    def __init__(self, starts, strengths, bounds, hessians, hessian_starts):
+    def __init__(
+        self, starts, strengths, bounds, hessians=None, hessian_starts=None, int n_classes=0
+    ):
         """`strengths` has a row `(group, l1, l2)` for each block.
 
         The diagonal `bounds` lies above each block's Hessian, which starts at its entry of
-        `hessian_starts`. Where that is -1, the diagonal stands in for it.
+        `hessian_starts`. Where that is -1, or there are none, the diagonal stands in for it.
+        With `n_classes`, each feature has that many coordinates and their padding, and is levelled.
         """
         cdef int64_t block
-        self.n_blocks = len(starts) - 1
+        self.n_blocks, self.n_classes = len(starts) - 1, n_classes
         self.owners = (starts, strengths, bounds, hessians, hessian_starts)
         self.starts = integers(starts, self.n_blocks + 1)
         self.n_coordinates = self.starts[self.n_blocks]
@@ -43,8 +49,8 @@ cdef class MixedProx(Prox):
         cdef int64_t first = self.starts[block], n = self.starts[block + 1] - first, a, b
         cdef const double* strengths = self.strengths + 3 * block
         cdef const double* bounds = self.bounds + first
-        cdef const double* hessian = self.hessians + max(self.hessian_starts[block], 0)
-        cdef bint exact = self.hessian_starts[block] >= 0
+        cdef bint exact = self.hessians != NULL and self.hessian_starts[block] >= 0
+        cdef const double* hessian = self.hessians + (self.hessian_starts[block] if exact else 0)
         cdef double* bent = gradient + n  # The Hessian times the change so far.
         cdef double* new = gradient + 2 * n
         cdef double slack = 0, change, moved, first_moved = 0, top = 0
@@ -68,6 +74,8 @@ cdef class MixedProx(Prox):
             first_moved = first_moved or moved
             if moved <= 1e-3 * first_moved:
                 break
+        if self.n_classes and moved:
+            _level_block(proposal, n, self.n_classes, strengths, new)
         _record(x, proposal, gradient, bent, n, strengths, tally)
         return slack * slack / top if top > 0 else INFINITY
 
@@ -118,14 +126,69 @@ cdef void _record(
     for a in range(n):
         change = new[a] - x[a]
         growth += gradient[a] * change + strengths[1] * (fabs(new[a]) - fabs(x[a]))
+        tally.penalty += strengths[1] * fabs(new[a])
         squares += change * (new[a] + x[a])
         old_norm += x[a] * x[a]
         new_norm += new[a] * new[a]
         bend += change * bent[a]
         length += change * change
+    tally.penalty += strengths[0] * sqrt(new_norm) + strengths[2] * new_norm / 2
     if length > 0:
         growth += squares * (strengths[0] / (sqrt(old_norm) + sqrt(new_norm)) + strengths[2] / 2)
         tally.decrease -= growth + bend / 2
         tally.ridge += strengths[2] * length
         tally.moved += bend + strengths[2] * length
         tally.largest = max(tally.largest, bend + strengths[2] * length)
+
+
+cdef void _level(double* x, int64_t n, double l1, double l2, double* ordered) noexcept nogil:
+    """Add to all classes the number that minimises the penalty. The softmax does not see it."""
+    cdef int64_t k, j, n_zero = 0
+    cdef double total = 0, signs = 0, level
+    for k in range(n):
+        total += x[k]
+    level = total / n
+    if l1 > 0:
+        for k in range(n):
+            signs += (x[k] > 0) - (x[k] < 0)
+            n_zero += x[k] == 0
+        if fabs(l2 * total + l1 * signs) <= l1 * n_zero:
+            return
+        for k in range(n):
+            j = k
+            while j and ordered[j - 1] > x[k]:
+                ordered[j] = ordered[j - 1]
+                j -= 1
+            ordered[j] = x[k]
+        # The first value beyond which the penalty rises. The minimum is there, or just before.
+        k = 0
+        while k < n - 1 and l2 * (n * ordered[k] - total) + l1 * (2 * k + 2 - n) < 0:
+            k += 1
+        level = ordered[k]
+        if l2 > 0:
+            level = min(level, (total - l1 * (2 * k - n) / l2) / n)
+    for k in range(n):
+        x[k] -= level
+
+
+cdef void _level_block(
+    double* x, int64_t size, int n_classes, const double* strengths, double* room
+) noexcept nogil:
+    cdef int64_t j, width = (n_classes + 3) // 4 * 4
+    for j in range(size // width):
+        _level(x + j * width, n_classes, strengths[1], strengths[2], room)
+
+
+def level_rows(x, terms):
+    """Apply `_level` to each row of `x`, in place."""
+    cdef int64_t block, width = x.shape[1], n_blocks = terms.n_blocks, n = terms.n_classes
+    scratch = np.empty(width)
+    cdef const int64_t* starts = integers(terms.starts, n_blocks + 1)
+    cdef const double* strengths = doubles(terms.table, 3 * n_blocks)
+    cdef double* rows = doubles(x, starts[n_blocks] * width)
+    cdef double* room = doubles(scratch, n)
+    for block in range(n_blocks if n else 0):
+        _level_block(
+            rows + starts[block] * width, (starts[block + 1] - starts[block]) * width, n,
+            strengths + 3 * block, room,
+        )

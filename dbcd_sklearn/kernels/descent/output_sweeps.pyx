@@ -1,19 +1,21 @@
-"""Block coordinate descent with several outputs. A block is all outputs of some features.
+"""A worker's steps when each entry and coordinate has a row of outputs. All else is `Sweeper`'s.
 
-The model is `gradient . d + (A d) . H (A d) / 2 + penalty(x + d)`. A view holds `H A d`, so one
-read of a column gives the slope of all its outputs, and one more updates the view.
+`r` holds only the change `H A d`, and the slopes at the start are added to its products. `H` may
+couple a row's outputs, so free intercepts are no multiple of one direction, and move between sweeps.
 """
 
 import numpy as np
 
 cimport cython
-from cython.parallel cimport prange
-from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+from libc.string cimport memset
 
+from dbcd_sklearn.kernels.descent.bands cimport Seat
+from dbcd_sklearn.kernels.descent.prox cimport block_start
+from dbcd_sklearn.kernels.descent.sweeps cimport Sweeper
 from dbcd_sklearn.kernels.storage.lines cimport (
     Lines,
+    address,
     doubles,
     index_at,
     integers,
@@ -21,246 +23,162 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     or_default,
     value_at,
 )
-from dbcd_sklearn.kernels.storage.outputs cimport Reading, interleaved, reading, width_of
-from dbcd_sklearn.kernels.runtime cimport Line, team
+from dbcd_sklearn.kernels.storage.outputs cimport (
+    ALIGN,
+    Reading,
+    Tile,
+    TileLoops,
+    aligned,
+    interleaved,
+    reading,
+    single_tiles,
+    width_of,
+)
+from dbcd_sklearn.kernels.runtime cimport Line
+
+
+cdef enum:
+    # The columns of a tile. Their products with each other cost as much as so many more outputs.
+    TILE = 4
+
+
+cdef class OutputSweeper(Sweeper):
+    cdef const double* slopes
+    cdef const double* shares
+
+    def __init__(self, iterate, curvature, prox, workers):
+        super().__init__(iterate, curvature, prox, workers)
+        self.slopes = doubles(curvature.slopes, len(iterate.x) * width_of(iterate.x))
+        self.shares = doubles(curvature.hessian.probabilities, self.length)
+
+    cdef int64_t first_line(self, int64_t block) noexcept nogil:
+        return block_start(self.prox, block) // self.width
+
+    cdef int64_t _work(
+        self, int w, Seat seat, const int64_t* order, int64_t start, int64_t stop, double stiffness,
+        bint frozen,
+    ) noexcept nogil:
+        cdef double* view = self.r if self.in_place else self.views + w * self.length
+        cdef double* rows = self.scratch + w * self.stride
+        cdef double* row
+        cdef int64_t i, j, first, last, width = self.width
+        cdef Reading line
+        for i in range(start, stop):
+            if order[i] >= self.prox.n_blocks:
+                continue
+            first, last = self.first_line(order[i]), self.first_line(order[i] + 1)
+            for j in range(first, last):
+                line = reading(self.lines, j, or_default(self.shift, j, 0), False)
+                row = rows + (j - first) * width
+                interleaved().gather(&line, self.r if frozen else view, width, row)
+            if not self._step(w, order[i], first, last, stiffness, 1 if frozen else stiffness):
+                continue
+            for j in range(first, last):
+                line = reading(self.lines, j, or_default(self.shift, j, 0), False)
+                row = rows + (j - first) * width
+                interleaved().scatter(&line, row, self.weights, self.shares, width, view)
+        return stop
+
+    cdef bint _step(
+        self, int w, int64_t block, int64_t first, int64_t last, double stiffness, double own
+    ) noexcept nogil:
+        """Replace the stored lines' products in the scratch by their changes; False if none."""
+        cdef double* rows = self.scratch + w * self.stride
+        cdef int64_t j, k, start = first * self.width
+        cdef double moved = self.workers[w].tally.moved
+        cdef bint changed = False
+        for j in range(first, last):
+            self.workers[w].tally.work += line_at(self.lines, j).size
+            for k in range(j * self.width, (j + 1) * self.width):
+                rows[k - start] = self.slopes[k] + or_default(self.scale, j, 1) * rows[k - start]
+        self.slacks[block] = self.prox.step(
+            block, self.x, rows, stiffness, self.proposal, &self.workers[w].tally
+        )
+        self.moves[block] = self.workers[w].tally.moved - moved
+        for j in range(first, last):
+            for k in range(j * self.width, (j + 1) * self.width):
+                rows[k - start] = own * (self.proposal[k] - self.x[k]) * or_default(self.scale, j, 1)
+                changed |= rows[k - start] != 0
+        return changed
 
 
 @cython.final
-cdef class OutputSweeper:
-    """Steps on the blocks of `terms`, which update `x` where it is."""
+cdef class TileSweeper(OutputSweeper):
+    """The same steps in float32, for dense columns that are a block each and outputs that share `H`.
 
-    cdef Lines lines
-    cdef int64_t width, n_blocks, widest, n_classes
-    cdef bint grouped, on_gram
-    cdef const int64_t* starts
-    cdef const double* l1
-    cdef const double* l2
-    cdef const double* gradient
-    cdef const double* curvature
-    cdef const double* shift
-    cdef const double* scale
-    cdef const double* weights
-    cdef const double* probabilities
-    cdef double* x
-    cdef double* moves
-    cdef double* gains
-    cdef double* before
-    cdef list owners
-    #: How far each block moved at its last step: the square, weighted by the curvature.
-    cdef readonly object moved
-    #: What each block's last step added to `gradient . d + penalty`.
-    cdef readonly object slope
-    #: Where each block was before it, in a sweep that is not `alone`.
-    cdef readonly object previous
-    cdef bint alone
-
-    def __init__(
-        self, Lines lines, terms, x, gradient, curvature, shift=None, scale=None, weights=None,
-        probabilities=None, bint on_gram=False,
-    ):
-        """Column `j` of `A` is `scale[j] * (lines[j] - shift[j])`.
-
-        A row's `H` is its weight, times the softmax's Hessian if there are `probabilities`.
-        `curvature` is a diagonal that stands in for each block's Hessian. With `on_gram` the
-        lines are those of the Hessian itself, and a view holds `d`.
-        """
-        cdef int64_t n = lines.n_lines, width = width_of(x)
-        self.lines, self.width, self.on_gram = lines, width, on_gram
-        self.n_blocks, self.grouped, self.n_classes = len(terms.l1), terms.grouped, terms.n_classes
-        self.moved, self.slope = np.zeros((2, self.n_blocks))
-        self.previous = np.empty((n, width))
-        self.gains, self.before = doubles(self.slope, 0), doubles(self.previous, 0)
-        self.owners = [terms, x, gradient, curvature, shift, scale, weights, probabilities]
-        self.starts = integers(terms.starts, self.n_blocks + 1)
-        if self.starts[self.n_blocks] != n:
-            raise ValueError("The columns do not match the penalty.")
-        self.widest = np.diff(terms.starts).max(initial=1)
-        self.l1, self.l2 = doubles(terms.l1, self.n_blocks), doubles(terms.l2, self.n_blocks)
-        self.x, self.moves = doubles(x, n * width), doubles(self.moved, 0)
-        self.gradient, self.curvature = doubles(gradient, n * width), doubles(curvature, n * width)
-        self.shift, self.scale = doubles(shift, n), doubles(scale, n)
-        self.weights = doubles(weights, lines.length)
-        self.probabilities = doubles(probabilities, lines.length * width)
-
-    def sweep(self, blocks, bounds, views, double boost=1, frozen=None, bint alone=True):
-        """Worker `w` steps on `blocks[bounds[w]:bounds[w + 1]]` in turn, and updates `views[w]`.
-
-        Curvatures and a worker's own changes count `boost` times. If a `frozen` view is given,
-        all steps start from that. Returns the stored values that were visited.
-        """
-        cdef int w, n_workers = len(bounds) - 1
-        cdef int64_t i, size = self.lines.length * self.width, work = 0
-        cdef int64_t stride = (self.widest + 1) * self.width + 16
-        scratch = np.empty(n_workers * stride)
-        cdef const int64_t* ends = integers(bounds, n_workers + 1)
-        cdef const int64_t* order = integers(blocks, ends[n_workers])
-        cdef const double* seen = doubles(frozen, size)
-        cdef double* own = doubles(views, n_workers * size)
-        cdef double* room = doubles(scratch, 0)
-        self.alone = alone
-        for w in prange(n_workers, nogil=True, num_threads=team(n_workers), schedule="static"):
-            for i in range(ends[w], ends[w + 1]):
-                work += self._step(order[i], own + w * size, seen, boost, room + w * stride)
-        return work
-
-    cdef int64_t _step(
-        self, int64_t block, double* view, const double* frozen, double boost, double* new
-    ) noexcept nogil:
-        cdef int64_t first = self.starts[block], n = self.starts[block + 1] - first
-        cdef int64_t width = self.width, j, k, work = 0
-        cdef const double* gradient = self.gradient + first * width
-        cdef const double* curvature = self.curvature + first * width
-        cdef double* x = self.x + first * width
-        cdef double* change = new + n * width
-        cdef double scale, moved = 0, row_moved, l1 = self.l1[block], l2 = self.l2[block]
-        cdef const double* seen = frozen if frozen != NULL else <const double*> view
-        cdef Reading line
-        for j in range(n):
-            line = reading(self.lines, first + j, or_default(self.shift, first + j, 0), False)
-            interleaved().gather(&line, seen, width, change)
-            scale = or_default(self.scale, first + j, 1)
-            for k in range(width):
-                new[j * width + k] = gradient[j * width + k] + scale * change[k]
-            work += line.line.size
-        if self.grouped and l1 > 0:
-            _shrink_group(x, curvature, n * width, boost, l1, l2, new)
-        else:
-            _shrink_each(x, curvature, n * width, boost, l1, l2, new)
-        if not self.alone:
-            memcpy(self.before + first * width, x, n * width * sizeof(double))
-            self.gains[block] = _slope(x, new, gradient, n * width, l1, l2, self.grouped)
-        for j in range(n):
-            scale = or_default(self.scale, first + j, 1) * (boost if frozen == NULL else 1)
-            row_moved = 0
-            for k in range(width):
-                change[k] = new[k] - x[k]
-                row_moved += (curvature[k] + l2) * change[k] * change[k]
-                change[k] *= scale
-                x[k] = new[k]
-            if row_moved > 0:
-                self._update(first + j, change, view)
-                if self.n_classes:
-                    _level(x, self.n_classes, 0 if self.grouped else l1, l2, change)
-            moved += row_moved
-            x, new, curvature = x + width, new + width, curvature + width
-        self.moves[block] = moved
-        return work
-
-    cdef inline void _update(self, int64_t j, const double* change, double* view) noexcept nogil:
-        cdef int64_t k
-        cdef Reading line = reading(self.lines, j, or_default(self.shift, j, 0), False)
-        if not self.on_gram:
-            interleaved().scatter(&line, change, self.weights, self.probabilities, self.width, view)
-            return
-        for k in range(self.width):
-            view[j * self.width + k] += change[k]
-
-
-cdef inline double _slope(
-    const double* x, const double* new, const double* gradient, int64_t n, double l1, double l2,
-    bint grouped,
-) noexcept nogil:
-    cdef double linear = 0, sizes = 0, squares = 0, old_norm = 0, new_norm = 0
-    cdef int64_t k
-    for k in range(n):
-        linear += gradient[k] * (new[k] - x[k])
-        squares += (new[k] - x[k]) * (new[k] + x[k])
-        sizes += fabs(new[k]) - fabs(x[k])
-    if grouped and l1 > 0:
-        for k in range(n):
-            old_norm += x[k] * x[k]
-            new_norm += new[k] * new[k]
-        sizes = squares / max(1e-300, sqrt(old_norm) + sqrt(new_norm))
-    return linear + l1 * sizes + l2 * squares / 2
-
-
-cdef inline void _shrink_each(
-    const double* x, const double* curvature, int64_t n, double boost, double l1, double l2,
-    double* slope,
-) noexcept nogil:
-    """Replace each slope by the minimiser under `l1 |x| + l2 x^2 / 2`."""
-    cdef int64_t k
-    cdef double bend, pull, own, new
-    for k in range(n):
-        bend, own = boost * curvature[k] + l2, slope[k] + l2 * x[k]
-        pull = bend * x[k] - own
-        new = x[k] - (own + (l1 if pull > 0 else -l1)) / max(1e-300, bend)
-        new = new if bend > 1e-300 else x[k]
-        slope[k] = new if fabs(pull) >= l1 else 0
-
-
-cdef void _shrink_group(
-    const double* x, const double* curvature, int64_t n, double boost, double l1, double l2,
-    double* slope,
-) noexcept nogil:
-    """Replace the slopes by the minimiser under `l1 ||x|| + l2 ||x||^2 / 2`.
-
-    Its norm is found as in `prox._solve_norm`, in one step if the curvatures are equal.
+    A tile of columns reads and writes the view once, and its own Gram matrix carries each step to
+    the next. On 2,000 x 10,000 genotypes with eight targets, a sweep takes a quarter of the time.
     """
-    cdef int64_t k
-    cdef double norm = 0, total, rate, term, unit, bend, step
-    for _ in range(100):
-        total = rate = 0
-        for k in range(n):
-            bend = boost * curvature[k] + l2
-            unit = 1 / (bend * norm + l1)
-            term = (boost * curvature[k] * x[k] - slope[k]) * unit
-            total += term * term
-            rate += term * term * bend * unit
-        step = total * (sqrt(total) - 1) / rate
-        if not (step > 1e-15 * norm and rate > 0):
-            break
-        norm += step
-    if norm > 0:
-        _shrink_each(x, curvature, n, boost, 0, l2 + l1 / norm, slope)
-        return
-    for k in range(n):
-        slope[k] = 0
 
+    cdef float* room
+    cdef float* roots
+    cdef int64_t run
 
-cdef void _level(double* x, int64_t n, double l1, double l2, double* ordered) noexcept nogil:
-    """Add to all classes the number that minimises the penalty. The softmax does not see it."""
-    cdef int64_t k, j, n_zero = 0
-    cdef double total = 0, signs = 0, level
-    for k in range(n):
-        total += x[k]
-    level = total / n
-    if l1 > 0:
-        for k in range(n):
-            signs += (x[k] > 0) - (x[k] < 0)
-            n_zero += x[k] == 0
-        if fabs(l2 * total + l1 * signs) <= l1 * n_zero:
-            return
-        for k in range(n):
-            j = k
-            while j and ordered[j - 1] > x[k]:
-                ordered[j] = ordered[j - 1]
-                j -= 1
-            ordered[j] = x[k]
-        # The first value beyond which the penalty rises. The minimum is there, or just before.
-        k = 0
-        while k < n - 1 and l2 * (n * ordered[k] - total) + l1 * (2 * k + 2 - n) < 0:
-            k += 1
-        level = ordered[k]
-        if l2 > 0:
-            level = min(level, (total - l1 * (2 * k - n) / l2) / n)
-    for k in range(n):
-        x[k] -= level
+    def __init__(self, iterate, curvature, prox, workers):
+        super().__init__(iterate, curvature, prox, workers)
+        self.run = (max(self.lines.length, TILE * TILE * self.width) // ALIGN + 1 | 1) * ALIGN
+        room = aligned((self.n_workers * (self.width + TILE + 1) + 1, self.run), np.float32)
+        room[0, : self.lines.length] = 1 if curvature.weights is None else curvature.weights**0.5
+        self.owners.append(room)
+        self.roots = <float*> address(room)
+        self.room = self.roots + self.run
 
+    cdef int64_t _work(
+        self, int w, Seat seat, const int64_t* order, int64_t start, int64_t stop, double stiffness,
+        bint frozen,
+    ) noexcept nogil:
+        cdef double* view = self.r if self.in_place else self.views + w * self.length
+        cdef int64_t i, t, n = self.lines.length, width = self.width, run = self.run
+        # The view over the roots of the weights, with a row for each output.
+        cdef float* turned = self.room + w * (width + TILE + 1) * run
+        for i in range(n):
+            for t in range(width):
+                turned[t * run + i] = view[i * width + t] / (self.roots[i] or 1)
+        while start < stop:
+            self._tile(w, order + start, stop - start, stiffness, turned)
+            start += TILE
+        for i in range(n):
+            for t in range(width):
+                view[i * width + t] += self.roots[i] * <double> (
+                    turned[t * run + i] - <float> (view[i * width + t] / (self.roots[i] or 1))
+                )
+        return stop
 
-def level_rows(x, terms):
-    """Apply `_level` to each row of `x`, in place."""
-    cdef int64_t block, j, width = width_of(x), n_blocks = len(terms.l1), n = terms.n_classes
-    scratch = np.empty(width)
-    cdef const int64_t* starts = integers(terms.starts, n_blocks + 1)
-    cdef const double* l1 = doubles(terms.l1, n_blocks)
-    cdef const double* l2 = doubles(terms.l2, n_blocks)
-    cdef double* rows = doubles(x, starts[n_blocks] * width)
-    cdef double* room = doubles(scratch, n)
-    cdef bint grouped = terms.grouped
-    for block in range(n_blocks if n else 0):
-        for j in range(starts[block], starts[block + 1]):
-            _level(rows + j * width, n, 0 if grouped else l1[block], l2[block], room)
+    cdef void _tile(
+        self, int w, const int64_t* order, int64_t n_left, double stiffness, float* turned
+    ) noexcept nogil:
+        cdef int64_t a, b, t, width = self.width, run = self.run, wide = width + TILE
+        cdef double* row = self.scratch + w * self.stride
+        # The tile follows the view, so one product gives its slopes and its Gram matrix.
+        cdef float* cells = turned + width * run
+        cdef float* sums = cells + TILE * run
+        cdef double shifts[TILE]
+        cdef bint changed = False
+        cdef const TileLoops* loops = single_tiles()
+        cdef Tile tile
+        memset(&tile, 0, sizeof(Tile))
+        memset(sums, 0, TILE * wide * sizeof(float))
+        tile.ops, tile.n_lines, tile.length = self.lines.ops, min(n_left, TILE), self.lines.length
+        tile.line_shift, tile.cells, tile.stride = shifts, cells, run
+        for a in range(tile.n_lines):
+            tile.lines[a], shifts[a] = line_at(self.lines, order[a]), or_default(self.shift, order[a], 0)
+        loops.fill(&tile)
+        for a in range(0 if self.weights == NULL else tile.n_lines):
+            for t in range(tile.length):
+                cells[a * run + t] *= self.roots[t]
+        tile.ahead = <char*> line_at(self.lines, order[min(TILE, n_left - 1)]).values
+        tile.end = tile.ahead + TILE * tile.length * self.lines.value_bytes
+        loops.dots(&tile, turned, run, wide, sums, wide)
+        for a in range(tile.n_lines):
+            for t in range(width):
+                row[t] = sums[a * wide + t]
+            changed |= self._step(w, order[a], order[a], order[a] + 1, stiffness, stiffness)
+            for t in range(width):
+                sums[a * wide + t] = row[t]
+                for b in range(a + 1, tile.n_lines):
+                    sums[b * wide + t] += sums[b * wide + width + a] * row[t]
+        if changed:
+            loops.combine(&tile, turned, run, width, sums, wide)
 
 
 def crowded_squares(Lines lines, starts, shift, diagonal):

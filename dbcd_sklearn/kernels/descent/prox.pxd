@@ -8,6 +8,7 @@ cdef struct Tally:
     double ridge     # the part of `moved` that the penalty's own curvature gave
     double largest   # the largest `moved` of one step
     double work      # stored values visited
+    double penalty   # of the blocks, after their steps
 
 
 cdef class Prox:

@@ -82,6 +82,7 @@ cdef class SeparableProx(Prox):
                 slack = change - curvature * (new - old)
         proposal[block] = new
         change = new - old
+        tally.penalty += l1 * fabs(new) + new * (self.linear[block] + l2 * new / 2)
         if change != 0:
             record(
                 tally,
@@ -154,6 +155,7 @@ cdef class GroupProx(Prox):
             growth += change * (2 * old[a] + change)
         if old_norm + new_norm > 0:
             growth /= sqrt(old_norm) + sqrt(new_norm)
+        tally.penalty += strength * sqrt(new_norm)
         record(tally, -(slope_sum + strength * growth) - moved / 2, moved)
         if steepness <= strength:
             for a in range(n):

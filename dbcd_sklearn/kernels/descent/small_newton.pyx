@@ -15,7 +15,7 @@ from scipy.linalg.cython_blas cimport ddot
 from dbcd_sklearn.kernels.descent.prox cimport SeparableProx
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
 
-from dbcd_sklearn.kernels.descent.dense_model import solve_on_support, sweep_dense
+from dbcd_sklearn.kernels.descent.dense_model import DenseModel
 from dbcd_sklearn.kernels.runtime import vector_level
 
 
@@ -175,7 +175,7 @@ cdef class SmallNewton:
             smooth &= l1[j] == 0 and l1[3 * p + j] == -INFINITY and l1[4 * p + j] == INFINITY
         self._raise_curvatures()
         hessian = self.design.gram(ids, self.curvatures, self.ridge)
-        found = _minimise(hessian, table, start.copy(), slope.copy(), smooth)
+        found = _minimise(hessian, table, start, slope, smooth)
         whole = np.zeros(self.p)
         cdef const int64_t* chosen = integers(ids, p)
         cdef const double* target = doubles(found, p)
@@ -262,18 +262,9 @@ cdef class SmallNewton:
 
 
 cdef _minimise(hessian, table, x, gradient, bint smooth):
-    """Move `x` to the minimum of the quadratic model plus the penalty, and return it."""
-    prox = SeparableProx(hessian.diagonal().copy(), table)
-    cdef double enough = 0
-    if not smooth:
-        order = np.arange(len(x))
-        enough = 1e-14 * sweep_dense(hessian, prox, x, gradient, order, 1, 0)[0]
-    for _ in range(0 if smooth else 20):
-        if not sweep_dense(hessian, prox, x, gradient, order, 6, enough)[0] > enough:
-            return x
-        solve_on_support(hessian, prox, x, gradient)
-    solve_on_support(hessian, prox, x, gradient)
-    return x
+    """The minimum of the quadratic model plus the penalty, found from `x`."""
+    model = DenseModel(hessian, SeparableProx(hessian.diagonal().copy(), table), x, gradient)
+    return model.solve_on_support() if smooth else model.descend(1e-7, 1e9)
 
 
 cdef void _tweedie(

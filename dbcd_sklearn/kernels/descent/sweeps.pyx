@@ -46,63 +46,26 @@ cdef enum:
 HEADER = N_SUMS
 
 
-cdef struct Worker:
-    Tally tally
-    double along
-    double projected
-    double sums[3]
-    char padding[48]  # one worker to a pair of cache lines
-
-
-@cython.final
 cdef class Sweeper:
     """The workers of one rank, their views of the shared vector, and their latest change."""
-
-    cdef Lines lines
-    cdef Bands bands
-    cdef Prox prox
-    cdef int n_workers, n_threads
-    cdef int64_t length, n_shared, stride
-    cdef bint in_place
-    cdef double* x
-    cdef double* r
-    cdef double* projected
-    cdef double* proposal
-    cdef double* slacks
-    cdef double* moves
-    cdef double* delta
-    cdef double* views
-    cdef double* scratch
-    cdef int64_t* bounds
-    cdef Worker* workers
-    cdef const double* shift
-    cdef const double* scale
-    cdef const double* offset
-    cdef const double* direction
-    cdef const double* weights
-    cdef const double* inverse
-    cdef const double* column_sums
-    cdef double mass
-    cdef Tally total
-    cdef list owners
-    cdef readonly object change
 
     def __init__(self, iterate, curvature, Prox prox, workers):
         """The arrays of `iterate` are updated where they are.
 
         `workers` is their number; or the columns' `Bands`, to sweep in place with no `merge`.
         """
-        cdef int64_t n = prox.n_coordinates, length = len(iterate.r)
+        cdef int64_t n = prox.n_coordinates, length = iterate.r.size
         cdef bint in_place = isinstance(workers, Bands)
         cdef int n_workers = workers.n_bands if in_place else workers
         design = curvature.design
         self.bands = workers if in_place else Bands(design.lines, 1)
         self.lines, self.prox, self.length = design.lines, prox, length
-        fits = self.lines.n_lines == n and self.lines.length <= length
+        self.width = iterate.r.shape[1] if iterate.r.ndim == 2 else 1
+        fits = self.lines.n_lines * self.width == n and self.lines.length * self.width <= length
         if not fits or self.bands.lines is not self.lines:
             raise ValueError("The columns do not match the penalty or the shared vector.")
         self.n_workers, self.in_place = n_workers, in_place
-        self.n_shared = curvature.layout.n_shared
+        self.n_shared = curvature.layout.n_shared * self.width
         self.n_threads = parts_for(4.0 * length, n_workers)
         self.stride = 3 * prox.widest + 32
         self.change = np.empty(0 if in_place else N_SUMS + length)
@@ -119,10 +82,11 @@ cdef class Sweeper:
         self.slacks = doubles(iterate.slack, prox.n_blocks)
         self.moves = doubles(iterate.moved, prox.n_blocks)
         self.x, self.r = doubles(iterate.x, n), doubles(iterate.r, length)
+        n = self.lines.n_lines
         self.shift, self.scale = doubles(design.shift, n), doubles(design.scale, n)
         self.offset = doubles(design.offset, n)
         self.direction = doubles(design.direction, length)
-        self.weights = doubles(curvature.weights, length)
+        self.weights = doubles(curvature.weights, len(iterate.r))
         if not in_place:
             self.inverse = doubles(curvature.inverse, length)
         self.column_sums, self.mass = doubles(curvature.sums, n), curvature.mass
@@ -201,10 +165,13 @@ cdef class Sweeper:
             self.bounds[i] = n
         return total
 
-    cdef inline int64_t _size(self, int64_t block) noexcept nogil:
+    cdef int64_t first_line(self, int64_t block) noexcept nogil:
+        return block_start(self.prox, block)
+
+    cdef int64_t _size(self, int64_t block) noexcept nogil:
         cdef int64_t j, size = 0
         if block < self.prox.n_blocks:
-            for j in range(block_start(self.prox, block), block_start(self.prox, block + 1)):
+            for j in range(self.first_line(block), self.first_line(block + 1)):
                 size += line_at(self.lines, j).size + 16
         return size
 
@@ -386,8 +353,6 @@ cdef class Sweeper:
 cdef class Sampler:
     """Draws without replacement, from the SplitMix64 generator."""
 
-    cdef uint64_t state
-
     def __init__(self, seed, stream):
         self.state = (seed * 0x9E3779B97F4A7C15 + stream * 0xD1B54A32D192ED03) % 2**64
         self.state = self._next()
@@ -401,9 +366,11 @@ cdef class Sampler:
 
     def draw(self, pool, int64_t count):
         """Move a uniform sample of `pool`, in random order, to its front, and return that part."""
-        cdef int64_t i, j, n = len(pool)
-        cdef int64_t* ids = integers(pool, count)
+        self.shuffle(integers(pool, count), len(pool), count)
+        return pool[:count]
+
+    cdef void shuffle(self, int64_t* ids, int64_t n, int64_t count) noexcept nogil:
+        cdef int64_t i, j
         for i in range(count):
             j = i + <int64_t> (self._next() % <uint64_t> (n - i))
             ids[i], ids[j] = ids[j], ids[i]
-        return pool[:count]

@@ -24,36 +24,9 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     slices_for,
 )
 from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, read_line
-from dbcd_sklearn.kernels.runtime cimport Line, Primitives, team
+from dbcd_sklearn.kernels.runtime cimport Line, team
 
 from dbcd_sklearn.kernels.runtime import has_avx512, vector_level
-
-
-cdef extern from "dense_outputs.h" nogil:
-    enum:
-        TILE_LINES
-        ALIGN
-
-    ctypedef struct Tile:
-        Line lines[TILE_LINES]
-        const Primitives* ops
-        int64_t n_lines, first, length
-        const double* line_shift
-        const double* index_shift
-        int squared
-        void* cells
-        int64_t stride
-        char* ahead
-        char* end
-
-    ctypedef struct TileLoops:
-        void (*fill)(Tile*) noexcept nogil
-        void (*dots)(Tile*, const void*, int64_t, int, void*, int64_t) noexcept nogil
-        void (*combine)(Tile*, void*, int64_t, int, const void*, int64_t) noexcept nogil
-
-    const TileLoops* portable_tile_loops
-    const TileLoops* avx2_tile_loops
-    const TileLoops* avx512_tile_loops
 
 
 cdef extern from "curvature.h" nogil:
@@ -109,6 +82,10 @@ if vector_level() == "avx2":
 
 cdef const Interleaved* interleaved() noexcept nogil:
     return chosen
+
+
+cdef const TileLoops* single_tiles() noexcept nogil:
+    return tile_loops + 1
 
 
 cdef int64_t width_of(array) except -1:
@@ -174,7 +151,7 @@ cdef Product _product(
     return task
 
 
-cdef _aligned(shape, dtype):
+cdef aligned(shape, dtype):
     """Zeros that start a cache line."""
     size, spare = np.prod(shape), 64 // np.dtype(dtype).itemsize
     cells = np.zeros(size + spare, dtype)
@@ -191,12 +168,12 @@ cdef _run(Lines lines, Product* task, factor, int n_threads):
     cdef bint in_cells = task.kind == HESSIAN and not dense
     shape = [task.width, task.stride] if dense else [lines.length + 1, task.width * (1 + in_cells)]
     if dense and task.kind != COMBINE:
-        turned = _aligned(shape, factor.dtype)
+        turned = aligned(shape, factor.dtype)
         turned[:, : lines.length] = factor[: lines.length].T
         factor = turned
     task.factor = address(factor)
-    parts = _aligned([1, lines.n_lines, task.width] if by_line else [n_parts, *shape], factor.dtype)
-    rooms = _aligned((n_parts, TILE_LINES * (2 * task.width + dense * task.run)), factor.dtype)
+    parts = aligned([1, lines.n_lines, task.width] if by_line else [n_parts, *shape], factor.dtype)
+    rooms = aligned((n_parts, TILE_LINES * (2 * task.width + dense * task.run)), factor.dtype)
     split = lines.split(n_parts)
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     cdef char* out = address(parts)

@@ -72,16 +72,11 @@ class Group(VectorPenalty):
     def gradient(self, x: Array) -> Array:
         return x * self.per_coordinate(self.strengths * self._inverse_norms(x))
 
-    def hessian_times(self, x: Array, directions: Array) -> Array:
-        inverse = self._inverse_norms(x)
-        radial = x * self.per_coordinate(self.block_sums(directions * x) * inverse**2)
-        return (directions - radial) * self.per_coordinate(self.strengths * inverse)
-
     def clip(self, x: Array, candidate: Array) -> Array:
         crossed = (self.block_sums(x * candidate) < 0) & (self.strengths > 0)
         return np.where(self.per_coordinate(crossed), 0.0, candidate)
 
-    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
+    def solve_on_support(self, hessian: Array, x: Array, gradient: Array) -> float:
         blocks = np.flatnonzero(self.moving(x)[self.starts[:-1]])
         if not len(blocks):
             return 0.0

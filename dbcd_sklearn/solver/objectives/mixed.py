@@ -65,17 +65,12 @@ class Mixed(VectorPenalty):
         group, l1, l2 = self._columns
         return x * (group * self._inverse_norms(x) + l2) + l1 * np.sign(x)
 
-    def hessian_times(self, x: Array, directions: Array) -> Array:
-        (group, _, l2), inverse = self._columns, self._inverse_norms(x)
-        radial = x * self.per_coordinate(self.block_sums(directions * x)) * inverse**2
-        return (directions - radial) * (group * inverse) + directions * l2
-
     def clip(self, x: Array, candidate: Array) -> Array:
         group, l1, _ = self._columns
         turned = self.per_coordinate(self.block_sums(x * candidate) < 0) & (group > 0)
         return np.where(turned | ((x * candidate < 0) & (l1 > 0)), 0.0, candidate)
 
-    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
+    def solve_on_support(self, hessian: Array, x: Array, gradient: Array) -> float:
         ids = np.flatnonzero(self.moving(x))
         if not len(ids):
             return 0.0

@@ -176,16 +176,15 @@ class VectorPenalty(Penalty):
         """Which coordinates rest on no kink or bound, so that the penalty is smooth in them."""
 
     @abstractmethod
-    def hessian_times(self, x: Array, directions: Array) -> Array:
-        """One product for each row of `directions`; valid on the moving coordinates."""
-
-    @abstractmethod
     def clip(self, x: Array, candidate: Array) -> Array:
         """Hold back whatever would cross a kink or a bound on the way from `x`."""
 
-    @abstractmethod
-    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
-        """Take a Newton step in the moving coordinates, in place. Returns the multiplications."""
+    def solve_on_support(self, hessian: Array, x: Array, gradient: Array) -> float:
+        """Take a Newton step in the moving coordinates, in place. Returns the multiplications.
+
+        `DenseModel` does this itself for a separable penalty. Without it, sweeps do all the work.
+        """
+        return 0.0
 
 
 def penalty_of(

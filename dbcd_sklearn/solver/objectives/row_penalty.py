@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from ...kernels.descent.mixed_prox import MixedProx
 from ...kernels.losses import row_norms
 from ..spec import Array, Problem
-from .penalty import Penalty, penalty_of
+from .penalty import Curvature, Penalty, penalty_of
 
 
 class RowPenalty(Penalty):
@@ -46,6 +47,25 @@ class RowPenalty(Penalty):
     @cached_property
     def l2(self) -> Array:
         return self.strengths * (1 - self.l1_ratio)
+
+    @cached_property
+    def table(self) -> Array:
+        """A row `(group, l1, l2)` for each block, as in `Mixed`."""
+        return np.stack([self.l1 * self.grouped, self.l1 * (not self.grouped), self.l2], axis=1)
+
+    def prox(self, curvature: Curvature, isotropic: bool = False) -> MixedProx:
+        diagonal = curvature.diagonal()
+        starts = self.starts * diagonal.shape[1]
+        return MixedProx(starts, self.table, diagonal, n_classes=self.n_classes)
+
+    def moving(self, x: Array) -> Array:
+        sizes = self.per_coordinate(self.norms(x))[:, None] if self.grouped else x
+        return (sizes != 0) | self.per_coordinate(self.l1 == 0)[:, None]
+
+    def clip(self, x: Array, candidate: Array) -> Array:
+        signs = x * candidate
+        signs = self.per_coordinate(self.block_sums(signs))[:, None] if self.grouped else signs
+        return candidate * ((signs >= 0) | self.per_coordinate(self.l1 == 0)[:, None])
 
     def block_sums(self, values: Array) -> Array:
         return super().block_sums(values if values.ndim == 1 else values @ np.ones(values.shape[1]))

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.descent.dense_model import solve_on_support
 from ...kernels.descent.prox import Prox, SeparableProx
 from ..spec import Array
 from .penalty import Curvature, VectorPenalty
@@ -41,17 +40,10 @@ class Separable(VectorPenalty):
         l1, l2, linear = self.table[:3]
         return l1 * np.sign(x) + l2 * x + linear
 
-    def hessian_times(self, x: Array, directions: Array) -> Array:
-        return directions * self.table[1]
-
     def clip(self, x: Array, candidate: Array) -> Array:
         l1, _, _, lower, upper = self.table
         crossed = (x * candidate < 0) & (l1 > 0)
         return np.minimum(np.maximum(np.where(crossed, 0.0, candidate), lower), upper)
-
-    def solve_on_support(self, hessian: Array, prox: Prox, x: Array, gradient: Array) -> float:
-        assert isinstance(prox, SeparableProx)
-        return solve_on_support(hessian, prox, x, gradient)
 
 
 class NetPenalty(Separable):

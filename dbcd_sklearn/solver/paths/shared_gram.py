@@ -15,19 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.blas import dger
 
-from ...kernels.descent.gram_block_path import GramBlockPath
 from ...kernels.descent.gram_path import GramPath
 from .. import driver
 from ..blas import one_blas_thread
-from ..costs import BLAS_SPEED, hessian_cost
+from ..costs import hessian_cost
 from ..data.dataset import Dataset, keeps_columns
 from ..data.moments import Moments
 from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
-from ..objectives.checks import least_squares_aim
+from ..objectives.checks import SLACK, least_squares_aim
+from ..objectives.row_penalty import RowPenalty
 from ..plan import is_forced
-from ..quadratic.gram import GRAM_ROW
+from ..quadratic.gram import GRAM_SPEED
 from ..rounding import EPSILON
 from ..routes import shares_gram
 from ..spec import (
@@ -286,25 +286,19 @@ class SharedGram:
         sizes = np.append(sizes[:-1], target_sizes[target])
         if not sizes.max() < 1e150:
             alphas = alphas[:0]
-        products = (
-            gram,
-            cross[target],
-            squares[target].sum(),
-            sizes,
-            error,
-            weights,
-            problem.l1_ratio,
-        )
+        def newton(x: Array, gradient: Array) -> float:
+            penalty = RowPenalty.of(problem, len(x), x.shape[1], 1)
+            penalty.strength = path.price
+            return penalty.solve_on_support(gram[:-1, :-1], x, gradient)
+
+        sums = gram, cross[target, :-1].T, squares[target].sum(), sizes, error
         seed = settings.seed if settings.selection == "random" else None
-        path: GramPath | GramBlockPath
-        if problem.has_many_outputs:
-            path = GramBlockPath(*products, x, seed)
-        else:
-            path = GramPath(*products, problem.positive, x, seed)
-        one_pass = self._data.size.pass_size * BLAS_SPEED / GRAM_ROW
+        path = GramPath(*sums, weights, problem.l1_ratio, problem.positive, x.T.copy(), seed, newton)
+        one_pass = self._data.size.pass_size * GRAM_SPEED
         threshold = settings.tol * float(loss.squares[target].sum())
-        budget = settings.max_iter * one_pass
-        coefs, reports = path.follow(alphas * loss.mass, settings.tol, threshold, budget)
+        budget, share = settings.max_iter * one_pass, SLACK * settings.tol
+        coefs, reports = path.follow(alphas * loss.mass, share, threshold, budget)
+        coefs = np.ascontiguousarray(coefs.swapaxes(1, -1))
         reports /= [loss.mass] * 4 + [one_pass]
         threshold /= loss.mass
         if loss.elimination is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ...kernels.descent.dense_model import solve_on_support, sweep_dense
+from ...kernels.descent.dense_model import DenseModel
 from ...kernels.descent.prox import SeparableProx
 from ..spec import Array
 
@@ -67,7 +67,6 @@ class Factor:
         gradients = (candidates - point * roots) @ self._matrix
         best = np.einsum("kj,kj->k", gradients, candidates - point * roots).argmin()
         prox = SeparableProx(np.ones(len(point)), table)
-        x, gradient = candidates[best], gradients[best]
-        sweep_dense(self._matrix, prox, x, gradient, np.arange(len(point)), 2, 0.0)
-        solve_on_support(self._matrix, prox, x, gradient)
-        return x / roots
+        model = DenseModel(self._matrix, prox, candidates[best], gradients[best])
+        model.descend(0.0, len(point) ** 2)
+        return model.solve_on_support() / roots

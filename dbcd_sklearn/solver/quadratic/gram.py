@@ -5,23 +5,19 @@ It wins on tall, dense or ill-conditioned data. Ranks keep their rows and sum th
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpotrs
 
-from ...kernels.descent.dense_model import cholesky, sweep_dense
-from ...kernels.descent.output_sweeps import OutputSweeper
-from ...kernels.descent.sweeps import Sampler
-from ...kernels.storage.lines import Lines
-from ..costs import BLAS_SPEED, SPARSE_PRODUCT, cholesky_cost
+from ...kernels.descent.dense_model import FACTOR_SPEED, DenseModel, cholesky
+from ..costs import BLAS_SPEED, SPARSE_PRODUCT, SWEEP_OVERHEAD, cholesky_cost
 from ..data.design import Design
 from ..data.size import Size
 from ..meter import FACTORISATION_PASSES, Meter
 from ..objectives.hessian import Hessian
-from ..objectives.penalty import VectorPenalty
-from ..objectives.row_penalty import RowPenalty
 from ..spec import Array, Settings, by_row
 from .goal import LEAST_PROGRESS, LONGEST_EFFORT, Goal
 from .rounds.curvature import block_cells
@@ -31,14 +27,8 @@ from .subproblem import Step, Subproblem
 CACHED_GRAM = 256
 #: A typical step sweeps the matrix this many times.
 GRAM_SWEEPS = 30
-#: A step makes at most this many exact solves.
-GRAM_CYCLES = 50
-#: At least this many sweeps lie between two exact solves.
-SWEEPS_PER_SOLVE = 6
-#: One more is added for each so many coordinates, over the outputs.
-COORDINATES_PER_SWEEP = 100
-#: A sweep costs this many multiplications for each cell that it reads.
-GRAM_ROW = 3
+#: A sweep of it does this many multiplications for each value of work.
+GRAM_SPEED = BLAS_SPEED / FACTOR_SPEED
 #: Below this many passes a step goes on beyond its goal, which may save the next check.
 CHEAP_SOLVE = 0.25
 #: Above this side a dense Gram matrix is built sooner in float32.
@@ -63,11 +53,11 @@ def gram_solve_cost(n: int) -> float:
 
 
 class DenseCurvature:
-    def __init__(self, hessian: Array) -> None:
-        self._hessian = hessian
+    def __init__(self, hessian: Array, outputs: tuple[int, ...] = ()) -> None:
+        self._hessian, self._outputs = hessian, outputs
 
     def diagonal(self) -> Array:
-        return self._hessian.diagonal().copy()
+        return np.multiply.outer(self._hessian.diagonal(), np.ones(self._outputs))
 
     def blocks(self, starts: Array, offsets: Array) -> Array:
         return self._hessian[block_cells(starts, offsets)]
@@ -82,7 +72,7 @@ class GramMethod:
         self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
         self._first, self._single_uses = True, 0
         self._built: tuple[Hessian, Array, list[Array]] | None = None
-        self._sampler = Sampler(settings.seed, 0)
+        self._seed = settings.seed
         self._blocks = self._ids = np.empty(0, dtype=np.int64)
         self._hessian = np.empty((0, 0))
 
@@ -221,42 +211,30 @@ class GramMethod:
             else:
                 _solve_smooth(hessian, ridge, x, gradient, factors)
         elif layout.comm.rank == 0 and len(x):
-            kind = _DenseModel if x.ndim == 1 else _ManyOutputsModel
-            work = self._cycles(
-                kind(hessian, penalty, x, gradient.copy()), subproblem.shuffle, goal
-            )
+            # Along a flat column the gradient is only rounding error.
+            gradient = gradient * by_row(hessian.diagonal() > 0, x) if x.ndim == 2 else gradient
+            prox = penalty.prox(DenseCurvature(hessian, x.shape[1:]))
+            seed = self._seed if subproblem.shuffle else None
+            newton = partial(penalty.solve_on_support, hessian)
+            model = DenseModel(hessian, prox, x, gradient, seed, newton)
+            for progress, most in self._stages(goal):
+                x[:] = model.descend(progress, most * GRAM_SPEED)
+            work = model.work / GRAM_SPEED
         layout.comm.broadcast(x)
         meter.add_factorisation(*layout.coordinate_total(work))
 
-    def _cycles(self, model: _DenseModel | _ManyOutputsModel, shuffle: bool, goal: Goal) -> float:
-        n, pass_size = len(model.x), self._meter.pass_size * self._meter.breadth
-        order = np.arange(model.penalty.n_blocks)
+    def _stages(self, goal: Goal) -> list[tuple[float, float]]:
+        """The progress that ends the step, for as long as it has taken no more than some work."""
+        one_pass = self._meter.pass_size * self._meter.breadth
         # Only the very end of `max_iter` cuts this work short.
-        budget = goal.budget * pass_size
+        budget = goal.budget * one_pass
         budget = budget if self._meter.left <= FACTORISATION_PASSES else max(budget, LONGEST_EFFORT)
-
-        def sweep(n_sweeps: int, enough: float) -> tuple[float, float]:
-            if shuffle:
-                self._sampler.draw(order, len(order))
-            moved, multiplications = model.sweep(order, n_sweeps, enough)
-            return moved, multiplications / BLAS_SPEED
-
-        first, work = sweep(1, 0)
-        # Between two exact solves, sweeps get about as long as one of them takes.
-        n_sweeps = SWEEPS_PER_SOLVE + n * n // (COORDINATES_PER_SWEEP * model.x.size)
-        for cycle in range(GRAM_CYCLES):
-            if work >= budget:
-                break
-            spent = work / pass_size
-            # While it costs far less than the next check, going on may save that check.
-            cheap = spent <= CHEAP_SOLVE
-            target = first * (LEAST_PROGRESS if cheap else goal.progress(spent)) ** 2
-            moved, spent = sweep(n_sweeps, target)
-            work += spent
-            if cycle and not moved > target:
-                break
-            work += model.solve_on_support() / BLAS_SPEED
-        return work
+        cheap = CHEAP_SOLVE * one_pass + SWEEP_OVERHEAD
+        return [
+            (LEAST_PROGRESS, min(cheap, budget)),
+            (goal.final, min(goal.effort * one_pass + cheap, budget)),
+            (goal.progress(goal.effort), budget),
+        ]
 
 
 def _solve_smooth(
@@ -312,44 +290,3 @@ def ridge_factor(hessian: Array, ridge: Array | float) -> Array:
         if cholesky(system):
             break
     return system.T
-
-
-class _DenseModel:
-    """A quadratic and a penalty. Its methods move `x`, and report their multiplications."""
-
-    def __init__(self, hessian: Array, penalty: VectorPenalty, x: Array, gradient: Array) -> None:
-        self._hessian, self.penalty, self.x, self._gradient = hessian, penalty, x, gradient
-        self._prox = penalty.prox(DenseCurvature(hessian))
-
-    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
-        arguments = self._hessian, self._prox, self.x, self._gradient
-        moved, n_rows = sweep_dense(*arguments, order, n_sweeps, enough)
-        return moved, GRAM_ROW * n_rows * len(self.x)
-
-    def solve_on_support(self) -> float:
-        return self.penalty.solve_on_support(self._hessian, self._prox, self.x, self._gradient)
-
-
-class _ManyOutputsModel:
-    """The same for outputs that share the Hessian. A block is one feature."""
-
-    def __init__(self, hessian: Array, penalty: RowPenalty, x: Array, gradient: Array) -> None:
-        self._hessian, self.penalty, self.x = hessian, penalty, x
-        curvature = np.repeat(hessian.diagonal()[:, None], x.shape[1], axis=1)
-        # Along a flat column the gradient is only rounding error.
-        self._gradient = gradient * (curvature > 0)
-        self._sweeper = OutputSweeper(
-            Lines.dense(hessian), penalty, x, self._gradient, curvature, on_gram=True
-        )
-
-    def sweep(self, order: Array, n_sweeps: int, enough: float) -> tuple[float, float]:
-        step, bounds, work = np.zeros(self.x.shape), np.array([0, len(order)]), 0.0
-        for _ in range(n_sweeps):
-            work += 2 * self.x.shape[1] * self._sweeper.sweep(order, bounds, step)
-            if not (moved := self._sweeper.moved.sum()) > enough:
-                break
-        self._gradient += self._hessian @ step
-        return moved, work
-
-    def solve_on_support(self) -> float:
-        return self.penalty.solve_on_support(self._hessian, self.x, self._gradient)

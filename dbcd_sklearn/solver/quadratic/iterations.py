@@ -15,7 +15,7 @@ import numpy as np
 
 from ...distributed.communicator import ONE_RANK
 from ...kernels.descent import columns
-from ...kernels.descent.output_sweeps import level_rows
+from ...kernels.descent.mixed_prox import level_rows
 from ..data.layouts import Slices
 from ..data.size import Size
 from ..meter import Meter

@@ -19,7 +19,6 @@ from .goal import Goal
 from .gram import GramMethod
 from .iterations import Iterations
 from .rounds.coordinate_descent import Rounds
-from .rounds.many_outputs import ManyOutputsRounds
 from .softmax_gram import SoftmaxGramMethod
 from .subproblem import Step, Subproblem
 
@@ -31,15 +30,13 @@ class InnerMethods:
         self, size: Size, layout: Layout, penalty: Penalty, settings: Settings, meter: Meter
     ) -> None:
         self._size, self._layout, self._settings, self._meter = size, layout, settings, meter
-        many = isinstance(penalty, RowPenalty)
         softmax = isinstance(penalty, RowPenalty) and penalty.n_classes
         self._gram = (SoftmaxGramMethod if softmax else GramMethod)(size, settings, meter)
         self._iterations = Iterations(size, meter)
-        rounds = (ManyOutputsRounds if many else Rounds)(settings, meter, layout.comm.rank)
         self._methods: dict[str, Any] = {
             "gram": self._gram,
             "iterations": self._iterations,
-            "coordinate_descent": rounds,
+            "coordinate_descent": Rounds(settings, meter, layout.comm.rank),
         }
         self._may_choose = layout.sums_gram and may_choose(settings, layout.comm.stale)
         self._may_use_gram = layout.sums_gram and may_use_gram(settings, layout.comm.stale)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...kernels.descent.output_sweeps import level_rows
+from ...kernels.descent.mixed_prox import level_rows
 from ..objectives.group import Group
 from ..objectives.multinomial import SoftmaxHessian
 from ..objectives.penalty import VectorPenalty

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.descent.dense_model import DenseModel
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import passes
 from ...kernels.storage.lines import Lines
@@ -102,6 +103,5 @@ def solve_margin(rows: Lines, constant: float, hinge: Hinge, x: Array) -> SmallS
     panel = Matrix(free, False).gram_panel(np.arange(len(ids)), 0, None, None, None, 1)
     gram = np.add(panel[:-1, :-1], constant * constant, order="C")
     predictions = passes.dots(free, passes.combine(rows, x, 1), 1) + constant * constant * x.sum()
-    box.solve_on_support(gram, box.prox(DenseCurvature(gram)), moved, predictions)
-    x[ids] = moved
+    x[ids] = DenseModel(gram, box.prox(DenseCurvature(gram)), moved, predictions).solve_on_support()
     return SmallSweeps(np.append(passes.combine(rows, x, 1), constant * x.sum()), x, True)

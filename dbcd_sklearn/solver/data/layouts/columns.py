@@ -44,6 +44,8 @@ class Columns(Layout):
 
     def apply(self, x: Array, ids: Array | None = None) -> Array:
         design = self.design
+        if x.ndim == 2:
+            return self.comm.sum(design.apply(x, ids))
         image, along = design.split_product(x, ids)
         self.comm.sum(image[: self.n_shared])
         return design.join_product(image, 0.0 if design.offset is None else self.total(along))

@@ -17,7 +17,7 @@ from ...meter import Meter
 from ...spec import Settings
 from ..goal import LONGEST_EFFORT, MOST_SWEEPS, Goal
 from ..subproblem import Step, Subproblem
-from .extrapolation import Extrapolation
+from .momentum import Momentum
 from .schedule import SHRINK, SLOW
 from .step_rules import Search
 from .workers import RoundsMemory, Swept, Workers
@@ -57,8 +57,8 @@ class Rounds:
         workers, working_set = self.workers(subproblem), self._settings.working_set
         active = _ActiveBlocks(workers, subproblem, shrinks=working_set and not workers.rule.frozen)
         # Without a working set, the paper's rule runs just as the paper has it.
-        extrapolation = Extrapolation(workers, enabled=working_set or not workers.rule.frozen)
-        stopping = _Stopping(goal, self._meter)
+        momentum = Momentum(workers) if working_set or not workers.rule.frozen else None
+        stopping = _Stopping(goal._replace(final=max(goal.final, workers.resolution)), self._meter)
         while True:
             swept = active.sweep()
             if stopping.is_due(swept):
@@ -66,7 +66,10 @@ class Rounds:
                     active.settle_the_heaviest(stopping.work)
                 return workers.result()
             active.shrink(swept)
-            extrapolation.follow(swept)
+            if subproblem.x.ndim == 2:
+                workers.project()
+            if momentum and momentum.follow(swept):
+                active.restore()
 
 
 class _Stopping:
@@ -111,6 +114,10 @@ class _ActiveBlocks:
         workers.plan(self._blocks)
         meter.method, meter.tau, meter.beta = rule.name, rule.tau, rule.beta
         return workers.sweep(self._blocks)
+
+    def restore(self) -> None:
+        """Take back the dropped blocks, which need not rest at an earlier point."""
+        self._blocks = np.arange(self._workers.penalty.n_blocks)
 
     def shrink(self, swept: Swept) -> None:
         """Drop the blocks that rest firmly on a kink or a bound."""

@@ -7,12 +7,18 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ....kernels.storage import gram, passes
+from ....distributed.communicator import ONE_RANK
+from ....kernels.descent.output_sweeps import crowded_squares
+from ....kernels.storage import gram, outputs, passes
 from ....kernels.storage.matrix import Matrix
 from ...data.design import Design, centring
-from ...data.layouts import Layout
+from ...data.layouts import Layout, LocalColumns, Whole
 from ...rounding import is_flat, require_finite
 from ...spec import Array, pick, ranges
+from ..subproblem import Subproblem
+
+#: Twice its diagonal bounds a softmax's Hessian, so any factor above 1 gives a step that descends.
+SOFTMAX_BOUND, SOFTMAX_DESCENT = 2.0, 1.1
 
 
 class KeptMoments:
@@ -63,6 +69,19 @@ class ColumnCurvature:
         weights = self.weights
         return None if weights is None else 1 / np.where(weights > 1e-200, weights, np.inf)
 
+    def times(self, change: Array) -> Array:
+        return change if self.weights is None else change * self.weights
+
+    def uncentred(self) -> ColumnCurvature:
+        """The paper's `L_i`, where its `xi` counts the stored values only.
+
+        Centred columns are dense. But centring only shrinks the Hessian, so these bound it.
+        """
+        if not self.design.centred:
+            return self
+        layout = self.layout.with_offset(np.zeros(self.design.n_coordinates))
+        return ColumnCurvature(layout, self.weights, self.squares * (self.diagonal() > 0), self.sums)
+
     def diagonal(self) -> Array:
         offset, scale, diagonal = self.design.offset, self.design.scale, self.squares
         if offset is not None:
@@ -106,6 +125,51 @@ class ColumnCurvature:
         operator = LinearOperator((n, n), times, dtype=np.float64)
         start_vector = np.random.default_rng(0).standard_normal(n)
         return 1.001 * float(eigsh(operator, 1, v0=start_vector, tol=1e-4)[0][0])
+
+
+class OutputsCurvature:
+    """The same with many outputs. A diagonal stands in for each block's Hessian."""
+
+    sums, mass = None, 0.0
+
+    def __init__(
+        self, subproblem: Subproblem, local: LocalColumns, starts: Array, frozen: bool
+    ) -> None:
+        self.layout, self.design = local.layout, (design := local.layout.design)
+        lines, shift, hessian = design.lines, design.shift, subproblem.hessian
+        self.weights, shares = (
+            None if part is None else local.spread(part)
+            for part in (hessian.weights, hessian.probabilities)
+        )
+        #: That of all rows, as one process would have it.
+        self.hessian = hessian.of_rows(Whole(design, ONE_RANK), self.weights, shares)
+        self.times, self.slopes = self.hessian.times, subproblem.gradient[local.places]
+        bends = np.ones((lines.length, self.slopes.shape[1])) if shares is None else shares
+        bends = bends if self.weights is None else bends * self.weights[:, None]
+        #: `r . (inverse * r)` is `(A d) . H (A d)`.
+        self.inverse = 1 / np.where(bends > 1e-200, bends, np.inf)
+        #: Whether `TileSweeper` applies, and float32 holds its numbers.
+        self.fits_tiles = False
+        if shares is not None:
+            bends = (SOFTMAX_BOUND if frozen else SOFTMAX_DESCENT) * bends * (1 + 1e-15 - shares)
+        if len(starts) <= lines.n_lines:
+            squares = crowded_squares(lines, starts, shift, bends)
+        elif shares is not None:
+            squares = outputs.dots(lines, bends, design.n_threads, shift, None, True)
+        else:
+            squares = passes.squares(lines, self.weights, design.n_threads, shift)
+            sizes = np.append(squares[squares > 0], np.abs(self.slopes).max(initial=1e-300))
+            self.fits_tiles = not design.matrix.sparse and np.abs(np.log10(sizes)).max() < 15
+            squares = squares[:, None] * np.ones(bends.shape[1])
+        if shift is not None:
+            squares[is_flat(squares, 0 * squares, shift[:, None], bends.sum(axis=0))] = 0
+        self._diagonal = squares if design.scale is None else squares * design.scale[:, None] ** 2
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    def uncentred(self) -> OutputsCurvature:
+        return self
 
 
 def block_cells(starts: Array, offsets: Array) -> tuple[Array, Array]:

@@ -12,7 +12,6 @@ from ....kernels.storage import passes
 from ...data.layouts import Layout
 from ...spec import Array, Settings
 from ..subproblem import Subproblem
-from .curvature import ColumnCurvature
 from .schedule import (
     bands_might_pay,
     bands_pay,
@@ -67,7 +66,7 @@ class Search:
         self.stiffness = 1.0 if self.searches else float(self.all_workers)
         #: Whether the threads might do better as one worker, each on a band of every column.
         self.may_band = settings.tau == "auto" and self._comm.size == 1 and design.lines.increasing
-        self.may_band &= bands_might_pay(
+        self.may_band &= subproblem.x.ndim == 1 and bands_might_pay(
             design.lines.nnz, design.lines.n_lines, self.n_workers, design.matrix.sparse
         )
 
@@ -151,13 +150,3 @@ class Eso:
     def rounds(self, blocks: Array) -> Iterator[Array]:
         for _ in range(self.n_rounds):
             yield self._sampler.draw(self._pool, self.tau)
-
-    def curvature(self, curvature: ColumnCurvature) -> ColumnCurvature:
-        """The paper's `L_i`."""
-        if not curvature.design.centred or self.xi == self.s:
-            return curvature
-        # Centred columns are dense, which `xi` does not allow for. But centring only shrinks the
-        # Hessian, so the uncentred curvatures are valid with it.
-        layout = curvature.layout.with_offset(np.zeros(curvature.design.n_coordinates))
-        squares = curvature.squares * (curvature.diagonal() > 0)
-        return ColumnCurvature(layout, curvature.weights, squares, curvature.sums)

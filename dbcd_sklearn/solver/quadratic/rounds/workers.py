@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....kernels.descent.bands import Bands
+from ....kernels.descent.output_sweeps import OutputSweeper, TileSweeper
 from ....kernels.descent.prox import Prox
 from ....kernels.descent.sweeps import HEADER, Sampler, Sweeper
 from ...costs import LONGEST_ROUND
@@ -18,7 +19,7 @@ from ...meter import Meter
 from ...rounding import SUM_ERROR
 from ...spec import Array, Settings
 from ..subproblem import Step, Subproblem
-from .curvature import KeptMoments
+from .curvature import ColumnCurvature, KeptMoments, OutputsCurvature
 from .schedule import STALE_ROUNDS, band_latency
 from .step_rules import Eso, Search
 from .true_gradient import TrueGradient
@@ -69,24 +70,36 @@ class Workers:
         design, penalty = subproblem.layout.design, subproblem.penalty
         # Following the true gradient, an intercept needs all of it.
         all_entries = subproblem.follows_loss and (design.centred or design.offset is not None)
+        many = subproblem.x.ndim == 2
         self._local = local = subproblem.layout.local_columns(
-            subproblem.ids, penalty.starts, subproblem.sizes, all_entries
+            subproblem.ids, penalty.starts, subproblem.sizes, all_entries or many
         )
-        self.penalty = penalty = penalty if local.blocks is None else penalty.take(local.blocks)
-        if memory.moments is None or not subproblem.constant_curvature:
-            memory.moments = KeptMoments(design.n_coordinates)
-        weights = None if subproblem.weights is None else local.spread(subproblem.weights)
-        self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
+        penalty = penalty if local.blocks is None else penalty.take(local.blocks)
+        self.penalty: Any = penalty
+        x, frozen = subproblem.x[local.places].copy(), settings.step == "eso"
+        self.curvature: ColumnCurvature | OutputsCurvature
+        #: The kernel, and the least progress that its arithmetic resolves.
+        self._kernel, self.resolution = Sweeper, 0.0
+        if many:
+            self.curvature = outputs = OutputsCurvature(subproblem, local, penalty.starts, frozen)
+            r, work = np.zeros(outputs.inverse.shape), local.layout.design.lines.nnz
+            single = not frozen and not local.layout.maximum(not outputs.fits_tiles)
+            self._kernel, self.resolution = (TileSweeper, 1e-5) if single else (OutputSweeper, 0.0)
+        else:
+            if memory.moments is None or not subproblem.constant_curvature:
+                memory.moments = KeptMoments(design.n_coordinates)
+            weights = None if subproblem.weights is None else local.spread(subproblem.weights)
+            self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
+            r = local.spread(subproblem.r).copy()
         self.layout = layout = self.curvature.layout
         meter.add(layout.total(work))
         self.rule: Search | Eso
-        if settings.step == "eso":
+        if frozen:
             self.rule = Eso(settings, layout, penalty.starts, memory.sampler)
         else:
             self.rule = Search(settings, layout, penalty.n_blocks, memory.sampler, subproblem)
         #: The values that each block stores.
         self.sizes = penalty.block_sums(layout.design.lines.sizes())
-        x, r = subproblem.x[local.places].copy(), local.spread(subproblem.r).copy()
         self.iterate = Iterate(x, r, np.zeros(1), *np.zeros((2, penalty.n_blocks)))
         self.project()
         self._bands = self._true = None
@@ -95,9 +108,10 @@ class Workers:
             self._spans = penalty.block_sums(
                 self._bands.spans + band_latency(layout.design.matrix.sparse)
             )
-        if subproblem.follows_loss:
+        if subproblem.follows_loss and isinstance(self.curvature, ColumnCurvature):
             self._true = TrueGradient(subproblem, local, self.curvature, r)
-        self.exchange = layout.comm.open_exchange(HEADER + layout.n_shared)
+        self._n_sent = HEADER + layout.n_shared * math.prod(x.shape[1:])
+        self.exchange = layout.comm.open_exchange(self._n_sent)
 
     def result(self) -> Step:
         local, intercept = self._local, self._true.intercept if self._true else None
@@ -117,14 +131,14 @@ class Workers:
         return self._in_place(self._bands)
 
     def _in_place(self, bands: Bands) -> Sweeper:
-        return Sweeper(self.iterate, self.curvature, self._prox, bands)
+        return self._kernel(self.iterate, self.curvature, self._prox, bands)
 
     @cached_property
     def team(self) -> Sweeper:
         rule, true = self.rule, self.curvature
-        of_steps = rule.curvature(true) if isinstance(rule, Eso) else true
+        of_steps = true.uncentred() if isinstance(rule, Eso) and rule.xi < rule.s else true
         prox = self._prox if of_steps is true else self.penalty.prox(of_steps, rule.frozen)
-        return Sweeper(self.iterate, true, prox, rule.n_workers)
+        return self._kernel(self.iterate, true, prox, rule.n_workers)
 
     def plan(self, blocks: Array) -> float:
         """Agree on the rounds of a sweep over these blocks, and return its work."""
@@ -138,9 +152,11 @@ class Workers:
         return work
 
     def project(self) -> None:
-        """Bring `projected` up to date, after `r` has been changed from outside."""
+        """Bring `projected` up to date, or let the intercepts of many outputs take their step."""
         design, iterate = self.layout.design, self.iterate
-        if design.offset is not None:
+        if isinstance(self.curvature, OutputsCurvature):
+            self.curvature.hessian.centred(iterate.r)
+        elif design.offset is not None:
             iterate.projected[0] = self.layout.entry_sum(iterate.r, design.direction)
 
     def sweep(self, blocks: Array) -> Swept:
@@ -171,7 +187,7 @@ class Workers:
             self.iterate.projected[0] = self._true.refresh()
         team.sweep(blocks, stiffness, rule.frozen)
         team.merge(1.0 if rule.frozen else stiffness)
-        return team.change[: HEADER + self.layout.n_shared]
+        return team.change[: self._n_sent]
 
     def _rounds_in_step(self, blocks: Array) -> None:
         rule, team = self.rule, self.team
@@ -203,23 +219,26 @@ class Workers:
             team.apply(part, 1.0)
             return change
 
-        objective, size = self._objective()
+        objective, size = self.objective()
         state = [*self.iterate[:3], *(self._true.state if self._true else ())]
         saved = [array.copy() for array in state]
         exchange.run(n_sweeps * rule.n_rounds, compute, team.receive)
         self.meter.add_rounds(n_sweeps * rule.n_rounds, rule.all_workers)
-        if self._objective()[0] <= objective + SUM_ERROR * size or not exchange.delay:
+        if self.objective()[0] <= objective + SUM_ERROR * size or not exchange.delay:
             return True
         for array, values in zip(state, saved, strict=True):
             array[:] = values
         self._memory.damping *= 2
         return False
 
-    def _objective(self) -> tuple[float, float]:
+    def objective(self) -> tuple[float, float]:
         """The subproblem's objective, up to a constant, and the size of its terms."""
         if self._true:
             smooth = self._true.value()
         else:
             smooth = self.layout.entry_sum(self.iterate.r**2, self.curvature.inverse) / 2
-        (penalty,) = self.layout.coordinate_total(self.penalty.value(self.iterate.x))
+        own = self.penalty.value(self.iterate.x)
+        if isinstance(self.curvature, OutputsCurvature):
+            own += np.vdot(self.curvature.slopes, self.iterate.x)
+        (penalty,) = self.layout.coordinate_total(own)
         return smooth + penalty, smooth + abs(penalty)
