@@ -55,7 +55,7 @@ cdef class DenseModel:
         self.scratch, self.order = doubles(scratch, 0), integers(lists, 0)
         self.ids, self.factored = self.order + n, self.order + 2 * n
         self.sampler, self.shuffles = Sampler(seed or 0, 0), seed is not None
-        self.error, self.lift = INFINITY, 1e-13
+        self.error, self.lift = INFINITY, 1e-12
 
     @property
     def point(self):
