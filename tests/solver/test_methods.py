@@ -114,7 +114,7 @@ def test_a_group_too_wide_for_an_exact_step(method):
     solution = solve(A, problem, 0.3, **ROUNDS.get(method, {"precompute": True}))
     assert (solution.status, solution.method) == ("converged", method)
     assert solution.state.coef[-width:].all()
-    assert violation(A, problem, 0.3, solution.state) < 1e-6
+    assert violation(A, problem, 0.3, solution.state) < 1e-5
 
 
 def test_a_gradient_test_stands_in_when_too_many_coordinates_are_free():

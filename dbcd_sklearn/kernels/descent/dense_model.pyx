@@ -161,8 +161,8 @@ cdef class DenseModel:
                     x[t] = self.scratch[t]
         for t in range(self.width):
             for j in range(self.n):
-                i, first = j * self.width + t, t * self.n + j
-                tally.penalty += (x[i] - x[size + i]) * (gradient[first] + gradient[size + first]) / 2
+                step, i = x[j * self.width + t] - x[size + j * self.width + t], t * self.n + j
+                tally.penalty += step * (gradient[i] + gradient[size + i]) / 2
         self.work += size
         # A step of the prox takes as long as forty multiplications.
         self.swept, self.fresh = self.swept + self.work - before + 40 * size, False

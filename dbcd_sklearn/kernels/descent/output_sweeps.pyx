@@ -1,7 +1,7 @@
 """A worker's steps when each entry and coordinate has a row of outputs. All else is `Sweeper`'s.
 
 `r` holds only the change `H A d`, and the slopes at the start are added to its products. `H` may
-couple a row's outputs, so free intercepts are no multiple of one direction, and move between sweeps.
+couple a row's outputs, so free intercepts follow no single direction, and move between sweeps.
 """
 
 import numpy as np
@@ -85,7 +85,7 @@ cdef class OutputSweeper(Sweeper):
         """Replace the stored lines' products in the scratch by their changes; False if none."""
         cdef double* rows = self.scratch + w * self.stride
         cdef int64_t j, k, start = first * self.width
-        cdef double moved = self.workers[w].tally.moved
+        cdef double scale, moved = self.workers[w].tally.moved
         cdef bint changed = False
         for j in range(first, last):
             self.workers[w].tally.work += line_at(self.lines, j).size
@@ -96,15 +96,16 @@ cdef class OutputSweeper(Sweeper):
         )
         self.moves[block] = self.workers[w].tally.moved - moved
         for j in range(first, last):
+            scale = own * or_default(self.scale, j, 1)
             for k in range(j * self.width, (j + 1) * self.width):
-                rows[k - start] = own * (self.proposal[k] - self.x[k]) * or_default(self.scale, j, 1)
+                rows[k - start] = (self.proposal[k] - self.x[k]) * scale
                 changed |= rows[k - start] != 0
         return changed
 
 
 @cython.final
 cdef class TileSweeper(OutputSweeper):
-    """The same steps in float32, for dense columns that are a block each and outputs that share `H`.
+    """The same steps in float32, for dense columns that are a block each, if outputs share `H`.
 
     A tile of columns reads and writes the view once, and its own Gram matrix carries each step to
     the next. On 2,000 x 10,000 genotypes with eight targets, a sweep takes a quarter of the time.
@@ -161,7 +162,8 @@ cdef class TileSweeper(OutputSweeper):
         tile.ops, tile.n_lines, tile.length = self.lines.ops, min(n_left, TILE), self.lines.length
         tile.line_shift, tile.cells, tile.stride = shifts, cells, run
         for a in range(tile.n_lines):
-            tile.lines[a], shifts[a] = line_at(self.lines, order[a]), or_default(self.shift, order[a], 0)
+            tile.lines[a] = line_at(self.lines, order[a])
+            shifts[a] = or_default(self.shift, order[a], 0)
         loops.fill(&tile)
         for a in range(0 if self.weights == NULL else tile.n_lines):
             for t in range(tile.length):

@@ -48,7 +48,9 @@ cdef class Sweeper:
     cdef double _share_out(self, const int64_t*, int64_t) noexcept nogil
     cdef int64_t first_line(self, int64_t) noexcept nogil
     cdef int64_t _size(self, int64_t) noexcept nogil
-    cdef int64_t _work(self, int, Seat, const int64_t*, int64_t, int64_t, double, bint) noexcept nogil
+    cdef int64_t _work(
+        self, int, Seat, const int64_t*, int64_t, int64_t, double, bint
+    ) noexcept nogil
     cdef void _merge(self, int64_t, int64_t, double, double*) noexcept nogil
     cdef void _accept(self, const int64_t*, int64_t, double) noexcept nogil
     cdef void _add_change(self, const double*, int64_t, double) noexcept nogil

@@ -19,14 +19,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from dbcd_sklearn.kernels.descent.bands cimport Bands, Seat, team_size
-from dbcd_sklearn.kernels.storage.lines cimport (
-    Lines,
-    doubles,
-    integers,
-    line_at,
-    or_default,
-    parts_for,
-)
+from dbcd_sklearn.kernels.storage.lines cimport doubles, integers, line_at, or_default, parts_for
 from dbcd_sklearn.kernels.descent.prox cimport Prox, Tally, block_start
 from dbcd_sklearn.kernels.runtime cimport prefetch, team
 

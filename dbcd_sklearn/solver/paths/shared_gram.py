@@ -293,7 +293,8 @@ class SharedGram:
 
         sums = gram, cross[target, :-1].T, squares[target].sum(), sizes, error
         seed = settings.seed if settings.selection == "random" else None
-        path = GramPath(*sums, weights, problem.l1_ratio, problem.positive, x.T.copy(), seed, newton)
+        terms = weights, problem.l1_ratio, problem.positive
+        path = GramPath(*sums, *terms, x.T.copy(), seed, newton)
         one_pass = self._data.size.pass_size * GRAM_SPEED
         threshold = settings.tol * float(loss.squares[target].sum())
         budget, share = settings.max_iter * one_pass, SLACK * settings.tol

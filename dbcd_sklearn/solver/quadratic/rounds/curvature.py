@@ -80,7 +80,8 @@ class ColumnCurvature:
         if not self.design.centred:
             return self
         layout = self.layout.with_offset(np.zeros(self.design.n_coordinates))
-        return ColumnCurvature(layout, self.weights, self.squares * (self.diagonal() > 0), self.sums)
+        squares = self.squares * (self.diagonal() > 0)
+        return ColumnCurvature(layout, self.weights, squares, self.sums)
 
     def diagonal(self) -> Array:
         offset, scale, diagonal = self.design.offset, self.design.scale, self.squares

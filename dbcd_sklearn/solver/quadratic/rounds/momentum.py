@@ -12,6 +12,7 @@ import numpy as np
 
 from ....kernels.descent.dense_model import INERTIA
 from ...costs import SWEEP_OVERHEAD
+from ...spec import Array
 from .workers import Swept, Workers
 
 #: Momentum starts once a sweep moves this share of the one before.
@@ -22,9 +23,10 @@ NOTING_COST = 8
 
 class Momentum:
     def __init__(self, workers: Workers) -> None:
-        self._workers, self._spacing = workers, NOTING_COST * workers.layout.total(len(workers.iterate.r))
+        self._workers = workers
+        self._spacing = NOTING_COST * workers.layout.total(len(workers.iterate.r))
         self._work, self._last_move, self._count = 0.0, math.inf, 0
-        self._last: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._last: tuple[float, Array, Array] | None = None
 
     def follow(self, swept: Swept) -> bool:
         """Note the point that a sweep has reached, and move. Returns whether that was backwards."""
@@ -44,7 +46,7 @@ class Momentum:
         workers.project()
         return rose
 
-    def _push(self, step: np.ndarray, change: np.ndarray) -> None:
+    def _push(self, step: Array, change: Array) -> None:
         workers, (x, r) = self._workers, self._workers.iterate[:2]
         self._count += 1
         share = self._count / (self._count + INERTIA)

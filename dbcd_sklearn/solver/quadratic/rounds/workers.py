@@ -237,8 +237,7 @@ class Workers:
             smooth = self._true.value()
         else:
             smooth = self.layout.entry_sum(self.iterate.r**2, self.curvature.inverse) / 2
-        own = self.penalty.value(self.iterate.x)
-        if isinstance(self.curvature, OutputsCurvature):
-            own += np.vdot(self.curvature.slopes, self.iterate.x)
-        (penalty,) = self.layout.coordinate_total(own)
-        return smooth + penalty, smooth + abs(penalty)
+        x, many = self.iterate.x, isinstance(self.curvature, OutputsCurvature)
+        linear = np.vdot(self.curvature.slopes, x) if many else 0.0  # type: ignore[union-attr]
+        penalty, linear = self.layout.coordinate_total(self.penalty.value(x), linear)
+        return smooth + penalty + linear, smooth + abs(penalty)
