@@ -292,6 +292,12 @@ def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
     return allowed and n_strengths >= LEAST_STRENGTHS
 
 
+def leaps_pay(size: Size, problem: Problem, settings: Settings) -> bool:
+    """For a fold of sparse least squares. A small one is solved at every strength, exactly."""
+    sparse = problem.loss == "squared" and problem.l1_ratio > 0 and settings.working_set
+    return bool(sparse and settings.only_scored and size.nnz >= NEGLIGIBLE_WORK)
+
+
 def is_smooth(data: Dataset, problem: Problem, settings: Settings) -> bool:
     """Whether the solution is smooth in the strength, and any method may find it."""
     return (

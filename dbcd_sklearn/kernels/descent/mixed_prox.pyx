@@ -1,9 +1,10 @@
-"""The block step of a penalty that mixes a group's norm, the L1 norm and a ridge."""
+"""The block steps of penalties that mix a group's norm, the L1 norm and a ridge."""
 
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
 from dbcd_sklearn.kernels.descent.prox cimport Prox, Tally
@@ -80,6 +81,44 @@ cdef class MixedProx(Prox):
         return slack * slack / top if top > 0 else INFINITY
 
 
+cdef class GroupProx(MixedProx):
+    """Without an L1 term the step is exact, in the eigenbasis of the block's Hessian.
+
+    `bounds` are its eigenvalues, and `hessians` holds its eigenvectors as rows.
+    """
+
+    cdef double step(
+        self, int64_t block, const double* x, double* gradient, double boost, double* proposal,
+        Tally* tally,
+    ) noexcept nogil:
+        if self.hessian_starts[block] < 0:
+            return MixedProx.step(self, block, x, gradient, boost, proposal, tally)
+        cdef int64_t first = self.starts[block], n = self.starts[block + 1] - first, a, b
+        cdef const double* basis = self.hessians + self.hessian_starts[block]
+        cdef const double* bounds = self.bounds + first
+        cdef double* old = gradient + n
+        cdef double* new = gradient + 2 * n
+        cdef double slack, value, slope, top = 0, size = 0
+        x, proposal = x + first, proposal + first
+        for a in range(n):
+            value = slope = 0
+            for b in range(n):
+                value += basis[a * n + b] * x[b]
+                slope += basis[a * n + b] * gradient[b]
+            old[a], new[a], top = value, slope if bounds[a] > 0 else 0, max(top, boost * bounds[a])
+        memcpy(gradient, new, n * sizeof(double))
+        slack = _shrink(old, bounds, n, boost, self.strengths + 3 * block, new)
+        for a in range(n):
+            proposal[a], size = boost * bounds[a] * (new[a] - old[a]), size + fabs(new[a])
+        _record(old, new, gradient, proposal, n, self.strengths + 3 * block, tally)
+        for a in range(n):
+            proposal[a] = x[a] if size else 0
+        for b in range(n if size else 0):
+            for a in range(n):
+                proposal[a] += (new[b] - old[b]) * basis[b * n + a]
+        return slack * slack / top if top > 0 else INFINITY
+
+
 cdef double _shrink(
     const double* x, const double* bounds, int64_t n, double boost, const double* strengths,
     double* slope,
@@ -96,7 +135,8 @@ cdef double _shrink(
         for a in range(n):
             slope[a] = 0
         return group - sqrt(total) + max(0.0, l1 - top)
-    # The new norm is found as in `prox._solve_norm`.
+    # The new norm makes the sum of the squared terms one. That sum's inverse square root is
+    # concave and nearly linear, so Newton's method rises to the root from zero in a few steps.
     for _ in range(100 if group > 0 else 0):
         total = rate = 0
         for a in range(n):
@@ -106,7 +146,7 @@ cdef double _shrink(
             total += term * term
             rate += term * term * bend * unit
         step = total * (sqrt(total) - 1) / rate
-        if not step > 1e-16 * norm:
+        if not step > 1e-15 * norm:
             break
         norm += step
     l2 += group / max(1e-300, norm)

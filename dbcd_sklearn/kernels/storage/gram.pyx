@@ -11,7 +11,6 @@ from scipy.linalg.cython_blas cimport dgemm, dsyrk, ssyrk
 from dbcd_sklearn.kernels.storage.lines cimport (
     Lines,
     address,
-    bytes_of,
     doubles,
     index_at,
     integers,
@@ -56,7 +55,7 @@ def gram_panel(
     Lines lines, bint by_rows, ids, int n_known, shift, weights, direction, rows, int n_threads,
     bint single=False,
 ):
-    """`(B.T * weights) @ B`, less its first `n_known` rows, summed over `rows`.
+    """`(B.T * weights) @ B`, less its first `n_known` rows, summed over increasing `rows`.
 
     `B` is `[X[:, ids] - shift, direction]`, where the lines are the rows of `X` if `by_rows` and
     its columns otherwise. Sparse lines must be rows. Weights are not negative. None for `shift`
@@ -70,7 +69,7 @@ def gram_panel(
     cdef Task task = Task(
         integers(ids, n_ids), doubles(shift, n_ids), doubles(weights, height),
         doubles(direction, height), n_ids, n_known, stride,
-        min(max(n_rows, 1), 48 if n_new <= THIN else 256), by_rows, True,
+        min(max(n_rows, 1), 48 if n_new <= THIN and by_rows else 256), by_rows, True,
         single and n_known == 0 and n_new > THIN, NULL, NULL,
     )
     cdef int64_t i, room = (task.tile_rows + 1) * stride
@@ -144,13 +143,17 @@ cdef void _dense_part(
     Lines lines, Task task, const int64_t* rows, int64_t start, int64_t stop, double* tile,
     double* panel,
 ) noexcept nogil:
-    cdef int n, stride = task.stride, n_new = task.n_ids + 1 - task.n_known
+    cdef int n, apart, stride = task.stride, n_new = task.n_ids + 1 - task.n_known
     cdef double one = 1
-    cdef double* new = tile + task.n_known
+    cdef double* new
     cdef float* scratch = <float*> (tile + task.tile_rows * stride)
     cdef int n_tiles = 0
     # Columns need not be turned into rows for BLAS.
-    cdef bint turned = task.single and not task.by_rows
+    cdef bint turned = not task.by_rows
+    cdef char* first = "NT"
+    cdef char* second = first + 1
+    if turned:
+        first, second = second, first
     while start < stop:
         n = min(task.tile_rows, stop - start)
         if lines.index_bytes:
@@ -158,41 +161,39 @@ cdef void _dense_part(
         elif task.by_rows:
             _fill_from_rows(lines, task, rows + start, n, stop - start, tile)
         else:
-            _fill_from_columns(lines, task, rows + start, n, tile, turned)
-        start += n
-        if n_new <= THIN:
+            _fill_from_columns(lines, task, rows + start, n, tile)
+        start, apart = start + n, n if turned else stride
+        if n_new <= THIN and not turned:
             small_gram(tile, n, task.n_known, task.n_ids + 1, stride, panel)
             continue
         if task.single:
             _add_single(
-                tile, n, n_new, stride, turned, scratch, scratch + task.tile_rows * stride,
+                tile, n, n_new, stride, first, apart, scratch, scratch + task.tile_rows * stride,
                 n_tiles > 0, panel if start == stop or n_tiles == SINGLE_TILES - 1 else NULL,
             )
             n_tiles = (n_tiles + 1) % SINGLE_TILES
             continue
         # panel[:, n_known:] += new.T @ new, the lower triangle
-        dsyrk("U", "N", &n_new, &n, &one, new, &stride, &one, panel + task.n_known, &stride)
+        new = tile + task.n_known * (n if turned else 1)
+        dsyrk("U", first, &n_new, &n, &one, new, &apart, &one, panel + task.n_known, &stride)
         if task.n_known:
             # panel[:, :n_known] += new.T @ known
             dgemm(
-                "N", "T", &task.n_known, &n_new, &n, &one, tile, &stride, new, &stride,
+                first, second, &task.n_known, &n_new, &n, &one, tile, &apart, new, &apart,
                 &one, panel, &stride,
             )
 
 
 cdef void _add_single(
-    const double* tile, int n, int width, int stride, bint turned, float* scratch, float* product,
-    float kept, double* panel,
+    const double* tile, int n, int width, int stride, char* layout, int apart, float* scratch,
+    float* product, float kept, double* panel,
 ) noexcept nogil:
     """`product = kept * product + tile.T @ tile`, the lower triangle. `panel` gains it, if any."""
     cdef float one = 1
     cdef int64_t a, b
     for a in range(n * stride):
         scratch[a] = <float> tile[a]
-    if turned:
-        ssyrk("U", "T", &width, &n, &one, scratch, &n, &kept, product, &stride)
-    else:
-        ssyrk("U", "N", &width, &n, &one, scratch, &stride, &kept, product, &stride)
+    ssyrk("U", layout, &width, &n, &one, scratch, &apart, &kept, product, &stride)
     for a in range(0 if panel == NULL else width):
         for b in range(a + 1):
             panel[a * stride + b] += product[a * stride + b]
@@ -243,23 +244,24 @@ cdef void _fill_from_sparse_rows(
 
 
 cdef void _fill_from_columns(
-    Lines lines, Task task, const int64_t* rows, int n, double* tile, bint turned
+    Lines lines, Task task, const int64_t* rows, int n, double* tile
 ) noexcept nogil:
     cdef Line line
-    cdef int64_t i, a, down = 1 if turned else task.stride, across = n if turned else 1
-    cdef int size
-    cdef double shift
+    cdef int64_t i, a
     cdef double roots[256]
     for i in range(n):
         roots[i] = sqrt(or_default(task.weights, rows[i], 1))
-        tile[i * down + task.n_ids * across] = roots[i] * or_default(task.direction, rows[i], 1)
+        tile[task.n_ids * n + i] = roots[i] * or_default(task.direction, rows[i], 1)
     for a in range(task.n_ids):
-        line, shift = line_at(lines, task.ids[a]), or_default(task.shift, a, 0)
-        size = bytes_of(line.value_type)
-        for i in range(n * size // 64 + 1):
-            prefetch(line.values + rows[n - 1] * size + 64 * (i + 1))
-        for i in range(n):
-            tile[i * down + a * across] = roots[i] * (value_at(&line, rows[i]) - shift)
+        line = line_at(lines, task.ids[a])
+        if rows[n - 1] - rows[0] == n - 1:
+            lines.ops.widen(&line, rows[0], n, or_default(task.shift, a, 0), NULL, 1, tile)
+        else:
+            for i in range(n):
+                tile[i] = value_at(&line, rows[i]) - or_default(task.shift, a, 0)
+        for i in range(0 if task.weights == NULL else n):
+            tile[i] *= roots[i]
+        tile += n
 
 
 cdef void _sparse_part(

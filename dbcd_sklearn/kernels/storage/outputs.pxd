@@ -48,7 +48,7 @@ cdef extern from "dense_outputs.h" nogil:
 
 cdef const Interleaved* interleaved() noexcept nogil
 cdef const TileLoops* single_tiles() noexcept nogil
-cdef aligned(shape, dtype)
+cpdef aligned(shape, dtype)
 cdef int64_t width_of(array) except -1
 
 

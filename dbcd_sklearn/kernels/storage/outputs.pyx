@@ -151,7 +151,7 @@ cdef Product _product(
     return task
 
 
-cdef aligned(shape, dtype):
+cpdef aligned(shape, dtype):
     """Zeros that start a cache line."""
     size, spare = np.prod(shape), 64 // np.dtype(dtype).itemsize
     cells = np.zeros(size + spare, dtype)

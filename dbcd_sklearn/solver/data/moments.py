@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.storage import packing
 from ...kernels.storage.matrix import Matrix
 from ..rounding import EPSILON
 from ..spec import Array
 from .dataset import Shard
+from .design import Design
+from .many_outputs import padded
 
 #: Added to a sum of squares, this covers the products that underflow.
 _UNDERFLOW = 1e-290
-#: Targets up to which a pass for each beats a copy of X's values; and the values copied at once.
-_FEW_TARGETS, _COPIED = 4, 2**18
 
 
 class Moments(NamedTuple):
@@ -80,17 +79,8 @@ class Moments(NamedTuple):
 
 
 def _products(matrix: Matrix, vectors: Array, shift: Array | None, n_threads: int) -> Array:
-    """`vectors.T @ (X - shift)`, in one read of a dense X."""
-    if matrix.sparse or vectors.shape[1] <= _FEW_TARGETS:
-        each = map(np.ascontiguousarray, vectors.T)
-        return np.array([matrix.transposed_times(vector, n_threads, shift) for vector in each])
-    lines, result = matrix.lines, np.zeros((vectors.shape[1], matrix.n_columns))
-    step = max(_COPIED // max(lines.length, 1), 16)
-    for first in range(0, lines.n_lines, step):
-        ids = np.arange(first, min(first + step, lines.n_lines))
-        block = packing.flatten(lines.take(ids), np.int32)[0].reshape(len(ids), lines.length)
-        if matrix.by_rows:
-            result += vectors[ids].T @ (block if shift is None else block - shift[:-1])
-        else:
-            result[:, ids] = vectors.T @ (block.T if shift is None else block.T - shift[ids])
-    return result
+    """`vectors.T @ (X - shift)`, in one read of X."""
+    design = Design(matrix, n_threads, matrix.n_rows, matrix.n_columns, shift=shift)
+    if vectors.shape[1] == 1:
+        return design.adjoint(np.ascontiguousarray(vectors[:, 0]))
+    return design.adjoint(padded(vectors))[:, : vectors.shape[1]].T

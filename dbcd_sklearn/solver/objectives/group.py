@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...kernels.descent.prox import GroupProx, Prox
+from ...kernels.descent.mixed_prox import GroupProx
+from ...kernels.descent.prox import Prox
 from ..spec import Array, ranges
 from .penalty import Curvature, VectorPenalty
 
@@ -64,7 +65,8 @@ class Group(VectorPenalty):
             start, stop = starts[block : block + 2]
             eigenvalues[start:stop] = curvature.largest_eigenvalue(start, stop)
         basis_starts = np.where(exact & (not isotropic), offsets[:-1], -1)
-        return GroupProx(starts, self.strengths, eigenvalues, bases, basis_starts)
+        table = np.outer(self.strengths, [1.0, 0, 0])
+        return GroupProx(starts, table, eigenvalues, bases, basis_starts)
 
     def moving(self, x: Array) -> Array:
         return self.per_coordinate((self.block_sums(x * x) > 0) | (self.strengths == 0))

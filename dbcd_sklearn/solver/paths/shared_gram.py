@@ -27,9 +27,9 @@ from ..data.units import Units
 from ..objectives.checks import SLACK, least_squares_aim
 from ..objectives.row_penalty import RowPenalty
 from ..plan import is_forced
-from ..quadratic.gram import GRAM_SPEED
+from ..quadratic.gram import CACHED_GRAM, GRAM_SPEED
 from ..rounding import EPSILON
-from ..routes import shares_gram
+from ..routes import leaps_pay, shares_gram
 from ..spec import (
     Array,
     Observer,
@@ -46,8 +46,12 @@ from .unpenalised import Elimination, eliminate, free_columns
 #: Builds the weights of this rank's rows for training, and for measuring the error.
 Fold = Callable[[], tuple[Array, Array]]
 
+#: A large fold solves one in so many strengths first, which halves the time of its path.
+GRAM_LEAP = 4
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
+#: The fields of a problem on which its moments depend.
+_SUMMED = "sample_weight", "fit_intercept", "standardize", "penalty_weights", "moment_weight"
 _WHY = "Using one Gram matrix of all columns, because it costs less than sweeps over X."
 
 
@@ -100,10 +104,16 @@ def share_gram(
     size, stale = data.size, data.comm.stale
     if data.has_columns and keeps_columns(size, settings, stale):
         return None
+    # The fit that ends a search finds the sums of its folds.
+    earlier: list[SharedGram] = data.kept(SharedGram, list)
+    if earlier and not folds and earlier[0].serves(problem, targets):
+        return earlier[0]
     if not shares_gram(size, settings, stale, max(len(folds), 1) * targets.shape[1], n_strengths):
         return None
     with one_blas_thread, np.errstate(all="ignore"):
-        return SharedGram(data, problem, settings, targets, folds)
+        shared = SharedGram(data, problem, settings, targets, folds)
+    earlier[:] = [shared] if folds else []
+    return shared
 
 
 class SharedGram:
@@ -119,7 +129,7 @@ class SharedGram:
     ) -> None:
         sent = data.comm.bytes_sent
         self._data, self._problem, self._n_threads = data, problem, settings.n_threads
-        self._folds = folds
+        self._folds, self._given = folds, targets
         self._shard = shard = data.by_samples()
         weight, targets = pick(problem.sample_weight, shard.samples), targets[shard.samples]
         self._shift, self._levels = None, np.zeros(targets.shape[1])
@@ -139,6 +149,12 @@ class SharedGram:
         n_problems = max(len(folds), 1) * (1 if problem.has_many_outputs else targets.shape[1])
         self._passes = hessian_cost(data.size) / data.size.pass_size / n_problems
         self._bytes = sum(data.comm.collect(data.comm.bytes_sent - sent)) // n_problems
+
+    def serves(self, problem: Problem, targets: Array) -> bool:
+        """Whether these are the moments of that problem too. Collective."""
+        own = [(self._given, targets)]
+        own += [(getattr(self._problem, name), getattr(problem, name)) for name in _SUMMED]
+        return all(self._data.comm.collect(all(np.array_equal(*pair) for pair in own)))
 
     def _cover(self, parts: Iterator[Array]) -> bool:
         """Whether these weights add up to the sample weights."""
@@ -298,7 +314,9 @@ class SharedGram:
         one_pass = self._data.size.pass_size * GRAM_SPEED
         threshold = settings.tol * float(loss.squares[target].sum())
         budget, share = settings.max_iter * one_pass, SLACK * settings.tol
-        coefs, reports = path.follow(alphas * loss.mass, share, threshold, budget)
+        far = leaps_pay(self._data.size, problem, settings) and len(gram) > CACHED_GRAM
+        leap = GRAM_LEAP if far else 1
+        coefs, reports = path.follow(alphas * loss.mass, share, threshold, budget, leap)
         coefs = np.ascontiguousarray(coefs.swapaxes(1, -1))
         reports /= [loss.mass] * 4 + [one_pass]
         threshold /= loss.mass

@@ -48,10 +48,6 @@ def gram_cost(size: Size, height: int, n: int, n_new: int, new: float, stored: f
     return stored + n_new * (stored - new / 2) / BLAS_SPEED
 
 
-def gram_solve_cost(n: int) -> float:
-    return (n**3 / 12 + GRAM_SWEEPS * n * n) / BLAS_SPEED
-
-
 class DenseCurvature:
     def __init__(self, hessian: Array, outputs: tuple[int, ...] = ()) -> None:
         self._hessian, self._outputs = hessian, outputs
@@ -119,16 +115,21 @@ class GramMethod:
 
     def costs(self, subproblem: Subproblem) -> tuple[float, float]:
         """The work of building the matrix, and of a step with it."""
-        return self.build_cost(subproblem), gram_solve_cost(self.side(subproblem))
+        n, width = self.side(subproblem), subproblem.n_outputs // subproblem.hessian.n_coupled
+        sweeps = GRAM_SWEEPS * n * n * width / GRAM_SPEED
+        return self.build_cost(subproblem), cholesky_cost(n) / 2 + sweeps
 
     def _build_single(self, subproblem: Subproblem) -> Array | None:
-        """A fit's first matrix in float32, if it is large; or that of a single Newton step.
+        """A fit's first large matrix in float32; or that of a single Newton step.
 
         It only steers the steps: every check takes the true gradient, so the next step corrects
         the error of the last. If a few steps do not finish the fit, it is built again exactly.
         """
-        first, self._first = self._first, False
         large = len(subproblem.ids) > SINGLE_GRAM and not self._size.sparse
+        # Steps on a set that may still grow would soon use up such a matrix.
+        whole = 2 * len(subproblem.ids) > self._size.n_features
+        first = self._first and (whole or not len(self._ids))
+        self._first &= not large
         if not (large and (first if subproblem.constant_curvature else _is_rounded(subproblem))):
             return None
         self._meter.add_sum()
@@ -152,7 +153,7 @@ class GramMethod:
         n, n_known = len(ids), len(known)
         if n_known < len(hessian):
             hessian = hessian[known].take(known, axis=1)
-        if n_known == 0 and (single := self._build_single(subproblem)) is not None:
+        if 2 * n_known < n and (single := self._build_single(subproblem)) is not None:
             hessian = single
         elif n and not subproblem.hessian.is_diagonal:
             hessian = subproblem.hessian.gram(ids)

@@ -24,22 +24,10 @@ from .workers import RoundsMemory, Swept, Workers
 
 #: A block is swept again if it moved this many times the mean for its size.
 HOT = 2
-#: A step of this many passes ends on its heaviest blocks.
-LONG_STEP = 10
-#: Those blocks get at most this share of the step's work.
-SETTLING_SHARE = 0.2
-#: They are the blocks with this many times the median curvature.
-HEAVY_CURVATURE = 20
-#: They are swept to this progress.
-SETTLED = 0.03
 #: Sweeps stop for a check after this many passes, if those are `SWEEPING_VALUES` too.
 SWEEPING_PASSES = 30
 #: Below this many values, an early check saves nothing.
 SWEEPING_VALUES = 1e8
-#: A dense set shrinks only to this share of its blocks or fewer.
-DENSE_KEPT = 0.75
-#: The hot blocks of a dense set must make this share of its moves; chance gives 0.57.
-DENSE_HOT = 0.75
 
 
 class Rounds:
@@ -62,8 +50,6 @@ class Rounds:
         while True:
             swept = active.sweep()
             if stopping.is_due(swept):
-                if working_set and not subproblem.crowded:
-                    active.settle_the_heaviest(stopping.work)
                 return workers.result()
             active.shrink(swept)
             if subproblem.x.ndim == 2:
@@ -81,15 +67,11 @@ class _Stopping:
         # Short rounds are slow, and observers and checkpoints wait for the next check.
         self._effort_left = max(goal.budget * meter.pass_size, LONGEST_EFFORT)
 
-    @property
-    def work(self) -> float:
-        return (self._meter.passes - self._start) * self._meter.pass_size
-
     def is_due(self, swept: Swept) -> bool:
         spent = self._meter.passes - self._start
         self._n_sweeps += 1
         self._effort_left -= swept.work + swept.overhead
-        long = spent >= SWEEPING_PASSES and self.work >= SWEEPING_VALUES
+        long = spent >= SWEEPING_PASSES and spent * self._meter.pass_size >= SWEEPING_VALUES
         if spent >= self._goal.budget or self._effort_left <= 0 or long:
             return True
         if self._n_sweeps == MOST_SWEEPS or swept.undone:
@@ -104,10 +86,9 @@ class _ActiveBlocks:
     def __init__(self, workers: Workers, subproblem: Subproblem, shrinks: bool) -> None:
         self._workers, self._shrinks = workers, shrinks
         self._blocks, self._last_move = np.arange(workers.penalty.n_blocks), math.inf
-        #: Whether this is dense least squares. There every step disturbs all other blocks, and the
-        #: sweeps can end the fit if they leave none behind.
-        self._dense = not workers.layout.design.matrix.sparse
-        self._dense &= subproblem.true_loss is not None and subproblem.true_loss[0].quadratic
+        #: In dense least squares every step disturbs all other blocks, so none stays hot.
+        squares = subproblem.true_loss is not None and subproblem.true_loss[0].quadratic
+        self._focuses = workers.layout.design.matrix.sparse or not squares
 
     def sweep(self) -> Swept:
         workers, rule, meter = self._workers, self._workers.rule, self._workers.meter
@@ -125,46 +106,21 @@ class _ActiveBlocks:
         if not self._shrinks or swept.undone:
             return
         slack = workers.iterate.slack[self._blocks]
-        kept = self._blocks[slack <= swept.longest / SHRINK]
-        # Dropping a few saves little, and one that is needed after all costs another step.
-        if not self._dense or len(kept) <= DENSE_KEPT * workers.penalty.n_blocks:
-            self._blocks = kept
+        self._blocks = self._blocks[slack <= swept.longest / SHRINK]
         slow = swept.moved > SLOW * self._last_move
-        if workers.rule.searches and (workers.rule.alone or slow):
+        if workers.rule.searches and self._focuses and (workers.rule.alone or slow):
             self._sweep_the_hottest(swept)
         self._last_move = swept.moved
-
-    def settle_the_heaviest(self, spent: float) -> None:
-        """End a long step on the blocks of far the greatest curvature.
-
-        Every other step disturbs their gradient. That costs the objective nothing, but it breaks
-        their bound in the dual many times over, and the gap is only as good as the worst.
-        """
-        workers, allowance = self._workers, SETTLING_SHARE * spent
-        if not workers.rule.searches or spent < LONG_STEP * workers.meter.pass_size:
-            return
-        curvatures = workers.penalty.block_sums(workers.curvature.diagonal())[self._blocks]
-        typical = np.median(curvatures) if len(curvatures) else 0.0
-        heavy = self._blocks[curvatures > HEAVY_CURVATURE * typical]
-        first = 0.0
-        for _ in range(MOST_SWEEPS if workers.plan(heavy) else 0):
-            swept = workers.sweep(heavy)
-            first, allowance = first or swept.moved, allowance - swept.work - SWEEP_OVERHEAD
-            if allowance <= 0 or not swept.moved > first * SETTLED**2:
-                break
 
     def _sweep_the_hottest(self, swept: Swept) -> None:
         """Sweep again the blocks that moved most for their size, for as long as that pays.
 
         Late in a fit most of the error sits in a few nearly parallel columns. An L1 logistic
-        model of imdb takes 58 passes with these sweeps, and 144 without.
+        model of imdb takes 37 passes with these sweeps, and 324 without.
         """
         workers, blocks, rate = self._workers, self._blocks, swept.moved / max(swept.work, 1)
         costs = workers.sizes[blocks] + BLOCK_OVERHEAD
         hot = blocks[workers.iterate.moved[blocks] > HOT * rate * costs]
-        moved = workers.iterate.moved
-        if self._dense and moved[hot].sum() < DENSE_HOT * moved[blocks].sum():
-            hot = hot[:0]
         work, spent = workers.plan(hot), 0.0
         assert isinstance(workers.rule, Search)
         for _ in range(MOST_SWEEPS if work and workers.rule.worth_a_sweep(work) else 0):

@@ -14,6 +14,7 @@ from ....kernels.descent.bands import Bands
 from ....kernels.descent.output_sweeps import OutputSweeper, TileSweeper
 from ....kernels.descent.prox import Prox
 from ....kernels.descent.sweeps import HEADER, Sampler, Sweeper
+from ....kernels.storage.outputs import aligned
 from ...costs import LONGEST_ROUND
 from ...meter import Meter
 from ...rounding import SUM_ERROR
@@ -60,6 +61,13 @@ class Swept(NamedTuple):
     undone: bool
 
 
+def _copy(vector: Array) -> Array:
+    """One that starts a cache line, so that no vector instruction straddles two."""
+    result = aligned(vector.shape, np.float64)
+    result[:] = vector
+    return result
+
+
 class Workers:
     """This rank's blocks of a working set, and the threads that update them."""
 
@@ -88,9 +96,10 @@ class Workers:
         else:
             if memory.moments is None or not subproblem.constant_curvature:
                 memory.moments = KeptMoments(design.n_coordinates)
-            weights = None if subproblem.weights is None else local.spread(subproblem.weights)
+            weights = subproblem.weights
+            weights = None if weights is None else _copy(local.spread(weights))
             self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
-            r = local.spread(subproblem.r).copy()
+            r = _copy(local.spread(subproblem.r))
         self.layout = layout = self.curvature.layout
         meter.add(layout.total(work))
         self.rule: Search | Eso
