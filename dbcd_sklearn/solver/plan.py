@@ -32,6 +32,7 @@ METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
     "coordinate_descent": (Primal, "coordinate descent"),
     "gram": (Primal, "the Gram method"),
     "iterations": (Primal, "preconditioned iterations"),
+    "dual_ascent": (Primal, "coordinate ascent on the dual"),
     "interior_point": (InteriorPoint, "the interior-point method"),
     "semismooth_newton": (SvmNewton, "the semismooth Newton method"),
     "dual_coordinate_descent": (SvmDual, "dual coordinate descent"),

@@ -39,6 +39,12 @@ def is_small(data: Dataset, settings: Settings) -> bool:
 
 #: Newton's method goes first on an SVM if it is expected to take at most this many passes.
 NEWTON_PASSES = 100
+#: Newton's steps on a GLM take at least as long as this many sweeps of its dual.
+FEWEST_ASCENT_PASSES = 15
+#: Those are seldom enough beyond this load.
+DENSE_ASCENT_LOAD = 5
+#: Eight workers take up to four times the sweeps of one, and Newton's steps do not depend on them.
+MOST_ASCENT_WORKERS = 4
 #: A fit on wide data is expected to take this many passes over X, and half as many over its
 #: reduction.
 WIDE_PASSES = 60
@@ -99,6 +105,27 @@ def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits
     return (
         0.0 if cost / n_fits + each <= WIDE_PASSES * size.nnz else BEFORE_REDUCING * (cost + each)
     )
+
+
+def may_ascend(data: Dataset, problem: Problem, settings: Settings) -> bool:
+    """Whether a GLM may start with sweeps of its dual. With few features a Hessian is as cheap."""
+    size, free = data.size, is_smooth(data, problem, settings) and settings.precompute is not True
+    wide = size.n_features > 2 * FEW_COORDINATES and size.nnz >= LEAST_SMOOTH_VALUES
+    # Products with dense rows serve many outputs at once in registers, and sweeps cannot.
+    free = free and (size.sparse or not problem.has_many_outputs)
+    free = free and size.n_ranks <= MOST_ASCENT_WORKERS
+    return free and wide and costs.small_step_cost(size, size.n_features) > SMALL_STEP
+
+
+def ascent_budget(size: Size, load: float) -> float:
+    """The passes that those sweeps get. `load` is a row's mean curvature over the ridge.
+
+    Newton's steps take over once a whole Hessian would have paid. On dense data a sample of the
+    rows gives that so cheaply that they go first, unless the ridge is strong.
+    """
+    whole = (costs.hessian_cost(size) + costs.cholesky_cost(size.n_features)) * size.sparse
+    budget = min(FEWEST_ASCENT_PASSES + whole / size.pass_size, costs.DUAL_PASSES)
+    return budget * (size.sparse or load <= DENSE_ASCENT_LOAD)
 
 
 def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:

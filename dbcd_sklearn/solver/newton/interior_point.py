@@ -117,7 +117,7 @@ class InteriorPoint(Primal):
                 self._z = layout.apply(self._x)
                 self._meter.passes += 1
         r = -(self._signed * share).sum(axis=0)
-        self._slope = slope = certifier.at_dual_point(self._z, r, hessian)
+        self._slope = slope = certifier.at_dual_point(self._z, r, hessian, None)
         self._mean = mean = self._mean_product(self._variables)
         # Rounding in the steps can keep the dual point further off than the barrier does.
         lags = 2 * mean * self._mass < self._settings.tol * self._objective < math.inf

@@ -25,9 +25,11 @@ from ..objectives.separable import NetPenalty
 from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
+from ..routes import may_ascend
 from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
+from .dual_ascent import DualAscent
 from .kept_probabilities import KeptProbabilities
 from .line_search import Line
 from .momentum import Momentum
@@ -130,6 +132,9 @@ class Primal:
         self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
         self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
         self._small = SmallProblem(data, layout, loss, self._penalty)
+        self._ascent: DualAscent | None = None
+        if may_ascend(data, problem, settings) and DualAscent.applies(layout, loss, self._penalty):
+            self._ascent = DualAscent(layout, data.size, loss, meter, settings.seed)
         self._working_sets = WorkingSets(
             layout, self._penalty, settings.working_set, loss.quadratic, units.statistics.sizes
         )
@@ -204,8 +209,9 @@ class Primal:
     def check(self, strength: float) -> Check:
         provisional = strength != self._strength and self._set_strength(strength)
         cold = self._slope is None and not self._warm
-        if cold and self._is_small() and not len(self._support) and self._loss.offset is None:
-            # Small steps need no gradient to start, and the gap at the dual point zero is known.
+        cold = cold and not (self._n_steps or len(self._support)) and self._loss.offset is None
+        if cold and (self._is_small() or self._ascends()):
+            # These steps need no gradient to start, and the gap at the dual point zero is known.
             objective = self._certifier.loss_at_zero * self._unit
             return Check(objective, objective, self._settings.tol * objective)
         margin = 1.0 if self._dual is None else TIGHT_GAP
@@ -214,7 +220,7 @@ class Primal:
         else:
             dual, self._dual = self._dual, None
             hessian = self._loss.expand(self._layout, self._z)[1]
-            slope = self._certifier.at_dual_point(self._z, dual, hessian)
+            slope = self._certifier.at_dual_point(self._z, dual, hessian, self._value)
         rise = self._rise_by_rounding(slope.value)
         check, unit = (
             self._certifier.check(slope, self._x, self._support, self._z, rise),
@@ -327,8 +333,8 @@ class Primal:
         )
 
     def improve(self, check: Check, budget: float) -> None:
-        small, self._n_steps = self._is_small(), self._n_steps + 1
-        if small and self._take_small_steps(check):
+        small, ascends, self._n_steps = self._is_small(), self._ascends(), self._n_steps + 1
+        if (ascends and self._ascend(check, budget)) or (small and self._take_small_steps(check)):
             return
         if self._slope is None:
             check = self.check(self._strength)
@@ -404,6 +410,7 @@ class Primal:
 
     def deferred_slope(self, strength: float) -> Slope | None:
         """The slope without its gradient, or None if both are known."""
+        self._ascent = None  # Shared products are as quick as sweeps of each problem.
         if strength != self._strength:
             self._set_strength(strength)
         return None if self._slope else self.expand(deferred=True)
@@ -467,6 +474,34 @@ class Primal:
         self._slope, self._value, self._support = None, None, self._penalty.support(self._x)
         self.method = "gram" if self._meter.method == "gram" else "iterations"
         self.reason = "the problem is small"
+        if self._kept:
+            self._kept = KeptProbabilities(cold=False)
+        return True
+
+    def _ascends(self) -> bool:
+        """Whether the next step is by sweeps of the dual."""
+        if self._ascent is None or self._methods.preferred or not 0 < self._strength < math.inf:
+            return False
+        return not self._n_steps or self._ascent.left > 0
+
+    def _ascend(self, check: Check, budget: float) -> bool:
+        """False if the sweeps do not pay, or have ended uphill."""
+        ascent, layout, certifier = self._ascent, self._layout, self._certifier
+        assert ascent is not None
+        if self._n_steps == 1:
+            ascent.begin(self._x, self._intercept, self._z, self._slope, self._penalty)
+        if not ascent.left:
+            return False
+        objective, tol = check.objective / self._unit, check.threshold / check.objective
+        x, intercept = ascent.descend(objective, tol, budget)
+        z, support = layout.apply(x) + intercept, self._penalty.support(x)
+        self._meter.passes += 1
+        self.method, self.reason = "dual_ascent", "a sweep of the rows gains more than a product"
+        value = certifier.loss_at(z)
+        if not value + certifier.penalty_at(x, support) <= objective + check.threshold / self._unit:
+            return ascent.left > 0
+        self._x, self._intercept, self._z, self._support = x, intercept, z, support
+        self._slope, self._value, self._dual = None, value, ascent.dual_point()
         if self._kept:
             self._kept = KeptProbabilities(cold=False)
         return True

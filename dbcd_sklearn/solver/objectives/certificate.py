@@ -186,10 +186,11 @@ class Certifier:
             return slope
         return self.with_gradient(slope, r, self._adjoint(r) if gradient is None else gradient)
 
-    def at_dual_point(self, z: Array, r: Array, hessian: Hessian) -> Slope:
-        """For a loss with a kink, whose dual point `r` does not follow from `z`. Takes a pass."""
+    def at_dual_point(self, z: Array, r: Array, hessian: Hessian, value: float | None) -> Slope:
+        """For a dual point `r` that does not follow from `z`. Takes a pass."""
+        value = self.loss_at(z) if value is None else value
         gradient = self._adjoint(hessian.centred(r))
-        return Slope(self.loss_at(z), r, hessian, 0.0, 0.0, 0.0, gradient, *self._scored(gradient))
+        return Slope(value, r, hessian, 0.0, 0.0, 0.0, gradient, *self._scored(gradient))
 
     def _scored(self, gradient: Array) -> tuple[Array, float]:
         scores = self._penalty.scores(gradient)
