@@ -93,6 +93,8 @@ class Design:
         """`A[:, ids].T @ vector`. `along` is `direction @ vector`, if other ranks have a part."""
         if vector.ndim == 2:
             return self._adjoint_of_many(vector, ids)
+        if ids is not None and self.matrix.by_rows and not self.matrix.worth_packing(ids):
+            return self.adjoint(vector, None, along)[ids]
         where = slice(None) if ids is None else ids
         if ids is None:
             result = self.matrix.transposed_times(vector, self.n_threads, self.shift)

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..costs import SWEEP_OVERHEAD
+from ..objectives.certificate import Slope
 from ..objectives.checks import Check
 from ..objectives.hessian import Hessian
 from ..objectives.hinge_sums import HingeSum, PiecewiseLinear
@@ -87,6 +88,8 @@ class InteriorPoint(Primal):
         self._candidate: tuple[Array, Any, Array] | None = None
         #: The coefficients that the last two steps led to.
         self._last_steps = self._iterate[0], self._iterate[0]
+        #: The dual point of the next check, if a step has found it.
+        self._next: Slope | None = None
         self._exhausted, self._n_steps = False, 0
         self._objective, self._bound = math.inf, -math.inf
         #: The effort of the dearest step so far. Later steps by iterations only cost more.
@@ -94,20 +97,21 @@ class InteriorPoint(Primal):
         return False
 
     def _mean_product(self, variables: Array) -> float:
-        products = variables[0] * variables[2]
-        products += variables[1] * variables[3] if self._kinked else products
-        return self._layout.entry_sum((products * self._bounds).sum(axis=0)) / (2 * self._mass)
+        n = 1 + self._kinked
+        products = np.einsum("vki,vki,ki->i", variables[:n], variables[2 : 2 + n], self._bounds)
+        return self._layout.entry_sum(products) / (n * self._mass)
+
+    def _dual_slope(self, share: Array, hessian: Hessian) -> Slope:
+        r = -np.einsum("ki,ki->i", self._signed, share)
+        return self._certifier.at_dual_point(self._z, r, hessian, math.nan)
 
     def check(self, strength: float) -> Check:
         if strength != self._strength:
             self._set_strength(strength)
-        layout, certifier, (share, rest, slack, excess) = (
-            self._layout,
-            self._certifier,
-            self._variables,
-        )
-        self._rates = 1 / (slack / share + excess / rest)
-        hessian = Hessian(layout, (self._bounds * self._rates).sum(axis=0))
+        layout, certifier, share = self._layout, self._certifier, self._variables[0]
+        self._ratios = self._variables[2:] / self._variables[:2]
+        self._rates = 1 / (self._ratios[0] + self._ratios[1])
+        hessian = Hessian(layout, np.einsum("ki,ki->i", self._bounds, self._rates))
         kept = self._x, self._intercept, self._z, self._support
         if self._candidate is not None:
             self._x, self._intercept, self._z = self._candidate
@@ -116,8 +120,8 @@ class InteriorPoint(Primal):
                 # Large means magnify the rounding of the coefficients, which `z` has not seen.
                 self._z = layout.apply(self._x)
                 self._meter.passes += 1
-        r = -(self._signed * share).sum(axis=0)
-        self._slope = slope = certifier.at_dual_point(self._z, r, hessian, None)
+        slope, self._next = self._next or self._dual_slope(share, hessian), None
+        self._slope = slope = slope._replace(value=certifier.loss_at(self._z), hessian=hessian)
         self._mean = mean = self._mean_product(self._variables)
         # Rounding in the steps can keep the dual point further off than the barrier does.
         lags = 2 * mean * self._mass < self._settings.tol * self._objective < math.inf
@@ -178,23 +182,27 @@ class InteriorPoint(Primal):
         return False
 
     def _direction(
-        self, model: Subproblem, aims: Any, start: _Direction, residual: float
+        self, model: Subproblem, aims: Array | None, start: _Direction, residual: float
     ) -> _Direction:
-        """Newton's step towards the point at which the two products equal `aims`.
+        """Newton's step towards the point at which the two products equal `aims`, or else zero.
 
         Iterations begin at `start`, and leave a gradient whose squared norm is at most `residual`.
         """
         layout, hessian, variables = self._layout, model.hessian, self._variables
-        (share, rest, slack, excess), signs = variables, self._loss.table[0]
-        pulls = aims[0] / share - slack, (aims[1] / rest - excess) * self._kinked
-        free = pulls[0] - pulls[1]
-        r = hessian.weights * start.z - (self._signed * (share + self._rates * free)).sum(axis=0)
+        steps, signs, n = np.zeros(variables.shape), self._loss.table[0], 1 + self._kinked
+        # So far these are the steps of `slack` and `excess` if the multipliers stay.
+        if aims is not None:
+            np.divide(aims[:n], variables[:n], out=steps[2 : 2 + n])
+        steps[2 : 2 + n] -= variables[2 : 2 + n]
+        free = steps[2] - steps[3]
+        r = hessian.weights * start.z
+        r -= np.einsum("ki,ki->i", self._signed, variables[0] + self._rates * free)
         intercept = 0.0
         if layout.design.centred:
             intercept = hessian.intercept_step(layout.entry_sum(r))
             hessian.add_times(intercept, r)
-        self._meter.passes += 2
-        model = replace(model, x=start.x, r=r, gradient=layout.adjoint(r)[model.ids])
+        self._meter.add(2 * layout.coordinate_total(model.sizes.sum())[0])
+        model = replace(model, x=start.x, r=r, gradient=layout.adjoint(r, model.ids))
         origin: Array | float = 0.0
         if model.smooth and self._methods.preferred == "gram":
             # The curvatures would magnify the digits that a step loses when it is added to `x`.
@@ -207,12 +215,21 @@ class InteriorPoint(Primal):
         change = step.image(step.x - model.x)
         intercept += hessian.intercept_for(change)
         change += start.z + intercept
-        more = self._rates * (free - signs * change)
-        of_slack, of_excess = pulls[0] - slack / share * more, pulls[1] + excess / rest * more
-        steps = np.array([more, -more if self._kinked else more, of_slack, of_excess])
-        steepest = layout.maximum(-(steps / variables).min(initial=0))
+        np.multiply(self._rates, free - signs * change, out=steps[0])
+        np.multiply(steps[0], -1 if self._kinked else 1, out=steps[1])
+        steps[2] -= self._ratios[0] * steps[0]
+        steps[3] += self._ratios[1] * steps[0]
+        pairs = zip(steps, variables, strict=True)
+        steepest = layout.maximum(-min((step / now).min(initial=0) for step, now in pairs))
         room = 1 / steepest if steepest else math.inf
         return _Direction(origin + step.x, start.intercept + intercept, change, steps, room)
+
+    def _moved(self, step: _Direction, length: float) -> Array:
+        """The variables after a step, which overwrite its own."""
+        variables = step.variables
+        variables *= length
+        variables += self._variables
+        return variables
 
     def _step(self, model: Subproblem) -> _Direction:
         """Mehrotra's predictor and corrector, on one working set."""
@@ -226,10 +243,10 @@ class InteriorPoint(Primal):
         # The ridge's share of the gap is to be about that of the hinges.
         residual = 4 * mean * self._mass * self._penalty.strength or math.inf
         start = _Direction(x[model.ids], 0.0, np.zeros(len(z)), variables, 0.0)
-        trial = self._direction(model, (0.0, 0.0), start, PREDICTOR_SLACK * residual)
-        reached = self._mean_product(variables + min(trial.room, 1) * trial.variables)
-        aims = self._path * (mean * (reached / mean) ** 3)
-        aims = aims - trial.variables[:2] * trial.variables[2:]
+        trial = self._direction(model, None, start, PREDICTOR_SLACK * residual)
+        products = trial.variables[:2] * trial.variables[2:]
+        reached = self._mean_product(self._moved(trial, min(trial.room, 1)))
+        aims = np.subtract(self._path * (mean * (reached / mean) ** 3), products, out=products)
         step = self._direction(model, aims, trial, residual)
         self._dearest_step = max(self._dearest_step, meter.effort - effort)
         if LAST_STEPS * (meter.passes - meter.waived - passes) > meter.left and cost < math.inf:
@@ -237,45 +254,45 @@ class InteriorPoint(Primal):
             self._dearest_step = max(self._dearest_step, 2 * cost)
         return step
 
-    def _scores_if_infeasible(self, step: _Direction, blocks: Array) -> Array | None:
-        """The scores after a step that breaks the bound of a block outside its working set.
+    def _scores_if_infeasible(self, variables: Array, model: Subproblem) -> Array | None:
+        """The scores at these variables, if they break the bound of a block outside the model.
 
         Those bounds have no barrier, and the later steps could not bring the dual point back.
         """
         layout, penalty = self._layout, self._penalty
-        if not layout.maximum(len(blocks) < penalty.n_blocks):
+        if not layout.maximum(len(model.blocks) < penalty.n_blocks):
             return None
-        variables = self._variables + min(TO_BOUNDARY * step.room, 1.0) * step.variables
-        r = -(self._signed * variables[0]).sum(axis=0)
-        scores = penalty.scores(layout.adjoint(r))
-        self._meter.passes += 1
-        scores[blocks] = 0
+        self._next = self._dual_slope(variables[0], model.hessian)
+        scores = self._next.scores.copy()
+        scores[model.blocks] = 0
         gap = 2 * self._mean_product(variables) * self._mass / (self._objective or math.inf)
         allowed = penalty.level * (1 + INFEASIBLE * min(gap, 1.0))
         return scores if layout.maximum(scores.max(initial=0)) > allowed else None
 
     def improve(self, check: Check, budget: float) -> None:
         assert self._slope is not None
-        (x, intercept, z), variables, hessian = self._iterate, self._variables, self._slope.hessian
+        (x, intercept, z), hessian = self._iterate, self._slope.hessian
         scores: Array | None = self._slope.scores
         blocks = self._penalty.support(x)
         while scores is not None:
             # A method keeps its matrix for as long as it is given the same `Hessian`.
-            hessian = Hessian(self._layout, hessian.weights)
+            hessian, self._next = Hessian(self._layout, hessian.weights), None
             model = self._on_blocks(self._working_sets.choose(scores, blocks), hessian)
             step, blocks = self._step(model), model.blocks
-            scores = self._scores_if_infeasible(step, blocks)
-        length = min(TO_BOUNDARY * step.room, 1.0)
+            length = min(TO_BOUNDARY * step.room, 1.0)
+            variables = self._moved(step, length)
+            scores = self._scores_if_infeasible(variables, model)
         self._n_steps += 1
         self._meter.method = "newton"
         self._meter.calls += 6
         self._exhausted = not (length > 1e-8 and np.isfinite(self._layout.entry_sum(step.z)))
         if self._exhausted:
+            self._next = None
             return
         whole = x.copy()
         whole[model.ids] = step.x
         self._last_steps = self._last_steps[1], whole
-        variables += length * step.variables
+        self._variables = variables
         self._iterate = (
             x + length * (whole - x),
             intercept + length * step.intercept,

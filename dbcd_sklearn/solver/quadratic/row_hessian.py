@@ -156,10 +156,7 @@ class RowHessian:
         if (model := self._subproblem) is not None:
             roots = 1.0 if slices.comm.size == 1 else self._roots
             change = model.hessian.centred(model.hessian.times(model.image(whole / roots)))
-            design, ids = model.layout.design, model.ids
-            # A few columns are read alone only where that needs no copy of them.
-            rows = design.matrix.by_rows
-            sums = design.adjoint(change)[ids] if rows else design.adjoint(change, ids)
+            sums = model.layout.design.adjoint(change, model.ids)
             return slices.sum((sums / roots).astype(dtype))
         along = 0.0 if self._along is None else slices.dot(self._along, step)
         vector = vectors.gathered(whole, self._places, self._factors, n_threads)
