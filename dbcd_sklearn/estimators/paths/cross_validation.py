@@ -59,7 +59,6 @@ def cross_validate(
     """Return what `read` does, in an array that is indexed by variant and fold. Collective."""
     if isinstance(whole.settings.precompute, np.ndarray):
         whole = whole._replace(settings=replace(whole.settings, precompute=True))
-    whole = whole._replace(settings=replace(whole.settings, only_scored=True))
     routes = [
         Route(
             f"fold {k + 1}{label and ', '}{label}",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ def follow(
     session: Session, whole: Statement, routes: Sequence[Route], splits: Sequence[Split] = ()
 ) -> list[Any]:
     """List what each route keeps. `whole` states the model on all rows. Collective."""
+    if splits:
+        whole = whole._replace(settings=replace(whole.settings, only_scored=True))
     n_strengths = sum(len(route.strengths) for route in routes)
     folds = [partial(split.weights, session.sample_weight) for split in splits]
     # Routes along the same strengths may be solved as a batch.

@@ -303,7 +303,9 @@ class Primal:
         if self._follows_loss:
             hessian = Hessian(self._layout, loss.curvature_bound())
         else:
-            hessian = self._kept.raised(slope.hessian) if self._kept else slope.hessian
+            # The last models must be exact, since their slopes are to be a dual point.
+            kept = self._kept if self._fall > 10 * self._threshold else None
+            hessian = kept.raised(slope.hessian) if kept else slope.hessian
         if hessian.probabilities is not None and self._fall > 100 * self._threshold:
             # `r` is as large as `z`, and only the last steps have any use for it.
             self._slope = slope._replace(r=np.empty(0), is_own=False)
@@ -395,6 +397,11 @@ class Primal:
         goal = primal_goal(threshold, check.error, smooth, model_error, unsettled, budget)
         if smooth and check.certified:
             goal = goal._replace(enough_residual=AIM * threshold / (check.error or math.inf))
+        if penalty.norm_share == 1 and check.certified and stage == 1 and not penalty.constrained:
+            # Scaling a dual point back costs that share of the penalty, and its square of the loss.
+            value = max(check.objective - self._slope.value * self._unit, threshold)
+            violation = min(0.8 * threshold / value, math.sqrt(threshold / check.objective) / 3)
+            goal = goal._replace(last_gain=threshold / self._unit, violation=violation)
         return subproblem, goal
 
     # What a batch needs, to take the steps of several problems together.
@@ -581,8 +588,8 @@ class Primal:
             self._strays = bool(line.layout.maximum(landed.any()))
         elif self._fall <= self._threshold and self._loss.flattens and slope.is_own:
             # Unlike the loss's slopes, those of the solved model meet the bounds of the dual.
-            r = slope.r + hessian.times(line.change - slope.intercept_step)
-            self._dual = r if self._loss.gap(line.layout, line.z, r, 1.0) < math.inf else None
+            if hessian.shortened(change := line.change - slope.intercept_step):
+                self._dual = slope.r + hessian.times(change)
         return length, value
 
     def largest_strength(self) -> float:

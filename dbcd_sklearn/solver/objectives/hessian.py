@@ -9,6 +9,9 @@ import numpy as np
 from ..data.layouts import Layout
 from ..spec import Array, by_row
 
+#: This leaves room for a later step of the intercept.
+LONGEST_CHANGE = 0.99
+
 
 class Hessian:
     """One curvature for each sample, which all its outputs share. Its methods are collective."""
@@ -56,6 +59,17 @@ class Hessian:
         if self.layout.design.centred:
             self.add_times(self.intercept_step(self.layout.output_sums(r)), r)
         return r
+
+    def shortened(self, change: Array) -> bool:
+        """Cut each sample's change to where the model's slope stays in the domain of the dual.
+
+        That is a change of 1 for the losses with exponential flanks. False says that so much would
+        be cut that the model's slopes are no use as a dual point.
+        """
+        spans = np.abs(change) if change.ndim == 1 else np.ptp(change[:, : self.n_coupled], axis=1)
+        far = (spans > LONGEST_CHANGE).nonzero()[0]
+        change[far] *= by_row(LONGEST_CHANGE / spans[far], change)
+        return self.layout.maximum(spans.max(initial=0)) < 2 * LONGEST_CHANGE
 
     def gram(self, ids: Array) -> Array:
         """`B.T @ H @ B` for the columns `ids`, with free intercepts minimised out."""

@@ -31,6 +31,10 @@ class Goal(NamedTuple):
     residual: float = math.inf
     #: Otherwise they end once it has fallen by this factor, as a ridge's gap is to.
     enough_residual: Any = 0.0
+    #: Under an L1 term, a step that gains less than `last_gain` is the fit's last. It goes on
+    #: until no slope is off by more than `violation` times its penalty.
+    last_gain: float = -math.inf
+    violation: float = 0.0
 
     def progress(self, spent: float) -> float:
         """The progress that ends the step now."""

@@ -162,6 +162,11 @@ class Iterations:
         idle = ((system.diagonal + l2).ravel() <= 1e-300) & (np.abs(gradient) < penalty.table[0])
         x = penalty.nearest(np.where(idle, 0.0, system.inward(subproblem.x, np.float64).ravel()))
         gradient += l2.ravel() * x
-        steps = OrthantSteps(penalty, self._metric, slices, x, gradient)
-        steps.descend(self._product, subproblem.layout, goal, self._meter)
+        layout, parts = subproblem.layout, (subproblem.layout, slices, self._meter)
+        steps = OrthantSteps(penalty, self._metric, self._product, parts, x, gradient)
+        steps.descend(goal)
+        if not layout.maximum(not steps.gain <= goal.last_gain):
+            move = system.outward(x.reshape(l2.shape)) - subproblem.x
+            if subproblem.constant_curvature or subproblem.hessian.shortened(system.image(move)):
+                steps.settle(goal)
         return system.outward(x.reshape(l2.shape))

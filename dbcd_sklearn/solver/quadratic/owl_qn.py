@@ -26,6 +26,8 @@ LBFGS_PAIRS = 8
 FIRST_LBFGS_LENGTH = 0.5
 #: A whole step, which lands on zeros and bounds, is taken if the best length is this or more.
 WHOLE_STEP = 0.55
+#: Light columns are held still from this share of the violation that they are allowed.
+HOLDING = 0.8
 #: A step is halved at most this often to keep it in the orthant.
 _MOST_HALVINGS = 20
 #: The share of its slope that a step must keep when it is cut back to the orthant.
@@ -53,34 +55,70 @@ class OrthantSteps:
     """The steps on one working set. They update `x`, and the `gradient` of all but the L1 term."""
 
     def __init__(
-        self, penalty: Separable, metric: Preconditioner, slices: Slices, x: Array, gradient: Array
+        self,
+        penalty: Separable,
+        metric: Preconditioner,
+        product: Callable[[Array], Array],
+        parts: tuple[Layout, Slices, Meter],
+        x: Array,
+        gradient: Array,
     ) -> None:
-        self._penalty, self._metric, self._slices = penalty, metric, slices
+        """`product` is the Hessian's, and counts its own work."""
+        self._penalty, self._metric, self._product = penalty, metric, product
+        self._layout, self._slices, self._meter = parts
         self.x, self._gradient, self._rows = x, gradient, np.empty((4, len(x)))
         self._orthant = Orthant(*self._rows)
         self._pairs: deque[Pair] = deque(maxlen=LBFGS_PAIRS)
-        self._length = FIRST_LBFGS_LENGTH
+        self._length, self.gain = FIRST_LBFGS_LENGTH, 0.0
 
-    def descend(
-        self, product: Callable[[Array], Array], layout: Layout, goal: Goal, meter: Meter
-    ) -> None:
-        """Step until the goal is met. `product` is the Hessian's, and counts its own work."""
-        start, first = meter.passes, 0.0
+    def descend(self, goal: Goal) -> None:
+        """Step until the goal's progress is met."""
+        start, first = self._meter.passes, 0.0
         for n_steps in range(MOST_SWEEPS):
-            left, spent = self._assess(), meter.passes - start
+            self._find_orthant()
+            left, spent = self._assess(), self._meter.passes - start
             first = first or left
             goes_on = left > first * goal.progress(spent) ** 2
-            step = self._propose() if goes_on and (spent < goal.budget or not n_steps) else None
-            if layout.maximum(step is None) or step is None:
+            if not self._step(goes_on and (spent < goal.budget or not n_steps)):
                 break
-            self._take(step, product(step))
-            meter.calls += 2
-            meter.add_sum()
 
-    def _assess(self) -> float:
-        """Find the orthant of the next step, and return how far a plain step would move."""
+    def settle(self, goal: Goal) -> None:
+        """Step until no slope is off by more than the goal's `violation`.
+
+        Those of heavy columns are off a hundred times as far as the others. So the others are held
+        still once they will do, and the preconditioner's block then needs only a few steps.
+        """
+        l1, slices, heavy = self._penalty.table[0], self._slices, self._metric.in_block()
+        units = 1 / (goal.violation * np.where(l1 > 0, l1, slices.largest(l1)))
+        parts, holds, start = (units * heavy, units * (1 - heavy)), False, self._meter.passes
+        for _ in range(MOST_SWEEPS):
+            self._find_orthant()
+            of_heavy, of_light = (slices.largest(self._orthant.gradient * part) for part in parts)
+            if holds != (of_light <= (1 if holds else HOLDING)):
+                holds = not holds
+                self._pairs.clear()
+            if holds:
+                self._rows[:2] *= heavy
+            self._assess()
+            spent = self._meter.passes - start
+            if not self._step(max(of_heavy, of_light) > 1 and spent < goal.budget):
+                break
+
+    def _step(self, wanted: bool) -> bool:
+        step = self._propose() if wanted else None
+        if self._layout.maximum(step is None) or step is None:
+            return False
+        self._take(step, self._product(step))
+        self._meter.calls += 2
+        self._meter.add_sum()
+        return True
+
+    def _find_orthant(self) -> None:
         terms = self._penalty.table, self._penalty.constrained
         vectors.orthant(self.x, self._gradient, *terms, self._rows, self._slices.n_threads)
+
+    def _assess(self) -> float:
+        """How far a plain step would move."""
         self._metric.restrict(self._orthant.free)
         self._plain = self._metric.solve(self._orthant.gradient)
         return self._slices.dot(self._plain, self._orthant.gradient)
@@ -147,4 +185,5 @@ class OrthantSteps:
         if self._penalty.constrained:
             self.x[:] = self._penalty.nearest(self.x)
         vectors.add(self._gradient, length, change, self._slices.n_threads)
+        self.gain -= length * (slope + length * curvature / 2)
         self._pairs.append(Pair(step, change))

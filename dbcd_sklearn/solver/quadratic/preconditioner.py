@@ -239,6 +239,13 @@ class Preconditioner:
         else:
             vector.reshape(self._inverse.shape)[self._places, : len(rows)] = rows.T
 
+    def in_block(self) -> Array:
+        """A vector of ones at the blocks' places."""
+        marks = np.zeros(self._inverse.size)
+        if self._factors:
+            self._put(marks, np.ones((len(self._masses), len(self._places))))
+        return marks
+
     def restrict(self, free: Array) -> None:
         """Make `solve` hold all but these coordinates still."""
         if factors := self._factors:
