@@ -136,7 +136,7 @@ dual_gap_ : float or ndarray
     several. NaN where a gradient test had to stand in for it.
 converged_ : bool
     Whether every model met `tol`.
-solver_ : {"search", "eso", "gram", "lbfgs", "newton-cg", "newton"}
+solver_ : {"search", "eso", "gram", "lbfgs", "newton-cg", "newton", "sdca"}
     The method of the last step.
 tau_ : int
     Blocks per rank in the last round.

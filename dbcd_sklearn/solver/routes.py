@@ -43,8 +43,6 @@ NEWTON_PASSES = 100
 FEWEST_ASCENT_PASSES = 15
 #: Those are seldom enough beyond this load.
 DENSE_ASCENT_LOAD = 5
-#: Eight workers take up to four times the sweeps of one, and Newton's steps do not depend on them.
-MOST_ASCENT_WORKERS = 4
 #: A fit on wide data is expected to take this many passes over X, and half as many over its
 #: reduction.
 WIDE_PASSES = 60
@@ -113,7 +111,8 @@ def may_ascend(data: Dataset, problem: Problem, settings: Settings) -> bool:
     wide = size.n_features > 2 * FEW_COORDINATES and size.nnz >= LEAST_SMOOTH_VALUES
     # Products with dense rows serve many outputs at once in registers, and sweeps cannot.
     free = free and (size.sparse or not problem.has_many_outputs)
-    free = free and size.n_ranks <= MOST_ASCENT_WORKERS
+    # The sweeps would depend on how ranks share the rows, and Newton's steps do not.
+    free = free and size.n_ranks == 1
     return free and wide and costs.small_step_cost(size, size.n_features) > SMALL_STEP
 
 
