@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -91,8 +92,9 @@ class Batch:
         meter, iterations, layout = self._shared(size, subproblems[0].layout)
         meter.restart()
         meter.breadth, joint = breadth(size, len(models)), _joint_model(subproblems, layout)
-        final, _, _, budget, _, enough = (np.array(part) for part in zip(*goals, strict=True))
-        x = iterations.solve(joint, Goal(final, 0.0, 0.0, budget.min(), enough_residual=enough)).x
+        own: Any = Goal._make(map(np.array, zip(*goals, strict=True)))
+        goal = Goal(own.final, 0.0, 0.0, own.budget.min(), enough_residual=own.enough_residual)
+        x = iterations.solve(joint, goal).x
         images = _parted(subproblems[0].image(x - joint.x), len(models))
         del joint
         for each, point, image in zip(models, _parted(x, len(models)), images, strict=True):

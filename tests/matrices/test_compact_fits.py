@@ -112,7 +112,7 @@ def test_ranks_must_agree_on_the_levels(world):
 @pytest.mark.parametrize(
     ("model", "solver", "n_classes"),
     [
-        (dbcd.LogisticRegression(C=0.05), "newton-cg", 2),
+        (dbcd.LogisticRegression(C=0.05), "sdca", 2),
         (dbcd.LogisticRegression(C=0.3, l1_ratio=0.2), "lbfgs", 2),
         (dbcd.LinearSVC(C=0.002, n_jobs=2), "search", 2),
         (dbcd.LinearSVC(C=0.002, n_jobs=1), "search", 4),

@@ -103,7 +103,7 @@ def test_a_path_and_a_warm_start_keep_their_dual_point():
         warm = model.set_params(C=1.05).fit(X, y).history_["passes"][-1]
         path = dbcd.fit_path(clone(model), X, y, strengths=[0.1, 0.3, 1.05])
     assert model.solver_ == "sdca" and warm < cold
-    assert_allclose(path[-1].predict_proba(X), model.predict_proba(X), atol=2e-2)
+    assert_allclose(path.model(2).predict_proba(X), model.predict_proba(X), atol=2e-2)
 
 
 def test_newtons_steps_finish_where_a_large_mean_stalls_the_sweeps():

@@ -32,10 +32,10 @@ def test_a_dear_preconditioner_outlasts_short_newton_steps():
     y = X @ rng.normal(size=400) + rng.logistic(size=len(X)) > 0
     spy = mock.patch.object(Design, "gram_sums", autospec=True, side_effect=Design.gram_sums)
     with spy as built:
-        ours = dbcd.LogisticRegression(tol=1e-6).fit(X, y)
+        ours = dbcd.LogisticRegression(C=100, tol=1e-6).fit(X, y)
     n_steps = len(ours.history_["gap"]) - 1
     assert ours.solver_ == "newton-cg" and 0 < built.call_count < n_steps
-    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+    theirs = linear_model.LogisticRegression(C=100, solver="newton-cholesky", tol=1e-10).fit(X, y)
     assert ours.coef_ == pytest.approx(theirs.coef_, abs=0.01)
 
 

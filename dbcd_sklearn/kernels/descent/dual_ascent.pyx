@@ -107,7 +107,7 @@ cdef class DualSweeps:
         for k in range(n * (n_repeats > 0)):
             ids[n_hot] = ids[k]
             n_hot += self.notes[2 * ids[k] + 1] * n > gap
-        for k in range(n_repeats):
+        for _ in range(n_repeats):
             self._visit(ids, n_hot, w, room)
         return n + n_repeats * n_hot
 

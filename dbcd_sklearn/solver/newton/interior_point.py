@@ -25,6 +25,7 @@ from ..objectives.hessian import Hessian
 from ..objectives.hinge_sums import HingeSum, PiecewiseLinear
 from ..quadratic.goal import Goal
 from ..quadratic.subproblem import Subproblem
+from ..rounding import SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, State
 from .proximal_newton import Primal
 
@@ -86,8 +87,8 @@ class InteriorPoint(Primal):
         self._variables = np.array([share, rest, excess - targets, excess])
         self._iterate = np.zeros(len(self._x)), 0.0, np.zeros(len(self._z))
         self._candidate: tuple[Array, Any, Array] | None = None
-        #: The coefficients that the last two steps led to.
-        self._last_steps = self._iterate[0], self._iterate[0]
+        #: The coefficients that the last two steps led to, and the largest that any has.
+        self._last_steps, self._peaks = (self._iterate[0],) * 2, self._iterate[0]
         #: The dual point of the next check, if a step has found it.
         self._next: Slope | None = None
         self._exhausted, self._n_steps = False, 0
@@ -163,7 +164,9 @@ class InteriorPoint(Primal):
         if not penalty.level or self._n_steps < 2:
             return True
         earlier, later = map(np.abs, self._last_steps)
-        vanishing = (x != 0) & ~((VANISHING * earlier < later) & (VANISHING * later < earlier))
+        settled = (VANISHING * earlier < later) & (VANISHING * later < earlier)
+        # One that has fallen to the rounding of its earlier values falls no further.
+        vanishing = (x != 0) & ~(settled & (later > SUM_ERROR * self._peaks))
         vanishing[penalty.coordinates(penalty.unpenalised())] = False
         if not layout.maximum(vanishing.any()):
             return True
@@ -292,6 +295,7 @@ class InteriorPoint(Primal):
         whole = x.copy()
         whole[model.ids] = step.x
         self._last_steps = self._last_steps[1], whole
+        self._peaks = np.maximum(self._peaks, np.abs(whole))
         self._variables = variables
         self._iterate = (
             x + length * (whole - x),

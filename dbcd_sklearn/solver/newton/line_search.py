@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,8 @@ _FLATTENING, _LONGEST = 0.6, 4
 _SHORTEST, _ROUNDING = 1e-12, 1e-14
 
 
-class Line(NamedTuple):
+@dataclass
+class Line:
     """A step from `x` and `z`, where the loss is `value`. `change` is that of the predictions."""
 
     layout: Layout
@@ -33,7 +35,14 @@ class Line(NamedTuple):
     slope: float
 
     def growth(self, length: float) -> float:
-        step = self.direction if length == 1 else length * self.direction
+        """That of the penalty."""
+        return self._whole_growth if length == 1 else self._growth(length * self.direction)
+
+    @cached_property
+    def _whole_growth(self) -> float:
+        return self._growth(self.direction)
+
+    def _growth(self, step: Array) -> float:
         return self.layout.coordinate_total(self.penalty.change(self.x, step))[0]
 
     def on_a_quadratic(self, total_weight: float) -> float:

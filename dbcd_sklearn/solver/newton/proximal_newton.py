@@ -397,7 +397,8 @@ class Primal:
         goal = primal_goal(threshold, check.error, smooth, model_error, unsettled, budget)
         if smooth and check.certified:
             goal = goal._replace(enough_residual=AIM * threshold / (check.error or math.inf))
-        if penalty.norm_share == 1 and check.certified and stage == 1 and not penalty.constrained:
+        plain = penalty.norm_share == 1 and stage == 1 and not penalty.constrained
+        if plain and check.certified and 0 < threshold < check.objective:
             # Scaling a dual point back costs that share of the penalty, and its square of the loss.
             value = max(check.objective - self._slope.value * self._unit, threshold)
             violation = min(0.8 * threshold / value, math.sqrt(threshold / check.objective) / 3)
@@ -588,8 +589,8 @@ class Primal:
             self._strays = bool(line.layout.maximum(landed.any()))
         elif self._fall <= self._threshold and self._loss.flattens and slope.is_own:
             # Unlike the loss's slopes, those of the solved model meet the bounds of the dual.
-            if hessian.shortened(change := line.change - slope.intercept_step):
-                self._dual = slope.r + hessian.times(change)
+            change = line.change - slope.intercept_step
+            self._dual = slope.r + hessian.times(change) if hessian.shortened(change) else None
         return length, value
 
     def largest_strength(self) -> float:
