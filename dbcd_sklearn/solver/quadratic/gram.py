@@ -25,11 +25,12 @@ from .subproblem import Step, Subproblem
 
 #: A Gram matrix up to this side stays in the cache.
 CACHED_GRAM = 256
-#: A typical step sweeps the matrix this many times.
-GRAM_SWEEPS = 30
+#: A typical step sweeps the matrix this many times, or thrice that with many outputs.
+GRAM_SWEEPS = 10
 #: A sweep of it does this many multiplications for each value of work.
 GRAM_SPEED = BLAS_SPEED / FACTOR_SPEED
-#: Below this many passes a step goes on beyond its goal, which may save the next check.
+#: For this many passes, and the work of a matrix that is not kept, a step goes on beyond its goal.
+#: That may save the next one.
 CHEAP_SOLVE = 0.25
 #: Above this side a dense Gram matrix is built sooner in float32.
 SINGLE_GRAM = 256
@@ -116,7 +117,7 @@ class GramMethod:
     def costs(self, subproblem: Subproblem) -> tuple[float, float]:
         """The work of building the matrix, and of a step with it."""
         n, width = self.side(subproblem), subproblem.n_outputs // subproblem.hessian.n_coupled
-        sweeps = GRAM_SWEEPS * n * n * width / GRAM_SPEED
+        sweeps = GRAM_SWEEPS * n * n * (1 if width == 1 else 3 * width) / GRAM_SPEED
         return self.build_cost(subproblem), cholesky_cost(n) / 2 + sweeps
 
     def _build_single(self, subproblem: Subproblem) -> Array | None:
@@ -198,6 +199,7 @@ class GramMethod:
         """
         meter, layout, work = self._meter, subproblem.layout, 0.0
         meter.method, meter.tau, meter.beta = "gram", subproblem.penalty.n_blocks, None
+        stages = self._stages(subproblem, goal)
         # One rank decides, so that ranks on different processors cannot drift apart.
         if (
             layout.comm.rank == 0
@@ -218,19 +220,19 @@ class GramMethod:
             seed = self._seed if subproblem.shuffle else None
             newton = partial(penalty.solve_on_support, hessian)
             model = DenseModel(hessian, prox, x, gradient, seed, newton)
-            for progress, most in self._stages(goal):
+            for progress, most in stages:
                 x[:] = model.descend(progress, most * GRAM_SPEED)
             work = model.work / GRAM_SPEED
         layout.comm.broadcast(x)
         meter.add_factorisation(*layout.coordinate_total(work))
 
-    def _stages(self, goal: Goal) -> list[tuple[float, float]]:
+    def _stages(self, subproblem: Subproblem, goal: Goal) -> list[tuple[float, float]]:
         """The progress that ends the step, for as long as it has taken no more than some work."""
         one_pass = self._meter.pass_size * self._meter.breadth
         # Only the very end of `max_iter` cuts this work short.
         budget = goal.budget * one_pass
         budget = budget if self._meter.left <= FACTORISATION_PASSES else max(budget, LONGEST_EFFORT)
-        cheap = CHEAP_SOLVE * one_pass + SWEEP_OVERHEAD
+        cheap = CHEAP_SOLVE * one_pass + SWEEP_OVERHEAD + self.build_cost(subproblem)
         return [
             (LEAST_PROGRESS, min(cheap, budget)),
             (goal.final, min(goal.effort * one_pass + cheap, budget)),
