@@ -51,6 +51,7 @@ MAIN = {
         "news20_bigram", lambda y: y >= 10, 1, 10, "sklearn snapml liblinear-dual"
     ),
     "hinge-a9a": Case("a9a", lambda y: y > 0, 1, 5, "liblinear-dual sklearn snapml rehline"),
+    "hinge-w8a": Case("w8a", lambda y: y > 0, 1, 5, "liblinear-dual sklearn snapml"),
     "hinge-covtype": Case("covtype", lambda y: y == 2, 0.01, 40, "rehline sklearn liblinear-dual"),
     "sqhinge-imdb": Case(
         "imdb_bigram", lambda y: y > 5, 1, 5, "snapml liblinear-dual sklearn liblinear-primal"

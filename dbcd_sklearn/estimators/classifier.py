@@ -102,6 +102,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     def _statement(self, session: Session, **options: Any) -> Statement:
         model = self._problem(session)
         found, problems = self._problems(session, model)
+        session.data.n_problems = len(problems)
         classes, found["_label_matrix"] = found["classes_"], None
         if session.y.ndim == 2:
             found["_label_matrix"] = (

@@ -21,8 +21,6 @@ BLOCK_OVERHEAD = 16
 SWEEP_OVERHEAD = 20_000
 #: Starting and joining a team of threads costs this many values.
 THREAD_LATENCY = 10_000
-#: The SVM's dual is expected to take this many passes, where nothing more is known.
-DUAL_PASSES = 300
 #: Any fit can spare this many values.
 NEGLIGIBLE_WORK = 1e6
 #: A kernel visits at most this many values in one call, since Ctrl-C waits for it.
@@ -83,20 +81,16 @@ def small_step_cost(size: Size, n_columns: int, share: float = 1.0) -> float:
 # Guesses at the effort of a whole fit by each formulation, from typical counts of its steps.
 
 
-def primal_cost(size: Size) -> float:
-    """Eight Newton steps of twenty iterations."""
-    return 8 * 20 * (size.pass_size + SWEEP_OVERHEAD)
+def dual_sweep_cost(size: Size) -> float:
+    return size.pass_size + BLOCK_OVERHEAD * size.n_samples + SWEEP_OVERHEAD
 
 
-def dual_cost(size: Size) -> float:
-    return DUAL_PASSES * (size.pass_size + BLOCK_OVERHEAD * size.n_samples + 2 * SWEEP_OVERHEAD)
-
-
-def newton_cost(size: Size, active_share: float = 1.0) -> float:
-    """An SVM takes 25 steps, whose updates add up to four Hessians of this share of the rows."""
+def newton_cost(size: Size, kinked: bool) -> float:
+    """An SVM takes 12 steps, or 25 on a plain hinge. Their updates add up to four Hessians."""
     if size.n_features > size.widest_gram:
         return math.inf
-    return 25 * (size.nnz + cholesky_cost(size.n_features)) + 4 * active_share * hessian_cost(size)
+    step = size.nnz + 8 * size.n_samples + SWEEP_OVERHEAD + cholesky_cost(size.n_features)
+    return (25 if kinked else 12) * step + 4 * hessian_cost(size)
 
 
 def interior_point_cost(size: Size, kinked: bool = False) -> float:

@@ -15,11 +15,10 @@ from .formulation import Request
 from .meter import Meter
 from .newton.proximal_newton import Primal
 from .objectives.checks import Check
-from .plan import Plan, stall_cause
+from .plan import Plan
 from .polish import Polish, keep_up, settle
 from .quadratic.goal import LONGEST_EFFORT
 from .rounding import require_finite
-from .second_opinion import SecondOpinion
 from .spec import Observer, Problem, Progress, Record, Settings, Solution, State
 
 #: A step may take this many passes. Callbacks and checkpoints wait for the check after it.
@@ -70,7 +69,7 @@ def solve_paths(
     for strength in strengths:
         # Overflow is looked for where it matters, and reported with its cause.
         with one_blas_thread, np.errstate(all="ignore"):
-            counts = len(problems), len(strengths)
+            counts = len(problems), strengths
             runs = runs or [
                 _Run(data, problem, settings, start, observer, counts)
                 for problem, start, observer in zip(problems, starts, observers, strict=True)
@@ -99,7 +98,7 @@ class _Run:
         settings: Settings,
         start: State | None,
         observer: Observer | None,
-        counts: tuple[int, int],
+        counts: tuple[int, Sequence[float]],
     ) -> None:
         self._data, self._problem, self._comm, self._settings = data, problem, data.comm, settings
         self._meter, self._observer = new_meter(data, settings), observer
@@ -131,7 +130,7 @@ class _Run:
         return self._steps(self.plan, polish, last)
 
     def _steps(self, plan: Plan, polish: Polish | None, last: Solution | None) -> Iterator[Request]:
-        meter, max_iter, opinion = self._meter, self._settings.max_iter, SecondOpinion(plan.rivals)
+        meter, max_iter = self._meter, self._settings.max_iter
         history: list[Record] = []
         n_further, stopped = 0, False
         while True:
@@ -158,13 +157,12 @@ class _Run:
                 status = "stopped"
             elif spent >= max_iter:
                 status = "max_iter"
-            elif (steps := plan.advance(check.aimed(), budget, opinion)) is not None:
+            elif (steps := plan.advance(check.aimed(), budget)) is not None:
                 yield from steps
                 continue
             else:
                 status = "stalled"
             if plan.unreduce():  # Only a check of X itself may end a fit.
-                opinion = SecondOpinion(plan.rivals)
                 continue
             settled, status = status == "converged", "converged" if met else status
             self.solution = solution = Solution(
@@ -178,7 +176,7 @@ class _Run:
                 meter.beta,
                 history.copy(),
                 plan.formulation.holdout_error(),
-                stall_cause(check, opinion.stalled) if status == "stalled" else "",
+                plan.stall_cause(check) if status == "stalled" else "",
                 meter.rounds,
             )
             if not settled or stopped or budget <= 0:

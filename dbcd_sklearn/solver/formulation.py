@@ -21,12 +21,6 @@ class Formulation(Protocol):
     def improve(self, check: Check, budget: float) -> None:
         """Take one step of at most about `budget` passes."""
 
-    def rivals(self) -> dict[str, float]:
-        """Its own methods that apply at the last check, and the effort of a fit by each."""
-
-    def prefer(self, method: str) -> None:
-        """Take the next steps by this one of them."""
-
     def offer(self, state: State) -> None:
         """Learn of a point that another formulation has reached."""
 

@@ -25,6 +25,8 @@ class Meter:
     waived: float = 0.0
     #: The passes that `max_iter` still allowed at the last check.
     left: float = math.inf
+    #: The effort at which the present method is to hand over.
+    allowed: float = math.inf
     #: Sweeps, iterations and checks, each of which adds Python's overhead.
     calls: int = 0
     #: Rounds of block updates, be there one worker or more.

@@ -1,11 +1,11 @@
-"""Follow a fit's route: start its first method, record why, and hand the point to its fallbacks."""
+"""Follow a fit's route: give each method its budget, hand the point on, and record why."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from . import routes
 from .data.dataset import Dataset
@@ -17,14 +17,10 @@ from .newton.one_sided import OneSided
 from .newton.proximal_newton import Primal
 from .objectives.checks import Check
 from .rounding import SUM_ERROR
-from .second_opinion import DIRECT, HORIZON, ROUNDING_FLOOR, SecondOpinion
-from .spec import Problem, Settings, State, may_choose
+from .spec import Problem, Settings, State
+from .stalls import ROUNDING_FLOOR, Stalls
 from .svm.dual import SvmDual
 from .svm.semismooth_newton import SvmNewton
-
-#: Where the settings ask for rounds, a rival's estimate is raised by this many passes. So they
-#: are overruled only if they stall, or are on course to use up the default `max_iter`.
-LAST_RESORT = 3000
 
 #: Each method's formulation, and its name in messages.
 METHODS: dict[str, tuple[Callable[..., Formulation], str]] = {
@@ -68,40 +64,38 @@ class Plan:
         settings: Settings,
         meter: Meter,
         start: State | None,
-        counts: tuple[int, int],
+        counts: tuple[int, Sequence[float]],
     ) -> None:
-        """`counts` is the problems of the batch, and their strengths."""
+        """`counts` is how many problems the batch has, and their strengths."""
         #: What the present formulation solves: the problem as it was given, or its reduction.
         self._data, self._problem = self._given = data, problem
-        self._settings, self._meter, self._in_batch = settings, meter, counts[0] > 1
+        self._settings, self._meter = settings, meter
         self._kept: dict[tuple[Callable[..., Formulation], bool], Formulation] = {}
         self._announced, self._hands_over = "", settings.step != "eso"
         self._news: list[str] = []
-        #: What the dual is held to need, beyond its estimate, once it has lost.
-        self._dual_effort = 0.0
         #: The best lower bound on the objective from those that have handed over, and its strength.
-        self._bound, self._strength = 0.0, math.nan
+        self._bound, self._strength = 0.0, counts[1][0]
         self._reduction: Reduction | None = None
         #: The formulation on the reduction, while its point is checked on X itself.
         self._resting: Formulation | None = None
         # Later strengths and further classes need fewer steps than the first.
-        n_fits = counts[0] * math.sqrt(counts[1] * (problem.n_classes or 1))
+        n_fits: float = max(counts[0], data.n_problems)
+        n_fits *= math.sqrt(len(counts[1]) * (problem.n_classes or 1))
         self._budget = routes.reduction_budget(data, problem, settings, n_fits)
         if start is not None:  # It may need no step at all.
             self._budget = max(self._budget, 3 * data.size.pass_size)
-        method, self._reason = routes.first_method(data, problem, settings, self._in_batch)
+        self._route, self._reason = routes.route(data, problem, settings, self._strength, counts[0])
         if _forced:
             (method, self._hands_over), self._reason = _forced[-1], "a test asks for it"
             self._budget = 0 if method == "reduction" else math.inf
+            self._route = routes.led_by(method, self._route, data.size)
         one_sided: Any = None if problem.has_many_outputs else OneSided.find(data, problem)
         if one_sided:
-            self.formulation, self._budget = one_sided, math.inf
+            self.formulation, self._budget, self._hands_over = one_sided, math.inf, False
         elif not self._budget:
             self._reduce(start, "the data is wide")
         else:
-            self._turn_to(method, start)
-            if _forced:
-                self.formulation.prefer(method)
+            self._turn_to(self._route[0].method, start)
 
     @property
     def _is_reduced(self) -> bool:
@@ -111,15 +105,24 @@ class Plan:
         key = METHODS[method][0], self._is_reduced
         if key not in self._kept:
             self._kept[key] = key[0](self._data, self._problem, self._settings, self._meter, start)
-        elif start is not None:
+        elif start is not None and self._kept[key] is not self.formulation:
             self._kept[key].offer(start)
         self.formulation = self._kept[key]
+        if type(self.formulation) is Primal:
+            self.formulation.prefer(method)
         return self.formulation
 
-    @property
-    def _running(self) -> str:
-        """The present formulation, by the name of its first method."""
-        return next(name for name, (kind, _) in METHODS.items() if kind is type(self.formulation))
+    def _start_leg(self) -> None:
+        """Give the first method of the route its budget."""
+        meter, leg = self._meter, self._route[0]
+        alone = not self._hands_over or all(map(self._is_barred, self._route[1:]))
+        meter.allowed = math.inf if alone else meter.effort + self._growth * leg.effort
+        self._last_pass = meter.passes - meter.waived
+        self._last_pass += math.inf if alone else self._growth * leg.passes
+        self._stalls.turn("")
+
+    def _is_barred(self, leg: routes.Leg) -> bool:
+        return leg.method in self._stalls.methods
 
     def _reduce(self, start: State | None, reason: str) -> None:
         (data, problem), settings = self._given, self._settings
@@ -128,24 +131,33 @@ class Plan:
         self._data, self._problem = reduction.data, reduction.problem(problem)
         self._budget, self._announced = math.inf, ""
         self._news.append(f"Using the samples' Gram matrix, because {reason}.")
-        method, self._reason = routes.first_method(self._data, self._problem, settings)
-        self._turn_to(method, start and reduction.reduce(start))
+        self._route, self._reason = routes.route(
+            self._data, self._problem, settings, self._strength
+        )
+        self._turn_to(self._route[0].method, start and reduction.reduce(start))
+        self._restart()
+
+    def _restart(self) -> None:
+        self._stalls, self._growth = Stalls(), 1.0
+        self._start_leg()
 
     def unreduce(self) -> bool:
         """Take the point back to X itself, with its dual point. False if it is there already."""
         if not self._is_reduced:
             return False
         self._announced, self._reason = "", "the reduction has lost digits"
-        self._resting, state, running = self.formulation, self.state(), self._running
+        self._resting, state, size = self.formulation, self.state(), self._given[0].size
         (self._data, self._problem), self._bound = self._given, 0.0
-        if isinstance(self._resting, Primal) and running == "proximal_newton":
-            whole = self._turn_to(running, state)
-            assert isinstance(whole, Primal)
-            whole.check_at(self._resting.dual_point())
-        elif self._problem.is_svm:
-            self._turn_to("dual_coordinate_descent", state)
-        else:
-            self._turn_to(running, state)
+        self._resting_route, method = self._route, self._route[0].method
+        if self._problem.is_svm and type(self._resting) is not Primal:
+            method = "dual_coordinate_descent"
+        elif type(self._resting) is Primal:
+            method = "proximal_newton"
+        route = routes.route(*self._given, self._settings, self._strength)[0]
+        self._route = routes.led_by(method, route, size)
+        if isinstance(whole := self._turn_to(method, state), Primal) and type(whole) is Primal:
+            whole.check_at(cast(Primal, self._resting).dual_point())
+        self._restart()
         return True
 
     def state(self) -> State:
@@ -158,11 +170,12 @@ class Plan:
         """Turn to a new strength."""
         self._bound, self._strength = 0.0, strength
         self.resume()
+        self._restart()
 
     def resume(self) -> None:
         """Go back to the reduction for further steps, if its point has passed on X itself."""
         if self._reduction is not None and self._resting is not None:
-            self.formulation, self._resting = self._resting, None
+            self.formulation, self._resting, self._route = self._resting, None, self._resting_route
             self._announced, self._reason = self.formulation.method, ""
             self._data, self._problem = self._reduction.data, self._reduction.problem(self._problem)
 
@@ -176,52 +189,43 @@ class Plan:
             check._replace(error=error) if check.certified and 0 <= error < check.error else check
         )
 
-    def rivals(self) -> dict[str, float]:
-        """Every method that applies, and the effort that it is expected to need. Collective."""
-        if not self._hands_over:
-            return {}
-        formulation, meter = self.formulation, self._meter
-        active = formulation.active_share if isinstance(formulation, SvmDual) else 1.0
-        facts = self._running, formulation.method in DIRECT, active, HORIZON * meter.effort
-        found = routes.fallbacks(self._data.size, self._problem, *facts)
-        if (name := "dual_coordinate_descent") in found:
-            dual = self._kept.get((SvmDual, self._is_reduced))
-            foreseen = dual.forecast_at(formulation.state()) if isinstance(dual, SvmDual) else 0
-            found[name] = max(found[name] + self._dual_effort, foreseen)
-        found |= formulation.rivals()
-        free = may_choose(self._settings, self._data.comm.stale)
-        least = 0 if free else LAST_RESORT * meter.effort / max(meter.passes, 1)
-        return {name: effort + least for name, effort in found.items() if effort < math.inf}
-
-    def advance(
-        self, check: Check, budget: float, opinion: SecondOpinion
-    ) -> Iterable[Request] | None:
+    def advance(self, check: Check, budget: float) -> Iterable[Request] | None:
         """One step, or none after a hand-over. None if every method that applies has stalled."""
-        formulation, meter = self.formulation, self._meter
+        formulation, meter, stalls = self.formulation, self._meter, self._stalls
         if not self._is_reduced:
             self._resting = None
-        opinion.follow(self._announced, check, meter.effort)
-        left = meter.left * meter.effort / max(meter.passes, 1)
         # A method is judged only once it has taken a step.
-        rival, reason = (opinion.verdict(check, left) if self._announced else None) or (None, "")
-        if meter.effort > self._budget or (rival == "" and self._budget < math.inf):
+        running, leg = self._announced, self._route[0]
+        stalled = bool(running) and stalls.has_stalled(running, check)
+        stalls.methods += [leg.method] * stalled
+        per_pass = max(meter.effort / max(meter.passes, 1), meter.pass_size)
+        left = min(
+            self._last_pass - meter.passes + meter.waived,
+            (min(meter.allowed, self._budget) - meter.effort) / per_pass,
+        )
+        rounded = check.error <= ROUNDING_FLOOR * check.objective and not check.provisional
+        others = [
+            each for each in self._route[1:] if self._hands_over and not self._is_barred(each)
+        ]
+        stuck = stalled and (rounded or not others)
+        if meter.effort > self._budget or (stuck and self._budget < math.inf):
             self._reduce(formulation.state(), "the data is wide, and the fit is slow without it")
             return ()
         # Where exact steps stall on the reduction, its rotated columns have lost digits.
-        if rival == "" or (self._is_reduced and "gram" in opinion.stalled):
+        if stuck or (self._is_reduced and "gram" in stalls.methods):
             return None
-        if rival:
-            self._reason, self._announced = f"{METHODS[self._announced][1]} {reason}", ""
-            if type(formulation) is not METHODS[rival][0]:
-                if isinstance(formulation, SvmDual):
-                    self._dual_effort = HORIZON * meter.effort
-                if check.certified:
-                    self._bound = max(self._bound, (1 - SUM_ERROR) * check.objective - check.error)
-                self._turn_to(rival, formulation.state()).prefer(rival)
-                return ()
-            formulation.prefer(rival)
-        spare = (self._budget - meter.effort) / meter.pass_size / meter.breadth + 2
-        return self._step(Request(formulation, check, min(budget, spare)))
+        if not (stalled or (running and others and left < 0)):
+            return self._step(Request(formulation, check, min(budget, max(left, 0) + 2)))
+        verdict = "made no more progress" if stalled else "has spent its budget"
+        self._reason, self._announced = f"{METHODS[running][1]} {verdict}", ""
+        if check.certified:
+            self._bound = max(self._bound, (1 - SUM_ERROR) * check.objective - check.error)
+        place = self._route.index(others[0])
+        self._route = self._route[place:] + self._route[:place]
+        self._growth *= routes.LAP_GROWTH ** (place / len(self._route))
+        self._turn_to(others[0].method, formulation.state())
+        self._start_leg()
+        return ()
 
     def _step(self, request: Request) -> Iterator[Request]:
         yield request
@@ -235,19 +239,18 @@ class Plan:
         news, self._news = tuple(self._news), []
         return news
 
-
-def stall_cause(check: Check, tried: list[str]) -> str:
-    """Why a fit that ended on this check got no further, and what may help."""
-    if not check.certified and check.provisional:
+    def stall_cause(self, check: Check) -> str:
+        """Why the fit got no further than this check, and what may help."""
+        if not check.certified and check.provisional:
+            return (
+                "Unpenalised columns are too nearly dependent for float64: drop one of them, or "
+                "add a penalty."
+            )
+        if check.error <= 1e3 * ROUNDING_FLOOR * check.objective:
+            return "What is left is rounding error: loosen tol."
+        names = dict.fromkeys(METHODS[name][1] for name in self._stalls.methods)
         return (
-            "Unpenalised columns are too nearly dependent for float64: drop one of them, or add "
-            "a penalty."
+            f"No further progress came from {' or '.join(names)}, so the problem is too "
+            "ill-conditioned: strengthen the penalty, drop nearly dependent columns or try "
+            "standardize=True."
         )
-    if check.error <= 1e3 * ROUNDING_FLOOR * check.objective:
-        return "What is left is rounding error: loosen tol."
-    names = [METHODS[name][1] for name in tried if name]
-    return (
-        f"No further progress came from {' or '.join(names)}, so the problem is too "
-        "ill-conditioned: strengthen the penalty, drop nearly dependent columns or try "
-        "standardize=True."
-    )

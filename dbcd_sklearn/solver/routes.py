@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from . import costs
 from .costs import BLAS_SPEED, NEGLIGIBLE_WORK
 from .data.dataset import FEW_FEATURES, Dataset
@@ -35,51 +37,118 @@ def is_small(data: Dataset, settings: Settings) -> bool:
     return size.nnz <= (SMALL_DATA if data.by_samples().matrix.by_rows else SMALL_COPY)
 
 
-# The first method of a fit.
+# The route of a fit.
 
-#: Newton's method goes first on an SVM if it is expected to take at most this many passes.
-NEWTON_PASSES = 100
 #: Newton's steps on a GLM take at least as long as this many sweeps of its dual.
 FEWEST_ASCENT_PASSES = 15
 #: Those are seldom enough beyond this load.
 DENSE_ASCENT_LOAD = 5
+#: An iteration hands over after this many passes, or a third of `max_iter`; but not before a tenth.
+MOST_PASSES = 1000
+#: Rounds that the settings ask for get this many.
+LAST_RESORT = 3000
+#: Each time round the route, budgets grow by this factor.
+LAP_GROWTH = 4
+#: An SVM's dual is expected to take the first of these sweeps and one more for each unit of
+#: stiffness, up to the second.
+FEWEST_SWEEPS, HARD_SWEEPS = 10, 300
+#: It gets this share of the cost of Newton's method, which needs less from its point.
+BEFORE_NEWTON = 1 / 3
 #: A fit on wide data is expected to take this many passes over X, and half as many over its
 #: reduction.
 WIDE_PASSES = 60
 #: A method that is to be followed by the reduction gets this share of what that will cost.
 BEFORE_REDUCING = 1 / 3
-#: Below this many values, one process does better with the rounds and a Gram matrix than in tiers.
-LEAST_TIERED_VALUES = 100_000
-#: Below this many, exchanges outweigh the sweeps of a squared hinge.
+#: From this many sparse values, classes share sweeps of the dual, and a `tau` is that of the tiers.
+LARGE_DUAL = 100_000
+#: Below this many values, exchanges outweigh the sweeps of a squared hinge.
 FEW_TIERED_VALUES = 1e6
 
 
-def first_method(
-    data: Dataset, problem: Problem, settings: Settings, in_batch: bool = False
-) -> tuple[str, str]:
-    """The method to start with, and the reason unless each step has its own."""
-    size, kinked = data.size, problem.has_kink
-    if not problem.is_svm:
-        return ("interior_point", "the loss has a kink") if kinked else ("proximal_newton", "")
-    free, primal = may_choose(settings, data.comm.stale), not kinked and settings.dual is False
-    cheap = costs.newton_cost(size) <= NEWTON_PASSES * size.pass_size + NEGLIGIBLE_WORK
-    plain = not problem.standardize and problem.penalty_weights is None
-    small = plain and is_small(data, settings) and size.n_samples >= size.n_features
-    # A plain hinge starts with sweeps of its dual, which go on for longer if a step is dear.
-    small = small and (kinked or costs.small_step_cost(size, size.n_features) <= SMALL_STEP)
-    # The tiers take no rescaled features, and the rounds on the dual do not scale to many ranks.
-    rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
-    table = (
-        (not free and primal, "proximal_newton", ""),
-        (not free, "dual_coordinate_descent", "the settings ask for rounds"),
-        (settings.dual is True, "dual_coordinate_descent", "dual=True asks for it"),
-        (in_batch, "proximal_newton", ""),
-        (cheap, "semismooth_newton", "the features are few enough for a cheap Hessian"),
-        (small, "semismooth_newton", "the problem is small"),
-        (primal or (rescaled and not kinked), "proximal_newton", ""),
-        (True, "dual_coordinate_descent", "the features are too many for a cheap Hessian"),
+class Leg(NamedTuple):
+    """A method and its budget, as in LIBLINEAR. Once that is spent, the next takes its point."""
+
+    method: str
+    effort: float = math.inf
+    passes: float = math.inf
+
+
+def stiffness(data: Dataset, problem: Problem, strength: float) -> float:
+    """A mean row's curvature in an SVM's dual, over the ridge that a squared hinge gives it.
+
+    A plain hinge is taken for one that is smoothed over the size of its targets. Collective.
+    """
+    n, weight = len(problem.y), problem.sample_weight
+    own = (
+        n if weight is None else weight.sum(),
+        np.abs(problem.y).sum() if problem.loss == "tube" else n,
     )
-    return next((method, reason) for holds, method, reason in table if holds)
+    mass, size = data.sample_comm.sum(np.array(own, float))
+    norm = data.n_features if problem.standardize else data.mean_squared_norm()
+    return float(2 * strength * mass * norm / (size or 1))
+
+
+def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
+    """The methods that apply, with Newton's first."""
+    size, kinked, sweep = data.size, problem.has_kink, costs.dual_sweep_cost(data.size)
+    passes = max(min(MOST_PASSES, settings.max_iter / 3), MOST_PASSES / 10)
+    # Newton's steps crawl where rows keep crossing their margins, and interior points do not.
+    crawling = 2 * costs.interior_point_cost(size, problem.l1_ratio > 0) + 4 * NEGLIGIBLE_WORK
+    hard, narrow = HARD_SWEEPS * sweep, size.n_features <= size.widest_gram
+    interior, semismooth = Leg("interior_point"), Leg("semismooth_newton", crawling)
+    if not problem.is_svm:
+        hinged = problem.loss in MARGIN_LOSSES and narrow
+        first = Leg("proximal_newton", crawling if hinged else math.inf, passes)
+        inner = Leg("gram", passes=passes), Leg("iterations", hard), Leg("coordinate_descent", hard)
+        return [interior] if kinked else [first, *[interior] * hinged, *inner]
+    effort = min(BEFORE_NEWTON * costs.newton_cost(size, kinked), crawling if kinked else hard)
+    dual = Leg("dual_coordinate_descent", max(effort, 2 * FEWEST_SWEEPS * sweep), 2 * passes)
+    primal = Leg("proximal_newton", crawling if narrow else hard)
+    if kinked:
+        return [*[semismooth] * narrow, interior, dual]
+    if not narrow:
+        return [primal, dual, Leg("interior_point", crawling)]
+    # The compiled steps of a small squared hinge are those of any smooth loss.
+    return (
+        [primal, interior, dual]
+        if is_small(data, settings)
+        else [semismooth, interior, primal, dual]
+    )
+
+
+def route(
+    data: Dataset, problem: Problem, settings: Settings, strength: float, n_in_batch: int = 1
+) -> tuple[list[Leg], str]:
+    """The methods in their order, and why the first leads unless each step has its own reason."""
+    size, kinked, free = data.size, problem.has_kink, may_choose(settings, data.comm.stale)
+    legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
+    if problem.is_svm:
+        # Few rows of a squared hinge come to rest, and ranks exchange many times in a sweep.
+        n_sweeps: float = FEWEST_SWEEPS ** min(size.n_ranks, 2)
+        n_sweeps += stiffness(data, problem, strength) * (1 if kinked else 2)
+        sweeps = min(n_sweeps, HARD_SWEEPS) * costs.dual_sweep_cost(size) + NEGLIGIBLE_WORK / 2
+        # The tiers take no rescaled features, and the rounds do not scale to many ranks.
+        rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
+        primal, dual = not kinked and settings.dual is False, "dual_coordinate_descent"
+        table = (
+            (not free and primal, "proximal_newton", ""),
+            (not free, dual, "the settings ask for rounds"),
+            (settings.dual is True, dual, "dual=True asks for it"),
+            (n_in_batch > 1, "proximal_newton", ""),
+            (costs.newton_cost(size, kinked) <= sweeps, legs[0].method, "Hessians are cheap"),
+            (primal or (rescaled and not kinked), "proximal_newton", ""),
+            (True, dual, "sweeps are expected to cost less than Hessians"),
+        )
+        method, reason = next((method, reason) for holds, method, reason in table if holds)
+        legs = led_by(method, legs, size)
+    return legs if free else [Leg(legs[0].method, passes=LAST_RESORT), *legs[1:]], reason
+
+
+def led_by(method: str, legs: list[Leg], size: Size) -> list[Leg]:
+    """The route with this method first. One that it lacks gets the budget of a hard dual."""
+    own = {leg.method: leg for leg in legs}
+    first = own.get(method, Leg(method, HARD_SWEEPS * costs.dual_sweep_cost(size)))
+    return [first, *(leg for leg in legs if leg.method != method)]
 
 
 def reduces_in_single(problem: Problem, settings: Settings) -> bool:
@@ -123,18 +192,18 @@ def ascent_budget(size: Size, load: float) -> float:
     rows gives that so cheaply that they go first, unless the ridge is strong.
     """
     whole = (costs.hessian_cost(size) + costs.cholesky_cost(size.n_features)) * size.sparse
-    budget = min(FEWEST_ASCENT_PASSES + whole / size.pass_size, costs.DUAL_PASSES)
+    budget = min(FEWEST_ASCENT_PASSES + whole / size.pass_size, HARD_SWEEPS)
     return budget * (size.sparse or load <= DENSE_ASCENT_LOAD)
 
 
 def uses_tiers(size: Size, intercept: bool, settings: Settings, stale: bool) -> bool:
-    """For the dual of an SVM whose features are not rescaled.
+    """For the dual of an SVM whose features are not rescaled. The paper's rules need the rounds.
 
-    A sweep costs half as much again as in the rounds. One process gains that back only where
-    features are very heavy, as the intercept is.
+    Text without an intercept has no heavy feature, and in one process takes 1.5 times as long.
     """
-    heavy = intercept or size.n_samples >= LONG_COLUMN
-    pays = size.n_ranks > 1 or (heavy and size.sparse and size.nnz >= LEAST_TIERED_VALUES)
+    large = size.sparse and size.nnz >= LARGE_DUAL
+    light = not intercept and size.n_samples < min(LONG_COLUMN, size.n_features)
+    pays = size.n_ranks > 1 or (not light if large else settings.tau == "auto")
     return pays and may_search(settings, stale) and settings.working_set
 
 
@@ -143,45 +212,6 @@ def gathers_samples(size: Size, smooth: bool) -> bool:
     if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
         return False
     return costs.worth_gathering(size.link, size.nnz)
-
-
-# Its fallbacks.
-
-#: From another method's point, Newton's method on an SVM needs this share of its cost.
-WARM_NEWTON = 0.5
-#: A plain hinge on which another method has lost is expected to need this multiple of it.
-HARD_NEWTON = 2
-#: Newton's gap on a squared hinge stands still until it ends abruptly, and interior points cannot
-#: use its point. So their estimate is multiplied by this, and they wait for about twice their cost.
-ABRUPT_END = 6
-
-
-def fallbacks(
-    size: Size, problem: Problem, running: str, exact: bool, active: float, lost: float
-) -> dict[str, float]:
-    """The other formulations that apply, and the effort that each is expected to need.
-
-    `running` names the present one, and `exact` says that it factorises. `active` is the share of
-    rows that are known to matter, and `lost` the effort of a method that crawls as this one does.
-    """
-    found, squared = {}, MARGIN_LOSSES.get(problem.loss)
-    if problem.is_svm:
-        warm = WARM_NEWTON * costs.newton_cost(size, active)
-        found["semismooth_newton"] = warm if squared else HARD_NEWTON * costs.newton_cost(size)
-        if running != "dual_coordinate_descent":
-            found["dual_coordinate_descent"] = costs.dual_cost(size)
-        if not squared:
-            found["interior_point"] = costs.interior_point_cost(size)
-        elif running != "proximal_newton":
-            # Iterations would take the same Newton steps as a factorisation does.
-            same_steps = running == "semismooth_newton"
-            found["proximal_newton"] = costs.primal_cost(size) + same_steps * lost
-    if squared and running == "interior_point":
-        found.setdefault("proximal_newton", lost)
-    elif squared and exact and size.n_features <= size.widest_gram:
-        # Exact Newton steps crawl where rows keep crossing their margins, and these do not.
-        found["interior_point"] = ABRUPT_END * costs.interior_point_cost(size, problem.l1_ratio > 0)
-    return found
 
 
 # The method for one quadratic model.
@@ -238,17 +268,6 @@ def matrix_free_method(size: Size, model: Model) -> tuple[str, str]:
     return "coordinate_descent", "sweeps over the working set are cheap"
 
 
-def hard_step_cost(size: Size, model: Model, method: str, first: str) -> float:
-    """A method that does not suit the model needs about the square of the sweeps."""
-    if model.smooth:
-        suits = method == "iterations"
-    else:
-        suits = (
-            method != "iterations" or ROWS_PER_COORDINATE * model.n_coordinates <= size.n_samples
-        )
-    return DENSE_SWEEPS ** (1 if suits or method == first else 2) * model.sweep
-
-
 def step_method(
     size: Size, model: Model, gram: tuple[float, float], spent: float, last_spent: float
 ) -> tuple[str, str, float]:
@@ -284,6 +303,8 @@ GRAM_HANDLING = 4
 LEAST_STRENGTHS = 10
 #: A read of X is shared from this many problems, and by at most this many.
 LEAST_BATCH, WIDEST_BATCH = 3, 32
+#: Classes share sweeps of the dual below this stiffness.
+SHARED_STIFFNESS = 30
 #: A batch may hold this many bytes on a rank, or as many as X does.
 BATCH_BYTES = 5e8
 #: Each of its problems holds this many vectors of either length, beside its solutions.
@@ -331,13 +352,14 @@ def is_smooth(data: Dataset, problem: Problem, settings: Settings) -> bool:
     )
 
 
-def shares_sweeps(data: Dataset, problem: Problem, settings: Settings) -> bool:
+def shares_sweeps(data: Dataset, problem: Problem, settings: Settings, strength: float) -> bool:
     """For the classes of an SVM. Dense rows fill the vector units already."""
     size, plain = data.size, not problem.standardize and problem.penalty_weights is None
     allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
-    large = size.sparse and size.nnz >= LEAST_TIERED_VALUES
-    dual = allowed and first_method(data, problem, settings)[0] == "dual_coordinate_descent"
-    return large and plain and dual
+    if not (allowed and plain and problem.is_svm and size.sparse and size.nnz >= LARGE_DUAL):
+        return False
+    dual = route(data, problem, settings, strength)[0][0].method == "dual_coordinate_descent"
+    return dual and stiffness(data, problem, strength) < SHARED_STIFFNESS
 
 
 def batch_width(data: Dataset, problem: Problem, settings: Settings, n_strengths: int) -> int:

@@ -33,7 +33,7 @@ def block_seconds(
     settings = replace(settings, step="eso", tau=0.25, working_set=False)
     meter, best = new_meter(data, settings), np.full(2, math.inf)
     with one_blas_thread, np.errstate(all="ignore"):
-        formulation = Plan(data, problem, settings, meter, None, (1, 1)).formulation
+        formulation = Plan(data, problem, settings, meter, None, (1, [strength])).formulation
         if problem.has_many_outputs or not isinstance(formulation, Primal | SvmDual):
             raise ValueError("Rounds can be timed only for one output whose fit has an optimum.")
         formulation.check(strength)

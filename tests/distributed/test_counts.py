@@ -138,7 +138,7 @@ def test_many_classes_on_ranks_that_each_hold_one(world):
 STEPS = {
     "clicks-lasso": (owl_qn.OrthantSteps, "_take"),
     "text-hinge-apart": (tiers.Tiers, "_join"),
-    "text-hinge": (tiers.Tiers, "_join"),
+    "text-hinge": (tiers.Tiers, "_sweep"),
 }
 
 
@@ -175,7 +175,7 @@ def test_a_checkpoint_saves_passes(world, case, tmp_path):
     X, y = CASES[case][0]()
     rows = np.argsort(y, kind="stable")[own(world, len(y))]
     model = on_ranks(case, world, checkpoint_dir=tmp_path, tol=1e-6)
-    with mock.patch.dict("os.environ", DBCD_CHECKPOINT_SECONDS="0"):
+    with mock.patch.dict("os.environ", DBCD_CHECKPOINT_SECONDS="0"), overridden(LONGEST_STEP=10):
         whole = clone(model).fit(X[rows], y[rows]).history_
         checks = iter(range(1, 10**6))
 

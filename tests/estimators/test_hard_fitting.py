@@ -228,6 +228,9 @@ def test_warm_start_reaches_the_optimum_in_less_work(name, tau):
     cold = clone(warm).fit(X, y)
     assert_same_model(warm, cold, atol=3e-4)
     if tau != "auto":  # Direct methods take so few passes that rounding up hides the saving.
+        # The passes for the last digits of a plain hinge depend on the seed more than on the start.
+        warm.set_params(tol=1e-6, **{strength: 0.99 * getattr(warm, strength)}).fit(X, y)
+        cold = clone(warm).fit(X, y)
         assert np.sum(warm.n_iter_) < np.sum(cold.n_iter_)
 
 

@@ -16,6 +16,8 @@ import dbcd_sklearn as dbcd
 from dbcd_sklearn.kernels.storage import packing, row_products
 from dbcd_sklearn.kernels.storage.matrix import Matrix
 from dbcd_sklearn.kernels.svm import tiers
+from dbcd_sklearn.solver import Problem
+from dbcd_sklearn.solver.objectives.hinge import Hinge
 from dbcd_sklearn.solver.plan import Plan
 from dbcd_sklearn.solver.quadratic.methods import InnerMethods
 
@@ -31,13 +33,13 @@ def forced():
 
     with (
         mock.patch.object(InnerMethods, "_choose", by_rows),
-        mock.patch.object(Plan, "rivals", lambda self: {}),
+        mock.patch.object(Plan, "_is_barred", lambda *_: True),
         overridden(
             is_small=lambda *_: False,
             SMALL_STEP=0,
             uses_tiers=lambda *_: True,
             tier_threads=lambda n_threads, *_: n_threads,
-            newton_cost=lambda size: np.inf,
+            newton_cost=lambda *_: np.inf,
         ),
     ):
         yield
@@ -95,12 +97,13 @@ def test_a_warm_start_lets_go_of_columns_that_have_emptied():
 
 def test_a_shortened_round_leaves_the_image_exact():
     A, _, signs = draw_data(40, 12)
-    x, image, order = np.zeros(40), np.zeros(13), np.arange(40)
-    table = np.array([0 * x, 0 * x + 1, -signs, x - np.inf, x + np.inf])
-    workers = tiers.TierWorkers(Matrix.of(sparse.csr_array(A)).lines, 0.5, x, table, image, 3)
-    workers.divide(np.arange(0), np.arange(13), np.full(13, 1.5, np.float32))
+    order, hinge = np.arange(40), Hinge(Problem("squared_hinge", signs), signs, np.full(40, 0.01))
+    lines = Matrix.of(sparse.csr_array(A)).lines
+    workers = tiers.TierWorkers(lines, 0.5, hinge, np.zeros(13), 3, True)
+    x = workers.x
+    workers.divide(np.arange(13), np.empty(0), np.empty(0), np.full(13, 1.5, np.float32))
     workers.sweep(order, 0.0)
-    workers.shorten(order, 0.3)
+    workers.shorten(order, 0.3, True)
     change = np.empty(13)
     workers.collect(change, 1.0)
     assert x.all()

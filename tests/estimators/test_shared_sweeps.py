@@ -89,5 +89,5 @@ def test_a_seed_fixes_the_result_and_max_iter_counts_the_sweeps():
     first, second = (dbcd.LinearSVC(random_state=3, n_jobs=2).fit(X, y) for _ in range(2))
     assert np.array_equal(first.coef_, second.coef_)
     with pytest.warns(ConvergenceWarning):
-        cut = fit_shared(dbcd.LinearSVC(C=1e4, tol=1e-14, max_iter=35, n_jobs=2), X, y)
+        cut = fit_shared(dbcd.LinearSVC(C=10, tol=1e-14, max_iter=35, n_jobs=2), X, y)
     assert cut.n_iter_ == 35

@@ -17,7 +17,7 @@ FORCED = {
     "bands_might_pay": lambda stored, n_columns, n_threads, sparse: n_threads > 1,
     "bands_pay": lambda work, span, *_: span < np.inf,
     "may_use_gram": lambda *_: False,
-    "newton_cost": lambda size: np.inf,
+    "newton_cost": lambda *_: np.inf,
     "uses_tiers": lambda *_: False,
 }
 MODELS = [

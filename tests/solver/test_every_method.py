@@ -142,7 +142,8 @@ def test_ranks_hand_over_together(world, name, method, shape):
     X, y = draw(3, kind, shape, spread=3)
     rows, alone = own(world, len(X)), clone(model).fit(X, y)
     model = clone(model).set_params(backend=dbcd.MPIBackend(world, "samples"))
-    fitted, ran, effort = fit(model, X[rows], y[rows], method, hand_over=True)
+    with overridden(HARD_SWEEPS=10):
+        fitted, ran, effort = fit(model, X[rows], y[rows], method, hand_over=True)
     assert fitted.converged_ and (len(ran) > 1 or "descent" not in method)
     assert len(set(world.allgather((fitted.coef_.tobytes(), effort)))) == 1
     least = objective(name, alone, X, y)
@@ -153,8 +154,8 @@ def test_verbose_gives_the_reason_for_each_choice(capsys):
     X, y = draw(1, "binary", (400, 60), spread=3)
     dbcd.LinearSVC(loss="hinge", dual=True, verbose=True, random_state=0).fit(X, y)
     first, second = [line for line in capsys.readouterr().err.splitlines() if "Using" in line][:2]
-    assert first.endswith("Using dual coordinate descent, because dual=True asks for it.")
-    assert "because dual coordinate descent was on course to cost" in second
+    assert first.endswith("Using dual coordinate descent in tiers, because dual=True asks for it.")
+    assert second.endswith("because dual coordinate descent in tiers has spent its budget.")
 
 
 def test_the_papers_method_never_hands_over():

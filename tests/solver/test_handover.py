@@ -9,20 +9,17 @@ from sklearn import linear_model, svm
 from solving import overridden
 
 import dbcd_sklearn as dbcd
-from dbcd_sklearn.solver.costs import newton_cost
 from dbcd_sklearn.solver.data.design import Design
-from dbcd_sklearn.solver.data.size import Size
 
 
 @overridden(SMALL_DATA=0)
-def test_a_stiff_dual_goes_to_newtons_method_at_once():
+def test_a_stiff_dual_goes_to_newtons_method_at_once(capsys):
     rng = np.random.default_rng(0)
     X = 3 * rng.normal(size=(2000, 400))
     y = X[:, :20].sum(axis=1) + 5 * rng.normal(size=2000) > 0
-    ours = dbcd.LinearSVC(dual=True, tol=1e-8, random_state=0).fit(X, y)
-    size = Size(*X.shape, X.size, False, 1, X.nbytes)
+    ours = dbcd.LinearSVC(tol=1e-8, verbose=True, random_state=0).fit(X, y)
     assert ours.solver_ == "newton"
-    assert ours.n_iter_ < newton_cost(size) / X.size
+    assert "dual" not in capsys.readouterr().err
     assert ours.coef_ == pytest.approx(svm.LinearSVC(tol=1e-10).fit(X, y).coef_, abs=1e-4)
 
 

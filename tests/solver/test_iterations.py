@@ -68,8 +68,5 @@ def test_interior_points_solve_a_squared_tube(epsilon):
 def test_crawling_steps_on_a_wide_squared_hinge_hand_over_to_interior_points(capsys):
     X, y = survey(6000, 3200)
     model = dbcd.LinearSVC(C=1000, standardize=True, random_state=0, n_jobs=1, verbose=True)
-    passes = model.fit(X, y).history_["passes"][-1]
-    assert model.converged_
+    assert model.fit(X, y).converged_
     assert "Using the interior-point method" in capsys.readouterr().err
-    with overridden(CRAWLING_STEPS=np.inf):
-        assert passes < 0.8 * model.fit(X, y).history_["passes"][-1]

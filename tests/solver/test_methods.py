@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from solving import STORAGES, draw_data, solve, store
+from solving import STORAGES, draw_data, overridden, solve, store
 
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
 from dbcd_sklearn.solver.data.size import LARGEST_GRAM
@@ -41,6 +41,7 @@ def svm_gap(A, problem, C, state):
     Z = problem.y[:, None] * np.c_[A, np.ones(len(A))]
     w, a = np.r_[state.coef, state.intercept], state.dual
     squared = problem.loss == "squared_hinge"
+    a = 2 * C * np.maximum(1 - Z @ w, 0) if a is None else a
     assert a.min() >= 0 and (squared or a.max() <= C)
     primal = w @ w / 2 + C * np.sum(np.maximum(1 - Z @ w, 0) ** (1 + squared))
     dual = a.sum() - np.sum((a @ Z) ** 2) / 2 - squared * (a @ a) / (4 * C)
@@ -75,7 +76,9 @@ def test_svm(loss, method):
     A, _, y = draw_data(40, 60, 0.3)
     problem, C = Problem(loss, y, l1_ratio=0, intercept_scaling=1.0), 0.1
     options = {"newton": {"dual": False}, "gram": {"dual": True, "precompute": True}, **ROUNDS}
-    solution = solve(A, problem, C, tol=1e-9, **options[method])
+    first = "semismooth_newton" if method == "newton" else "dual_coordinate_descent"
+    with overridden(uses_tiers=lambda *_: False), forced(first):
+        solution = solve(A, problem, C, tol=1e-9, **options[method])
     assert (solution.status, solution.method) == ("converged", method.split()[0])
     assert svm_gap(A, problem, C, solution.state) <= 1.01e-9
 

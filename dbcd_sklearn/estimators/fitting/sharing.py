@@ -70,7 +70,7 @@ def fit_solvers(
     if statement.common.loss == "squared":
         return path_solvers(session, statement, members, 1)
     cold = starts[0] is None and len(problems) > 1
-    swept = cold and routes.shares_sweeps(data, statement.common, settings)
+    swept = cold and routes.shares_sweeps(data, problems[0](), settings, strength)
     if swept and (heads := share_sweeps(data, problems, strength, settings)):
         return lambda fold, index, place: heads[index].solve_path
     return _batch_solvers(session, statement, members, 1)

@@ -1,62 +1,31 @@
-"""Coordinate sweeps on the SVM's dual in which workers sum some entries often and the rest seldom.
+"""Coordinate sweeps on the SVM's dual, by workers that sum some entries often and the rest seldom.
 
-The model is `|v|^2 / 2 + terms(x)`, where `v = x @ rows` and each row ends with a constant. A
-worker has a view of the weights, and counts its own change to entry `j` `gain[j]` times. A view
-keeps the two side by side, so that a stored value costs one cache miss.
+The model is `|v|^2 / 2` plus the terms of `Hinge.table`, where the image is `v = x @ rows` and each
+row ends with a constant. A worker has a view of the weights, and counts its own change to entry `j`
+`gain[j]` times. `solver/svm/tiers.py` has the method. Nothing here is a certificate.
 """
 
 import numpy as np
 
 cimport cython
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, fabs
-from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
+from libc.math cimport INFINITY, copysign, fabs
+from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memset
 
 from dbcd_sklearn.kernels.storage.lines cimport (
-    CELLS_AHEAD,
-    Lines,
-    address,
-    doubles,
-    index_at,
-    integers,
-    line_at,
-    parts_for,
-    value_at,
+    Lines, address, doubles, integers, line_at, parts_for
 )
 from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, peek_line, read_line
-from dbcd_sklearn.kernels.runtime cimport (
-    ABSENT,
-    FLOAT32,
-    FLOAT64,
-    INT8,
-    INT32,
-    INT64,
-    SPARSE_AHEAD,
-    UINT8,
-    Line,
-    prefetch,
-    team,
-)
-
-ctypedef fused stored_t:
-    int8_t
-    uint8_t
-    float
-    double
+from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
 
 ctypedef fused value_t:
     float
     double
 
-ctypedef fused index_t:
-    int32_t
-    int64_t
 
-
-cdef struct Cell:
-    double weight
-    double gain
+cdef struct Sample:
+    double x, previous, target, cost
 
 
 # A round's message is these sums over its workers, and then the change of the heavy entries.
@@ -73,98 +42,19 @@ HEADER = N_SUMS
 
 cdef enum:
     ROWS_AHEAD = 4
+    # A view of up to this many entries stays in a core's own caches.
+    CACHED = 50000
 
 
 cdef struct Worker:
     double sums[N_SUMS]
-    double moved, largest, work, gap
+    double largest, work, gap, feigned
     char padding[56]  # one worker to a pair of cache lines
 
 
-cdef inline Cell _read_sparse(
-    const stored_t* x, const index_t* index, int64_t n, const Line* following, const Cell* view
-) noexcept nogil:
-    cdef Cell even = Cell(0, 0), odd = Cell(0, 0)
-    cdef double a, b
-    cdef int64_t k, lane
-    for k in range(min(CELLS_AHEAD, following.size)):
-        prefetch(view + (<const index_t*> following.indices)[k])
-    k = 0
-    while k + 4 <= n:
-        prefetch(x + k + SPARSE_AHEAD)
-        prefetch(index + k + SPARSE_AHEAD)
-        if k + 4 + CELLS_AHEAD <= n:
-            for lane in range(4):
-                prefetch(view + index[k + CELLS_AHEAD + lane])
-        for _ in range(2):
-            a, b = x[k], x[k + 1]
-            even.weight += a * view[index[k]].weight
-            even.gain += a * a * view[index[k]].gain
-            odd.weight += b * view[index[k + 1]].weight
-            odd.gain += b * b * view[index[k + 1]].gain
-            k += 2
-    for k in range(k, n):
-        a = x[k]
-        even.weight += a * view[index[k]].weight
-        even.gain += a * a * view[index[k]].gain
-    return Cell(even.weight + odd.weight, even.gain + odd.gain)
-
-
-cdef inline Cell _read(const Line* row, const Line* following, const Cell* view) noexcept nogil:
-    """`row @ weights` and `row**2 @ gains`. Fetches the first cells of the `following` row."""
-    if following.index_type != row.index_type:
-        following = row
-    if row.value_type == FLOAT64:
-        return _read_values(<const double*> row.values, row, following, view)
-    if row.value_type == FLOAT32:
-        return _read_values(<const float*> row.values, row, following, view)
-    if row.value_type == UINT8:
-        return _read_values(<const uint8_t*> row.values, row, following, view)
-    if row.value_type == INT8:
-        return _read_values(<const int8_t*> row.values, row, following, view)
-    return _read_entries(row, view)
-
-
-cdef inline Cell _read_values(
-    const stored_t* x, const Line* row, const Line* following, const Cell* view
-) noexcept nogil:
-    cdef Cell total = Cell(0, 0)
-    cdef int64_t k
-    if row.index_type == INT32:
-        return _read_sparse(x, <const int32_t*> row.indices, row.size, following, view)
-    if row.index_type == INT64:
-        return _read_sparse(x, <const int64_t*> row.indices, row.size, following, view)
-    if row.index_type != ABSENT:
-        return _read_entries(row, view)
-    for k in range(row.size):
-        total.weight += x[k] * view[k].weight
-        total.gain += x[k] * view[k].gain * x[k]
-    return total
-
-
-cdef Cell _read_entries(const Line* row, const Cell* view) noexcept nogil:
-    cdef Cell total = Cell(0, 0)
-    cdef int64_t j, k
-    cdef double value
-    for k in range(row.size):
-        j, value = index_at(row, k), value_at(row, k)
-        total.weight += value * view[j].weight
-        total.gain += value * view[j].gain * value
-    return total
-
-
-cdef inline void _add(const Line* row, double step, Cell* view) noexcept nogil:
-    """`weights += step * gains * row`."""
-    cdef int64_t j, k
-    # The commonest storage gets a loop in which the compiler knows it.
-    if row.value_type == FLOAT64 and row.index_type == INT32:
-        for k in range(row.size):
-            j = index_at(row, k)
-            view[j].weight += step * value_at(row, k) * view[j].gain
-        return
-    for k in range(row.size):
-        j = index_at(row, k)
-        view[j].weight += step * value_at(row, k) * view[j].gain
+cdef extern from "cells.h" nogil:
+    double read_cells(const Line* row, const Line* later, const double* view, double* curvature)
+    void add_cells(const Line* row, double step, double* view)
 
 
 def in_runs(rows, firsts, int64_t run):
@@ -183,95 +73,95 @@ def in_runs(rows, firsts, int64_t run):
 
 @cython.final
 cdef class TierWorkers:
-    """The workers of one rank, and their views of the weights."""
+    """The samples and the workers of one rank, and their views of the weights."""
 
     cdef Lines rows
     cdef int n_workers
-    # How many rows ahead the cells are fetched: about `CELLS_AHEAD` of them, if rows are short.
-    cdef int64_t lead
-    cdef int64_t length, n_heavy, n_light
-    cdef double constant
-    cdef double* x
+    # `shares` says that other workers exist, and `plain` that only the constant has a gain.
+    cdef bint squared, tube, shares, plain
+    # Entry `j` of a view has its weight at `j * stride`, and its gain `to_gain` after that.
+    cdef int64_t length, n_heavy, n_light, stride, to_gain
+    cdef double constant, epsilon
+    #: A row that turns back takes this share of its exact step.
+    cdef public double turning
+    cdef Sample* samples
     cdef double* steps
-    cdef double* image
+    cdef double* curvatures
+    cdef double* views
     cdef double* changes
     cdef uint8_t* rests
-    cdef const double* table
-    cdef const int64_t* heavy
-    cdef const int64_t* light
-    cdef Cell* views
     cdef Worker* workers
     cdef list owners
-    #: Factors on a row's exact step, if it goes the way of its last one and if it turns back.
-    cdef public double over_relaxation, under_relaxation
-    #: The weights of the heavy entries, which all views have between rounds.
-    cdef readonly object heavy_weights
-    cdef readonly object message
-    cdef readonly object last_steps
-    cdef object spare
+    # The heavy entries, and then the light ones.
+    cdef const int64_t[::1] entries
+    cdef double[::1] image, previous, load, centre, follows, weights
+    #: `x` is the multipliers times their signs, and the next two are of the heavy entries.
+    cdef readonly object x, follow, heavy_weights, message
 
-    def __init__(self, Lines rows, double constant, x, table, image, int n_workers):
-        """`x` is swept in place, under the separable terms in `table`.
-
-        `image` is `v`, the constant's entry last. `spread` keeps its light entries up to date.
-        """
+    def __init__(self, Lines rows, double constant, hinge, image, int n_workers, bint shares):
+        """`image` has the constant's entry last."""
         cdef int64_t n = rows.n_lines
-        self.rows, self.constant, self.n_workers = rows, constant, n_workers
-        self.length, self.over_relaxation, self.under_relaxation = rows.length + 1, 1, 1
-        self.lead = max(min(CELLS_AHEAD * n // (rows.nnz + 1), ROWS_AHEAD - 1), 1)
-        self.x, self.table = doubles(x, n), doubles(table, 5 * n)
-        self.image = doubles(image, self.length)
+        self.rows, self.constant, self.n_workers, self.image = rows, constant, n_workers, image
+        self.length, self.squared, self.shares = rows.length + 1, hinge.squared, shares
+        self.tube, self.epsilon = hinge.epsilon is not None, hinge.epsilon or 0
+        samples, self.turning = np.zeros((n, 4)), 1
+        self.x, samples[:, 2], samples[:, 3] = samples[:, 0], hinge.sign * hinge.target, hinge.cost
         self.owners = [
-            np.zeros(n), np.zeros(n, np.uint8), np.zeros(2 * n_workers * self.length),
-            np.zeros(n_workers * sizeof(Worker) // 8), x, table, image,
+            np.zeros(n), np.zeros(n), np.zeros(2 * n_workers * self.length),
+            np.zeros(n_workers * sizeof(Worker) // 8), np.zeros(n, np.uint8), None,
         ]
-        self.last_steps = self.owners[0]
-        self.steps, self.rests = doubles(self.owners[0], 0), <uint8_t*> address(self.owners[1])
-        self.views = <Cell*> doubles(self.owners[2], 0)
+        self.samples, self.steps = <Sample*> doubles(samples, 0), doubles(self.owners[0], 0)
+        self.curvatures, self.views = doubles(self.owners[1], 0), doubles(self.owners[2], 0)
         self.workers = <Worker*> doubles(self.owners[3], 0)
+        self.rests = <uint8_t*> address(self.owners[4])
 
-    def divide(self, heavy, light, light_gains):
-        """Name the entries of each tier. Rows that store any other must not be swept."""
-        cdef const float[::1] gain = light_gains
-        cdef int64_t k
+    def divide(self, entries, load, centre, const float[::1] light_gains):
+        """Name the heavy entries, which have a `load` and a `centre`, and after them the light.
+
+        Rows that store any other must not be swept. `centre` is kept up to date.
+        """
+        cdef int64_t k, n = len(load)
         cdef int w
-        self.n_heavy, self.n_light = len(heavy), len(light)
-        if len(gain) != self.n_light:
-            raise ValueError("Each light entry needs a gain.")
-        self.heavy_weights, self.message = np.zeros(self.n_heavy), np.zeros(N_SUMS + self.n_heavy)
-        self.owners[7:] = heavy, light, np.empty(self.n_workers * self.n_heavy)
-        self.heavy, self.light = integers(heavy, 0), integers(light, 0)
-        self.changes = doubles(self.owners[9], 0)
+        if len(entries) != n + len(light_gains) or len(centre) != n:
+            raise ValueError("Each heavy entry needs a load and a centre, and each other a gain.")
+        self.entries, self.load, self.centre = entries, load, centre
+        self.n_heavy, self.n_light, self.previous = n, len(light_gains), np.zeros(len(entries))
+        self.follows = self.follow = np.empty(n)
+        self.weights = self.heavy_weights = np.empty(n)
+        self.message, self.owners[5] = np.zeros(N_SUMS + n), np.empty(self.n_workers * n)
+        self.changes = doubles(self.owners[5], 0)
+        self.plain = not self.shares and (n == 0 or entries[0] == self.length - 1)
+        self.stride = 2 if self.rows.index_bytes and not self.plain else 1
+        self.to_gain = 1 if self.stride == 2 else self.length
         for w in prange(self.n_workers, nogil=True, num_threads=self._team(), schedule="static"):
-            for k in range(self.n_light):
-                self.views[w * self.length + self.light[k]] = Cell(
-                    self.image[self.light[k]], gain[k]
-                )
+            for k in range(n, n + self.n_light):
+                self._cell(w, k)[0] = self.image[self.entries[k]]
+                if not self.plain:
+                    self._cell(w, k)[self.to_gain] = light_gains[k - n]
+
+    cdef inline double* _cell(self, int64_t w, int64_t k) noexcept nogil:
+        return self.views + 2 * w * self.length + self.entries[k] * self.stride
 
     cdef int _team(self) noexcept nogil:
         return team(parts_for(4.0 * self.n_light, self.n_workers))
 
-    def set_heavy_gains(self, gains):
-        cdef const double* gain = doubles(gains, self.n_heavy)
+    def begin(self, double damping, double n_others, double half_load):
+        """Set the heavy weights and gains of a sweep, for a proximal term of `damping * load`."""
         cdef int64_t k, w
-        for w in range(self.n_workers):
-            for k in range(self.n_heavy):
-                self.views[w * self.length + self.heavy[k]].gain = gain[k]
-
-    def take_tally(self):
-        """`(moved, work, gap, largest)` of the steps since the last call.
-
-        `gap` sums, over the rows as they were met, what each would add to the duality gap.
-        """
-        cdef double moved = 0, work = 0, gap = 0, largest = 0
-        cdef int w
-        for w in range(self.n_workers):
-            moved += self.workers[w].moved
-            work += self.workers[w].work
-            gap += self.workers[w].gap
-            largest = max(largest, self.workers[w].largest)
-        memset(self.workers, 0, self.n_workers * sizeof(Worker))
-        return moved, work, gap, largest
+        cdef double follow, gain, load
+        cdef bint stale = False
+        for k in range(self.n_heavy):
+            follow = gain = self.follows[k] = 1 / (1 + damping * self.load[k])
+            if n_others:
+                load = follow * self.load[k]
+                gain *= 1 + n_others * load / (load + half_load)
+            self.weights[k] = self.centre[k]
+            self.weights[k] += follow * (self.image[self.entries[k]] - self.centre[k])
+            stale |= self._cell(0, k)[self.to_gain] != gain
+            for w in range(self.n_workers):
+                self._cell(w, k)[self.to_gain] = gain
+        if stale and self.stride == 1 and not self.plain:
+            memset(self.curvatures, 0, self.rows.n_lines * sizeof(double))
 
     def sweep(self, order, double firm):
         """Share these rows among the workers, step in each, and fill in `message`.
@@ -280,12 +170,14 @@ cdef class TierWorkers:
         """
         cdef int64_t n = len(order), k
         cdef const int64_t* ids = integers(order, n)
-        cdef const double* weights = doubles(self.heavy_weights, self.n_heavy)
         cdef double* message = doubles(self.message, N_SUMS + self.n_heavy)
         cdef int w, n_workers = self.n_workers
         with nogil:
-            for w in prange(n_workers, num_threads=team(n_workers), schedule="static"):
-                self._work(w, ids, n * w // n_workers, n * (w + 1) // n_workers, weights, firm)
+            if n_workers == 1:
+                self._work(0, ids, 0, n, firm)
+            else:
+                for w in prange(n_workers, num_threads=team(n_workers), schedule="static"):
+                    self._work(w, ids, n * w // n_workers, n * (w + 1) // n_workers, firm)
             memset(message, 0, (N_SUMS + self.n_heavy) * sizeof(double))
             for w in range(n_workers):
                 for k in range(N_SUMS):
@@ -294,160 +186,184 @@ cdef class TierWorkers:
                     message[N_SUMS + k] += self.changes[w * self.n_heavy + k]
 
     cdef void _work(
-        self, int w, const int64_t* ids, int64_t start, int64_t stop, const double* weights,
-        double firm,
+        self, int w, const int64_t* ids, int64_t start, int64_t stop, double firm
     ) noexcept nogil:
-        cdef Cell* view = self.views + w * self.length
-        cdef Worker* worker = self.workers + w
+        cdef Worker worker = self.workers[w]
+        cdef double* view = self.views + 2 * w * self.length
         cdef double* change = self.changes + w * self.n_heavy
-        cdef double own = 0
+        cdef double* last = view + (self.length - 1) * self.stride
+        cdef double* gains = NULL if self.plain else view + self.to_gain
+        cdef double product, curvature, constant = self.constant
+        cdef bint far = self.length > CACHED
         cdef Reader reader
-        cdef Line row, following
-        cdef int64_t k
+        cdef Line row, later
+        cdef int64_t i, k
         memset(worker.sums, 0, sizeof(worker.sums))
         for k in range(self.n_heavy):
-            view[self.heavy[k]].weight = weights[k]
+            self._cell(w, k)[0] = self.weights[k]
         open_reader(&reader)
         for k in range(start, stop):
             self._prefetch(ids[min(k + ROWS_AHEAD, stop - 1)])
-            if self.lead > 1 and k < reader.stop <= min(k + self.lead, stop - 1):
-                # The reader starts afresh, so that it holds the row whose cells are fetched.
-                reader.stop = k
-            row = read_line(&reader, self.rows, ids, k, stop)
-            following = peek_line(&reader, self.rows, ids, min(k + self.lead, stop - 1))
-            self._step(ids[k], row, following, view, worker, firm)
+            i, row = ids[k], read_line(&reader, self.rows, ids, k, stop)
+            if self.stride == 2:
+                later = peek_line(&reader, self.rows, ids, min(k + 1, stop - 1))
+                product = read_cells(&row, &later if far else NULL, view, &curvature)
+            else:
+                if self.curvatures[i] == 0:
+                    self.curvatures[i] = self.rows.ops.square(&row, 0, gains)
+                product, curvature = self.rows.ops.dot(&row, 0, view), self.curvatures[i]
+            curvature += constant * constant * last[self.to_gain]
+            product += constant * last[0]
+            self._add(&row, self._step(i, product, curvature, &worker, firm), view)
+            worker.work += row.size
         for k in range(self.n_heavy):
-            change[k] = (view[self.heavy[k]].weight - weights[k]) / view[self.heavy[k]].gain
-            own += change[k] * change[k] * view[self.heavy[k]].gain
-        worker.sums[OWN] = own
+            product = self._cell(w, k)[0] - self.weights[k]
+            change[k] = product / self._cell(w, k)[self.to_gain]
+            worker.sums[OWN] += change[k] * product
+        self.workers[w] = worker
 
     cdef inline void _prefetch(self, int64_t i) noexcept nogil:
         cdef Line row = line_at(self.rows, i)
         cdef int64_t k
-        for k in range(min(SPARSE_AHEAD, row.size + 7) // 8 if self.rows.blocks == NULL else 0):
+        for k in range(min(SPARSE_AHEAD, row.size + 14) // 8 if self.rows.blocks == NULL else 0):
             prefetch(row.values + 64 * k)
             prefetch(row.indices + 32 * k)
-        for k in range(5):
-            prefetch(self.table + k * self.rows.n_lines + i)
-        prefetch(self.x + i)
+        prefetch(self.samples + i)
         prefetch(self.steps + i)
+        prefetch(self.curvatures + i * (2 - self.stride))
 
-    cdef inline void _step(
-        self, int64_t i, Line row, Line following, Cell* view, Worker* worker, double firm
+    cdef inline double _step(
+        self, int64_t i, double prediction, double curvature, Worker* worker, double firm
     ) noexcept nogil:
-        cdef int64_t n = self.rows.n_lines
-        cdef Cell seen = _read(&row, &following, view)
-        cdef Cell* last = view + self.length - 1
-        cdef double old = self.x[i], l1 = self.table[i], l2 = self.table[n + i]
-        cdef double lower = self.table[3 * n + i], upper = self.table[4 * n + i]
-        cdef double slope = seen.weight + self.constant * last.weight + self.table[2 * n + i]
-        cdef double curvature = seen.gain + self.constant * self.constant * last.gain + l2
-        slope += l2 * old
-        cdef double turn = slope * self.steps[i]
-        cdef double factor = (
-            self.over_relaxation if turn < 0 else self.under_relaxation if turn > 0 else 1
+        """Minimise over one multiplier, and return its change."""
+        cdef Sample* sample = self.samples + i
+        cdef double old = sample.x, cost = sample.cost, epsilon = self.epsilon
+        cdef double ridge = 0.5 / cost if self.squared else 0
+        cdef double residual = sample.target - prediction, pull = residual - ridge * old
+        # A classifier's multiplier is positive, and its sign is its target.
+        cdef double sign = copysign(1, curvature * old + residual) if self.tube else sample.target
+        curvature = max(curvature + ridge, 1e-300)
+        cdef double factor = self.turning if pull * self.steps[i] < 0 else 1
+        cdef double size = clip(
+            sign * old + (sign * pull - epsilon) * (factor / curvature),
+            INFINITY if self.squared else cost,
         )
-        cdef double new = _minimiser(old, slope, curvature / factor, l1, lower, upper)
-        cdef double step = new - old
-        # The row's Fenchel-Young gap is what a step would gain if the weights stood still.
-        cdef double best = _minimiser(old, slope, l2, l1, lower, upper)
-        worker.gap += _decrease(old, best, slope, l2, l1)
-        worker.work += row.size
+        cdef double step = sign * size - old, moved = curvature * step * step
+        cdef double slack = fabs(pull) - epsilon, climb
+        cdef double excess = clip(
+            fabs(residual) - epsilon if self.tube else sign * residual, INFINITY
+        )
+        worker.gap += cost * excess * (excess if self.squared else 1.0)
+        worker.gap += epsilon * fabs(old) - old * (residual + pull) / 2
+        sample.x, self.rests[i] = sign * size, (step == 0) & (slack * slack > firm * curvature)
+        slack = epsilon * (size - fabs(old))
+        worker.sums[DECREASE] += pull * step - moved / 2 - slack
+        worker.largest = max(worker.largest, moved)
         self.steps[i] = step
-        if step == 0:
-            slope = l1 - fabs(slope) if old == 0 and fabs(slope) < l1 else fabs(slope) - l1
-            self.rests[i] = slope * slope > firm * curvature
-            return
-        self.x[i], self.rests[i] = new, False
-        _add(&row, step, view)
-        last.weight += step * self.constant * last.gain
-        worker.sums[DECREASE] += _decrease(old, new, slope, curvature, l1)
-        worker.sums[SLOPE] += (self.table[2 * n + i] + l2 * old) * step
-        worker.sums[SLOPE] += l1 * (fabs(new) - fabs(old))
-        worker.sums[RIDGE] += l2 * step * step
-        worker.sums[CURVATURE] += curvature * step * step
-        worker.moved += curvature * step * step
-        worker.largest = max(worker.largest, curvature * step * step)
+        if self.shares:
+            # A step back to the bounds may climb. Line searches are to take it for a descent.
+            climb = max(moved + slack - pull * step, 0.0)
+            worker.feigned += climb
+            worker.sums[DECREASE] += climb
+            worker.sums[SLOPE] += (ridge * old - sample.target) * step + slack - climb
+            worker.sums[RIDGE] += ridge * step * step
+            worker.sums[CURVATURE] += moved
+        return step
 
-    def shorten(self, order, double length):
+    cdef inline void _add(self, const Line* row, double step, double* view) noexcept nogil:
+        """`weights += step * gains * row`."""
+        cdef double* last = view + (self.length - 1) * self.stride
+        if step == 0:
+            return
+        if self.stride == 2:
+            add_cells(row, step, view)
+        elif self.plain:
+            self.rows.ops.add(row, 0, step, view)
+        else:
+            self.rows.ops.add_weighted(row, 0, step, view + self.to_gain, view)
+        last[0] += step * self.constant * last[self.to_gain]
+
+    def shorten(self, order, double length, bint in_views):
         """Keep only this fraction of the steps that `sweep` has just taken in these rows."""
         cdef int64_t n = len(order), k
         cdef const int64_t* ids = integers(order, n)
         cdef int w, n_workers = self.n_workers
+        cdef double back
+        cdef Line row
         for w in prange(n_workers, nogil=True, num_threads=team(n_workers), schedule="static"):
             for k in range(n * w // n_workers, n * (w + 1) // n_workers):
-                self._shorten(ids[k], length, w)
+                back = (length - 1) * self.steps[ids[k]]
+                self.samples[ids[k]].x += back
+                self.steps[ids[k]] += back
+                if in_views and back != 0:
+                    row = line_at(self.rows, ids[k])
+                    self._add(&row, back, self.views + 2 * w * self.length)
+                    self.workers[w].work += row.size
 
-    cdef void _shorten(self, int64_t i, double length, int w) noexcept nogil:
-        cdef Line row = line_at(self.rows, i)
-        cdef Cell* last = self.views + (w + 1) * self.length - 1
-        cdef double back = (length - 1) * self.steps[i]
-        if back != 0:
-            self.x[i] += back
-            self.steps[i] += back
-            _add(&row, back, self.views + w * self.length)
-            last.weight += back * self.constant * last.gain
-            self.workers[w].work += row.size
+    def end(self, const double[::1] change, double share):
+        """Add a sweep's `change` to the heavy entries, and move the centre to their weights.
 
-    def retreat(self, active, double length):
-        """Keep this fraction of the last step of each `active` row, and leave the views alone."""
-        cdef int64_t k, n = len(active)
+        Returns the longest step, the values read and the rows' gaps as they were met; then this
+        `share` of half the squared distance of weights and image, and the decrease that is feigned.
+        """
+        cdef double work = 0, gap = 0, largest = 0, distance = 0, feigned = 0, lag, left
+        cdef int64_t k
+        for k in range(self.n_workers):
+            work, gap = work + self.workers[k].work, gap + self.workers[k].gap
+            largest = max(largest, self.workers[k].largest)
+            feigned += self.workers[k].feigned
+        memset(self.workers, 0, self.n_workers * sizeof(Worker))
+        for k in range(min(self.n_heavy, len(change))):
+            self.image[self.entries[k]] += change[k]
+            lag, left = self.image[self.entries[k]] - self.centre[k], 1 - self.follows[k]
+            self.centre[k] += self.follows[k] * lag
+            distance += share * left * lag * left * lag / 2
+            feigned += share * left * change[k] * (lag - change[k] / 2)
+        return largest, work, gap, distance, feigned
+
+    def trend(self, active, int part, int n_parts):
+        """Along the move since `extrapolate`: the slope and curvature of the proximal model, and of
+        the true one. These cover the `active` rows, and one of so many parts of the entries.
+        """
+        cdef int64_t k, n = len(active), size = self.n_heavy + self.n_light
         cdef const int64_t* ids = integers(active, n)
-        for k in range(n):
-            self.x[ids[k]] += (length - 1) * self.steps[ids[k]]
-
-    def solve_apart(self, Lines rows, x, table, heavy_gains, int n_sweeps):
-        """Sweep `x`, for any rows, from the first worker's view but with exact gains."""
-        cdef TierWorkers apart = TierWorkers.__new__(TierWorkers)
-        cdef int64_t i, j, k, n = rows.n_lines
-        cdef const double* gains = doubles(heavy_gains, self.n_heavy)
-        cdef const double* weights = doubles(self.heavy_weights, self.n_heavy)
-        cdef Line row
-        cdef Worker worker
-        if rows.length != self.rows.length:
-            raise ValueError("The rows are of another length.")
-        if self.spare is None:
-            self.spare = np.zeros(2 * self.length)
-        cdef Cell* view = <Cell*> doubles(self.spare, 0)
-        steps, rests = np.zeros(n), np.empty(n, np.uint8)
-        apart.rows, apart.length, apart.constant = rows, self.length, self.constant
-        apart.x, apart.table = doubles(x, n), doubles(table, 5 * n)
-        apart.steps, apart.rests = doubles(steps, 0), <uint8_t*> address(rests)
-        apart.over_relaxation, apart.under_relaxation = self.over_relaxation, 1
-        memset(&worker, 0, sizeof(Worker))
+        cdef double slope = 0, curvature = 0, steeper = 0, stiffer = 0, move, value, ridge
+        cdef Sample* sample
         with nogil:
-            for i in range(n):
-                row = line_at(rows, i)
-                for k in range(row.size):
-                    j = index_at(&row, k)
-                    view[j] = Cell(self.views[j].weight, 1)
-            view[self.length - 1] = Cell(self.views[self.length - 1].weight, 1)
-            for k in range(self.n_heavy):
-                view[self.heavy[k]] = Cell(weights[k], gains[k])
-            for _ in range(n_sweeps):
-                for i in range(n):
-                    row = line_at(rows, i)
-                    apart._step(i, row, line_at(rows, min(i + 1, n - 1)), view, &worker, 0)
+            for k in range(n):
+                sample = self.samples + ids[k]
+                move, ridge = sample.x - sample.previous, 0.5 / sample.cost if self.squared else 0
+                slope += move * (ridge * sample.x - sample.target)
+                slope += move * copysign(self.epsilon, sample.x if sample.x else -move)
+                curvature += ridge * move * move
+            for k in range(size * part // n_parts, size * (part + 1) // n_parts):
+                value = self.image[self.entries[k]] if k < self.n_heavy else self._cell(0, k)[0]
+                move = value - self.previous[k]
+                slope, curvature = slope + move * value, curvature + move * move
+                if k < self.n_heavy:
+                    steeper += move * (value - self.centre[k])
+                    stiffer += move * move * (1 - self.follows[k])
+        return slope - steeper, curvature - stiffer, slope, curvature
 
-    def add_rows(self, Lines rows, factors):
-        """Add `factors @ rows`, with the constant, to the image and to all views."""
-        cdef const double* factor = doubles(factors, rows.n_lines)
-        cdef int64_t i, j, k, w
+    def extrapolate(self, active, double factor):
+        """Go on by `factor` times the move since the last call. A sweep restores the bounds."""
+        cdef int64_t k, w, n = len(active)
+        cdef const int64_t* ids = integers(active, n)
         cdef double value
-        cdef Line row
-        if rows.length != self.rows.length:
-            raise ValueError("The rows are of another length.")
+        cdef Sample* sample
         with nogil:
-            for i in range(rows.n_lines):
-                row = line_at(rows, i)
-                for k in range(row.size + 1 if factor[i] else 0):
-                    j, value = rows.length, self.constant
-                    if k < row.size:
-                        j = index_at(&row, k)
-                        value = value_at(&row, k)
-                    self.image[j] += factor[i] * value
-                    for w in range(self.n_workers):
-                        self.views[w * self.length + j].weight += factor[i] * value
+            for k in range(n):
+                sample = self.samples + ids[k]
+                self.rests[ids[k]] &= sample.x == sample.previous or factor == 0
+                value = sample.x
+                sample.x, sample.previous = value + factor * (value - sample.previous), value
+            for k in range(self.n_heavy + self.n_light):
+                value = self.image[self.entries[k]] if k < self.n_heavy else self._cell(0, k)[0]
+                value, self.previous[k] = value + factor * (value - self.previous[k]), value
+                if k < self.n_heavy or self.shares:
+                    self.image[self.entries[k]] = value
+                for w in range(self.n_workers):
+                    self._cell(w, k)[0] = value
 
     def drop_resting(self, active):
         """The `active` rows that did not rest firmly on a bound. They take its first places."""
@@ -461,16 +377,15 @@ cdef class TierWorkers:
     def collect(self, value_t[::1] change, double unit):
         """Write what the workers have added to the light entries, in multiples of `unit`."""
         cdef int part, n = self.n_workers
-        cdef int64_t j, k, w
+        cdef int64_t k, w, first = self.n_heavy, size = min(len(change), self.n_light)
         cdef double total
-        if len(change) != self.n_light:
-            raise ValueError(f"Expected {self.n_light} values.")
         for part in prange(n, nogil=True, num_threads=self._team(), schedule="static"):
-            for k in range(self.n_light * part // n, self.n_light * (part + 1) // n):
-                j, total = self.light[k], 0
+            for k in range(first + size * part // n, first + size * (part + 1) // n):
+                total = 0
                 for w in range(n):
-                    total = total + (self.views[w * self.length + j].weight - self.image[j])
-                change[k] = <value_t> (total / (self.views[j].gain * unit))
+                    total = total + (self._cell(w, k)[0] - self.image[self.entries[k]])
+                total = total if self.plain else total / self._cell(0, k)[self.to_gain]
+                change[k - first] = <value_t> (total / unit)
 
     def measure(self, value_t[::1] change, int64_t start, int64_t stop):
         """`image @ change` and `change @ change`, over this range of the light entries."""
@@ -482,7 +397,7 @@ cdef class TierWorkers:
         for part in prange(n, nogil=True, num_threads=self._team(), schedule="static"):
             along = norm = 0
             for k in range(start + size * part // n, start + size * (part + 1) // n):
-                along = along + change[k] * self.image[self.light[k]]
+                along = along + change[k] * self.image[self.entries[self.n_heavy + k]]
                 norm = norm + <double> change[k] * change[k]
             self.workers[part].sums[0], self.workers[part].sums[1] = along, norm
         return [sum([self.workers[part].sums[k] for part in range(n)]) for k in range(2)]
@@ -490,30 +405,15 @@ cdef class TierWorkers:
     def spread(self, value_t[::1] change, double factor):
         """Add `factor * change` to the image's light entries, and give them to all views."""
         cdef int part, n = self.n_workers
-        cdef int64_t j, k, w
-        if len(change) != self.n_light:
-            raise ValueError(f"Expected {self.n_light} values.")
+        cdef int64_t j, k, w, first = self.n_heavy, size = min(len(change), self.n_light)
         for part in prange(n, nogil=True, num_threads=self._team(), schedule="static"):
-            for k in range(self.n_light * part // n, self.n_light * (part + 1) // n):
-                j = self.light[k]
-                self.image[j] = self.image[j] + factor * change[k]
+            for k in range(first + size * part // n, first + size * (part + 1) // n):
+                j = self.entries[k]
+                self.image[j] = self.image[j] + factor * change[k - first]
                 for w in range(n):
-                    self.views[w * self.length + j].weight = self.image[j]
+                    self._cell(w, k)[0] = self.image[j]
 
 
-cdef inline double _minimiser(
-    double old, double slope, double curvature, double l1, double lower, double upper
-) noexcept nogil:
-    """Of `slope * d + curvature * d^2 / 2 + l1 * |old + d|`, as `old + d` within the bounds."""
-    cdef double target = curvature * old - slope
-    if fabs(target) <= l1:
-        return old if l1 == 0 and curvature == 0 else 0
-    cdef double new = old - (slope + l1 if target > 0 else slope - l1) / curvature
-    new = min(max(new, lower), upper)
-    return old if fabs(new) == INFINITY else new
-
-
-cdef inline double _decrease(
-    double old, double new, double slope, double curvature, double l1
-) noexcept nogil:
-    return -(slope + curvature * (new - old) / 2) * (new - old) - l1 * (fabs(new) - fabs(old))
+cdef inline double clip(double value, double top) noexcept nogil:
+    value = value if value > 0 else 0.0
+    return value if value < top else top

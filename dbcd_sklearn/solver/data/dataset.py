@@ -21,6 +21,7 @@ from ...distributed.placement import (
     owners_of_runs,
     split_evenly,
 )
+from ...kernels.storage import passes
 from ...kernels.storage.inspection import checked_matrix
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
@@ -46,6 +47,12 @@ def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
         size.n_features <= FEW_FEATURES or size.tall or not isinstance(settings.precompute, str)
     )
     return not (wanted and may_use_gram(settings, stale))
+
+
+def sampled_squares(lines: Lines, weights: Array | None = None) -> float:
+    """The sum of the squared values, from about 200 of the lines."""
+    sample = lines.take(np.arange(0, lines.n_lines, lines.n_lines // 200 + 1))
+    return float(passes.squares(sample, weights, 1).sum()) * lines.n_lines / max(sample.n_lines, 1)
 
 
 class Shard(NamedTuple):
@@ -97,6 +104,8 @@ class Dataset:
         self.has_columns = comm.size > 1 and (
             partition == "features" or (partition == "replicated" and not self._matrix.by_rows)
         )
+        #: The classes that are fitted on it one by one, and so share what is `kept`.
+        self.n_problems = 1
         self._lock = threading.RLock()
         self._by_samples: Shard | None = None
         self._by_features: tuple[Array | None, Shard] | None = None
@@ -121,6 +130,12 @@ class Dataset:
             if key not in self._kept:
                 self._kept[key] = make()
             return self._kept[key]  # type: ignore[no-any-return]
+
+    def mean_squared_norm(self) -> float:
+        """That of the rows, from a sample of the lines. Collective."""
+        lines, copies = self._matrix.lines, self.comm.size ** (self.partition == "replicated")
+        own = self.kept("norm", lambda: sampled_squares(lines))
+        return float(self.comm.sum(np.array([own]))[0]) / copies / self.n_samples
 
     def small_lines(self, shift: Array | None) -> tuple[Lines, Lines | None]:
         """`suited_lines`, for one process. Shifted columns are stored whole."""

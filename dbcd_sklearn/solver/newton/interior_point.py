@@ -41,7 +41,7 @@ PREDICTOR_SLACK = 300
 DIRECT_PASSES = 500
 #: They are also solved so once `max_iter` allows fewer than this many steps by iterations.
 LAST_STEPS = 5
-#: The method is expected to end within this many steps, even while its gap stands still.
+#: The model without penalised coefficients is given this many steps.
 MOST_INTERIOR_STEPS = 60
 #: A step may take a score beyond the penalty by this multiple of its relative gap.
 INFEASIBLE = 0.5
@@ -142,7 +142,6 @@ class InteriorPoint(Primal):
             aim = 0.0
         error = max(self._objective - self._bound, 0.0) if check.certified else check.error
         done = self._exhausted or mean * self._mass < 1e-6 * min(error, 1e-8 * self._objective)
-        forecast = float(self._n_steps < MOST_INTERIOR_STEPS)
         unit = self._unit
         scaled = self._objective * unit, error * unit, self._threshold * unit
         return Check(
@@ -151,7 +150,6 @@ class InteriorPoint(Primal):
             2 * mean * self._mass * unit,
             check.provisional,
             done,
-            forecast,
             aim=aim * unit,
         )
 
@@ -238,8 +236,7 @@ class InteriorPoint(Primal):
         """Mehrotra's predictor and corrector, on one working set."""
         (x, _, z), variables, mean = self._iterate, self._variables, self._mean
         # Iterations are slow on these models, whose curvatures spread over many orders.
-        meter, costs = self._meter, self._methods.step_costs(model)
-        cost = costs.get("gram", math.inf)
+        meter, cost = self._meter, self._methods.gram_cost(model)
         dearest = max(DIRECT_PASSES * (meter.pass_size + SWEEP_OVERHEAD), self._dearest_step)
         self._methods.preferred = "gram" if cost <= dearest or not model.smooth else "iterations"
         effort, passes = meter.effort, meter.passes - meter.waived
@@ -323,9 +320,6 @@ class InteriorPoint(Primal):
             return state
         signs = self._loss.y if self._loss.parameter is None else 1.0
         return state._replace(dual=self._as_passed(slope.r * signs / -self._penalty.strength))
-
-    def rivals(self) -> dict[str, float]:
-        return {}
 
     def offer(self, state: State) -> None:
         kept = self._x, self._intercept, self._z, self._support

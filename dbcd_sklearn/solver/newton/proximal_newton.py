@@ -17,7 +17,6 @@ from ..objectives.bounded import BoundedNet
 from ..objectives.certificate import Certifier, Slope
 from ..objectives.checks import Check, least_squares_aim
 from ..objectives.hessian import Hessian
-from ..objectives.hinge_sums import HingeSum
 from ..objectives.losses import LOSSES
 from ..objectives.penalty import Penalty, penalty_of
 from ..objectives.row_penalty import RowPenalty
@@ -26,7 +25,6 @@ from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
 from ..routes import may_ascend
-from ..second_opinion import HORIZON
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
 from .dual_ascent import DualAscent
@@ -37,14 +35,8 @@ from .scope import SCOPED_GAP, SCOPED_STEPS, scope_of
 from .small_problems import SmallProblem
 from .working_sets import WorkingSets
 
-#: A fit of a quadratic loss is expected to take this many steps.
-QUADRATIC_STEPS = 2
-#: A fit of another loss is expected to take this many.
-NEWTON_STEPS = 8
-#: For this many the gap may stand still before it drops, and a Hessian may be rounded.
+#: For this many steps a Hessian may be rounded.
 USUAL_STEPS = 30
-#: Steps crawl where rows keep crossing a hinge. Interior points then cost as much as this many.
-CRAWLING_STEPS = 60
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
 #: At a nearly exact dual point the gap equals the error, so it is raised to allow for rounding.
@@ -237,11 +229,7 @@ class Primal:
             objective = 0.0 if self._continuation.is_under_way else check.objective
             at_zero = self._certifier.loss_at_zero
             aim = unit * float(least_squares_aim(self._settings.tol, objective, at_zero))
-        early = self.method == "iterations" and not self._penalty.level
-        # On wide data rows keep crossing a hinge, and its gap does not drop after the usual steps.
-        crawls = isinstance(self._loss, HingeSum) and self.size.n_features > self.size.n_samples
-        early = early and self._n_steps < USUAL_STEPS and not crawls
-        return Check(*scaled, check.certified, None, provisional, move=move, aim=aim, early=early)
+        return Check(*scaled, check.certified, None, provisional, move=move, aim=aim)
 
     def _rise_by_rounding(self, value: float) -> float:
         """What the objective gains when the intercept of columns with a large mean is rounded."""
@@ -513,19 +501,6 @@ class Primal:
         if self._kept:
             self._kept = KeptProbabilities(cold=False)
         return True
-
-    def rivals(self) -> dict[str, float]:
-        self._slope = self._slope or self.expand()
-        blocks = self._working_sets.last()
-        costs = self._methods.step_costs(self._on_blocks(blocks, self._slope.hessian))
-        n_steps = QUADRATIC_STEPS if self._loss.quadratic else NEWTON_STEPS
-        if self.method == "gram":
-            # Iterations would take at least as many steps as exact solves still do.
-            n_steps = max(n_steps, HORIZON * self._n_steps)
-        costs = {name: n_steps * cost for name, cost in costs.items()}
-        if isinstance(self._loss, HingeSum) and not self._penalty.level and self._n_steps:
-            costs["interior_point"] = CRAWLING_STEPS * self._meter.effort / self._n_steps
-        return costs
 
     def prefer(self, method: str) -> None:
         self._methods.preferred = None if method == "proximal_newton" else method

@@ -73,18 +73,9 @@ class WorkingSets:
         self._least = int(first * math.sqrt(penalty.n_blocks / max(n, 1))) + 1
         #: Zero blocks that should not be, over the size of the last set.
         self.unsettled = 0.0
-        self._last: Array | None = None
-
-    def last(self) -> Array:
-        """The last set that was chosen, by which the cost of the next can be judged."""
-        return np.arange(self._penalty.n_blocks) if self._last is None else self._last
 
     def choose(self, scores: Array, support: Array) -> Array:
         """A block wants to leave zero if its score is above the penalty's `level`."""
-        self._last = self._choose(scores, support)
-        return self._last
-
-    def _choose(self, scores: Array, support: Array) -> Array:
         layout, penalty = self._layout, self._penalty
         level, unpenalised = penalty.level, penalty.unpenalised()
         if not self._enabled:

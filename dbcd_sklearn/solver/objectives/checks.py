@@ -30,14 +30,10 @@ class Check(NamedTuple):
     provisional: bool = False
     #: Whether the method knows that it can get no further.
     exhausted: bool = False
-    #: The effort that the method still needs, if it can foresee that. An iteration gives the least.
-    forecast: float = 0.0
     #: Under a penalty below the threshold, the largest change of a prediction in the last step.
     move: float = 0.0
     #: An error below `threshold` that the fit goes on to, for as long as it makes progress.
     aim: float = math.inf
-    #: Whether it is too early to forecast from the gap.
-    early: bool = False
 
     def aimed(self) -> Check:
         """The check that a step is to improve on."""

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from ...kernels.svm import hinge
 from ..rounding import EPSILON, SUM_ERROR
 from ..spec import MARGIN_LOSSES, Array, Problem
 from .checks import Check, certify
@@ -64,10 +63,15 @@ class Hinge:
         excess = self._excess(shortfall)
         return self.cost * (2 * excess if self.squared else np.sign(excess))
 
-    def gap(self, shortfall: Array, multipliers: Array, n_threads: int = 1) -> float:
+    def gap(self, shortfall: Array, multipliers: Array) -> float:
         """The loss's share of the duality gap, as a sum of terms that are not negative."""
-        flat = (-math.inf, 0.0) if self.epsilon is None else (-self.epsilon, self.epsilon)
-        return hinge.gap(shortfall, multipliers, self.cost, *flat, self.squared, n_threads)
+        excess, cost = self._excess(shortfall), self.cost
+        if self.squared:
+            terms = cost * (excess - multipliers / np.where(cost > 0, 2 * cost, 1.0)) ** 2
+        else:
+            terms = cost * np.abs(excess) - multipliers * excess
+        terms += multipliers * (excess - shortfall)
+        return float((terms + self.epsilon * np.abs(multipliers) if self.epsilon else terms).sum())
 
     def table(self) -> Array:
         """The dual's separable terms in `sign * multipliers`; see `Separable.table`."""

@@ -22,7 +22,6 @@ from ..costs import LONGEST_ROUND
 from ..data.dataset import Dataset
 from ..quadratic.rounds.schedule import SHRINK
 from ..spec import MARGIN_LOSSES, Array, Observer, Problem, Settings, Solution, State
-from ..svm.dual import mean_squared_norm, stiffness
 
 #: Shared sweeps pay from this many classes for each thread.
 FEW_CLASSES = 3
@@ -79,10 +78,6 @@ def share_sweeps(
     if size < FEW_CLASSES or settings.max_iter <= SHARED_SWEEPS:
         return None
     model = problems[0]()
-    rows = data.sample_lines(model.y, "local")[0].lines
-    if 2 * data.n_samples > data.n_features and stiffness(strength, mean_squared_norm(rows)):
-        # The sweeps would crawl, and each class is soon handed to another method.
-        return None
     starts, at_once = [], size * settings.n_threads
     with np.errstate(all="ignore"):
         for first in range(0, len(problems), at_once):

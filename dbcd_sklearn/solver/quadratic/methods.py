@@ -74,17 +74,9 @@ class InnerMethods:
             self._may_choose and self._applies("iterations", subproblem),
         )
 
-    def step_costs(self, subproblem: Subproblem) -> dict[str, float]:
-        """For each method that applies, the effort that a hard step is expected to take."""
-        model = self._facts(subproblem)
-        first = routes.matrix_free_method(self._size, model)[0]
-        return {
-            name: sum(self._gram.costs(subproblem))
-            if name == "gram"
-            else routes.hard_step_cost(self._size, model, name, first)
-            for name in self._methods
-            if self._applies(name, subproblem)
-        }
+    def gram_cost(self, subproblem: Subproblem) -> float:
+        """The effort of a step by the Gram method, if that applies."""
+        return sum(self._gram.costs(subproblem)) if self._applies("gram", subproblem) else math.inf
 
     def _choose(self, subproblem: Subproblem, model: routes.Model) -> tuple[str, str, float]:
         if self.preferred is not None and self._applies(self.preferred, subproblem):

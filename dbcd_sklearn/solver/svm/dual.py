@@ -1,22 +1,22 @@
 """Samples as blocks: the dual of the L2-penalised SVM, with the weight vector shared.
 
-This is dual coordinate descent with shrinking (Hsieh et al., ICML 2008). A sweep reads the active
-rows once, and ranks sum vectors as long as the features.
+A sweep reads the active rows once, and ranks sum vectors as long as the features. The tiers sweep
+with a proximal term, and the paper's rounds without.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...distributed.communicator import ONE_RANK
-from ...kernels.storage import packing, passes
+from ...kernels.storage import packing
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
-from ..costs import BLOCK_OVERHEAD, DUAL_PASSES, SWEEP_OVERHEAD, dual_cost, newton_cost
-from ..data.dataset import Dataset, Placing
+from ..data.dataset import Dataset, Placing, sampled_squares
 from ..data.design import Design
 from ..data.layouts import with_whole_columns
 from ..data.units import Units
@@ -30,20 +30,9 @@ from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Subproblem
 from ..rounding import SUM_ERROR
 from ..routes import gathers_samples, uses_tiers
-from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, may_choose, pick
-from .small_dual import CACHED_VALUES, sweep_small_dual
+from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
 from .tiers import Tiers
 
-#: From this `stiffness` on, the first step takes only `PROBING_PASSES`; see `SvmDual._forecast`.
-STIFF = 30
-#: The stiffness is estimated from about this many rows.
-SAMPLED_ROWS = 200
-#: This many passes show which rows are active.
-PROBING_PASSES = 4
-#: Dense rows need this many sweeps for each unit of stiffness.
-DENSE_STIFF_SWEEPS = 2
-#: Sparse rows need this many.
-SPARSE_STIFF_SWEEPS = 12
 #: Above this many samples for each feature, the samples' Gram matrix is not used.
 SINGULAR_DUAL = 2
 #: A sample stays on its bound if its slope there is this share of the steepest violation.
@@ -56,21 +45,6 @@ SQUARED_HINGE_ENOUGH = 0.005
 DUAL_EFFORT = 3.0
 #: A standardised column whose mean is this many times its spread is centred in a copy of X.
 _FAR = 1000
-
-
-def mean_squared_norm(rows: Lines, weights: Array | None = None) -> float:
-    """That of a sample of the rows."""
-    sample = rows.take(np.arange(0, rows.n_lines, rows.n_lines // SAMPLED_ROWS + 1))
-    return float(passes.squares(sample, weights, 1).sum()) / max(sample.n_lines, 1)
-
-
-def stiffness(mean_cost: float, squared_norm: float) -> float:
-    """A mean row's curvature over the ridge that a squared hinge gives it; or zero, if mild.
-
-    A plain hinge is taken for one that is smoothed over the size of its targets.
-    """
-    ratio = 2 * mean_cost * squared_norm
-    return ratio if ratio >= STIFF else 0.0
 
 
 def dual_goal(threshold: float, gap: float, squared: bool, budget: float) -> Goal:
@@ -117,7 +91,6 @@ class SvmDual:
         self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
         weight = pick(problem.sample_weight, shard.samples)
         self._sample_weight = None if weight is None else self._handover.forward(weight)
-        self._sizes = lines.sizes()
         n_entries, direction, self._far = lines.length, None, False
         self._weights = None if units.scale is None else units.scale[self._entries] ** 2
         if intercept.constant is not None:
@@ -147,24 +120,22 @@ class SvmDual:
         if data.n_samples > SINGULAR_DUAL * data.n_features:
             # The samples' Gram matrix is singular. Newton's method is the better way out.
             settings = replace(settings, precompute=False)
-        self._methods = InnerMethods(
-            data.size, self._layout, Box(np.empty((5, 0))), settings, meter
-        )
+        if not self._tiered:
+            self._methods = InnerMethods(
+                data.size, self._layout, Box(np.empty((5, 0))), settings, meter
+            )
         self._x, self._r = np.zeros(lines.n_lines), np.zeros(n_entries)
         self._strength, self._at_zero, self._drifted = math.nan, True, False
 
     def _set_strength(self, strength: float) -> None:
         weight, y = self._sample_weight, self._y
-        self._strength, self._swept = strength, 0.0
-        #: The share of rows that were active at the last forecast.
-        self.active_share = 1.0
+        self._strength = strength
         self._tiers: Tiers | None = None
         #: The weights that are measured, if they are not `r`.
         self._point: Array | None = None
         cost = np.full(len(y), strength) if weight is None else strength * weight
         self._hinge = hinge = Hinge(self._problem, y, cost)
-        self._box = Box(hinge.table())
-        self._known_stiffness: float | None = None
+        vars(self).pop("_box", None)
         self._best = BestPoint(
             self._layout.coordinate_total(hinge.value(hinge.target))[0], 0 * self._r
         )
@@ -173,6 +144,10 @@ class SvmDual:
         if self._start is not None or not self._at_zero:
             self._warm_start(self._start)
             self._start = None
+
+    @cached_property
+    def _box(self) -> Box:
+        return Box(self._hinge.table())
 
     def _shared_vector(self, state: State) -> Array:
         coef, intercept = np.array(state.coef, dtype=np.float64), self._intercept
@@ -227,11 +202,10 @@ class SvmDual:
             # So tight a certificate must not rest on a vector that was only ever updated.
             self._rebuild()
             check = self._measure()
-        if check.error <= check.threshold:
-            return check
-        return check._replace(forecast=self._forecast(self._x))
+        return check
 
     def _measure(self) -> Check:
+        """Unlike `Certifier`, this starts from the dual point, whose image is known already."""
         layout, y = self._layout, self._hinge.sign
         r = self._r if self._point is None else self._point
         if self._at_zero:
@@ -241,7 +215,7 @@ class SvmDual:
             self._meter.passes += 1
         shortfall = self._hinge.target - y * self._predictions
         gap, pairing = layout.coordinate_total(
-            self._hinge.gap(shortfall, self._x * y, self._settings.n_threads),
+            self._hinge.gap(shortfall, self._x * y),
             self._x @ self._predictions,
         )
         loss, norm = layout.coordinate_total(self._hinge.value(shortfall))[0], self._squared_norm(r)
@@ -264,7 +238,8 @@ class SvmDual:
         layout, hinge = self._layout, self._hinge
         if hinge.squared:
             return 0.0
-        terms = layout.maximum(math.sqrt(mean_squared_norm(layout.design.lines, r * r)))
+        lines = layout.design.lines
+        terms = layout.maximum(math.sqrt(sampled_squares(lines, r * r) / max(lines.n_lines, 1)))
         if not hinge.feels_rounding(objective, self._best.at_zero, terms):
             return 0.0
         return layout.coordinate_total(hinge.rise_by_rounding(shortfall, terms))[0]
@@ -281,20 +256,23 @@ class SvmDual:
 
     def _working_set(self) -> Array:
         """The samples that are not held at a bound by a wide margin."""
-        x, box = self._x, self._box
-        blocks = np.arange(len(x))
-        if self._settings.working_set:
-            slope = self._predictions + box.gradient(x)
-            lower, upper = box.table[3:]
-            at_lower, at_upper = x == lower, x == upper
-            # The kink of a tube at zero holds a sample as a bound does.
-            kink = box.table[0] * (x == 0)
-            violation = np.maximum(slope * ~at_lower, -slope * ~at_upper) - kink
-            margin = HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
-            held = (at_lower & (slope > margin)) | (at_upper & (slope < -margin))
-            held |= np.abs(slope) < kink - margin
-            blocks = np.flatnonzero(~held & (lower < upper))
-        return blocks
+        hinge, multipliers = self._hinge, self._x * self._hinge.sign
+        if self._at_zero or not self._settings.working_set:
+            return np.flatnonzero((hinge.cost > 0) | (not self._settings.working_set))
+        # How much a sample gains for each unit by which its multiplier rises, and falls.
+        pull, kink = hinge.target - hinge.sign * self._predictions, hinge.epsilon or 0.0
+        if hinge.squared:
+            pull -= multipliers / np.where(hinge.cost > 0, 2 * hinge.cost, 1.0)
+        up = np.where(
+            multipliers < hinge.highest, pull + np.where(multipliers < 0, kink, -kink), -np.inf
+        )
+        down = np.where(
+            multipliers > hinge.lowest, np.where(multipliers > 0, kink, -kink) - pull, -np.inf
+        )
+        violation = np.maximum(up, down)
+        return np.flatnonzero(
+            violation >= -HELD_MARGIN * self._layout.maximum(violation.max(initial=0))
+        )
 
     def subproblem(self) -> Subproblem:
         x, box = self._x, self._box
@@ -309,54 +287,10 @@ class SvmDual:
             self._predictions[blocks],
             Hessian(self._layout, self._weights),
             constant_curvature=True,
-            sizes=self._sizes[blocks],
+            sizes=self._layout.design.lines.sizes()[blocks],
             shuffle=True,
             crowded=True,
         )
-
-    def _stiffness(self) -> float:
-        if self._known_stiffness is None:
-            hinge, n = self._hinge, self._data.n_samples
-            norm = mean_squared_norm(self._layout.design.lines, self._weights)
-            cost, norms, size = self._layout.coordinate_total(
-                hinge.cost.sum(), norm * len(hinge.cost), np.abs(hinge.target).sum()
-            )
-            self._known_stiffness = stiffness(cost / (n if hinge.squared else size or n), norms / n)
-        return self._known_stiffness
-
-    def _forecast(self, active: Array) -> float:
-        """The effort that is foreseen, or zero. `active` is not zero in the active rows.
-
-        Sweeps grow with the stiffness once those are too many to be independent.
-        """
-        size = self._data.size
-        if not self._swept or not (ratio := self._stiffness()):
-            return 0.0
-        (n_active,) = self._layout.coordinate_total(np.count_nonzero(active))
-        rate = SPARSE_STIFF_SWEEPS if size.sparse else DENSE_STIFF_SWEEPS
-        sweeps = rate * ratio * (2 * n_active > size.n_features)
-        self.active_share = n_active / size.n_samples
-        return sweeps * self.active_share * size.nnz
-
-    def forecast_at(self, state: State) -> float:
-        """The same with the rows that are active at another method's point. Takes a pass."""
-        if math.isnan(self._strength) or not self._stiffness():
-            return 0.0
-        hinge, predictions = self._hinge, self._layout.adjoint(self._shared_vector(state))
-        self._meter.passes += 1
-        return self._forecast(hinge.multipliers(hinge.target - hinge.sign * predictions))
-
-    def rivals(self) -> dict[str, float]:
-        rounds = not self._tiered or self._gathered or self._data.comm.size == 1
-        size = self._data.size
-        # What the rounds have over the tiers is the samples' Gram matrix.
-        gram = size.n_samples <= min(SINGULAR_DUAL * size.n_features, 2 * size.widest_gram)
-        effort = dual_cost(size) * (1 if gram else DUAL_PASSES)
-        return {"dual_coordinate_descent": effort} if rounds else {}
-
-    def prefer(self, method: str) -> None:
-        if method != "tiers" and self.rivals():
-            self._tiered, self._tiers, self._point = False, None, None
 
     def offer(self, state: State) -> None:
         hinge, r = self._hinge, self._shared_vector(state)
@@ -366,27 +300,9 @@ class SvmDual:
         self._meter.passes += 1
 
     def improve(self, check: Check, budget: float) -> None:
-        meter, before = self._meter, self._meter.passes - self._meter.waived
-        self._sweep(check, budget)
-        # On short rows a sweep's steps cost more than its values.
-        spent = meter.passes - meter.waived - before
-        meter.calls += int(spent * self._data.n_samples * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
-        self._swept += spent
-
-    def _sweep(self, check: Check, budget: float) -> None:
-        if (check.forecast or not self._swept) and may_choose(
-            self._settings, self._data.comm.stale
-        ):
-            # Stiff sweeps are soon judged again, and no first step outlasts Newton's whole fit.
-            allowance = newton_cost(self._data.size) / self._meter.pass_size
-            budget = min(
-                budget, max(PROBING_PASSES, self._swept) if self._stiffness() else allowance
-            )
         self.method = "tiers" if self._tiered else "dual_coordinate_descent"
         if self._tiered:
             self._descend_in_tiers(check, budget)
-            return
-        if self._head_start():
             return
         subproblem = self.subproblem()
         goal = dual_goal(
@@ -404,24 +320,6 @@ class SvmDual:
         if self._data.comm.stale:
             self._rebuild()
 
-    def _head_start(self) -> bool:
-        """Take the first sweeps of a small problem in one go. The rounds take 2.7 times as long."""
-        size, settings, design = self._data.size, self._settings, self._layout.design
-        plain = self._weights is None and self._intercept.shift is None
-        free = may_choose(settings, False) and settings.working_set and settings.dual is not True
-        small = size.n_ranks == 1 and size.nnz <= CACHED_VALUES
-        if not (self._at_zero and plain and free and small):
-            return False
-        problem = design.lines, self._intercept.constant or 0.0, self._hinge
-        allowance = min(dual_cost(size) / 3, newton_cost(size))
-        reached = sweep_small_dual(*problem, allowance, settings, self._meter)
-        if reached is None:
-            return False
-        self._x, self._r = reached.x, reached.weights[: len(self._r)]
-        self._meter.method, self._meter.tau, self._meter.beta = "search", len(self._x), None
-        self._at_zero, self._drifted = False, True
-        return True
-
     def _descend_in_tiers(self, check: Check, budget: float) -> None:
         everyone, meter = self._data.comm, self._meter
         comm, active = ONE_RANK if self._gathered else everyone, self._working_set()
@@ -432,16 +330,22 @@ class SvmDual:
         else:
             rows, constant = self._layout.design.lines, self._intercept.constant or 0.0
             self._tiers = self._tiers or Tiers(
-                rows, constant, self._x, self._box.table, comm, self._settings, meter
+                rows, constant, self._hinge, comm, self._settings, meter
             )
-            self._r, self._point = self._tiers.descend(
-                self._r, self._best.point, active, gap, dual, budget
-            )
+            point = self._x, self._r, self._best.point
+            self._x, self._r, self._point = self._tiers.descend(point, active, gap, dual, budget)
         if self._gathered:
             everyone.broadcast(self._r)
             everyone.broadcast(self._point)
             meter.adopt_first(everyone)
-        self._at_zero, self._drifted = False, True
+        self._at_zero, self._drifted, hinge = False, True, self._hinge
+        # A round that was shortened leaves some of what momentum took beyond the bounds.
+        x, self._x = (
+            self._x,
+            hinge.sign * np.clip(self._x * hinge.sign, hinge.lowest, hinge.highest),
+        )
+        if self._layout.maximum(not np.array_equal(x, self._x)):
+            self._rebuild()
 
     def _constant_weight(self, r: Array) -> float:
         return self._layout.comm.collect(float(r[-1]))[0]

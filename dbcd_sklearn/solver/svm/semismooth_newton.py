@@ -4,6 +4,10 @@ The squared hinge is piecewise quadratic, so Newton's method ends in a few steps
 is reached through a sequence of such problems, by the augmented Lagrangian method. Either way the
 multipliers are dual feasible, so each step has its duality gap. Ranks keep their rows, and sum a
 gradient and a Hessian.
+
+Unlike `Primal`, it moves the loss's smoothing between steps, and updates the gradient and the
+Hessian by the few rows that changed. On 200,000 x 54, interior points take 7 times as long for a
+plain hinge, and `Primal` up to 1.7 times as long for a squared one.
 """
 
 from __future__ import annotations
@@ -16,14 +20,7 @@ from scipy.linalg.lapack import dpotrs
 
 from ...kernels.descent.small_newton import SmallNewton
 from ...kernels.svm.margins import Margins
-from ..costs import (
-    NEGLIGIBLE_WORK,
-    SWEEP_OVERHEAD,
-    cholesky_cost,
-    hessian_cost,
-    interior_point_cost,
-    newton_cost,
-)
+from ..costs import cholesky_cost, hessian_cost
 from ..data.dataset import Dataset
 from ..data.units import Units
 from ..meter import Meter
@@ -34,7 +31,6 @@ from ..quadratic.small_newton import LAST_GAIN, SmallSteps
 from ..rounding import EPSILON, SUM_ERROR, require_finite
 from ..routes import is_small
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
-from .small_dual import CACHED_VALUES, solve_margin, sweep_small_dual
 
 #: The Hessian is updated, and not rebuilt, if that saves this many values.
 HESSIAN_UPDATE = 100_000
@@ -43,12 +39,6 @@ SHARPENING = 4
 STEEPEST = 1e6
 #: That happens when a step gains less than this share of what the smoothing adds to the gap.
 SETTLED_GAIN = 0.3
-#: Sweeps of a small dual may first cost as much as this many steps, which is half a typical fit.
-HEAD_START_STEPS = 10
-#: A squared hinge needs fewer steps, so its sweeps may cost only this many Hessians.
-SQUARED_HEAD_START = 4
-#: A step's work on vectors costs this many values for each sample.
-SAMPLE_WORK = 20
 #: A warm start whose loss is more times that of zero is dropped. Predictions are only ever
 #: updated, so its rounding errors would stay in them.
 _FARTHEST_START = 100
@@ -96,10 +86,7 @@ class SvmNewton:
         self._hessian: Array | None = None
         self._dual_weights: Array | None = None
         self._multipliers = margins.multiplier
-        self._lag, self._small = Lag(), is_small(self._data, self._settings)
-        self._cold = start is None
-        #: The multipliers with which sweeps have left a squared hinge, for the next check.
-        self._swept: Array | None = None
+        self._lag, self._small = Lag(), not self._squared and is_small(self._data, self._settings)
         self._best = BestPoint(at_zero, np.zeros(len(self._ids)))
         if start is None:
             self._x = np.zeros(len(self._ids))
@@ -145,11 +132,8 @@ class SvmNewton:
             gap += self._doubt(self._margins.multiplier, x - gradient, objective)
         self._best.offer(objective, x.copy())
         check, self._multipliers = self._best.check(objective, gap, tol), self._margins.multiplier
-        swept, self._swept = self._swept, None
-        if swept is not None or self._lag(check._replace(objective=objective)):
-            gap, multipliers = (
-                self._gap_after_step(objective) if swept is None else self._gap_at(swept, objective)
-            )
+        if self._lag(check._replace(objective=objective)):
+            gap, multipliers = self._gap_after_step(objective)
             other = self._best.check(objective, gap + rise, tol)
             if other.error < check.error:
                 check, self._multipliers = other, multipliers
@@ -203,19 +187,9 @@ class SvmNewton:
             weights = np.abs(multipliers)
             sizes = np.sqrt(layout.squares(weights) * layout.entry_sum(weights))
             residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
-        return self._gap(multipliers, dual_weights, residual, objective), multipliers
-
-    def _gap_at(self, multipliers: Array, objective: float) -> tuple[float, Array]:
-        dual_weights = self._layout.adjoint(self._y * multipliers)
-        self._meter.passes += 1
-        return self._gap(multipliers, dual_weights, self._x - dual_weights, objective), multipliers
-
-    def _gap(
-        self, multipliers: Array, dual_weights: Array, residual: Array, objective: float
-    ) -> float:
-        gap = self._layout.total(self._hinge.gap(self._margins.shortfall, multipliers))
-        gap += self._layout.coordinate_total(residual @ residual / 2)[0]
-        return gap + self._doubt(multipliers, dual_weights, objective)
+        gap = layout.total(hinge.gap(margins.shortfall, multipliers))
+        gap += layout.coordinate_total(residual @ residual / 2)[0]
+        return gap + self._doubt(multipliers, dual_weights, objective), multipliers
 
     def _factorise(self) -> Array:
         """Bring the loss's Hessian up to date, and return the Cholesky factor of the whole."""
@@ -288,66 +262,18 @@ class SvmNewton:
             self._hessian = None
             self._update(None, 0.0)
 
-    def _head_start(self, steps: SmallSteps) -> bool:
-        """Sweep the dual from zero, where that pays. Returns whether it has ended the fit."""
-        design, margins, cold, self._cold = self._layout.design, self._margins, self._cold, False
-        if not cold or design.scale is not None or design.shift is not None:
-            return False
-        step = steps.cost / 2 + steps.rows.nnz + SAMPLE_WORK * design.n_entries + 2 * SWEEP_OVERHEAD
-        problem = steps.rows, self._units.intercept.constant or 0.0, self._hinge
-        allowance = SQUARED_HEAD_START * steps.cost if self._squared else HEAD_START_STEPS * step
-        reached = sweep_small_dual(*problem, allowance, self._settings, self._meter)
-        if reached is None:
-            return False
-        weights, signed, done = reached
-        self._x = weights[: len(self._x)]
-        if self._squared:
-            self._swept = signed * self._y if done else None
-        else:
-            # With no steepness, the multipliers that are checked are the sweeps' own.
-            margins.centre[:], margins.steepness = signed * self._y, 0.0
-        if done:
-            self._end_small_steps(steps, steps.design.apply(self._x))
-        return done
-
-    def _end_small_steps(self, steps: SmallSteps, z: Array) -> None:
-        """Take on the predictions `z` of `x`, or those of an exact solve if they are better."""
-        margins, hinge, design, x = self._margins, self._hinge, self._layout.design, self._x
-        margins.shortfall[:], self._dual_weights = hinge.target, None
-        self._update(z, 1.0)
-        plain = design.scale is None and design.shift is None
-        if self._squared or not plain or steps.rows.nnz > CACHED_VALUES:
-            return
-        constant = self._units.intercept.constant or 0.0
-        exact = solve_margin(steps.rows, constant, hinge, margins.multiplier * self._y)
-        if exact is None:
-            return
-        weights = exact.weights[: len(x)]
-        change = steps.design.apply(weights) - z
-        loss = hinge.value(margins.shortfall - self._y * change)
-        if loss + weights.dot(weights) / 2 < self._loss + x.dot(x) / 2:
-            margins.centre[:], margins.steepness = exact.x * self._y, 0.0
-            self._x, self._small = weights, True
-            self._update(change, 1.0)
-
     def _take_small_steps(self) -> None:
-        # The second opinion gets its say when the steps have cost what a whole fit should.
-        allowance = (newton_cost if self._squared else interior_point_cost)(self._data.size)
-        allowance += NEGLIGIBLE_WORK
-        steps = SmallSteps(self._data, self._layout.design, self._meter, allowance)
-        if self._head_start(steps):
-            return
-        margins, hinge, x, tol = self._margins, self._hinge, self._x, self._settings.tol
+        """The same steps on a plain hinge, compiled."""
+        margins, hinge, x, meter = self._margins, self._hinge, self._x, self._meter
+        steps = SmallSteps(self._data, self._layout.design, meter, meter.allowed - meter.effort)
         loss = self._problem.loss, self._problem.y, hinge.cost, hinge.epsilon or 0.0
         kernel = SmallNewton(steps.design, *loss, _RIDGE.repeat(len(x), axis=1), x)
-        if not self._squared:
-            inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
-            kernel.steepness = margins.steepness or _WARM_STEEPNESS / self._size
-            kernel.centre[:] = margins.centre * inverse
+        inverse = 1 / np.where(hinge.cost > 0, hinge.cost, np.inf)
+        kernel.steepness, kernel.centre[:] = margins.steepness, margins.centre * inverse
         kernel.restart()
         while (gain := steps.take(kernel)) is not None:
-            value, gap = (kernel.value, 0.0) if self._squared else kernel.kink_terms()
-            threshold = tol * (value + x.dot(x) / 2)
+            value, gap = kernel.kink_terms()
+            threshold = self._settings.tol * (value + x.dot(x) / 2)
             if gap <= threshold / 2 and gain <= LAST_GAIN * threshold:
                 break
             if gain <= SETTLED_GAIN * gap and gap > threshold / 2:
@@ -355,15 +281,10 @@ class SvmNewton:
                 kernel.steepness = min(kernel.steepness * SHARPENING, STEEPEST / self._size)
                 kernel.restart()
         margins.steepness, margins.centre[:] = kernel.steepness, kernel.centre * hinge.cost
+        margins.shortfall[:], self._dual_weights = hinge.target, None
         self._small, self._hessian = False, None
         # The kernel's own predictions hold the rounding errors of all its steps.
-        self._end_small_steps(steps, kernel.z if self._squared else steps.design.apply(x))
-
-    def rivals(self) -> dict[str, float]:
-        return {}
-
-    def prefer(self, method: str) -> None:
-        """It has only one."""
+        self._update(steps.design.apply(x), 1.0)
 
     def offer(self, state: State) -> None:
         self._start, self._strength = state, math.nan

@@ -41,12 +41,17 @@ class Messages:
         #: Whether changes travel in less than float64.
         self.short = comm.size > 1 and tol >= SINGLE_MESSAGE_TOL
         #: A bound on the norm of what rounding to integers has added to the image.
-        self.drift = 0.0
+        self.drift = self._last_drift = 0.0
         self._root: Array | None = None
 
     def begin_step(self, gap: float) -> None:
         # In units of the gap nothing overflows float32.
         self.unit = self._reach = math.sqrt(gap) or 1.0
+
+    def extrapolate(self, factor: float) -> None:
+        """Momentum repeats the rounding errors of the move that it extends."""
+        last, self._last_drift = self._last_drift, self.drift
+        self.drift += factor * max(self.drift - last, 0.0)
 
     def begin_sweep(self, follow: Array, n_rounds: int) -> None:
         comm = self._comm

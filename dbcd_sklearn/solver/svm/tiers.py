@@ -1,23 +1,23 @@
-"""Sweep the SVM's dual so that more threads and ranks need hardly more passes.
+"""Sweep the SVM's dual, so that more threads and ranks need hardly more passes than one.
 
-Some features are in nearly every sample. They make each worker's model stiff, so that it cannot
-pass dual mass to another. Three things cure that.
+This is dual coordinate descent with shrinking (Hsieh et al., ICML 2008), with two additions.
 
-* A proximal term. The weights of these *heavy* entries are `centre + follow * (image - centre)`,
-  and the centre moves to them after each sweep. The fixed point is the true optimum.
-* Two tiers. Heavy entries are summed in every round, and the *light* ones once a sweep. In between,
-  a worker counts its own change to an entry as often as others are likely to repeat it.
-* A line search after every round, on the heavy entries and the workers' own models of the light
-  ones; and another after every sweep, on all.
+* A proximal term. Features that many samples share make a row's step short. The weights of these
+  *heavy* entries are `centre + follow * (image - centre)`, and the centre moves to them after each
+  sweep. The fixed point is the true optimum.
+* Momentum. Once sweeps are slow, each is followed by a line search along its whole move. On
+  one-hot fields a plain hinge takes 3 to 5 times the passes without it.
 
-Counting one's own change several times is the local subproblem of CoCoA+ (Ma et al., ICML 2015),
-here with a factor for each entry. A sweep reads the active rows once.
+Several workers sum the heavy entries in every round, and the *light* ones once a sweep. In between,
+a worker counts its own change to an entry as often as others are likely to repeat it. That is the
+local subproblem of CoCoA+ (Ma et al., ICML 2015), with a factor for each entry. A line search
+follows each round, and another each sweep.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,11 +27,12 @@ from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import row_products
 from ...kernels.storage.lines import Lines
 from ...kernels.svm import tiers
+from ..costs import BLOCK_OVERHEAD, SWEEP_OVERHEAD
 from ..meter import Meter
+from ..objectives.hinge import Hinge
 from ..quadratic.goal import MOST_SWEEPS
-from ..quadratic.rounds.schedule import SHRINK, blocks_per_round
+from ..quadratic.rounds.schedule import blocks_per_round
 from ..spec import Array, Settings
-from .hot_rows import sweep_hot_rows
 from .tier_messages import Messages
 from .tier_rules import (
     TierGoal,
@@ -51,30 +52,27 @@ LIGHT_HALF_LOAD = 2.0
 FIRST_HALF_LOAD = 1.0
 #: A whole step is taken if the best length is this or more.
 WHOLE_ROUND = 0.6
-#: Over-relaxation starts after this many sweeps.
-PLAIN_SWEEPS = 4
-#: A row that goes on as it did takes this multiple of its exact step.
-OVER_RELAXATION = 1.5
-#: A row that turns back takes this multiple.
-UNDER_RELAXATION = 0.7
-#: Progress is slow if a sweep's gap is over this share of the one before.
-SLOW_TIERS = 0.5
+#: Sweeps are slow once one leaves this share of the gap.
+SLOW_SWEEP = 0.3
+#: The loads of dense rows are estimated from about this many.
+SAMPLED_ROWS = 200
+#: While they are, the proximal term grows by this factor a sweep, up to this multiple.
+GROWTH, MOST_DAMPING = 1.3, 16
+#: A resting row drops out if its slack is over the longest step divided by this, both squared.
+SHRINK = 4
+#: In slow sweeps a row that turns back takes this share of its step. Workers that each hold one of
+#: two nearly equal rows would both correct them, and on text take 1.7 times the passes.
+TURNING = 0.65
+#: One worker has no heavy features unless they make up this share of a row's squared norm. Their
+#: gains make a sweep 1.5 times as dear.
+SHARED_NORM = 0.5
 
-
-class _Rounds(NamedTuple):
-    """What the rounds of a sweep did, over all workers."""
-
-    #: Of the image's heavy entries.
-    change: Array
-    #: By the workers' own models.
-    decrease: float
-    #: The slope and curvature of the separable terms along the whole step.
-    slope: float
-    ridge: float
+#: `x`, its image and the weights.
+Point = tuple[Array, Array, Array]
 
 
 class Tiers:
-    """Minimises `|x @ rows|^2 / 2` plus the separable terms in `table`, by writing to `x`.
+    """Minimises `|x @ rows|^2 / 2` plus the terms of `Hinge.table`.
 
     Each row ends with `constant`. Ranks hold rows, and all keep the whole image `x @ rows`.
     """
@@ -83,100 +81,100 @@ class Tiers:
         self,
         rows: Lines,
         constant: float,
-        x: Array,
-        table: Array,
+        hinge: Hinge,
         comm: Communicator,
         settings: Settings,
         meter: Meter,
     ) -> None:
-        self._rows, self._constant, self._x, self._table = rows, constant, x, table
+        self._rows, self._smooth, self._image = rows, hinge.squared, np.zeros(rows.length + 1)
         self._comm, self._tol, self._tau, self._meter = comm, settings.tol, settings.tau, meter
-        self._sampler, self._image = Sampler(settings.seed, comm.rank), np.zeros(rows.length + 1)
-        n_curved, n_rows = comm.sum(np.array([table[1].any(), rows.n_lines], float)).tolist()
-        self._smooth, self._run = bool(n_curved), run_length(rows.n_lines, rows.nnz)
+        self._sampler = Sampler(settings.seed, comm.rank)
         n_threads = tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
         if not isinstance(settings.tau, str):
             n_threads = min(n_threads, blocks_per_round(settings.tau, rows.n_lines))
-        self._workers = tiers.TierWorkers(rows, constant, x, table, self._image, n_threads)
         self._n_workers = sum(comm.collect(n_threads))
-        self._divide(n_rows, settings.n_threads)
-        #: The share of its full weight that the proximal term has.
-        self._damping = 1.0
-        self._half_load, self._n_sweeps = FIRST_HALF_LOAD, 0
+        shared = self._image, n_threads, self._n_workers > 1
+        self._workers = tiers.TierWorkers(rows, constant, hinge, *shared)
+        self._divide(hinge.cost, constant, settings.n_threads)
+        #: The proximal term has this multiple of its usual weight.
+        self._damping, self._half_load = 1.0, FIRST_HALF_LOAD
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
         self._centre: Array | None = None
         self.messages = Messages(comm, settings.tol)
 
-    def _divide(self, n_rows: float, n_threads: int) -> None:
+    def _divide(self, cost: Array, constant: float, n_threads: int) -> None:
         """Find each entry's load, and with it its tier."""
-        comm, (_, ridge, _, lower, upper) = self._comm, self._table
+        comm, rows = self._comm, self._rows
+        every = 1 if rows.index_bytes else rows.n_lines // SAMPLED_ROWS + 1
         # A plain hinge has the curvature of one that is smoothed over a unit of margin.
-        softness = ridge if self._smooth else 0.5 / np.maximum(upper, -lower)
-        usable = np.flatnonzero(lower < upper)
-        load = comm.sum(row_products.loads(self._rows, usable, self._constant, softness, n_threads))
-        self._meter.passes += 1
+        usable = cost.nonzero()[0][::every].copy()
+        load = comm.sum(every * row_products.loads(rows, usable, constant, 0.5 / cost, n_threads))
+        self._meter.passes += 1 / every
+        n_rows = sum(comm.collect(rows.n_lines))
         least = least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
-        self._heavy = np.flatnonzero(load > comm.broadcast(np.array([least]))[0])
-        self._load, load[self._heavy] = load[self._heavy].astype(np.float64), 0
-        self._light = np.flatnonzero(load > 0)
-        self._light_gains = self._repeats(load[self._light], LIGHT_HALF_LOAD)
+        heavy = load > comm.broadcast(np.array([least]))[0]
+        stored = load[:-1]
+        if self._n_workers == 1 and stored @ (stored / (stored + 2)) < SHARED_NORM * stored.sum():
+            heavy[:-1] = False
+        self._heavy, light = heavy.nonzero()[0], (~heavy & (load > 0)).nonzero()[0]
+        self._entries, self._load = np.append(self._heavy, light), load[heavy].astype(np.float64)
+        load = load[light]
+        self._light_gains = 1 + (self._n_workers - 1) * load / (load + LIGHT_HALF_LOAD)
 
-    def _repeats(self, load: Array, half_load: float) -> Array:
-        """How many workers are likely to make the same change to entries of this load."""
-        return 1 + (self._n_workers - 1) * load / (load + half_load)
-
-    def descend(
-        self, image: Array, weights: Array, active: Array, gap: float, dual: float, budget: float
-    ) -> tuple[Array, Array]:
-        """Sweep the `active` rows until a check is due. Returns the new image and weights.
-
-        `gap` and `dual` are the present duality gap and dual objective.
-        """
-        workers, meter, heavy = self._workers, self._meter, self._heavy
-        self._image[: len(image)] = image
+    def descend(self, point: Point, active: Array, gap: float, dual: float, budget: float) -> Point:
+        """Sweep the `active` rows until a check is due. `gap` and `dual` are the last check's."""
+        workers, meter, comm, size = self._workers, self._meter, self._comm, len(point[1])
+        workers.x[:], self._image[:size] = point[:2]
         self.messages.begin_step(gap)
-        self._centre = centre = weights[heavy] if self._centre is None else self._centre
-        self._light_change = np.empty(len(self._light), "f" if self.messages.short else "d")
-        workers.divide(heavy, self._light, self._light_gains)
+        self._centre = np.append(point[2], 0)[self._heavy] if self._centre is None else self._centre
+        self._light_change = np.empty(len(self._light_gains), "f" if self.messages.short else "d")
+        workers.divide(self._entries, self._load, self._centre, self._light_gains)
         stopping = TierGoal.after(gap, self._estimate, self._smooth, self._tol)
-        end, firm, first, last = meter.passes + budget, math.inf, 0.0, math.inf
-        work = self._comm.sum(np.array([self._rows.nnz * len(active) / (len(self._x) or 1)]))[0]
-        for _ in range(MOST_SWEEPS):
-            n_rounds = self._plan(len(active), work)
-            weight = proximal_weight(n_rounds, self._n_workers, self._comm.size, self._smooth)
-            follow = 1 / (1 + self._damping * weight * self._load)
-            lag = self._image[heavy] - centre
-            start = centre + follow * lag
-            rounds = self._sweep(active, n_rounds, follow, start, firm)
-            moved, work, estimate, longest = workers.take_tally()
-            moved, work, estimate = self._comm.sum(np.array([moved, work, estimate])).tolist()
+        end, firm, first, last, slow = meter.passes + budget, math.inf, 0.0, math.inf, False
+        best, calls = dual, 1 if self._n_workers == 1 else 5
+        (work,) = self._total(self._rows.nnz * len(active) / (self._rows.n_lines or 1))
+        for n_left in reversed(range(MOST_SWEEPS)):
+            change, decrease = self._sweep(active, work, firm, self._tol * dual)
+            longest, *tally = workers.end(change, 1 / comm.size)
+            tally += workers.trend(active, comm.rank, comm.size) if slow else ()
+            moved, n_rows, *tally = self._total(longest, len(active), *tally)
+            work, estimate, distance, feigned, *trend = tally
             meter.add(work)
-            meter.calls += 4
-            change, decrease = self._join(active, rounds, follow, start, self._tol * dual)
-            active, firm = workers.drop_resting(active), longest / SHRINK
-            if estimate > SLOW_TIERS * last:
-                change += self._focus(active, follow, start + follow * change)
-            self._image[heavy] += change
-            centre = start + follow * change
-            dual += decrease - float((1 - follow) @ ((lag + change) ** 2 - lag**2)) / 2
-            distance = float(np.sum((self._image[heavy] - centre) ** 2)) / 2
-            self._balance(distance, estimate)
-            self._estimate, first, last = (
-                estimate + distance,
-                first or estimate + distance,
-                estimate,
-            )
+            meter.calls += calls + int(n_rows * BLOCK_OVERHEAD / SWEEP_OVERHEAD)
+            dual += decrease - feigned
+            firm, first = longest / SHRINK, first or estimate + distance
+            if distance > estimate or (slow and dual < best):
+                # The weights lag behind the image, or swing about it.
+                self._damping /= 2
+            elif distance < BALANCED * estimate:
+                self._damping = min(GROWTH * self._damping, MOST_DAMPING if slow else 1.0)
+            best = max(best, dual)
             done = stopping.is_met(estimate, distance, first, dual) or not moved + distance > 0
-            if self._comm.max(np.array([done or meter.passes >= end], float))[0]:
+            spent = meter.passes >= end or meter.effort > meter.allowed or not n_left
+            if self._total(done or spent)[0]:
                 break
+            if slow := slow or estimate > SLOW_SWEEP * last:
+                dual, workers.turning = dual + self._extrapolate(active, *trend), TURNING
+            active, last = workers.drop_resting(active), estimate
         if self._n_workers == 1:
             workers.collect(self._light_change, 1.0)
             workers.spread(self._light_change, 1.0)
-        meter.tau = max(self._comm.collect(meter.tau))
-        weights, self._centre = self._image.copy(), centre
-        weights[heavy] = centre
-        return self._image[: len(image)], weights[: len(image)]
+        meter.tau, self._estimate = max(comm.collect(meter.tau)), estimate + distance
+        weights = self._image.copy()
+        weights[self._heavy] = self._centre
+        return workers.x.copy(), self._image[:size], weights[:size]
+
+    def _total(self, *values: float) -> Sequence[float]:
+        return self._comm.sum(np.array(values, float)).tolist() if self._comm.size > 1 else values
+
+    def _extrapolate(self, active: Array, *trend: float) -> float:
+        """Go on along the last move, if its `trend` is known. Returns the dual's rise."""
+        slope, curvature, true_slope, true_curvature = trend or (0, 0, 0, 0)
+        factor = min(-slope / curvature, 1.0) if slope < 0 < curvature else 0.0
+        self._workers.extrapolate(active, factor)
+        self.messages.extrapolate(factor)
+        return -factor * (true_slope + factor * true_curvature / 2)
 
     def _plan(self, n_active: int, work: float) -> int:
         """The rounds of the next sweep."""
@@ -193,18 +191,19 @@ class Tiers:
         return n_rounds
 
     def _sweep(
-        self, active: Array, n_rounds: int, follow: Array, start: Array, firm: float
-    ) -> _Rounds:
-        """Visit each active row once, starting with the heavy weights `start`."""
-        workers = self._workers
-        self._n_sweeps += 1
-        if self._n_sweeps > PLAIN_SWEEPS:
-            workers.over_relaxation, workers.under_relaxation = OVER_RELAXATION, UNDER_RELAXATION
-        load = follow * self._load / n_rounds
-        workers.set_heavy_gains(follow * self._repeats(load, self._half_load))
-        workers.heavy_weights[:] = start
-        n_runs = -(-len(active) // self._run)
-        order = tiers.in_runs(active, self._sampler.draw(np.arange(n_runs), n_runs), self._run)
+        self, active: Array, work: float, firm: float, threshold: float
+    ) -> tuple[Array, float]:
+        """Visit each active row once. Returns the heavy change, and the model's decrease."""
+        workers, n_workers, n_rounds = self._workers, self._n_workers, self._plan(len(active), work)
+        weight = proximal_weight(n_rounds, n_workers, self._comm.size, self._smooth)
+        workers.begin(self._damping * weight, n_workers - 1, self._half_load * n_rounds)
+        run = run_length(len(active), self._rows.nnz * len(active) // max(self._rows.n_lines, 1))
+        n_runs = -(-len(active) // run)
+        order = tiers.in_runs(active, self._sampler.draw(np.arange(n_runs), n_runs), run)
+        if n_workers == n_rounds == 1:
+            workers.sweep(order, firm)
+            return workers.message[tiers.HEADER :], workers.message.item(0)
+        start, follow = workers.heavy_weights.copy(), workers.follow
         total, sums, n_shortened, clash = np.zeros(len(start)), np.zeros(3), 0, 0.0
         self.messages.begin_sweep(follow, n_rounds)
         for k in range(n_rounds):
@@ -216,54 +215,36 @@ class Tiers:
             moved, length = follow * change, 1.0
             # The curvature that the workers' changes have together, beyond what each allowed for.
             excess, curvature = moved @ change - own, max(curvature, own)
-            if self._n_workers > 1 and decrease + curvature / 2 < WHOLE_ROUND * (
-                curvature + excess
-            ):
-                length, n_shortened = (
-                    (decrease + curvature / 2) / (curvature + excess),
-                    n_shortened + 1,
-                )
-                workers.shorten(part, length)
+            fall = max(decrease + curvature / 2, curvature)
+            if n_workers > 1 and fall < WHOLE_ROUND * (curvature + excess):
+                length, n_shortened = fall / (curvature + excess), n_shortened + 1
+                workers.shorten(part, length, True)
             clash = max(clash, excess / (curvature or 1.0))
             vectors.add(workers.heavy_weights, length, moved, 1)
             vectors.add(total, length, workers.message[tiers.HEADER :], 1)
             sums += decrease, length * slope, length**2 * ridge
         self._half_load = next_half_load(self._half_load, n_shortened / n_rounds, clash)
-        return _Rounds(self.messages.sum_sweep(total), *sums.tolist())
+        change = self.messages.sum_sweep(total)
+        if n_workers == 1:
+            return change, sums[0]
+        heavy = sums[1] + start @ change, sums[2] + follow @ change**2
+        length, decrease = self._join(active, *heavy, threshold)
+        return length * change, decrease
 
     def _join(
-        self, active: Array, rounds: _Rounds, follow: Array, start: Array, threshold: float
-    ) -> tuple[Array, float]:
-        """Sum the light entries and scale the sweep. Returns its heavy change and its decrease."""
-        if self._n_workers == 1:
-            return rounds.change, rounds.decrease
+        self, active: Array, slope: float, curvature: float, threshold: float
+    ) -> tuple[float, float]:
+        """Sum the light entries, and scale the sweep, whose `slope` and `curvature` lack theirs."""
         workers, comm = self._workers, self._comm
         light, unit = self._light_change, self.messages.unit
         workers.collect(light, unit)
         self.messages.sum_light(light, threshold)
         self._meter.exchanges += 1
         own = (len(light) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        along, norm = comm.sum(np.array(workers.measure(light, *own))).tolist()
-        slope = rounds.slope + along * unit + start @ rounds.change
-        curvature, length = rounds.ridge + norm * unit**2 + follow @ rounds.change**2, 1.0
+        along, norm = self._total(*workers.measure(light, *own))
+        slope, curvature, length = slope + along * unit, curvature + norm * unit**2, 1.0
         if -slope < WHOLE_ROUND * curvature:
             length = max(-slope / curvature, 0.0) if curvature else 0.0
-            workers.retreat(active, length)
+            workers.shorten(active, length, False)
         workers.spread(light, length * unit)
-        return length * rounds.change, -length * (slope + length * curvature / 2)
-
-    def _focus(self, active: Array, follow: Array, weights: Array) -> Array:
-        """Sweep the rows that moved most again. Returns the change of the heavy entries."""
-        before = self._image[self._heavy]
-        self._workers.heavy_weights[:] = weights
-        arguments = self._rows, self._x, self._table, active, follow, self._n_workers
-        self._meter.add(sweep_hot_rows(self._workers, *arguments, self._comm))
-        change, self._image[self._heavy] = self._image[self._heavy] - before, before
-        return change
-
-    def _balance(self, distance: float, estimate: float) -> None:
-        """The proximal term slows the weights where no sample cares, so it yields when they lag."""
-        if distance > estimate and self._n_sweeps > 1:
-            self._damping /= 2
-        elif distance < BALANCED * estimate:
-            self._damping = min(2 * self._damping, 1.0)
+        return length, -length * (slope + length * curvature / 2)
