@@ -196,7 +196,8 @@ cdef class DenseModel:
             if self.separable is not None and new != old:
                 n_flips += free != self.is_free(j, old) or new * old * self.separable.l1[j] < 0
         if self.separable is None:
-            return k**3 / (16 if self.width == 1 else 1) + PYTHON_CALL <= self.swept
+            # A step of many outputs inverts two matrices, and tries several lengths.
+            return (k**3 / 16 + PYTHON_CALL) * (1 if self.width == 1 else 16) <= self.swept
         # A coordinate that is about to leave costs the solve far more than one that joins.
         return (3 * n_flips + n_joining / 16) * k * k <= self.swept + SOLVE_SWEEPS * k * self.n
 

@@ -127,7 +127,9 @@ cdef double _shrink(
     cdef double group = strengths[0], l1 = strengths[1], l2 = strengths[2]
     cdef double norm = 0, total = 0, rate, bend, unit, term, step, pull, top = 0
     cdef int64_t a
+    cdef bint even = True
     for a in range(n):
+        even &= bounds[a] == bounds[0]
         pull = fabs(boost * bounds[a] * x[a] - slope[a])
         top = max(top, pull)
         total += max(0.0, pull - l1) ** 2
@@ -137,7 +139,9 @@ cdef double _shrink(
         return group - sqrt(total) + max(0.0, l1 - top)
     # The new norm makes the sum of the squared terms one. That sum's inverse square root is
     # concave and nearly linear, so Newton's method rises to the root from zero in a few steps.
-    for _ in range(100 if group > 0 else 0):
+    if even:
+        norm = (sqrt(total) - group) / (boost * bounds[0] + l2)
+    for _ in range(100 if group > 0 and not even else 0):
         total = rate = 0
         for a in range(n):
             bend = boost * bounds[a] + l2
