@@ -13,7 +13,7 @@ import numpy as np
 from . import costs
 from .costs import BLAS_SPEED, NEGLIGIBLE_WORK
 from .data.dataset import FEW_FEATURES, Dataset
-from .data.size import LONG_COLUMN, SMALL_GRAM, Size
+from .data.size import LONG_COLUMN, SMALL_GRAM, TALL, Size
 from .spec import MARGIN_LOSSES, Problem, Settings, may_choose, may_search, may_use_gram
 
 #: A small problem stores at most this many values, beyond which its vectors are worth threads.
@@ -248,7 +248,9 @@ def _rows_pay(size: Size, model: Model) -> bool:
         large = size.n_ranks == 1 or model.many_outputs or model.stored >= LEAST_SMOOTH_VALUES
     else:
         rows = max(LONG_COLUMN, ROWS_PER_COORDINATE * model.n_coordinates)
-        large = size.sparse and size.n_samples >= rows
+        # On tall dense data, sweeps would first have to turn most of X into columns.
+        tall = size.n_samples >= TALL * model.n_coordinates and model.stored > size.nnz / 2
+        large = size.n_samples >= rows if size.sparse else tall and not model.constant
     return model.may_iterate and large
 
 

@@ -41,7 +41,7 @@ cdef enum:
 # loss falls exponentially, as on separable samples, each Newton step leaves 0.37 of it.
 cdef double STILL_STEEP = 0.25
 # A hinge keeps the curvature that it showed along a step that was too long; see
-# `kept_curvature.py`. That saves a tenth of a plain hinge's steps, and a third on hard problems.
+# `damping.py`. That saves a tenth of a plain hinge's steps, and a third on hard problems.
 # The curvature fades by this factor at each step, and is dropped below this share of the full one.
 cdef double FADING = 0.3, FADED = 0.03
 

@@ -27,8 +27,8 @@ from ..quadratic.subproblem import Step, Subproblem
 from ..routes import may_ascend
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
+from .damping import Damping, damping_of
 from .dual_ascent import DualAscent
-from .kept_probabilities import KeptProbabilities
 from .line_search import Line
 from .momentum import Momentum
 from .scope import SCOPED_GAP, SCOPED_STEPS, scope_of
@@ -135,7 +135,7 @@ class Primal:
         self._dual: Array | None = None
         self._as_passed = data.as_passed
         self._last_point: PathPoint | None = None
-        self._kept: KeptProbabilities | None = None
+        self._damping = Damping()
         self._n_steps, self._strength, self._threshold = 0, math.nan, 0.0
         self._start_from(start)
 
@@ -161,8 +161,7 @@ class Primal:
 
     def expand(self, deferred: bool = False) -> Slope:
         """The loss to second order at the present point."""
-        if self._kept:
-            self._kept.compact()
+        self._damping.compact()
         slope = self._certifier.slope(self._z, value=self._value, deferred=deferred)
         self._intercept = self._intercept + slope.intercept_move
         return slope
@@ -194,8 +193,7 @@ class Primal:
                 self._x, self._z, self._intercept, self._support = warm
         wide = self._layout.sums_gram and self.size.n_features > self._layout.height
         self._continuation = Continuation(self._may_choose and wide and not len(self._support))
-        if self._loss.name == "multinomial":
-            self._kept = KeptProbabilities(cold=not len(self._support))
+        self._damping = damping_of(self._loss, cold=not len(self._support))
         return provisional
 
     def check(self, strength: float) -> Check:
@@ -291,9 +289,8 @@ class Primal:
         if self._follows_loss:
             hessian = Hessian(self._layout, loss.curvature_bound())
         else:
-            # The last models must be exact, since their slopes are to be a dual point.
-            kept = self._kept if self._fall > 10 * self._threshold else None
-            hessian = kept.raised(slope.hessian) if kept else slope.hessian
+            last = self._fall <= 10 * self._threshold
+            hessian = self._damping.raised(slope.hessian, self._z, last)
         if hessian.probabilities is not None and self._fall > 100 * self._threshold:
             # `r` is as large as `z`, and only the last steps have any use for it.
             self._slope = slope._replace(r=np.empty(0), is_own=False)
@@ -397,6 +394,7 @@ class Primal:
 
     def shared_layout(self, strength: float) -> Layout | None:
         """The layout, if the next step at this strength is one by conjugate gradients."""
+        self._ascent = None  # A batch's products are as quick as sweeps of each of its problems.
         penalty, design = self._penalty, self._layout.design
         ridge = isinstance(penalty, NetPenalty) and not (penalty.l1_ratio or penalty.constrained)
         plain = design.offset is None or not design.offset[:-1].any()
@@ -406,7 +404,6 @@ class Primal:
 
     def deferred_slope(self, strength: float) -> Slope | None:
         """The slope without its gradient, or None if both are known."""
-        self._ascent = None  # Shared products are as quick as sweeps of each problem.
         if strength != self._strength:
             self._set_strength(strength)
         return None if self._slope else self.expand(deferred=True)
@@ -470,8 +467,7 @@ class Primal:
         self._slope, self._value, self._support = None, None, self._penalty.support(self._x)
         self.method = "gram" if self._meter.method == "gram" else "iterations"
         self.reason = "the problem is small"
-        if self._kept:
-            self._kept = KeptProbabilities(cold=False)
+        self._damping = damping_of(self._loss, cold=False)
         return True
 
     def _ascends(self) -> bool:
@@ -498,8 +494,7 @@ class Primal:
             return ascent.left > 0
         self._x, self._intercept, self._z, self._support = x, intercept, z, support
         self._slope, self._value, self._dual = None, value, ascent.dual_point()
-        if self._kept:
-            self._kept = KeptProbabilities(cold=False)
+        self._damping = damping_of(self._loss, cold=False)
         return True
 
     def prefer(self, method: str) -> None:
@@ -529,8 +524,7 @@ class Primal:
             change += intercept
             line = Line(*start, float(rate))
             length, value = line.backtrack(any_descent=step.intercept is not None)
-            if self._kept:
-                self._kept.note(line, subproblem.hessian, length)
+            self._damping.note(line, subproblem.hessian, length)
             if length == 1 and self._may_choose:
                 length, value = self._follow_up(line, subproblem, slope, value)
         if self._unpenalised and self._may_choose and not loss.quadratic:

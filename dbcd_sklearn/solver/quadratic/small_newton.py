@@ -99,7 +99,7 @@ class SmallSteps:
         """
         n, size = len(start[0]), self.design.n_coordinates
         sifts = bool(penalty.level) and n > FEW_COORDINATES
-        dearest = SMALL_STEP + OTHER_SWEEPS * self._meter.pass_size
+        dearest = SMALL_STEP + OTHER_SWEEPS * self._size.pass_size
         if self.cost > dearest and not sifts:
             return None
         if sifts and self._size.sparse:
