@@ -24,13 +24,14 @@ from ..objectives.separable import NetPenalty
 from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
-from ..routes import may_ascend
+from ..routes import is_smooth, may_ascend
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
 from .damping import Damping, damping_of
 from .dual_ascent import DualAscent
 from .line_search import Line
 from .momentum import Momentum
+from .ridge_path import Point, RidgePath
 from .scope import SCOPED_GAP, SCOPED_STEPS, scope_of
 from .small_problems import SmallProblem
 from .working_sets import WorkingSets
@@ -127,6 +128,7 @@ class Primal:
         self._ascent: DualAscent | None = None
         if may_ascend(data, problem, settings) and DualAscent.applies(layout, loss, self._penalty):
             self._ascent = DualAscent(layout, data.size, loss, meter, settings.seed)
+        self._ridge_path = RidgePath(layout, loss) if is_smooth(data, problem, settings) else None
         self._working_sets = WorkingSets(
             layout, self._penalty, settings.working_set, loss.quadratic, units.statistics.sizes
         )
@@ -176,8 +178,14 @@ class Primal:
         price, self._unit = self._loss.scale(strength, self._total_weight)
         self._guess: Array | None = None
         self._momentum = Momentum()
-        provisional = self._follow_path(price)
+        provisional = self._ridge_path is None and self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
+        if self._ridge_path and self._slope and self._slope.is_own and price:
+            penalty = self._penalty.take(np.arange(self._penalty.n_blocks))
+            here = Point(self._x.copy(), self._z.copy(), self._intercept)
+            if guess := self._ridge_path.predict(here, self._slope, penalty):
+                self._x, self._z, self._intercept = guess
+                self._slope, self._value, self._support = None, None, penalty.support(self._x)
         certifier.restart()
         #: What the last step gained, if it was whole; and whether it left stray non-zeros.
         self._n_steps, self._fall, self._strays = 0, math.inf, False
