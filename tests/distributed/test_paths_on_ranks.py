@@ -87,7 +87,7 @@ def test_bad_input_on_one_rank_is_raised_on_all(world):
 
 
 @pytest.mark.parametrize("name", ["poisson", "labels"])
-def test_an_interpolated_path_with_checkpoints(world, name, tmp_path):
+def test_a_predicted_path_with_checkpoints(world, name, tmp_path):
     estimator, X, y, _, _ = family(name)
     alone = fit_path(estimator, X, y, 12, eps=0.3)
     estimator.set_params(backend=MPIBackend(world, partition="samples"), checkpoint_dir=tmp_path)

@@ -183,7 +183,7 @@ def test_bad_input_names_its_cause(change, message):
         ("labels", {"dual": True}),
     ],
 )
-def test_interpolated_models_of_a_ridge_are_within_their_gaps(name, change):
+def test_predicted_models_of_a_ridge_are_within_their_gaps(name, change):
     estimator, X, y, weight, _ = family(name)
     estimator.set_params(**change)
     strengths = np.geomspace(1e-2, 1, 32)

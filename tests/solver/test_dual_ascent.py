@@ -95,7 +95,7 @@ def test_offsets_scales_and_penalty_weights_give_the_model_of_newtons_steps(dens
     assert_allclose(model.predict(X, offset=0), newton.predict(X, offset=0), rtol=2e-2)
 
 
-def test_a_path_and_a_warm_start_keep_their_dual_point():
+def test_a_warm_start_saves_sweeps_and_a_path_goes_on_from_them():
     X, y, _ = draw("logistic")
     model = dbcd.LogisticRegression(random_state=0, warm_start=True)
     with swept():

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from ...solver import driver, routes
-from ...solver.paths import interpolation, stretches
+from ...solver import routes
+from ...solver.paths import stretches
 from ...solver.paths.batches import Batches, Member
 from ...solver.paths.shared_gram import Fold, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
@@ -37,11 +37,7 @@ def path_solvers(
         return lambda fold, index, place: partial(shared.solve_path, fold, index)
     if stretches.takes_stretches(data, problem, settings, n_strengths):
         return lambda *_: partial(stretches.solve_path, data)
-    solvers = _batch_solvers(session, statement, members, n_strengths)
-    if n_strengths > 1 and routes.is_smooth(data, problem, settings):
-        alone = partial(driver.solve_path, data)
-        return lambda *task: partial(interpolation.solve_path, data, solvers(*task) or alone)
-    return solvers
+    return _batch_solvers(session, statement, members, n_strengths)
 
 
 def _batch_solvers(

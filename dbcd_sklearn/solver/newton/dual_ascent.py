@@ -60,8 +60,7 @@ class DualAscent:
         # A thread's copy of the weights must cost less than its part of a sweep.
         most = min(MOST_THREADS, design.n_threads, size.nnz // size.n_features // 2)
         self._n_parts = parts_for(size.nnz, max(most, 1))
-        self._x: Array | None = None
-        #: The passes that are left at this strength.
+        #: The passes that are left.
         self.left = 0.0
 
     @staticmethod
@@ -72,11 +71,7 @@ class DualAscent:
         return plain and loss.name in LOSSES and not len(penalty.unpenalised())
 
     def begin(self, x: Array, level: Any, z: Array, slope: Slope | None, penalty: Penalty) -> None:
-        """Turn to the penalty's strength, at these coordinates and free intercept."""
-        kept = self._x is not None and np.array_equal(x, self._x)
-        if kept:
-            gradient = self._w * by_row(-self._ridge, x)
-            gradient[self._where] += self._residual
+        """Start at these coordinates and free intercept. Without a `slope`, they must be zero."""
         self._ridge: Array = np.zeros(len(self._scale))
         self._ridge[: len(x)] = penalty.strength * penalty.weights_of(np.arange(len(x)))
         self._ridge /= self._scale**2
@@ -84,27 +79,25 @@ class DualAscent:
         self.left = ascent_budget(self._size, (self._curvatures / self._ridge)[:-1].sum() / len(z))
         if not self.left:
             return
-        if not kept:
-            scale, shape = by_row(self._scale[: len(x)], x), (len(self._scale), *x.shape[1:])
-            self._w: Array = np.zeros(shape)
-            gradient, self._r, self._z = np.zeros(shape), np.zeros(z.shape), z.copy()
-            self._w[: len(x)] = x * scale
-            self._w[-1] += level - self._shifted()
-            if slope is not None and slope.is_own:
-                self._r[:], gradient[: len(x)] = slope.r, slope.gradient / scale
-            arguments = self._design.lines, self._loss, self._constant, self._r, self._z
-            self._sweeps = DualSweeps(*arguments)
+        scale, self._w = (
+            by_row(self._scale[: len(x)], x),
+            np.zeros((len(self._scale), *x.shape[1:])),
+        )
+        self._w[: len(x)], self._r, self._z = x * scale, np.zeros(z.shape), z.copy()
+        self._w[-1] += level - self._shifted()
+        self._sweeps = DualSweeps(self._design.lines, self._loss, self._constant, self._r, self._z)
         self._set_ratio(FIRST_RATIO)
         #: The gradient that the dual point and the ridge leave, at the places where it is not zero.
         self._residual: Array = self._w * by_row(self._ridge, x)
         self._where: Array | slice = slice(None)
         self._gaps, self._seen = list[float](), math.inf
-        if kept or slope is not None:
-            # Along a path, this multiple of the last dual point leaves the weights as they are.
-            steps = gradient * by_row(self._inverse, x)
-            multiple = max(-np.vdot(steps, self._residual) / (np.vdot(steps, gradient) or 1), 0)
-            self._r *= multiple
-            self._residual += multiple * gradient
+        if slope is not None and slope.is_own:
+            # From another strength's solution, this multiple of its slopes moves no weight.
+            gradient, residual = slope.gradient / scale, self._residual[: len(x)]
+            steps = gradient * by_row(self._inverse[: len(x)], x)
+            multiple = max(-np.vdot(steps, residual) / (np.vdot(steps, gradient) or 1), 0)
+            self._r += multiple * slope.r
+            residual += multiple * gradient
 
     def _shifted(self) -> Any:
         """What the design's shifts take off every prediction."""
@@ -172,9 +165,9 @@ class DualAscent:
                 self._set_ratio(2 * self._ratio)
             elif half and len(gaps) % 2 and of_samples > IMBALANCE * of_pulls:
                 self._set_ratio(max(self._ratio / 2, LEAST_RATIO))
-        self._x = (w / by_row(self._scale, w))[: self._design.n_coordinates]
+        x = (w / by_row(self._scale, w))[: self._design.n_coordinates]
         meter.method, meter.tau, meter.beta = "sdca", self._size.n_samples, None
-        return self._x.copy(), (w[-1] + self._shifted()) * self._design.centred
+        return x, (w[-1] + self._shifted()) * self._design.centred
 
     def dual_point(self) -> Array:
         """It meets the constraint of a free intercept."""

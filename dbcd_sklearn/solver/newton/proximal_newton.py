@@ -178,6 +178,8 @@ class Primal:
         price, self._unit = self._loss.scale(strength, self._total_weight)
         self._guess: Array | None = None
         self._momentum = Momentum()
+        # A prediction and a Newton step are quicker than the sweeps, which need three at least.
+        self._ascent = self._ascent if first else None
         provisional = self._ridge_path is None and self._follow_path(price)
         self._strength, self._penalty.strength = strength, price
         if self._ridge_path and self._slope and self._slope.is_own and price:
