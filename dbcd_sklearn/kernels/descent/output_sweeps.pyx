@@ -108,7 +108,7 @@ cdef class TileSweeper(OutputSweeper):
     """The same steps in float32, for dense columns that are a block each, if outputs share `H`.
 
     A tile of columns reads and writes the view once, and its own Gram matrix carries each step to
-    the next. On 2,000 x 10,000 genotypes with eight targets, a sweep takes a quarter of the time.
+    the next. Without tiles, a fit of eight targets on genotypes takes 1.7 times as long.
     """
 
     cdef float* room

@@ -1,7 +1,8 @@
 """Start each sweep further along the last one's step, and go back where that did not descend.
 
-This is Nesterov's method with the restarts of O'Donoghue and Candès (2015). Without it, Lassos of
-one or many targets on wide, correlated columns take 2.5 to 5 times the sweeps.
+This is Nesterov's method with the restarts of O'Donoghue and Candès (2015). Without it, an elastic
+net on wide, correlated columns takes 1.7 times as long, and an L1 multinomial on text twice.
+`DenseModel` does the same in compiled code, where a whole sweep follows and nothing is held back.
 """
 
 from __future__ import annotations

@@ -81,7 +81,7 @@ def bands_might_pay(stored: int, n_columns: int, n_threads: int, sparse: bool) -
 def bands_pay(work: float, span: float, n_workers: int, cost: float, alone: bool) -> bool:
     """Whether a sweep in bands, of which the longest take `span`, beats the other ways.
 
-    On two threads, an L1 logistic model of imdb takes 58 passes in bands, and 65 in rounds.
+    On eight threads, an L1 SVM of news20 takes 33 passes in bands, and 52 in rounds.
     """
     n_rounds = rounds_per_sweep(work, n_workers, cost, False)
     other = work if alone else BLIND_SWEEPS * work / n_workers + n_rounds * cost
