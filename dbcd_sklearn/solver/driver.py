@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def largest_strength(
 def solve_path(
     data: Dataset,
     problem: Problem,
-    strengths: Iterable[float],
+    strengths: Sequence[float],
     settings: Settings,
     start: State | None = None,
     observer: Observer | None = None,
@@ -59,14 +59,14 @@ def solve_path(
 def solve_paths(
     data: Dataset,
     problems: Sequence[Problem],
-    strengths: Iterable[float],
+    strengths: Sequence[float],
     settings: Settings,
     starts: Sequence[State | None],
     observers: Sequence[Observer | None],
 ) -> Iterator[list[Solution]]:
     """Do so for a batch of problems, which take their steps in turn and share what they can."""
-    strengths, batch, runs = [*map(float, strengths)], Batch(), list[_Run]()
-    for strength in strengths:
+    batch, runs = Batch(), list[_Run]()
+    for strength in map(float, strengths):
         # Overflow is looked for where it matters, and reported with its cause.
         with one_blas_thread, np.errstate(all="ignore"):
             counts = len(problems), strengths

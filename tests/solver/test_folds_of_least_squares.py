@@ -19,7 +19,7 @@ def draw(n, p, seed=0):
 
 
 @pytest.mark.parametrize("ratio", [1.0, 0.5])
-@pytest.mark.parametrize("on_gram", [True])
+@pytest.mark.parametrize("on_gram", [True, False])
 def test_the_gap_of_a_strength_that_was_leapt_over_bounds_its_error(on_gram, ratio):
     (X, y), found, solutions_of = draw(90, 60), [], following.solutions_of
 

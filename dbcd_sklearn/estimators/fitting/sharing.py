@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from ...solver import routes
-from ...solver.paths import stretches
+from ...solver.paths import leaps, stretches
 from ...solver.paths.batches import Batches, Member
 from ...solver.paths.shared_gram import Fold, share_gram
 from ...solver.paths.shared_sweeps import share_sweeps
@@ -35,6 +35,8 @@ def path_solvers(
     data, problem, settings = session.data, statement.common, statement.settings
     if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
         return lambda fold, index, place: partial(shared.solve_path, fold, index)
+    if routes.leaps_pay(data.size, problem, settings):
+        return lambda *_: partial(leaps.solve_path, data)
     if stretches.takes_stretches(data, problem, settings, n_strengths):
         return lambda *_: partial(stretches.solve_path, data)
     return _batch_solvers(session, statement, members, n_strengths)

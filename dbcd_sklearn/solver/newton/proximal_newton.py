@@ -24,7 +24,7 @@ from ..objectives.separable import NetPenalty
 from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
-from ..routes import is_smooth, may_ascend
+from ..routes import is_smooth, leaps_pay, may_ascend
 from ..spec import Array, Problem, Settings, State, may_choose, pick
 from .continuation import STAGE_GAP, Continuation
 from .damping import Damping, damping_of
@@ -38,6 +38,8 @@ from .working_sets import WorkingSets
 
 #: For this many steps a Hessian may be rounded.
 USUAL_STEPS = 30
+#: A large fold aims at this multiple of the share of its objective that other least squares do.
+ROUGH_FOLD = 10
 #: A path is extended in a straight line by at most this multiple of its last step.
 FARTHEST_GUESS = 1.5
 #: At a nearly exact dual point the gap equals the error, so it is raised to allow for rounding.
@@ -83,7 +85,7 @@ class Primal:
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
         self._settings, self._meter, many = settings, meter, problem.has_many_outputs
-        self.size = data.size
+        self.size, self._rough = data.size, leaps_pay(data.size, problem, settings)
         self._may_choose, kind = may_choose(settings, data.comm.stale), LOSSES[problem.loss]
         if problem.y.ndim == 2 and not kind.of_residuals:
             raise ValueError(f"The loss {kind.name} cannot have many outputs.")
@@ -136,7 +138,8 @@ class Primal:
         #: The dual point of the next check, if that is not the loss's gradient.
         self._dual: Array | None = None
         self._as_passed = data.as_passed
-        self._last_point: PathPoint | None = None
+        #: The last two solutions of a path, but for any that lay between the two before it.
+        self._ends: list[PathPoint] = []
         self._damping = Damping()
         self._n_steps, self._strength, self._threshold = 0, math.nan, 0.0
         self._start_from(start)
@@ -236,7 +239,8 @@ class Primal:
             # A stage of continuation is the optimum of another strength, and so no place to end.
             objective = 0.0 if self._continuation.is_under_way else check.objective
             at_zero = self._certifier.loss_at_zero
-            aim = unit * float(least_squares_aim(self._settings.tol, objective, at_zero))
+            tol = self._settings.tol * (ROUGH_FOLD if self._rough else 1)
+            aim = unit * float(least_squares_aim(tol, objective, at_zero))
         return Check(*scaled, check.certified, None, provisional, move=move, aim=aim)
 
     def _rise_by_rounding(self, value: float) -> float:
@@ -268,28 +272,31 @@ class Primal:
         here = PathPoint(
             penalty.strength, support, self._x[ids], z, self._intercept, slope.gradient
         )
-        last, self._last_point = self._last_point, here
-        last_step = here.strength - last.strength if last else 0.0
-        ratio = (strength - here.strength) / last_step if last_step else 0.0
-        if last is None or not 0 < ratio < FARTHEST_GUESS:
+        ends = self._ends
+        within = len(ends) == 2 and (ends[0][0] - here.strength) * (here.strength - ends[1][0]) > 0
+        self._ends = ends if quadratic and within else [*ends[-1:], here]
+        last, here = self._ends[0], self._ends[-1]
+        ratio = (strength - here.strength) / (here.strength - last.strength or math.nan)
+        if not -quadratic < ratio < FARTHEST_GUESS:
             return False
         if not quadratic:
             aim = self._x * (1 + ratio)
             aim[penalty.coordinates(last.support)] -= ratio * last.x
             self._guess = np.where(aim * self._x > 0, aim, 0.0)
             return False
-        self._x[ids] *= 1 + ratio
+        self._x[ids], ids = 0, penalty.coordinates(here.support)
+        self._x[ids] = here.x * (1 + ratio)
         self._x[penalty.coordinates(last.support)] -= ratio * last.x
-        self._z += ratio * (here.z - last.z)
-        self._intercept = self._intercept + ratio * (here.intercept - last.intercept)
+        self._z = here.z + ratio * (here.z - last.z)
+        self._intercept = here.intercept + ratio * (here.intercept - last.intercept)
         self._support = np.union1d(here.support, last.support)
         gradient = here.gradient - last.gradient
         gradient *= ratio
         gradient += here.gradient
         self._slope = self._certifier.slope(self._z, gradient)
-        turned = penalty.take(support).block_sums(self._x[ids] * here.x) <= 0
+        turned = penalty.take(here.support).block_sums(self._x[ids] * here.x) <= 0
         crossed = len(self._support) > len(here.support) or turned.any()
-        return bool(self._layout.maximum(crossed))
+        return bool(self._layout.maximum(crossed)) and not self._rough
 
     def subproblem(self) -> Subproblem:
         """The model of the last check, on a new working set."""
@@ -365,7 +372,7 @@ class Primal:
 
         That pays on a path, and where sweeps only bound the Hessian and so need many steps.
         """
-        wanted = self._last_point is not None or not slope.hessian.is_diagonal
+        wanted = bool(self._ends) or not slope.hessian.is_diagonal
         wanted = wanted and self._continuation.is_over and not self._loss.quadratic
         if not (wanted and self._may_choose and self._settings.working_set):
             return None
