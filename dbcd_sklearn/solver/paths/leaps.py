@@ -14,10 +14,10 @@ from .. import driver
 from ..data.dataset import Dataset
 from ..spec import Observer, Problem, Settings, Solution, State
 
-#: A leap grows by one while the gaps within it are below this share of their threshold.
+#: A leap grows while the gaps within it are below this share of their threshold.
 ROOMY = 0.6
-#: It holds at most this many solutions at once.
-LONGEST_LEAP = 12
+#: It holds at most this many solutions at once, and no more numbers than X has.
+LONGEST_LEAP = 16
 
 
 def solve_path(
@@ -31,6 +31,7 @@ def solve_path(
     """Do as `driver.solve_path`. The observer sees a leap's end before the strengths up to it."""
     # The driver reads each strength when its turn comes, so those ahead can be reordered.
     order, done, leap = list(strengths), 0, 1
+    longest = min(max(data.size.nnz // data.n_features, 2), LONGEST_LEAP)
     solutions = driver.solve_path(data, problem, order, settings, start, observer)
     while run := order[done : done + leap]:
         order[done : done + leap], done = run[::-1], done + len(run)
@@ -39,4 +40,4 @@ def solve_path(
         if any(len(each.history) > 1 for each in between):
             leap = max(leap - 1, 2)
         elif all(each.gap <= ROOMY * each.threshold for each in between):
-            leap = min(leap + 1, LONGEST_LEAP)
+            leap = min(leap + 1 + leap // 3, longest)
