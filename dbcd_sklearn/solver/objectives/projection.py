@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -19,10 +20,8 @@ from .hessian import Hessian
 
 #: Where each column of a Gram matrix takes an exchange, it has at most this side.
 LARGEST_SPLIT_GRAM = 200
-
-
-#: A projection is refined at most this often.
-_MOST_FITS = 5
+#: A projection is refined at most this often by its own matrix, and this often by a rough one.
+_MOST_FITS, _MOST_ROUGH_FITS = 5, 60
 #: A Cholesky factor whose scaled pivots are all above this needs no eigenvalues.
 _WELL_CONDITIONED = 1e-3
 
@@ -87,13 +86,20 @@ class Projection:
         self._kept: tuple[Array, _Inverse] | None = None
         self.largest_side = LARGEST_GRAM if layout.sums_gram else LARGEST_SPLIT_GRAM
 
-    def _inverse(self, ids: Array, hessian: Hessian) -> _Inverse:
+    def _inverses(self, ids: Array, hessian: Hessian) -> Iterator[tuple[_Inverse, int]]:
+        """Ever dearer inverses that may serve, and the most fits that each is worth."""
         layout, key = self._layout, self._layout.join(ids)
-        if not (self._constant and self._kept and np.array_equal(self._kept[0], key)):
-            self._kept = key, _Inverse(hessian.gram(ids), layout.comm)
-            height = layout.total(layout.design.n_entries)
-            self._meter.add_factorisation(len(self._kept[1].unit) ** 2 * height / 2 / BLAS_SPEED)
-        return self._kept[1]
+        kept = self._kept[1] if self._kept and np.array_equal(self._kept[0], key) else None
+        work = len(key) ** 2 * layout.total(layout.design.n_entries) / 2 / BLAS_SPEED
+        # Where `H` is not diagonal, its bound's matrix is far cheaper. A fit costs twenty passes.
+        dear = hessian.gram_work(len(key)) > _MOST_ROUGH_FITS * self._meter.pass_size * 20
+        if kept and (self._constant or dear):
+            yield kept, _MOST_ROUGH_FITS if dear else _MOST_FITS
+        for each in [Hessian(layout, hessian.weights)] * dear + [hessian]:
+            if not (kept and self._constant):
+                self._kept = key, _Inverse(each.gram(ids), layout.comm)
+                self._meter.add_factorisation(work)
+                yield self._kept[1], _MOST_FITS if each is hessian else _MOST_ROUGH_FITS
 
     def __call__(
         self, r: Array, gradient: Array, ids: Array, hessian: Hessian, pull: Array | float = 0.0
@@ -105,18 +111,22 @@ class Projection:
         layout = self._layout
         if not layout.coordinate_total(len(ids))[0]:
             return r, gradient, Dependence.NONE
-        inverse, size = self._inverse(ids, hessian), hessian.inverse_norm(r)
+        size, start = hessian.inverse_norm(r), (r, gradient)
         rounding = EPSILON * (8 + layout.maximum(layout.height) ** 0.5 / 4) * size
-        left = hessian.stacked(layout.join(gradient[ids] + pull))
-        # Each fit leaves a share of the gradient that grows with the matrix's condition.
-        for _ in range(_MOST_FITS):
-            step = layout.comm.broadcast(hessian.unstacked(inverse.solve(left)))
-            image = layout.apply(step[layout.own_part(len(ids))], ids)
-            image += hessian.intercept_for(image)
-            r = r - hessian.times(image)
-            gradient = self._adjoint(r)
+        for inverse, n_fits in self._inverses(ids, hessian):
+            (r, gradient), unfitted = start, math.inf
             left = hessian.stacked(layout.join(gradient[ids] + pull))
-            unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
+            # Each fit leaves a share of the gradient that grows with the matrix's condition.
+            for k in range(n_fits):
+                step = layout.comm.broadcast(hessian.unstacked(inverse.solve(left)))
+                image = layout.apply(step[layout.own_part(len(ids))], ids)
+                image += hessian.intercept_for(image)
+                r = r - hessian.times(image)
+                gradient, last = self._adjoint(r), unfitted
+                left = hessian.stacked(layout.join(gradient[ids] + pull))
+                unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
+                if unfitted <= rounding or (k >= _MOST_FITS and not unfitted < last):
+                    break
             if unfitted <= rounding:
                 break
         unfitted = max(unfitted / 16, lost)
