@@ -1,5 +1,7 @@
 """Cox's model against its definition."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dbcd_sklearn as dbcd
 from dbcd_sklearn.solver import plan
+from dbcd_sklearn.solver.objectives.cox import CoxHessian
 
 both_rules = pytest.mark.parametrize("ties", ["efron", "breslow"])
 
@@ -109,3 +112,17 @@ def test_bad_targets():
         dbcd.CoxRegressor().fit(X, y).score(X, y * [1, 0])
     with pytest.warns(ConvergenceWarning):
         dbcd.CoxRegressor(max_iter=1, tol=1e-12).fit(X, y)
+
+
+def test_an_unpenalised_field_is_certified_without_its_exact_hessian():
+    rng = np.random.default_rng(0)
+    codes = rng.integers(150, size=4000)
+    X = sparse.csr_array((np.ones(4000), codes, np.arange(4001)))
+    y = np.c_[rng.exponential(np.exp(rng.normal(size=150)[codes] / 3)), rng.random(4000) < 0.7]
+    spy = mock.patch.object(CoxHessian, "gram", autospec=True, side_effect=CoxHessian.gram)
+    with plan.forced("iterations"), spy as built:
+        model = dbcd.CoxRegressor(alpha=0).fit(X, y)
+    assert model.converged_ and built.call_count < len(model.history_["gap"]) - 1
+    exact = clone(model).set_params(tol=1e-11).fit(X, y)
+    error = model.history_["objective"][-1] - exact.history_["objective"][-1]
+    assert -1e-12 <= error <= model.dual_gap_ + 1e-12

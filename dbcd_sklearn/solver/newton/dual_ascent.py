@@ -95,7 +95,7 @@ class DualAscent:
             # From another strength's solution, this multiple of its slopes moves no weight.
             gradient, residual = slope.gradient / scale, self._residual[: len(x)]
             steps = gradient * by_row(self._inverse[: len(x)], x)
-            multiple = max(-np.vdot(steps, residual) / (np.vdot(steps, gradient) or 1), 0)
+            multiple = max(float(-np.vdot(steps, residual) / (np.vdot(steps, gradient) or 1)), 0)
             self._r += multiple * slope.r
             residual += multiple * gradient
 

@@ -80,9 +80,9 @@ class InteriorPoint(Primal):
         # On the central path a product is in inverse proportion to its bound, so that a light
         # sample stays far from its boundary and never shortens a step.
         mean_bound = self._mass / layout.entry_sum((self._bounds > 0).sum(axis=0) * 1.0)
-        self._path = mean_bound / np.maximum(self._bounds, 1e-12 * mean_bound)
+        self._centre = mean_bound / np.maximum(self._bounds, 1e-12 * mean_bound)
         self._kinked = kinked = isinstance(self._loss, PiecewiseLinear)
-        excess = np.maximum(targets, 0) + size * (self._path if kinked else np.sqrt(self._path))
+        excess = np.maximum(targets, 0) + size * (self._centre if kinked else np.sqrt(self._centre))
         share, rest = (share, 1 - share) if kinked else (2 * excess, 2 * excess)
         self._variables = np.array([share, rest, excess - targets, excess])
         self._iterate = np.zeros(len(self._x)), 0.0, np.zeros(len(self._z))
@@ -113,7 +113,7 @@ class InteriorPoint(Primal):
         self._ratios = self._variables[2:] / self._variables[:2]
         self._rates = 1 / (self._ratios[0] + self._ratios[1])
         hessian = Hessian(layout, np.einsum("ki,ki->i", self._bounds, self._rates))
-        kept = self._x, self._intercept, self._z, self._support
+        kept = self._point
         if self._candidate is not None:
             self._x, self._intercept, self._z = self._candidate
             self._support = self._penalty.support(self._x)
@@ -136,7 +136,7 @@ class InteriorPoint(Primal):
             self._objective, self._threshold = check.objective, check.threshold
             self._aim = check.aim
         else:
-            self._x, self._intercept, self._z, self._support = kept
+            self._point = kept
         aim = self._aim
         if self._objective - self._bound <= self._threshold and not self._drop_vanishing():
             aim = 0.0
@@ -170,7 +170,7 @@ class InteriorPoint(Primal):
             return True
         x, change = np.where(vanishing, 0.0, x), layout.apply(x * vanishing)
         intercept = layout.intercept_for(change, self._loss.weight)
-        kept = self._x, self._intercept, self._z, self._support
+        kept = self._point
         self._x, self._support = x, penalty.support(x)
         self._intercept, self._z = self._intercept - intercept, self._z - (change + intercept)
         self._meter.passes += 1
@@ -179,7 +179,7 @@ class InteriorPoint(Primal):
         if objective - self._bound <= min(self._threshold, self._aim):
             self._objective = objective
             return True
-        self._x, self._intercept, self._z, self._support = kept
+        self._point = kept
         return False
 
     def _direction(
@@ -246,7 +246,7 @@ class InteriorPoint(Primal):
         trial = self._direction(model, None, start, PREDICTOR_SLACK * residual)
         products = trial.variables[:2] * trial.variables[2:]
         reached = self._mean_product(self._moved(trial, min(trial.room, 1)))
-        aims = np.subtract(self._path * (mean * (reached / mean) ** 3), products, out=products)
+        aims = np.subtract(self._centre * (mean * (reached / mean) ** 3), products, out=products)
         step = self._direction(model, aims, trial, residual)
         self._dearest_step = max(self._dearest_step, meter.effort - effort)
         if LAST_STEPS * (meter.passes - meter.waived - passes) > meter.left and cost < math.inf:
@@ -322,7 +322,7 @@ class InteriorPoint(Primal):
         return state._replace(dual=self._as_passed(slope.r * signs / -self._penalty.strength))
 
     def offer(self, state: State) -> None:
-        kept = self._x, self._intercept, self._z, self._support
+        kept = self._point
         self._start_from(state)
         self._candidate = self._x, self._intercept, self._z
-        self._x, self._intercept, self._z, self._support = kept
+        self._point = kept

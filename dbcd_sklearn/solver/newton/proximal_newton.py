@@ -3,35 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..costs import breadth
-from ..data.dataset import Dataset, keeps_columns
+from ..data.dataset import Dataset
 from ..data.layouts import Layout
-from ..data.many_outputs import ManyOutputsUnits
-from ..data.units import Units
 from ..meter import Meter
-from ..objectives.bounded import BoundedNet
-from ..objectives.certificate import Certifier, Slope
+from ..objectives.certificate import Slope
 from ..objectives.checks import Check, least_squares_aim
 from ..objectives.hessian import Hessian
-from ..objectives.losses import LOSSES
-from ..objectives.penalty import Penalty, penalty_of
-from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import NetPenalty
 from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
 from ..routes import is_smooth, leaps_pay, may_ascend
-from ..spec import Array, Problem, Settings, State, may_choose, pick
+from ..spec import Array, Problem, Settings, State, may_choose
 from .continuation import STAGE_GAP, Continuation
 from .damping import Damping, damping_of
 from .dual_ascent import DualAscent
 from .line_search import Line
 from .momentum import Momentum
-from .ridge_path import Point, RidgePath
+from .path_starts import RidgePath, Start, StraightPath
+from .primal_point import Point, PrimalPoint
 from .scope import SCOPED_GAP, SCOPED_STEPS, scope_of
 from .small_problems import SmallProblem
 from .working_sets import WorkingSets
@@ -40,10 +33,6 @@ from .working_sets import WorkingSets
 USUAL_STEPS = 30
 #: A large fold aims at this multiple of the share of its objective that other least squares do.
 ROUGH_FOLD = 10
-#: A path is extended in a straight line by at most this multiple of its last step.
-FARTHEST_GUESS = 1.5
-#: At a nearly exact dual point the gap equals the error, so it is raised to allow for rounding.
-TIGHT_GAP = 1.001
 #: The model of a loss that is not quadratic is solved to at least this progress.
 NEWTON_PROGRESS = 0.1
 #: While the working set is unsettled, a step may end at this progress.
@@ -60,154 +49,62 @@ def primal_goal(
     return Goal(final, min(PRIMAL_ENOUGH, unsettled), PRIMAL_EFFORT, budget)
 
 
-class PathPoint(NamedTuple):
-    """A solution at an earlier strength. `x` covers its support."""
-
-    strength: float
-    support: Array
-    x: Array
-    z: Array
-    intercept: Any
-    gradient: Array
-
-
-class Primal:
-    """Minimises `loss(z) + penalty(x)` with `z = A x + intercept`; see `Loss.scale`.
-
-    With many outputs, `x` and `z` have a column for each, and the intercept is a row.
-    """
+class Primal(PrimalPoint):
+    """The steps that improve the point."""
 
     method = reason = ""
-    #: See `Units.layout`.
-    _exact = False
 
     def __init__(
         self, data: Dataset, problem: Problem, settings: Settings, meter: Meter, start: State | None
     ) -> None:
-        self._settings, self._meter, many = settings, meter, problem.has_many_outputs
-        self.size, self._rough = data.size, leaps_pay(data.size, problem, settings)
-        self._may_choose, kind = may_choose(settings, data.comm.stale), LOSSES[problem.loss]
-        if problem.y.ndim == 2 and not kind.of_residuals:
-            raise ValueError(f"The loss {kind.name} cannot have many outputs.")
-        by_features = data.has_columns and keeps_columns(data.size, settings, data.comm.stale)
-        shard = data.by_features(problem.groups) if by_features and not many else data.by_samples()
-        view = ManyOutputsUnits if many else Units
-        self._units = units = view(data, shard, problem, settings.n_threads)
-        meter.breadth = breadth(data.size, units.n_outputs)
-        parameter = units.n_outputs if problem.n_classes else problem.loss_parameter
-        weight, offset = (pick(v, shard.samples) for v in (problem.sample_weight, problem.offset))
-        loss = kind(units.y, weight, parameter, offset)
-        #: Whether the paper's rule runs on the loss itself, which takes a bound on its curvature.
-        self._follows_loss = settings.step == "eso" and not settings.working_set and not many
-        self._follows_loss &= not loss.quadratic and loss.smoothness < math.inf
-        all_entries = self._follows_loss and problem.fit_intercept
-        self._layout = layout = units.layout(all_entries, self._exact)
-        self._loss = loss = loss.on(lambda values: values[layout.entries])
-        loss.n_threads = settings.n_threads
-        self._holdout = pick(pick(problem.holdout_weight, shard.samples), layout.entries)
-        self._total_weight = layout.mass(loss.weight)
-        #: Taken off the targets, so that a large mean costs no digits.
-        self._level = 0.0
-        self._null: Any = np.zeros(units.shape) if many else 0.0
-        if units.intercept.free:
-            if loss.of_residuals or loss.of_ratios:
-                mean = units.statistics.typical(units.y) if loss.of_residuals else 0.0
-                mean = mean + layout.output_sums(loss.y - mean, loss.weight) / self._total_weight
-                self._level = loss.absorb(mean)
-            self._null = self._null + loss.first_intercept(layout)
-        n = layout.design.n_coordinates
-        self._penalty: Penalty = (
-            RowPenalty.of(problem, n, units.n_outputs, settings.n_threads)
-            if many
-            else penalty_of(problem, shard.features, n)
-        )
-        self._box, self._excludes_zero = problem.bounds, problem.excludes_zero
-        if self._box is not None:
-            self._penalty = BoundedNet.of(self._penalty, self._box[:, shard.features], units.scale)
-        self._methods = InnerMethods(data.size, layout, self._penalty, settings, meter)
-        self._certifier = Certifier(layout, loss, self._penalty, self._null, settings.tol, meter)
-        self._small = SmallProblem(data, layout, loss, self._penalty)
+        super().__init__(data, problem, settings, meter, start)
+        layout, loss, penalty = self._layout, self._loss, self._penalty
+        self._may_choose = may_choose(settings, data.comm.stale)
+        self._methods = InnerMethods(data.size, layout, penalty, settings, meter)
+        self._small = SmallProblem(data, layout, loss, penalty)
         self._ascent: DualAscent | None = None
-        if may_ascend(data, problem, settings) and DualAscent.applies(layout, loss, self._penalty):
+        if may_ascend(data, problem, settings) and DualAscent.applies(layout, loss, penalty):
             self._ascent = DualAscent(layout, data.size, loss, meter, settings.seed)
-        self._ridge_path = RidgePath(layout, loss) if is_smooth(data, problem, settings) else None
+        self._path: RidgePath | StraightPath | None = None
+        aims = self._may_choose and penalty.norm_share and not problem.has_many_outputs
+        if is_smooth(data, problem, settings):
+            self._path = RidgePath(layout, loss, penalty)
+        elif (loss.quadratic or aims) and settings.working_set and not penalty.constrained:
+            self._path = StraightPath(layout, loss, penalty)
+        self._rough, self._on_path = leaps_pay(data.size, problem, settings), False
         self._working_sets = WorkingSets(
-            layout, self._penalty, settings.working_set, loss.quadratic, units.statistics.sizes
+            layout, penalty, settings.working_set, loss.quadratic, self._units.statistics.sizes
         )
-        self._slope: Slope | None = None
-        #: The dual point of the next check, if that is not the loss's gradient.
-        self._dual: Array | None = None
-        self._as_passed = data.as_passed
-        #: The last two solutions of a path, but for any that lay between the two before it.
-        self._ends: list[PathPoint] = []
         self._damping = Damping()
-        self._n_steps, self._strength, self._threshold = 0, math.nan, 0.0
-        self._start_from(start)
-
-    def _start_from(self, start: State | None) -> None:
-        layout, penalty = self._layout, self._penalty
-        self._warm = start is not None
-        #: The loss at `z`, if a line search has just found it.
-        self._value: float | None = None
-        if start is None:
-            self._x = np.zeros((layout.design.n_coordinates, *self._units.shape))
-            self._z, self._intercept = self._certifier.null_predictions(), self._null
-            self._support = np.arange(0)
-            if not self._excludes_zero:
-                return
-        else:
-            self._x, intercept = self._units.to_solver(start)
-            self._intercept = intercept - self._level
-        self._x = penalty.nearest(self._x)
-        self._support, self._z = penalty.support(self._x), layout.apply(self._x)
-        if start is None or self._loss.quadratic or self._loss.ignores_level:
-            self._intercept = self._null + layout.intercept_for(self._z, self._loss.weight)
-        self._z += self._intercept
+        self._n_steps = 0
 
     def expand(self, deferred: bool = False) -> Slope:
-        """The loss to second order at the present point."""
         self._damping.compact()
-        slope = self._certifier.slope(self._z, value=self._value, deferred=deferred)
-        self._intercept = self._intercept + slope.intercept_move
-        return slope
-
-    def _objective_here(self) -> float:
-        certifier = self._certifier
-        return certifier.loss_at(self._z) + certifier.penalty_at(self._x, self._support)
+        return super().expand(deferred)
 
     def _set_strength(self, strength: float) -> bool:
         """Returns whether the point is a guess with stray non-zeros."""
-        first, certifier = math.isnan(self._strength), self._certifier
-        price, self._unit = self._loss.scale(strength, self._total_weight)
-        self._guess: Array | None = None
-        self._momentum = Momentum()
-        # A prediction and a Newton step are quicker than the sweeps, which need three at least.
-        self._ascent = self._ascent if first else None
-        provisional = self._ridge_path is None and self._follow_path(price)
-        self._strength, self._penalty.strength = strength, price
-        if self._ridge_path and self._slope and self._slope.is_own and price:
-            penalty = self._penalty.take(np.arange(self._penalty.n_blocks))
-            here = Point(self._x.copy(), self._z.copy(), self._intercept)
-            if guess := self._ridge_path.predict(here, self._slope, penalty):
-                self._x, self._z, self._intercept = guess
-                self._slope, self._value, self._support = None, None, penalty.support(self._x)
-        certifier.restart()
+        price, start = self._loss.scale(strength, self._total_weight)[0], Start()
+        if not math.isnan(self._strength):
+            # A prediction and a Newton step are quicker than the sweeps, which need three at least.
+            self._ascent = None
+        if self._path and self._slope:
+            start = self._path.predict(self._point, self._slope, price)
+            self._on_path = isinstance(self._path, StraightPath)
+        super()._set_strength(strength)
+        if start.point is not None:
+            self._move_to(start.point)
+        if start.gradient is not None:
+            self._slope = self._certifier.slope(self._z, start.gradient)
+        self._guess, self._momentum = start.aim, Momentum()
         #: What the last step gained, if it was whole; and whether it left stray non-zeros.
         self._n_steps, self._fall, self._strays = 0, math.inf, False
         #: The largest change of a prediction in the last step, while the penalty is negligible.
         self._move = 0.0
-        if first and self._warm:
-            warm, objective = (
-                (self._x, self._z, self._intercept, self._support),
-                self._objective_here(),
-            )
-            self._start_from(None)
-            if objective <= self._objective_here():
-                self._x, self._z, self._intercept, self._support = warm
         wide = self._layout.sums_gram and self.size.n_features > self._layout.height
         self._continuation = Continuation(self._may_choose and wide and not len(self._support))
         self._damping = damping_of(self._loss, cold=not len(self._support))
-        return provisional
+        return start.strays and not self._rough
 
     def check(self, strength: float) -> Check:
         provisional = strength != self._strength and self._set_strength(strength)
@@ -217,86 +114,17 @@ class Primal:
             # These steps need no gradient to start, and the gap at the dual point zero is known.
             objective = self._certifier.loss_at_zero * self._unit
             return Check(objective, objective, self._settings.tol * objective)
-        margin = 1.0 if self._dual is None else TIGHT_GAP
-        if self._dual is None:
-            slope = self._slope = self._slope or self.expand()
-        else:
-            dual, self._dual = self._dual, None
-            hessian = self._loss.expand(self._layout, self._z)[1]
-            slope = self._certifier.at_dual_point(self._z, dual, hessian, self._value)
-        rise = self._rise_by_rounding(slope.value)
-        check, unit = (
-            self._certifier.check(slope, self._x, self._support, self._z, rise),
-            self._unit,
-        )
-        scaled = check.objective * unit, margin * check.error * unit, check.threshold * unit
-        self._threshold = check.threshold
-        self._unpenalised = check.objective - slope.value <= check.threshold
+        check, unit = self._measure(), self._unit
         move = self._move * self._unpenalised
         provisional = provisional or check.provisional or self._strays
-        aim = check.aim * unit
+        aim = check.aim
         if self._loss.tol_scale == "deviance" and check.certified:
             # A stage of continuation is the optimum of another strength, and so no place to end.
             objective = 0.0 if self._continuation.is_under_way else check.objective
-            at_zero = self._certifier.loss_at_zero
+            at_zero = self._certifier.loss_at_zero * unit
             tol = self._settings.tol * (ROUGH_FOLD if self._rough else 1)
-            aim = unit * float(least_squares_aim(tol, objective, at_zero))
-        return Check(*scaled, check.certified, None, provisional, move=move, aim=aim)
-
-    def _rise_by_rounding(self, value: float) -> float:
-        """What the objective gains when the intercept of columns with a large mean is rounded."""
-        negligible = 1e-7 * math.sqrt(value / self._total_weight) if self._loss.quadratic else 1e-14
-        units = self._units
-        error = units.intercept_error(self._x, self._intercept, self._level, negligible=negligible)
-        if error is None:
-            return 0.0
-        rise, constant = self._certifier.loss_at(self._z + error) - value, units.intercept.constant
-        return max(rise, 0.0) + (
-            self._penalty.strength * abs(error) / constant if constant else 0.0
-        )
-
-    def _follow_path(self, strength: float) -> bool:
-        """At a new strength, carry on along the line through the last two solutions.
-
-        The Lasso's path is piecewise linear, and with a quadratic loss the gradient follows
-        without a pass. Returns whether a coefficient went through zero on the way. With another
-        loss the line only gives the next step its aim.
-        """
-        penalty, slope, support = self._penalty, self._slope, self._support
-        if slope is None or penalty.constrained or not self._settings.working_set:
-            return False
-        quadratic = self._loss.quadratic
-        if not (quadratic or (self._may_choose and penalty.norm_share and self._x.ndim == 1)):
-            return False
-        ids, z = penalty.coordinates(support), self._z.copy() if quadratic else np.empty(0)
-        here = PathPoint(
-            penalty.strength, support, self._x[ids], z, self._intercept, slope.gradient
-        )
-        ends = self._ends
-        within = len(ends) == 2 and (ends[0][0] - here.strength) * (here.strength - ends[1][0]) > 0
-        self._ends = ends if quadratic and within else [*ends[-1:], here]
-        last, here = self._ends[0], self._ends[-1]
-        ratio = (strength - here.strength) / (here.strength - last.strength or math.nan)
-        if not -quadratic < ratio < FARTHEST_GUESS:
-            return False
-        if not quadratic:
-            aim = self._x * (1 + ratio)
-            aim[penalty.coordinates(last.support)] -= ratio * last.x
-            self._guess = np.where(aim * self._x > 0, aim, 0.0)
-            return False
-        self._x[ids], ids = 0, penalty.coordinates(here.support)
-        self._x[ids] = here.x * (1 + ratio)
-        self._x[penalty.coordinates(last.support)] -= ratio * last.x
-        self._z = here.z + ratio * (here.z - last.z)
-        self._intercept = here.intercept + ratio * (here.intercept - last.intercept)
-        self._support = np.union1d(here.support, last.support)
-        gradient = here.gradient - last.gradient
-        gradient *= ratio
-        gradient += here.gradient
-        self._slope = self._certifier.slope(self._z, gradient)
-        turned = penalty.take(here.support).block_sums(self._x[ids] * here.x) <= 0
-        crossed = len(self._support) > len(here.support) or turned.any()
-        return bool(self._layout.maximum(crossed)) and not self._rough
+            aim = float(least_squares_aim(tol, objective, at_zero))
+        return check._replace(provisional=provisional, move=move, aim=aim)
 
     def subproblem(self) -> Subproblem:
         """The model of the last check, on a new working set."""
@@ -347,12 +175,9 @@ class Primal:
         if self._guess is None:
             self._newton_step(check, budget)
         else:
-            model, guess, self._guess = (
-                self._on_blocks(self._support, self._slope.hessian),
-                self._guess,
-                None,
-            )
-            self._advance(model, Step(guess[model.ids], model.image))
+            model = self._on_blocks(self._support, self._slope.hessian)
+            self._advance(model, Step(self._guess[model.ids], model.image))
+            self._guess = None
         if scope is None:
             return
         # Until the problem on these columns is solved, no step needs a pass over the others.
@@ -372,7 +197,7 @@ class Primal:
 
         That pays on a path, and where sweeps only bound the Hessian and so need many steps.
         """
-        wanted = bool(self._ends) or not slope.hessian.is_diagonal
+        wanted = self._on_path or not slope.hessian.is_diagonal
         wanted = wanted and self._continuation.is_over and not self._loss.quadratic
         if not (wanted and self._may_choose and self._settings.working_set):
             return None
@@ -436,14 +261,6 @@ class Primal:
         self._n_steps += 1
         self._advance(subproblem, step)
 
-    def dual_point(self) -> Array:
-        self._slope = self._slope or self.expand()
-        return self._slope.r
-
-    def check_at(self, dual: Array) -> None:
-        """Make the next check at this dual point of the rank's rows, unless it holds columns."""
-        self._dual = dual if self._layout.sums_gram else None
-
     def _newton_step(self, check: Check, budget: float) -> None:
         subproblem, goal = self.model(check, budget)
         step = self._methods.solve(subproblem, goal)
@@ -480,8 +297,8 @@ class Primal:
         reached = self._small.descend(self._x, self._intercept, value, tol, self._meter)
         if reached is None:
             return False
-        self._x, self._intercept, self._z = reached
-        self._slope, self._value, self._support = None, None, self._penalty.support(self._x)
+        x, intercept, z = reached
+        self._move_to(Point(x, z, intercept, self._penalty.support(x)))
         self.method = "gram" if self._meter.method == "gram" else "iterations"
         self.reason = "the problem is small"
         self._damping = damping_of(self._loss, cold=False)
@@ -509,17 +326,13 @@ class Primal:
         value = certifier.loss_at(z)
         if not value + certifier.penalty_at(x, support) <= objective + check.threshold / self._unit:
             return ascent.left > 0
-        self._x, self._intercept, self._z, self._support = x, intercept, z, support
-        self._slope, self._value, self._dual = None, value, ascent.dual_point()
+        self._move_to(Point(x, z, intercept, support))
+        self._value, self._dual = value, ascent.dual_point()
         self._damping = damping_of(self._loss, cold=False)
         return True
 
     def prefer(self, method: str) -> None:
         self._methods.preferred = None if method == "proximal_newton" else method
-
-    def offer(self, state: State) -> None:
-        self._start_from(state)
-        self._slope, self._strength = None, math.nan
 
     def _advance(self, subproblem: Subproblem, step: Step) -> None:
         slope, layout, loss, penalty = self._slope, self._layout, self._loss, subproblem.penalty
@@ -578,21 +391,3 @@ class Primal:
             change = line.change - slope.intercept_step
             self._dual = slope.r + hessian.times(change) if hessian.shortened(change) else None
         return length, value
-
-    def largest_strength(self) -> float:
-        """The least `alpha` that keeps penalised blocks at zero, once the others are fitted."""
-        top = self._certifier.top_score(self._slope or self.expand(), self._x)
-        return top / self._total_weight / self._penalty.norm_share
-
-    def state(self) -> State:
-        state = self._units.to_user(self._x, self._intercept, self._level)
-        # Undoing the columns' scale can round a coefficient to beyond its bound.
-        return state if self._box is None else state._replace(coef=np.clip(state.coef, *self._box))
-
-    def holdout_error(self) -> float | None:
-        if self._holdout is None:
-            return None
-        errors = self._layout.entry_sum(
-            self._loss.errors(self._loss.shifted(self._z)), self._holdout
-        )
-        return errors / (self._layout.entry_sum(self._holdout) or math.nan)
