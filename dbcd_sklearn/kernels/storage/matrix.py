@@ -19,6 +19,16 @@ from .lines import Lines
 CACHE_BYTES = 256 * 2**20
 
 
+def _as_counts(values: Array) -> Array:
+    """These as bytes, if that is exact. Sweeps over genotypes then stay in the cache."""
+    for part in (values[:1], values) if values.itemsize > 1 else ():
+        with np.errstate(invalid="ignore"):
+            counts = part.astype(np.uint8)
+        if not np.array_equal(counts, part):
+            return values
+    return counts if values.itemsize > 1 else values
+
+
 class Matrix:
     """Lines that are either the rows or the columns. X is never transposed as a whole.
 
@@ -149,7 +159,7 @@ class Matrix:
 
     def worth_packing(self, ids: Array) -> bool:
         """Whether these columns are few enough to be read packed, and not out of the rows."""
-        few = (2 if self.sparse else 8) * len(ids) <= self.n_columns
+        few = (2 if self.sparse else 4) * len(ids) <= self.n_columns
         packed = 0 if self._packed is None else self._packed.nnz
         if not few or packed + self.lines.nnz * len(ids) / max(self.n_columns, 1) > self.room:
             return False
@@ -172,8 +182,10 @@ class Matrix:
 
     def pack_narrowly(self, ids: Array, n_threads: int) -> Lines:
         """Do as `pack`, in the fewest bytes that hold the columns exactly."""
-        if not (self.sparse and self.by_rows):
+        if not self.by_rows:
             return self.pack(ids, n_threads)
+        if not self.sparse:
+            return Lines.dense(_as_counts(packing.pack_dense(self.lines, ids, n_threads)))
         dtype = np.dtype(np.uint8) if self.narrowest_values is None else self.narrowest_values
         dtype = min(dtype, self.lines.dtype, key=lambda each: each.itemsize)
         index_dtype = np.uint16 if self.n_rows <= 2**16 else None
