@@ -8,7 +8,7 @@ from solving import STORAGES, draw_data, overridden, solve, store
 
 from dbcd_sklearn.solver import Dataset, Problem, Settings, solve_path
 from dbcd_sklearn.solver.data.size import LARGEST_GRAM
-from dbcd_sklearn.solver.objectives.group import WIDEST_EXACT_BLOCK
+from dbcd_sklearn.solver.objectives.mixed import WIDEST_EXACT_BLOCK
 from dbcd_sklearn.solver.plan import forced
 
 ROUNDS = {

@@ -1,4 +1,4 @@
-"""Penalties that add the L1 norm or a ridge to the norm of each group."""
+"""Penalties on the norm of each group, to which they may add the L1 norm or a ridge."""
 
 from __future__ import annotations
 
@@ -7,11 +7,25 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...kernels.descent.mixed_prox import MixedProx
+from ...kernels.descent.mixed_prox import GroupProx, MixedProx
 from ...kernels.descent.prox import Prox
 from ..spec import Array
-from .group import WIDEST_EXACT_BLOCK
 from .penalty import Curvature, VectorPenalty
+
+#: Wider blocks take a plain proximal step, because their eigenvectors would cost too much.
+WIDEST_EXACT_BLOCK = 300
+
+
+def _bound_eigenvalues(grams: Array, vectors: Array) -> Array:
+    """Curvatures along `vectors` that bound each matrix, and are zero only where it is flat.
+
+    LAPACK's small eigenvalues are noise when a block's columns differ widely in scale.
+    """
+    rotated = vectors.transpose(0, 2, 1) @ grams @ vectors
+    values = np.einsum("bii->bi", rotated)
+    flat = values <= 1e-14 * np.einsum("bjj,bji->bi", grams, vectors**2)
+    unit = 1 / np.sqrt(np.where(flat, np.inf, values))
+    return np.abs(values) * unit * np.einsum("bij,bj->bi", np.abs(rotated), unit)
 
 
 class Mixed(VectorPenalty):
@@ -42,20 +56,29 @@ class Mixed(VectorPenalty):
         exact = sizes <= WIDEST_EXACT_BLOCK
         offsets = np.concatenate([[0], np.cumsum(sizes**2 * exact)])
         hessians, bounds = curvature.blocks(starts, offsets), np.empty(starts[-1])
+        rotates = not (isotropic or self.table[:, 1].any())
         for size in np.unique(sizes[exact]):
             alike = np.flatnonzero(sizes == size)
-            grams = hessians[offsets[alike, None] + np.arange(size * size)].reshape(-1, size, size)
-            # A multiple of the diagonal bounds a block whatever the scales of its columns.
-            diagonal = np.maximum(np.einsum("bii->bi", grams), 0)
-            diagonal = (diagonal > 0) * 1.0 if isotropic else diagonal
-            unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-            top = np.linalg.eigvalsh(grams * unit[:, None] * unit[:, :, None])[:, -1:]
-            bounds[starts[alike, None] + np.arange(size)] = top * diagonal
+            cells = offsets[alike, None] + np.arange(size * size)
+            grams = hessians[cells].reshape(-1, size, size)
+            if rotates:
+                values, vectors = np.linalg.eigh(grams)
+                if (values < 1e-9 * np.maximum(values[:, -1:], 0)).any():
+                    values = _bound_eigenvalues(grams, vectors)
+                hessians[cells] = vectors.transpose(0, 2, 1).reshape(len(alike), -1)
+            else:
+                # A multiple of the diagonal bounds a block whatever the scales of its columns.
+                diagonal = np.maximum(np.einsum("bii->bi", grams), 0)
+                diagonal = (diagonal > 0) * 1.0 if isotropic else diagonal
+                unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+                scaled = grams * unit[:, None] * unit[:, :, None]
+                values = np.linalg.eigvalsh(scaled)[:, -1:] * diagonal
+            bounds[starts[alike, None] + np.arange(size)] = values
         for block in np.flatnonzero(~exact):
             start, stop = starts[block : block + 2]
             bounds[start:stop] = curvature.largest_eigenvalue(start, stop)
         places = np.where(exact & (not isotropic), offsets[:-1], -1)
-        return MixedProx(starts, self.table, bounds, hessians, places)
+        return (GroupProx if rotates else MixedProx)(starts, self.table, bounds, hessians, places)
 
     def moving(self, x: Array) -> Array:
         group, l1, _ = self._columns
@@ -78,7 +101,8 @@ class Mixed(VectorPenalty):
         block, (group, l1, l2) = self.per_coordinate(np.arange(self.n_blocks))[ids], self._columns
         # The norm's Hessian is (I - unit unit') group / norm on each block.
         bend, unit = group[ids] * inverse, x[ids] * inverse
-        system = rows.take(ids, axis=1) - np.outer(bend * unit, unit) * (block[:, None] == block)
+        system, (a, b) = rows.take(ids, axis=1), (block[:, None] == block).nonzero()
+        system[a, b] -= (bend * unit)[a] * unit[b]
         system.flat[:: len(ids) + 1] += bend + l2[ids] + 1e-12 * system.diagonal() + 1e-300
         newton = np.zeros(len(x))
         slope = (gradient + self.gradient(x))[ids]
@@ -107,10 +131,20 @@ class GroupNet(Mixed):
 
     @cached_property
     def table(self) -> Array:  # type: ignore[override]
-        return np.outer(self.strengths, [self.l1_ratio, 0.0, 1 - self.l1_ratio])
+        return np.outer(self.strengths, [self.norm_share, 0.0, 1 - self.norm_share])
 
     def dual_norms(self, gradient: Array) -> Array:
         return np.sqrt(self.block_sums(gradient * gradient))
+
+
+class Group(GroupNet):
+    """`||x||`."""
+
+    name = "group"
+
+    @property
+    def norm_share(self) -> float:
+        return 1.0
 
 
 class SparseGroup(Mixed):

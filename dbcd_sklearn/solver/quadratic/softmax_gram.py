@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels.descent.mixed_prox import level_rows
-from ..objectives.group import Group
+from ..objectives.mixed import Group
 from ..objectives.multinomial import SoftmaxHessian
 from ..objectives.penalty import VectorPenalty
 from ..objectives.row_penalty import RowPenalty
