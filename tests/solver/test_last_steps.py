@@ -14,7 +14,7 @@ from dbcd_sklearn.solver.plan import forced
 from dbcd_sklearn.solver.quadratic.owl_qn import OrthantSteps
 
 
-def test_one_settled_model_ends_the_fit_with_a_true_gap():
+def test_the_last_models_meet_the_duals_bounds_and_the_gap_is_true():
     X, y = click_log(20_000)
     amounts = np.random.default_rng(0).lognormal(size=(len(y), 1)) * 10
     X = sparse.hstack([X, amounts], format="csr")
@@ -24,10 +24,16 @@ def test_one_settled_model_ends_the_fit_with_a_true_gap():
         margins = model.decision_function(X) * np.where(y > 0, 1, -1)
         return -np.log(expit(margins)).sum() + np.abs(model.coef_).sum()
 
-    spy = mock.patch.object(OrthantSteps, "settle", autospec=True, side_effect=OrthantSteps.settle)
-    with forced("iterations"), spy as settle:
+    settle, shares = OrthantSteps.settle, []
+
+    def noted(self, goal):
+        settle(self, goal)
+        self._find_orthant()
+        shares.append(np.abs(self._orthant.gradient).max() / goal.violation)
+
+    with forced("iterations"), mock.patch.object(OrthantSteps, "settle", noted):
         model.fit(X, y)
-        assert settle.call_count == 1
+        assert shares and max(shares) <= 1
         reached, gap = objective(), model.dual_gap_
         model.set_params(tol=1e-7, warm_start=True).fit(X, y)
     assert 0 <= reached - objective() <= gap <= 1e-4 * reached
