@@ -104,7 +104,8 @@ def _as_numbers(codes: MissingCodes) -> list[FunctionTransformer]:
 
 def _as_seconds(codes: MissingCodes, style: dict[str, Any]) -> list[FunctionTransformer]:
     """Dates that came from text files are put year first, as pandas would guess their order."""
-    rewriting, form = [], None
+    # Other dates go through text too, where a number cannot pass for nanoseconds since 1970.
+    rewriting, form = [_call("astype", "string")], "ISO8601"
     if style.get("separator") is not None:
         slashed = {True: r"\3-\2-\1", False: r"\3-\1-\2", None: r"open order: \g<0>"}
         forms = {
@@ -116,7 +117,7 @@ def _as_seconds(codes: MissingCodes, style: dict[str, Any]) -> list[FunctionTran
             r"^\s*(\d\d?)[-/](\d\d?)[-/](\d{4})": slashed[style["day_first"]],
         }
         steps = [_call("replace", *each, regex=True) for each in forms.items()]
-        rewriting, form = [_call("astype", "string"), *steps], "mixed"
+        rewriting, form = [*rewriting, *steps], "mixed"
     # Column by column, since a frame's own subtraction may overflow far from 1970.
     functions = [
         partial(pd.to_datetime, utc=True, format=form),

@@ -12,6 +12,7 @@ from table_user import LASSO, SVC, User
 
 from dbcd_sklearn.datasets import load_table
 from dbcd_sklearn.preprocessing import TableEncoder
+from dbcd_sklearn.preprocessing.exporting import plain_encoder
 
 DAYS = [date(2023, 11, 3) + timedelta(9 * k) for k in range(12)]
 COUNTS = [(day - date(1899, 12, 30)).days for day in DAYS]
@@ -63,6 +64,10 @@ def test_counts_of_days_fit_as_dates_do_and_never_pass_for_them():
     encoder = TableEncoder(times=["x"]).fit(pd.DataFrame({"x": DAYS}))
     with pytest.raises(ValueError, match="counts of days"):
         encoder.transform(pd.DataFrame({"x": COUNTS}))
+    export, dates = plain_encoder(encoder), pd.DataFrame({"x": DAYS})
+    assert export.transform(dates).ravel() == pytest.approx(encoder.transform(dates) @ [1])
+    with pytest.raises(ValueError, match="45233 is not ISO8601"):
+        export.transform(pd.DataFrame({"x": COUNTS}))
 
 
 @pytest.mark.parametrize(
