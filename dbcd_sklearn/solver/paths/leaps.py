@@ -40,4 +40,4 @@ def solve_path(
         if any(len(each.history) > 1 for each in between):
             leap = max(leap - 1, 2)
         elif all(each.gap <= ROOMY * each.threshold for each in between):
-            leap = min(leap + 1 + leap // 3, longest)
+            leap = min(leap + 1 + leap // 5, longest)
