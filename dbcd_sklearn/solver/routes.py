@@ -95,7 +95,7 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
     # Newton's steps crawl where rows keep crossing their margins, and interior points do not.
     crawling = 2 * costs.interior_point_cost(size, problem.l1_ratio > 0) + 4 * NEGLIGIBLE_WORK
     hard, narrow = HARD_SWEEPS * sweep, size.n_features <= size.widest_gram
-    interior, semismooth = Leg("interior_point"), Leg("semismooth_newton", crawling)
+    interior, semismooth = Leg("interior_point"), Leg("semismooth_newton", crawling / (1 + kinked))
     if not problem.is_svm:
         hinged = problem.loss in MARGIN_LOSSES and narrow
         first = Leg("proximal_newton", crawling if hinged else math.inf, passes)
@@ -169,9 +169,9 @@ def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits
         return math.inf
     cost = costs.reduction_cost(size, reduces_in_single(problem, settings))
     each = WIDE_PASSES / 4 * n * n
-    return (
-        0.0 if cost / n_fits + each <= WIDE_PASSES * size.nnz else BEFORE_REDUCING * (cost + each)
-    )
+    # The dual of an SVM needs as many sweeps on the reduction, so only their price falls.
+    share = BEFORE_REDUCING * (2 if problem.is_svm else 1)
+    return 0.0 if cost / n_fits + each <= WIDE_PASSES * size.nnz else share * (cost + each)
 
 
 def may_ascend(data: Dataset, problem: Problem, settings: Settings) -> bool:
