@@ -105,7 +105,9 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
     dual = Leg("dual_coordinate_descent", max(effort, 2 * FEWEST_SWEEPS * sweep), 2 * passes)
     primal = Leg("proximal_newton", crawling if narrow else hard)
     if kinked:
-        return [*[semismooth] * narrow, interior, dual]
+        # Interior points take fewer steps, so they go first where a factorisation is the main cost.
+        fewer = costs.interior_point_cost(size) < costs.newton_cost(size, kinked)
+        return [interior, *[semismooth] * narrow, dual] if fewer else [semismooth, interior, dual]
     if not narrow:
         return [primal, dual, Leg("interior_point", crawling)]
     # The compiled steps of a small squared hinge are those of any smooth loss.
@@ -124,9 +126,12 @@ def route(
     legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
     if problem.is_svm:
         # Few rows of a squared hinge come to rest, and ranks exchange many times in a sweep.
-        n_sweeps: float = FEWEST_SWEEPS ** min(size.n_ranks, 2)
-        n_sweeps += stiffness(data, problem, strength) * (1 if kinked else 2)
-        sweeps = min(n_sweeps, HARD_SWEEPS) * costs.dual_sweep_cost(size) + NEGLIGIBLE_WORK / 2
+        ratio = stiffness(data, problem, strength) * (1 if kinked else 2)
+        # Momentum leaves the root of a large stiffness, and wide data hardly feels it.
+        most = HARD_SWEEPS + math.sqrt(ratio) * (size.n_samples > 2 * size.n_features)
+        n_sweeps = min(FEWEST_SWEEPS ** min(size.n_ranks, 2) + ratio, most)
+        sweeps = n_sweeps * costs.dual_sweep_cost(size) + NEGLIGIBLE_WORK / 2
+        newton = min(costs.newton_cost(size, kinked), costs.interior_point_cost(size))
         # The tiers take no rescaled features, and the rounds do not scale to many ranks.
         rescaled = problem.standardize and size.n_ranks > 1 and size.nnz >= LEAST_SMOOTH_VALUES
         primal, dual = not kinked and settings.dual is False, "dual_coordinate_descent"
@@ -135,9 +140,9 @@ def route(
             (not free, dual, "the settings ask for rounds"),
             (settings.dual is True, dual, "dual=True asks for it"),
             (n_in_batch > 1, "proximal_newton", ""),
-            (costs.newton_cost(size, kinked) <= sweeps, legs[0].method, "Hessians are cheap"),
+            (newton <= sweeps, legs[0].method, "Newton's steps are expected to cost least"),
             (primal or (rescaled and not kinked), "proximal_newton", ""),
-            (True, dual, "sweeps are expected to cost less than Hessians"),
+            (True, dual, "sweeps are expected to cost least"),
         )
         method, reason = next((method, reason) for holds, method, reason in table if holds)
         legs = led_by(method, legs, size)
