@@ -101,7 +101,7 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
         first = Leg("proximal_newton", crawling if hinged else math.inf, passes)
         inner = Leg("gram", passes=passes), Leg("iterations", hard), Leg("coordinate_descent", hard)
         return [interior] if kinked else [first, *[interior] * hinged, *inner]
-    effort = min(BEFORE_NEWTON * costs.newton_cost(size, kinked), crawling if kinked else hard)
+    effort = min(BEFORE_NEWTON * costs.newton_cost(size, kinked), crawling)
     dual = Leg("dual_coordinate_descent", max(effort, 2 * FEWEST_SWEEPS * sweep), 2 * passes)
     primal = Leg("proximal_newton", crawling if narrow else hard)
     if kinked:

@@ -4,8 +4,6 @@
 
 typedef double Cell __attribute__((vector_size(16), aligned(8), may_alias));
 
-enum { CELLS_AHEAD = 64 };
-
 /* Runs `STATEMENT` with constant types for the usual storages, which get loops of their own. */
 #define AS_STORED(VALUES, INDICES, STATEMENT)                               \
     if (line->value_type == VALUES && line->index_type == INDICES) {        \
@@ -19,19 +17,13 @@ enum { CELLS_AHEAD = 64 };
         STATEMENT;                                                                \
     }
 
-INLINE Cell read_row(const Line *row, const Line *next, const Cell *view) {
+INLINE Cell read_row(const Line *row, const Cell *view) {
     Cell sums[2] = {{0}};
     int64_t k = 0;
-    if (next && next->index_type == row->index_type && row->index_type != JOINED) {
-        const Line later = {0, next->indices, next->size, 0, 0, row->index_type};
-        for (int64_t l = 0; l < CELLS_AHEAD && l < later.size; l++)
-            dbcd_prefetch(view + index_at(&later, l));
-    }
     for (; k + 4 <= row->size; k += 4) {
-        if (k + 4 + CELLS_AHEAD <= row->size) {
+        if (k + SPARSE_AHEAD <= row->size) {
             dbcd_prefetch(row->values + (k + SPARSE_AHEAD) * bytes_of(row->value_type));
             dbcd_prefetch(row->indices + (k + 2 * SPARSE_AHEAD) * bytes_of(row->index_type));
-            for (int l = 0; l < 4 && next; l++) dbcd_prefetch(view + index_at(row, k + CELLS_AHEAD + l));
         }
         for (int l = 0; l < 4; l++) {
             const double value = value_at(row, k + l);
@@ -45,10 +37,10 @@ INLINE Cell read_row(const Line *row, const Line *next, const Cell *view) {
     return sums[0] + sums[1];
 }
 
-/* Returns `line @ weights`, and sets `line**2 @ gains`. Given the `next` line, it fetches cells. */
-INLINE double read_cells(const Line *line, const Line *next, const double *view, double *curvature) {
+/* Returns `line @ weights`, and sets `line**2 @ gains`. */
+INLINE double read_cells(const Line *line, const double *view, double *curvature) {
     Cell sum;
-    BY_STORAGE(sum = read_row(&row, next, (const Cell *) view))
+    BY_STORAGE(sum = read_row(&row, (const Cell *) view))
     *curvature = sum[1];
     return sum[0];
 }

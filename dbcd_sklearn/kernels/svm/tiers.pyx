@@ -16,7 +16,7 @@ from libc.string cimport memset
 from dbcd_sklearn.kernels.storage.lines cimport (
     Lines, address, doubles, integers, line_at, parts_for
 )
-from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, peek_line, read_line
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, read_line
 from dbcd_sklearn.kernels.runtime cimport SPARSE_AHEAD, Line, prefetch, team
 
 ctypedef fused value_t:
@@ -42,8 +42,6 @@ HEADER = N_SUMS
 
 cdef enum:
     ROWS_AHEAD = 4
-    # A view of up to this many entries stays in a core's own caches.
-    CACHED = 50000
 
 
 cdef struct Worker:
@@ -53,7 +51,7 @@ cdef struct Worker:
 
 
 cdef extern from "cells.h" nogil:
-    double read_cells(const Line* row, const Line* later, const double* view, double* curvature)
+    double read_cells(const Line* row, const double* view, double* curvature)
     void add_cells(const Line* row, double step, double* view)
 
 
@@ -96,7 +94,7 @@ cdef class TierWorkers:
     cdef const int64_t[::1] entries
     cdef double[::1] image, previous, load, centre, follows, weights
     #: `x` is the multipliers times their signs, and the next two are of the heavy entries.
-    cdef readonly object x, follow, heavy_weights, message
+    cdef readonly object x, follow, heavy_weights, message, resting
 
     def __init__(self, Lines rows, double constant, hinge, image, int n_workers, bint shares):
         """`image` has the constant's entry last."""
@@ -108,12 +106,13 @@ cdef class TierWorkers:
         self.x, samples[:, 2], samples[:, 3] = samples[:, 0], hinge.sign * hinge.target, hinge.cost
         self.owners = [
             np.zeros(n), np.zeros(n), np.zeros(2 * n_workers * self.length),
-            np.zeros(n_workers * sizeof(Worker) // 8), np.zeros(n, np.uint8), None,
+            np.zeros(n_workers * sizeof(Worker) // 8), None,
         ]
         self.samples, self.steps = <Sample*> doubles(samples, 0), doubles(self.owners[0], 0)
         self.curvatures, self.views = doubles(self.owners[1], 0), doubles(self.owners[2], 0)
         self.workers = <Worker*> doubles(self.owners[3], 0)
-        self.rests = <uint8_t*> address(self.owners[4])
+        self.resting = np.zeros(n, bool)
+        self.rests = <uint8_t*> address(self.resting)
 
     def divide(self, entries, load, centre, const float[::1] light_gains):
         """Name the heavy entries, which have a `load` and a `centre`, and after them the light.
@@ -128,8 +127,8 @@ cdef class TierWorkers:
         self.n_heavy, self.n_light, self.previous = n, len(light_gains), np.zeros(len(entries))
         self.follows = self.follow = np.empty(n)
         self.weights = self.heavy_weights = np.empty(n)
-        self.message, self.owners[5] = np.zeros(N_SUMS + n), np.empty(self.n_workers * n)
-        self.changes = doubles(self.owners[5], 0)
+        self.message, self.owners[4] = np.zeros(N_SUMS + n), np.empty(self.n_workers * n)
+        self.changes = doubles(self.owners[4], 0)
         self.plain = not self.shares and (n == 0 or entries[0] == self.length - 1)
         self.stride = 2 if self.rows.index_bytes and not self.plain else 1
         self.to_gain = 1 if self.stride == 2 else self.length
@@ -194,9 +193,8 @@ cdef class TierWorkers:
         cdef double* last = view + (self.length - 1) * self.stride
         cdef double* gains = NULL if self.plain else view + self.to_gain
         cdef double product, curvature, constant = self.constant
-        cdef bint far = self.length > CACHED
         cdef Reader reader
-        cdef Line row, later
+        cdef Line row
         cdef int64_t i, k
         memset(worker.sums, 0, sizeof(worker.sums))
         for k in range(self.n_heavy):
@@ -206,8 +204,7 @@ cdef class TierWorkers:
             self._prefetch(ids[min(k + ROWS_AHEAD, stop - 1)])
             i, row = ids[k], read_line(&reader, self.rows, ids, k, stop)
             if self.stride == 2:
-                later = peek_line(&reader, self.rows, ids, min(k + 1, stop - 1))
-                product = read_cells(&row, &later if far else NULL, view, &curvature)
+                product = read_cells(&row, view, &curvature)
             else:
                 if self.curvatures[i] == 0:
                     self.curvatures[i] = self.rows.ops.square(&row, 0, gains)
@@ -364,15 +361,6 @@ cdef class TierWorkers:
                     self.image[self.entries[k]] = value
                 for w in range(self.n_workers):
                     self._cell(w, k)[0] = value
-
-    def drop_resting(self, active):
-        """The `active` rows that did not rest firmly on a bound. They take its first places."""
-        cdef int64_t k, n = 0, n_active = len(active)
-        cdef int64_t* ids = integers(active, n_active)
-        for k in range(n_active):
-            ids[n] = ids[k]
-            n += not self.rests[ids[k]]
-        return active[:n]
 
     def collect(self, value_t[::1] change, double unit):
         """Write what the workers have added to the light entries, in multiples of `unit`."""

@@ -1,7 +1,8 @@
 """The one-vs-rest problems of an SVM, swept together so that one read of a row serves them all.
 
 The sweeps run in float32 and only find multipliers to start from. The driver then measures each
-class's gap in float64, and carries on with any that misses `tol`.
+class's gap in float64, and carries on with any that misses `tol`. Unlike the tiers, they have no
+proximal term and no momentum. Twenty classes of tf-idf take twice as long without them.
 """
 
 from __future__ import annotations

@@ -156,7 +156,7 @@ class Tiers:
                 break
             if slow := slow or estimate > SLOW_SWEEP * last:
                 dual, workers.turning = dual + self._extrapolate(active, *trend), TURNING
-            active, last = workers.drop_resting(active), estimate
+            active, last = active[~workers.resting[active]], estimate
         if self._n_workers == 1:
             workers.collect(self._light_change, 1.0)
             workers.spread(self._light_change, 1.0)
