@@ -103,19 +103,19 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
         return [interior] if kinked else [first, *[interior] * hinged, *inner]
     effort = min(BEFORE_NEWTON * costs.newton_cost(size, kinked), crawling)
     dual = Leg("dual_coordinate_descent", max(effort, 2 * FEWEST_SWEEPS * sweep), 2 * passes)
-    primal = Leg("proximal_newton", crawling if narrow else hard)
     if kinked:
         # Interior points take fewer steps, so they go first where a factorisation is the main cost.
         fewer = costs.interior_point_cost(size) < costs.newton_cost(size, kinked)
         return [interior, *[semismooth] * narrow, dual] if fewer else [semismooth, interior, dual]
+    primal, trial = Leg("proximal_newton", hard / 2), Leg(dual.method, hard / 4)
     if not narrow:
-        return [primal, dual, Leg("interior_point", crawling)]
-    # The compiled steps of a small squared hinge are those of any smooth loss.
-    return (
-        [primal, interior, dual]
-        if is_small(data, settings)
-        else [semismooth, interior, primal, dual]
-    )
+        # Columns of unlike scales need the primal, and nearly separable rows the dual. So the dual
+        # comes twice, unless it is left to the rounds, and `route` can start with a short turn.
+        return [primal, *[dual] * (not problem.standardize), Leg(interior.method, crawling), trial]
+    if is_small(data, settings) and costs.small_step_cost(size, size.n_features) <= SMALL_STEP:
+        # Its compiled steps are those of any smooth loss.
+        return [Leg(primal.method, crawling), interior, dual]
+    return [semismooth, interior, Leg(primal.method, hard), dual]
 
 
 def route(
@@ -150,10 +150,10 @@ def route(
 
 
 def led_by(method: str, legs: list[Leg], size: Size) -> list[Leg]:
-    """The route with this method first. One that it lacks gets the budget of a hard dual."""
+    """The route with this method's last leg first. A new one gets the budget of a hard dual."""
     own = {leg.method: leg for leg in legs}
     first = own.get(method, Leg(method, HARD_SWEEPS * costs.dual_sweep_cost(size)))
-    return [first, *(leg for leg in legs if leg.method != method)]
+    return [first, *(leg for leg in legs if leg is not first)]
 
 
 def reduces_in_single(problem: Problem, settings: Settings) -> bool:
