@@ -68,5 +68,6 @@ def test_interior_points_solve_a_squared_tube(epsilon):
 def test_crawling_steps_on_a_wide_squared_hinge_hand_over_to_interior_points(capsys):
     X, y = survey(6000, 3200)
     model = dbcd.LinearSVC(C=1000, standardize=True, random_state=0, n_jobs=1, verbose=True)
-    assert model.fit(X, y).converged_
+    with overridden(HARD_SWEEPS=30):
+        assert model.fit(X, y).converged_
     assert "Using the interior-point method" in capsys.readouterr().err
