@@ -13,7 +13,7 @@ from ..objectives.multinomial import SoftmaxHessian
 from ..objectives.penalty import VectorPenalty
 from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import NetPenalty
-from ..objectives.softmax_gram import softmax_gram, softmax_gram_costs
+from ..objectives.softmax_gram import softmax_gram, softmax_gram_cost
 from ..spec import Array
 from .goal import Goal
 from .gram import GramMethod
@@ -34,23 +34,21 @@ class SoftmaxGramMethod(GramMethod):
         near = np.abs(subproblem.gradient) >= NEARLY_MOVING * penalty.l1[:, None]
         return subproblem.layout.comm.broadcast((near | (x != 0))[:, : penalty.n_classes].copy())
 
-    def _costs(self, subproblem: Subproblem[RowPenalty], chosen: Array) -> list[float]:
-        design, sizes = subproblem.layout.design, subproblem.sizes / self._size.n_samples
-        return softmax_gram_costs(design, sizes, chosen, self._size.n_samples)
-
     def side(self, subproblem: Subproblem) -> int:
         return int(np.count_nonzero(self._chosen(subproblem)))
 
     def build_cost(self, subproblem: Subproblem) -> float:
-        return min(self._costs(subproblem, self._chosen(subproblem)))
+        return self._cost(subproblem, self._chosen(subproblem))
+
+    def _cost(self, subproblem: Subproblem, chosen: Array) -> float:
+        n = self._size.n_samples
+        return softmax_gram_cost(self._size.sparse, subproblem.sizes / n, chosen, n)
 
     def solve(self, subproblem: Subproblem[RowPenalty], goal: Goal) -> Step:
         hessian, penalty, chosen = subproblem.hessian, subproblem.penalty, self._chosen(subproblem)
         assert isinstance(hessian, SoftmaxHessian)
-        by_pairs, at_once = self._costs(subproblem, chosen)
-        how = at_once < by_pairs, SLIGHT_PAIR * penalty.strength
-        matrix = softmax_gram(hessian, subproblem.ids, chosen, *how)
-        self._meter.add_factorisation(min(by_pairs, at_once))
+        matrix = softmax_gram(hessian, subproblem.ids, chosen, SLIGHT_PAIR * penalty.strength)
+        self._meter.add_factorisation(self._cost(subproblem, chosen))
         self._meter.add_sum()
         x, cells = subproblem.x.copy(), chosen.nonzero()
         point, ridge = x[cells], penalty.per_coordinate(penalty.l2)[cells[0]]
