@@ -349,7 +349,7 @@ def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
 def leaps_pay(size: Size, problem: Problem, settings: Settings) -> bool:
     """For a fold of sparse least squares. A small one is solved at every strength, exactly."""
     sparse = problem.loss == "squared" and problem.l1_ratio > 0 and settings.working_set
-    return bool(sparse and settings.only_scored and size.nnz >= NEGLIGIBLE_WORK)
+    return bool(sparse and settings.only_scored and size.nnz >= NEGLIGIBLE_WORK / 2)
 
 
 def is_smooth(data: Dataset, problem: Problem, settings: Settings) -> bool:

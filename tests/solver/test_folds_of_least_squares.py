@@ -19,8 +19,7 @@ def draw(n, p, seed=0):
 
 
 @pytest.mark.parametrize("ratio", [1.0, 0.5])
-@pytest.mark.parametrize("on_gram", [True, False])
-def test_the_gap_of_a_strength_that_was_leapt_over_bounds_its_error(on_gram, ratio):
+def test_the_gap_of_a_strength_that_was_leapt_over_bounds_its_error(ratio):
     (X, y), found, solutions_of = draw(90, 60), [], following.solutions_of
 
     def noted(*arguments):
@@ -30,7 +29,7 @@ def test_the_gap_of_a_strength_that_was_leapt_over_bounds_its_error(on_gram, rat
 
     fold = [(np.arange(70), np.arange(70, 90))]
     with (
-        overridden(NEGLIGIBLE_WORK=1, CACHED_GRAM=1, shares_gram=lambda *_: on_gram),
+        overridden(NEGLIGIBLE_WORK=1, BEYOND_THE_BEST=0, shares_gram=lambda *_: False),
         mock.patch.object(following, "solutions_of", noted),
     ):
         model = dbcd.ElasticNetCV(l1_ratio=ratio, alphas=60, eps=0.02, cv=fold, tol=1e-3).fit(X, y)
@@ -55,3 +54,13 @@ def test_the_final_fit_takes_the_sums_of_the_folds():
     best = linear_model.Lasso(model.alpha_, tol=1e-14, max_iter=10**5).fit(X, y)
     assert sums.call_count == 3
     assert model.coef_ == pytest.approx(best.coef_, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_leaps_leave_the_choice_and_the_errors_near_it_as_scikit_learns(seed):
+    X, y = draw(80, 400, seed)
+    with overridden(NEGLIGIBLE_WORK=1, shares_gram=lambda *_: False):
+        ours = dbcd.LassoCV(cv=3, eps=0.003, tol=1e-6).fit(X, y)
+    theirs = linear_model.LassoCV(cv=3, eps=0.003, tol=1e-8, max_iter=10**5).fit(X, y)
+    assert ours.alpha_ == pytest.approx(theirs.alpha_)
+    assert ours.mse_path_.mean(1).min() == pytest.approx(theirs.mse_path_.mean(1).min(), rel=1e-3)

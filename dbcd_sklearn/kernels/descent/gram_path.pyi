@@ -20,5 +20,5 @@ class GramPath:
         newton: Callable[[NDArray[Any], NDArray[Any]], float],
     ) -> None: ...
     def follow(
-        self, prices: NDArray[Any], share: float, threshold: float, budget: float, leap: int
+        self, prices: NDArray[Any], share: float, threshold: float, budget: float
     ) -> tuple[NDArray[Any], NDArray[Any]]: ...

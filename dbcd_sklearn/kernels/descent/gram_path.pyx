@@ -61,45 +61,28 @@ cdef class GramPath(DenseModel):
         self.table, self.positive, self.trusts_solves = doubles(table, 0), positive, True
         self.squares, self.rounding, self.l1_ratio = squares, rounding, l1_ratio
 
-    def follow(self, prices, double share, double threshold, double budget, int leap):
+    def follow(self, prices, double share, double threshold, double budget):
         """Solve at each price of the penalty, until one's gap cannot be brought to `threshold`.
 
-        A gap is also brought to this `share` of its objective, if it can be. Of each `leap` prices
-        the last is solved first, and the others start on the line to it. So they need no solve.
+        A gap is also brought to this `share` of its objective, if it can be.
         Returns the solutions; and for each the objective and the gap at its start, the same at
         its end, and the multiplications done, of which each may take about `budget`.
         """
-        cdef int64_t n_prices = len(prices), size = self.prox.n_coordinates, done = 0, last, k
+        cdef int64_t n_prices = len(prices), size = self.prox.n_coordinates, done = 0
         points, reports = np.empty((n_prices, *self.point.shape)), np.empty((n_prices, 5))
-        gradients = np.empty((2, size))
         cdef const double* price = doubles(prices, n_prices)
         cdef double* point = doubles(points, 0)
         cdef double* report = doubles(reports, 0)
-        cdef double* near = doubles(gradients, 0)
-        cdef double* far = near + size
-        cdef double part
-        cdef bint solved = True
         self.share, self.threshold, self.budget = share, threshold, budget
         with nogil:
             self.refresh()
-            while done < n_prices and solved:
-                last = min(done + (leap if done else 1), n_prices) - 1
-                solved = self.solve_at(price[last], False, point + last * size, report + 5 * last)
-                near, far = far, near
-                memcpy(far, self.gradient, size * sizeof(double))
-                for k in range(done, last + 1 if solved and last > done else 0):
-                    part = (price[done - 1] - price[k]) / (price[done - 1] - price[last])
-                    part = part if 0 <= part <= 1 else 1
-                    _mix(point + (done - 1) * size, point + last * size, part, size, self.x)
-                    _mix(near, far, part, size, self.gradient)
-                    if k < last:
-                        solved &= self.solve_at(price[k], True, point + k * size, report + 5 * k)
-                done = last + 1 if solved else done
+            while done < n_prices:
+                if not self.solve_at(price[done], point + done * size, report + 5 * done):
+                    break
+                done += 1
         return points[:done], reports[:done]
 
-    cdef int solve_at(
-        self, double price, bint between, double* point, double* report
-    ) except -1 nogil:
+    cdef int solve_at(self, double price, double* point, double* report) except -1 nogil:
         """Returns whether the gap meets the threshold."""
         cdef double before = self.work
         cdef bint first = self.price == 0
@@ -111,7 +94,7 @@ cdef class GramPath(DenseModel):
         report[0], report[1] = self.objective, self.error
         self.aim = min(self.threshold, self.share * self.objective)
         # Under a strong penalty zero is within `tol`, though it is not the answer.
-        if not between and (self.error > SOLVED * self.aim or self.value == 0):
+        if self.error > SOLVED * self.aim or self.value == 0:
             self.aim = min(self.threshold, PROGRESS * self.error)
             # A single fit ends on an exact solve, which costs little beside the matrix.
             self.aim *= SOLVED**2 if first and self.separable is not None else 1
@@ -191,9 +174,3 @@ cdef class GramPath(DenseModel):
         self.error += penalty + multiple * pairing
         if l2 > 0:
             self.error = min(self.error, penalty + pairing + conjugate / (2 * l2))
-
-
-cdef void _mix(double* a, double* b, double part, int64_t n, double* out) noexcept nogil:
-    cdef int64_t i
-    for i in range(n):
-        out[i] = (1 - part) * a[i] + part * b[i]

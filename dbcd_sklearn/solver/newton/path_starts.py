@@ -80,7 +80,8 @@ class StraightPath:
         support = np.union1d(here.support, last.support)
         turned = penalty.take(here.support).block_sums(x[ids] * here.x) <= 0
         crossed = self._layout.maximum(len(support) > len(here.support) or turned.any())
-        return Start(Point(x, z, intercept, support), gradient, bool(crossed))
+        # A point between two solutions is only scored, and may keep the features of both.
+        return Start(Point(x, z, intercept, support), gradient, bool(crossed) and ratio > 0)
 
 
 class RidgePath:

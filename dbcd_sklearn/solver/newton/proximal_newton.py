@@ -16,7 +16,7 @@ from ..objectives.separable import NetPenalty
 from ..quadratic.goal import AIM, Goal, final_progress
 from ..quadratic.methods import InnerMethods
 from ..quadratic.subproblem import Step, Subproblem
-from ..routes import is_smooth, leaps_pay, may_ascend
+from ..routes import is_smooth, may_ascend
 from ..spec import Array, Problem, Settings, State, may_choose
 from .continuation import STAGE_GAP, Continuation
 from .damping import Damping, damping_of
@@ -31,8 +31,6 @@ from .working_sets import WorkingSets
 
 #: For this many steps a Hessian may be rounded.
 USUAL_STEPS = 30
-#: A large fold aims at this multiple of the share of its objective that other least squares do.
-ROUGH_FOLD = 10
 #: The model of a loss that is not quadratic is solved to at least this progress.
 NEWTON_PROGRESS = 0.1
 #: While the working set is unsettled, a step may end at this progress.
@@ -71,7 +69,7 @@ class Primal(PrimalPoint):
             self._path = RidgePath(layout, loss, penalty)
         elif (loss.quadratic or aims) and settings.working_set and not penalty.constrained:
             self._path = StraightPath(layout, loss, penalty)
-        self._rough, self._on_path = leaps_pay(data.size, problem, settings), False
+        self._on_path = False
         self._working_sets = WorkingSets(
             layout, penalty, settings.working_set, loss.quadratic, self._units.statistics.sizes
         )
@@ -104,7 +102,7 @@ class Primal(PrimalPoint):
         wide = self._layout.sums_gram and self.size.n_features > self._layout.height
         self._continuation = Continuation(self._may_choose and wide and not len(self._support))
         self._damping = damping_of(self._loss, cold=not len(self._support))
-        return start.strays and not self._rough
+        return start.strays
 
     def check(self, strength: float) -> Check:
         provisional = strength != self._strength and self._set_strength(strength)
@@ -122,8 +120,7 @@ class Primal(PrimalPoint):
             # A stage of continuation is the optimum of another strength, and so no place to end.
             objective = 0.0 if self._continuation.is_under_way else check.objective
             at_zero = self._certifier.loss_at_zero * unit
-            tol = self._settings.tol * (ROUGH_FOLD if self._rough else 1)
-            aim = float(least_squares_aim(tol, objective, at_zero))
+            aim = float(least_squares_aim(self._settings.tol, objective, at_zero))
         return check._replace(provisional=provisional, move=move, aim=aim)
 
     def subproblem(self) -> Subproblem:

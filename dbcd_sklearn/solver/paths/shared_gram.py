@@ -27,9 +27,9 @@ from ..data.units import Units
 from ..objectives.checks import SLACK, least_squares_aim
 from ..objectives.row_penalty import RowPenalty
 from ..plan import is_forced
-from ..quadratic.gram import CACHED_GRAM, GRAM_SPEED
+from ..quadratic.gram import GRAM_SPEED
 from ..rounding import EPSILON
-from ..routes import leaps_pay, shares_gram
+from ..routes import shares_gram
 from ..spec import (
     Array,
     Observer,
@@ -46,8 +46,6 @@ from .unpenalised import Elimination, eliminate, free_columns
 #: Builds the weights of this rank's rows for training, and for measuring the error.
 Fold = Callable[[], tuple[Array, Array]]
 
-#: A large fold solves one in so many strengths first, which halves the time of its path.
-GRAM_LEAP = 4
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
 #: The fields of a problem on which its moments depend.
@@ -302,6 +300,7 @@ class SharedGram:
         sizes = np.append(sizes[:-1], target_sizes[target])
         if not sizes.max() < 1e150:
             alphas = alphas[:0]
+
         def newton(x: Array, gradient: Array) -> float:
             penalty = RowPenalty.of(problem, len(x), x.shape[1], 1)
             penalty.strength = path.price
@@ -314,9 +313,7 @@ class SharedGram:
         one_pass = self._data.size.pass_size * GRAM_SPEED
         threshold = settings.tol * float(loss.squares[target].sum())
         budget, share = settings.max_iter * one_pass, SLACK * settings.tol
-        far = leaps_pay(self._data.size, problem, settings) and len(gram) > CACHED_GRAM
-        leap = GRAM_LEAP if far else 1
-        coefs, reports = path.follow(alphas * loss.mass, share, threshold, budget, leap)
+        coefs, reports = path.follow(alphas * loss.mass, share, threshold, budget)
         coefs = np.ascontiguousarray(coefs.swapaxes(1, -1))
         reports /= [loss.mass] * 4 + [one_pass]
         threshold /= loss.mass
