@@ -74,7 +74,7 @@ def exact(model, X, y, weight):
 def test_the_sweeps_end_within_their_gap_of_scikit_learns_optimum(name, n_jobs):
     X, y, weight = draw(name)
     with swept():
-        ours = clone(MODELS[name]).set_params(n_jobs=n_jobs, random_state=0).fit(X, y, weight)
+        ours = clone(MODELS[name]).set_params(n_jobs=n_jobs).fit(X, y, weight)
     theirs = exact(ours, X, y, weight)
     best = objective(theirs, X, y, weight)
     theirs.coef_, theirs.intercept_ = ours.coef_, ours.intercept_
@@ -87,7 +87,7 @@ def test_offsets_scales_and_penalty_weights_give_the_model_of_newtons_steps(dens
     (X, y, weight), rng = draw("poisson", 1), np.random.default_rng(1)
     X, offset = X.toarray() if dense else X, rng.normal(size=len(y)) / 3
     options = {"standardize": True, "penalty_weights": rng.uniform(0.5, 2, X.shape[1])}
-    model = dbcd.PoissonRegressor(alpha=0.1, tol=2e-6, random_state=0, **options)
+    model = dbcd.PoissonRegressor(alpha=0.1, tol=2e-6, **options)
     newton = clone(model).set_params(tol=1e-12).fit(X, y, weight, offset=offset)
     with swept():
         model.fit(X, y, weight, offset=offset)
@@ -97,7 +97,7 @@ def test_offsets_scales_and_penalty_weights_give_the_model_of_newtons_steps(dens
 
 def test_a_warm_start_saves_sweeps_and_a_path_goes_on_from_them():
     X, y, _ = draw("logistic")
-    model = dbcd.LogisticRegression(random_state=0, warm_start=True)
+    model = dbcd.LogisticRegression(warm_start=True)
     with swept():
         cold = model.fit(X, y).history_["passes"][-1]
         warm = model.set_params(C=1.05).fit(X, y).history_["passes"][-1]
@@ -111,15 +111,15 @@ def test_newtons_steps_finish_where_a_large_mean_stalls_the_sweeps():
     X = X.toarray()
     X[:, 2] += 1e6
     with swept():
-        ours = dbcd.LogisticRegression(random_state=0).fit(X, y, weight)
+        ours = dbcd.LogisticRegression().fit(X, y, weight)
     X[:, 2] -= 1e6
     assert ours.converged_ and ours.solver_ != "sdca"
     assert_allclose(ours.coef_, exact(ours, X, y, weight).coef_, atol=2e-2)
 
 
-def test_large_text_is_swept_by_default_and_a_seed_fixes_the_result():
+def test_large_text_is_swept_by_default_and_repeats_without_a_seed():
     rng = np.random.default_rng(0)
     X = sparse.random(3000, 5000, 0.02, "csr", random_state=rng) / 6
     y = X @ rng.normal(size=5000) > 0
-    first, second = (dbcd.LogisticRegression(random_state=0, n_jobs=2).fit(X, y) for _ in "12")
+    first, second = (dbcd.LogisticRegression(n_jobs=2).fit(X, y) for _ in "12")
     assert first.solver_ == "sdca" and np.array_equal(first.coef_, second.coef_)

@@ -51,11 +51,12 @@ LEAST_GAIN, LEAST_JUDGED = 1.7, 8
 class DualAscent:
     """For one process. The weights are those of X as stored, and then the constant feature's."""
 
-    def __init__(self, layout: Layout, size: Size, loss: Loss, meter: Meter, seed: int) -> None:
+    def __init__(self, layout: Layout, size: Size, loss: Loss, meter: Meter) -> None:
         self._layout, self._size, self._loss, self._meter = layout, size, loss, meter
         self._design = design = layout.design
         self._constant = float(design.centred if design.offset is None else design.offset[-1])
-        self._scale, self._rng = np.ones(size.n_features + 1), np.random.default_rng(seed)
+        # People expect a GLM to repeat without a seed, as scikit-learn's does.
+        self._scale, self._rng = np.ones(size.n_features + 1), np.random.default_rng(0)
         self._scale[: design.n_coordinates] = 1.0 if design.scale is None else design.scale
         # A thread's copy of the weights must cost less than its part of a sweep.
         most = min(MOST_THREADS, design.n_threads, size.nnz // size.n_features // 2)

@@ -62,7 +62,7 @@ class Primal(PrimalPoint):
         self._small = SmallProblem(data, layout, loss, penalty)
         self._ascent: DualAscent | None = None
         if may_ascend(data, problem, settings) and DualAscent.applies(layout, loss, penalty):
-            self._ascent = DualAscent(layout, data.size, loss, meter, settings.seed)
+            self._ascent = DualAscent(layout, data.size, loss, meter)
         self._path: RidgePath | StraightPath | None = None
         aims = self._may_choose and penalty.norm_share and not problem.has_many_outputs
         if is_smooth(data, problem, settings):
