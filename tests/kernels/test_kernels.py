@@ -209,6 +209,7 @@ def test_margins(n, n_threads, squared):
         return weight * (2 * np.maximum(shortfall, 0) if squared else np.clip(shortfall, 0, 1))
 
     margins = Margins(y, weight, squared, n_threads)
+    margins.shortfall[:] = 1
     loss = margins.advance(z, 0.5)[0]
     assert loss == pytest.approx(weight @ np.maximum(1 - 0.5 * y * z, 0) ** (1 + squared))
     assert_close(margins.multiplier, multipliers(0.5))

@@ -49,7 +49,6 @@ cdef class Margins:
         self.owners = (y, weight, sums)
         self.y, self.weight = doubles(y, self.n), doubles(weight, self.n)
         self.rows, self.sums = doubles(rows, 0), doubles(sums, 0)
-        self.shortfall.fill(1)
         self.tube, self.epsilon = epsilon is not None, epsilon or 0
         self.steepness = 2 if squared else 1
         self.cap = INFINITY if squared else 1.0

@@ -241,15 +241,11 @@ cdef class TierWorkers:
         cdef double sign = copysign(1, curvature * old + residual) if self.tube else sample.target
         curvature = max(curvature + ridge, 1e-300)
         cdef double factor = self.turning if pull * self.steps[i] < 0 else 1
-        cdef double size = clip(
-            sign * old + (sign * pull - epsilon) * (factor / curvature),
-            INFINITY if self.squared else cost,
-        )
+        cdef double size = max(0.0, sign * old + (sign * pull - epsilon) * (factor / curvature))
+        size = min(INFINITY if self.squared else cost, size)
         cdef double step = sign * size - old, moved = curvature * step * step
         cdef double slack = fabs(pull) - epsilon, climb
-        cdef double excess = clip(
-            fabs(residual) - epsilon if self.tube else sign * residual, INFINITY
-        )
+        cdef double excess = max(0.0, fabs(residual) - epsilon if self.tube else sign * residual)
         worker.gap += cost * excess * (excess if self.squared else 1.0)
         worker.gap += epsilon * fabs(old) - old * (residual + pull) / 2
         sample.x, self.rests[i] = sign * size, (step == 0) & (slack * slack > firm * curvature)
@@ -400,8 +396,3 @@ cdef class TierWorkers:
                 self.image[j] = self.image[j] + factor * change[k - first]
                 for w in range(n):
                     self._cell(w, k)[0] = self.image[j]
-
-
-cdef inline double clip(double value, double top) noexcept nogil:
-    value = value if value > 0 else 0.0
-    return value if value < top else top
