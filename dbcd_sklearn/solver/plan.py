@@ -232,7 +232,9 @@ class Plan:
         if (method := request.formulation.method) != self._announced:
             reason, self._reason = self._reason or request.formulation.reason, ""
             self._announced = method
-            self._news.append(f"Using {METHODS[method][1]}, because {reason}.")
+            # A fallback that does not apply to the working set leaves the method as it was.
+            if not reason.startswith(f"{METHODS[method][1]} "):
+                self._news.append(f"Using {METHODS[method][1]}, because {reason}.")
 
     def news(self) -> tuple[str, ...]:
         """The choices since the last call, as sentences."""

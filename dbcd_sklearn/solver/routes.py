@@ -99,7 +99,9 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
     if not problem.is_svm:
         hinged = problem.loss in MARGIN_LOSSES and narrow
         first = Leg("proximal_newton", crawling if hinged else math.inf, passes)
-        inner = Leg("gram", passes=passes), Leg("iterations", hard), Leg("coordinate_descent", hard)
+        # Sweeps over long columns lose to iterations, and are only tried against a stall.
+        rounds = Leg("coordinate_descent", hard if size.n_samples < LONG_COLUMN else sweep)
+        inner = Leg("gram", passes=passes), Leg("iterations", hard), rounds
         return [interior] if kinked else [first, *[interior] * hinged, *inner]
     effort = min(BEFORE_NEWTON * costs.newton_cost(size, kinked), crawling)
     dual = Leg("dual_coordinate_descent", max(effort, 2 * FEWEST_SWEEPS * sweep), 2 * passes)
