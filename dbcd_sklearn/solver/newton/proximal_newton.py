@@ -112,7 +112,10 @@ class Primal(PrimalPoint):
             # These steps need no gradient to start, and the gap at the dual point zero is known.
             objective = self._certifier.loss_at_zero * self._unit
             return Check(objective, objective, self._settings.tol * objective)
-        check, unit = self._measure(), self._unit
+        at_dual, check, unit = self._dual is not None, self._measure(), self._unit
+        if at_dual and check.error > check.threshold:
+            # The next step needs the loss's own slopes, which may also be the better dual point.
+            check = min(self._measure(), check, key=lambda each: each.error)
         move = self._move * self._unpenalised
         provisional = provisional or check.provisional or self._strays
         aim = check.aim
