@@ -21,7 +21,7 @@ def test_products(storage):
     v, w = V[:, 0].copy(), W[:, 0].copy()
     assert passes.dots(lines, v, 2) == pytest.approx((A @ v)[ROWS])
     assert passes.combine(lines, w, 3) == pytest.approx(MASS[0] @ A)
-    product, total = row_products.hessian_product(lines, v, 0.5, w, 2)
+    product, total = passes.hessian_product(lines, v, 0.5, w, 2)
     assert product == pytest.approx(MASS[0] * (A @ v + 0.5) @ A)
     assert total == pytest.approx(MASS[0] @ (A @ v + 0.5))
     assert np.allclose(outputs.dots(lines, V, 2), (A @ V)[ROWS])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dbcd_sklearn.kernels.losses import tweedie
+from dbcd_sklearn.kernels.losses import pointwise
 
 RNG = np.random.default_rng(0)
 Y = RNG.lognormal(0, 3, 20_003) * (RNG.random(20_003) < 0.7)
@@ -20,8 +20,8 @@ def test_values_and_derivatives_equal_the_textbooks(b):
     rise = (np.expm1(a * distance) / a if a else distance) * y**a
     rise += (np.expm1(-b * distance) / b if b else -distance) * y**a
     expected = np.where(y > 0, rise, up / (a or 1))
-    assert np.abs(tweedie.values(b, y**a, log_y, z, 2) / expected - 1).max() < 1e-12
-    first, second = tweedie.derivatives(b, y, z, 1e-3, 2)
+    assert np.abs(pointwise.tweedie_values(b, y**a, log_y, z, 2) / expected - 1).max() < 1e-12
+    first, second = pointwise.tweedie_derivatives(b, y, z, 1e-3, 2)
     assert np.abs((first - (up - down)) / (up + down)).max() < 1e-13
     assert np.abs(second / np.maximum(a * up + b * down, 1e-3 * (up + down)) - 1).max() < 1e-13
 
@@ -30,13 +30,13 @@ def test_divergences_are_poissons():
     logs = np.log(Y + 1e-3) + Z
     wide, means = logs.astype(np.longdouble), Y.astype(np.longdouble)
     expected = np.exp(wide) - means + means * (np.log(np.where(Y > 0, means, 1)) - wide)
-    error = np.abs(tweedie.divergences(Y, logs, Y, 0.0, 2) - expected)
+    error = np.abs(pointwise.poisson_divergences(Y, logs, Y, 0.0, 2) - expected)
     assert (error < 1e-13 * (expected + Y)).all()
 
 
 def test_extremes():
     z, ones, zeros = np.array([np.nan, 1e300, -1e300]), np.ones(3), np.zeros(3)
     expected = [np.nan, np.exp(600), 0]
-    assert tweedie.values(0, zeros, zeros, z) == pytest.approx(expected, nan_ok=True)
-    gaps = tweedie.divergences(ones, zeros, np.array([-1e-14, -1e-9, np.nan]), 1e-13)
+    assert pointwise.tweedie_values(0, zeros, zeros, z) == pytest.approx(expected, nan_ok=True)
+    gaps = pointwise.poisson_divergences(ones, zeros, np.array([-1e-14, -1e-9, np.nan]), 1e-13)
     assert gaps.tolist() == [1, np.inf, np.inf]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dbcd_sklearn.kernels.descent import vectors
-from dbcd_sklearn.kernels.losses import logistic
+from dbcd_sklearn.kernels.losses import pointwise
 from dbcd_sklearn.kernels.svm import hinge
 
 
@@ -49,9 +49,9 @@ def test_the_orthant_of_a_point():
 def test_threads_do_not_change_the_logistic_loss():
     z = np.random.default_rng(0).normal(size=50_001)
     y = np.sign(np.roll(z, 1))
-    assert_allclose(logistic.values(y, z, 3), np.logaddexp(0, -y * z))
-    assert_array_equal(logistic.derivatives(y, z, 0, 3), logistic.derivatives(y, z, 0, 1))
-    assert_array_equal(logistic.gaps(y, z, -y / 3, 0, 3), logistic.gaps(y, z, -y / 3, 0, 1))
+    assert_allclose(pointwise.logistic_values(y, z, 3), np.logaddexp(0, -y * z))
+    for kernel, rest in [(pointwise.logistic_derivatives, []), (pointwise.logistic_gaps, [-y / 3])]:
+        assert_array_equal(kernel(y, z, *rest, 0, 3), kernel(y, z, *rest, 0, 1))
 
 
 @pytest.mark.parametrize("squared", [False, True])

@@ -8,6 +8,7 @@ from libc.stdint cimport int64_t
 
 from dbcd_sklearn.kernels.storage.lines cimport Lines, doubles, integers, or_default
 
+from dbcd_sklearn.kernels.descent.vectors import dot
 from dbcd_sklearn.kernels.storage.gram import gram_panel
 from dbcd_sklearn.kernels.storage.passes import combine, combine_powers, dots, dots_less
 
@@ -28,7 +29,7 @@ cdef class SmallDesign:
     #: The rows that the last Gram matrix read.
     cdef readonly int64_t n_read
     cdef Lines rows, columns
-    cdef object shift, scale, offset, ids, stored, stored_shift, panel, lost, work, lists
+    cdef object shift, scale, offset, ids, stored, stored_shift, panel, lost, work, lists, ones
     cdef int n_threads
     cdef double slack
 
@@ -43,10 +44,11 @@ cdef class SmallDesign:
         self.n_coordinates = self.rows.length if offset is None else len(offset)
         self.slack, self.n_threads = slack, n_threads
         self.work, self.lists = np.zeros((2, self.n_rows)), np.empty(self.n_rows, np.int64)
+        self.ones = np.ones(self.n_rows)
 
     def apply(self, x):
         """`A @ x`."""
-        cdef int i, p = self.n_coordinates
+        cdef int i
         if self.scale is not None:
             x = x * self.scale
         if self.columns is None:
@@ -54,11 +56,7 @@ cdef class SmallDesign:
         else:
             image = combine(self.columns, x, self.n_threads, self.shift)
         cdef double* out = doubles(image, self.n_rows)
-        cdef const double* point = doubles(x, p)
-        cdef const double* offset = doubles(self.offset, p)
-        cdef double along = 0
-        for i in range(p if offset != NULL else 0):
-            along += offset[i] * point[i]
+        cdef double along = 0 if self.offset is None else dot(self.offset, x, 1)
         for i in range(self.n_rows if along else 0):
             out[i] += along
         return image
@@ -74,7 +72,7 @@ cdef class SmallDesign:
         cdef const double* offset = doubles(self.offset, p)
         cdef const double* scale = doubles(self.scale, p)
         cdef double* result = doubles(out, p)
-        cdef double total = 0 if offset == NULL else _sum(doubles(vector, self.n_rows), self.n_rows)
+        cdef double total = 0 if offset == NULL else dot(vector, self.ones, 1)
         for j in range(p):
             result[j] = stored[j] if j < self.rows.length else 0
             result[j] = (result[j] + or_default(offset, j, 0) * total) * or_default(scale, j, 1)
@@ -170,14 +168,3 @@ cdef class SmallDesign:
             if lost[i] * unit > MOST_CANCELLED * (panel[i * stride + i] * unit + floor[chosen[i]]):
                 return False
         return lost[last] <= MOST_CANCELLED * panel[last * stride + last]
-
-
-cdef double _sum(const double* values, int64_t n) noexcept nogil:
-    """Four sums side by side do not wait for each other."""
-    cdef double a = 0, b = 0, c = 0, d = 0
-    cdef int64_t i
-    for i in range(0, n - 3, 4):
-        a, b, c, d = a + values[i], b + values[i + 1], c + values[i + 2], d + values[i + 3]
-    for i in range(n - n % 4, n):
-        a += values[i]
-    return (a + b) + (c + d)

@@ -13,26 +13,15 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport ddot
 
 from dbcd_sklearn.kernels.descent.prox cimport SeparableProx
+from dbcd_sklearn.kernels.losses.pointwise cimport (
+    level,
+    logistic_slope_loop,
+    logistic_value_loop,
+    tweedie_slope_loop,
+)
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
 
 from dbcd_sklearn.kernels.descent.dense_model import DenseModel
-from dbcd_sklearn.kernels.runtime import vector_level
-
-
-cdef extern from "logistic.h" nogil:
-    ctypedef struct Logistic:
-        void (*values)(int64_t, const double*, const double*, double*) noexcept nogil
-        void (*derivatives)(
-            int64_t, const double*, const double*, double, double*, double*
-        ) noexcept nogil
-        void (*exps)(int64_t, double*) noexcept nogil
-
-    const Logistic portable_logistic, avx2_logistic
-
-
-cdef const Logistic* loops = &portable_logistic
-if vector_level() == "avx2":
-    loops = &avx2_logistic
 
 cdef enum:
     LOGISTIC, TWEEDIE, HINGE, TUBE
@@ -106,8 +95,8 @@ cdef class SmallNewton:
         for i in range(n):
             z[i] = z[i - n] + length * change[i]
         if self.kind == LOGISTIC:
-            loops.values(n, self.y, z, values)
-            loops.derivatives(n, self.y, z, 1e-6, first, second)
+            logistic_value_loop[level](n, self.y, z, NULL, 0, 0, values, NULL)
+            logistic_slope_loop[level](n, self.y, z, NULL, 0, 1e-6, first, second)
         elif self.kind == TWEEDIE:
             _tweedie(n, self.y, z, self.parameter, values, first, second)
         elif self.kind == HINGE:
@@ -268,25 +257,18 @@ cdef _minimise(hessian, table, x, gradient, bint smooth):
 
 
 cdef void _tweedie(
-    int n, const double* y, const double* z, double power, double* values, double* up, double* down
+    int n, const double* y, const double* z, double power, double* values, double* first,
+    double* second,
 ) noexcept nogil:
-    """The slope is `exp(a z) - y exp(-b z)`. It is left in `up`, and the curvature in `down`."""
-    cdef double a = 2 - power, b = power - 1, rising, falling, floor
+    """The derivatives give the slope's terms `exp(a z)` and `y exp(-b z)`, and those the loss."""
+    cdef double a = 2 - power, b = power - 1, rising, falling
     cdef double over_a = 1 / a if a else 0, over_b = 1 / b if b else 0
     cdef int i
+    tweedie_slope_loop[level](n, y, z, NULL, b, 0, first, second)
     for i in range(n):
-        up[i], down[i] = (a * z[i] if a else 1), (b * z[i] if b else 1)
-    if a:
-        loops.exps(n, up)
-    if b:
-        loops.exps(n, down)
-    for i in range(n):
-        rising = 1 / up[i] if z[i] > 0 else up[i]
-        falling = y[i] * (1 / down[i] if z[i] < 0 else down[i])
+        rising, falling = second[i] + b * first[i], second[i] - a * first[i]
         values[i] = rising * over_a + falling * over_b + z[i] * ((a == 0) - (b == 0) * y[i])
-        floor = 1e-3 * (rising + falling)
-        up[i], down[i] = rising - falling, a * rising + b * falling
-        down[i] = down[i] if down[i] > floor else floor
+        second[i] = max(1e-3 * (rising + falling), second[i])
 
 
 cdef void _hinge(

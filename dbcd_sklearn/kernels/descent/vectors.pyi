@@ -27,10 +27,10 @@ def quantised(
     values: NDArray[Any], factors: NDArray[Any], factor: float, most: int
 ) -> NDArray[Any]: ...
 def orthant(
-    x: NDArray[Any],
-    gradient: NDArray[Any],
-    table: NDArray[Any],
+    point: NDArray[Any],
+    slopes: NDArray[Any],
+    terms: NDArray[Any],
     pins: bool,
-    out: NDArray[Any],
+    rows: NDArray[Any],
     n_threads: int,
 ) -> None: ...

@@ -6,28 +6,14 @@ Columns from `n_classes` on are padding, and hold zeros. Rows go through the vec
 
 import numpy as np
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, log1p
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
+from dbcd_sklearn.kernels.losses.pointwise cimport exps, level, logs
 from dbcd_sklearn.kernels.runtime cimport team
 from dbcd_sklearn.kernels.storage.lines cimport doubles, integers, or_default, parts_for
-
-from dbcd_sklearn.kernels.runtime import vector_level
-
-
-cdef extern from "logistic.h" nogil:
-    ctypedef struct Logistic:
-        void (*exps)(int64_t, double*) noexcept nogil
-        void (*logs)(int64_t, double*) noexcept nogil
-
-    const Logistic portable_logistic, avx2_logistic
-
-
-cdef const Logistic* loops = &portable_logistic
-if vector_level() == "avx2":
-    loops = &avx2_logistic
 
 cdef enum:
     # A tile has this many rows.
@@ -56,22 +42,19 @@ def evaluate(
     `probabilities` keep the share `kept` of their values, and get the rest from that point.
     """
     cdef Scores s = _scores(z, labels, n_classes)
-    cdef int part, n_parts = parts_for(2.0 * s.n * s.width, n_threads)
+    cdef int n_team = team(parts_for(2.0 * s.n * s.width, n_threads))
     result = np.empty(s.n)
-    tiles = np.empty((n_parts, TILE * s.width))
+    tiles = np.empty((n_team, TILE * s.width))
     cdef const double* d = doubles(change, s.n * s.width)
     cdef double* p = doubles(probabilities, s.n * s.width)
     cdef double* out = doubles(result, 0)
     cdef double* room = doubles(tiles, 0)
-    cdef int64_t first, stop
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        first, stop = s.n * part // n_parts, s.n * (part + 1) // n_parts
-        while first < stop:
-            _evaluate(
-                &s, first, min(TILE, stop - first), d, length, p, kept,
-                room + part * TILE * s.width, out,
-            )
-            first = first + TILE
+    cdef int64_t first
+    for first in prange(0, s.n, TILE, nogil=True, num_threads=n_team, schedule="static"):
+        _evaluate(
+            &s, first, min(TILE, s.n - first), d, length, p, kept,
+            room + threadid() * TILE * s.width, out,
+        )
     return result
 
 
@@ -98,7 +81,7 @@ cdef void _evaluate(
             row[k] -= top
         # The likeliest class is left out of the sum, so that a tiny loss keeps its digits.
         row[best[i]] = FAR
-    loops.exps(n_rows * width, tile)
+    exps[level](n_rows * width, tile)
     for i in range(n_rows):
         row, at = tile + i * width, (first + i) * width
         rest = _sum(row, width)
@@ -144,21 +127,18 @@ def divergences(z, labels, int n_classes, int n_threads, slopes, factors):
     unless `q` is a distribution. The label's share is what the others leave.
     """
     cdef Scores s = _scores(z, labels, n_classes)
-    cdef int part, n_parts = parts_for(2.0 * s.n * s.width, n_threads)
-    result, tiles = np.empty(s.n), np.empty((n_parts, 2 * TILE * s.width))
+    cdef int n_team = team(parts_for(2.0 * s.n * s.width, n_threads))
+    result, tiles = np.empty(s.n), np.empty((n_team, 2 * TILE * s.width))
     cdef const double* theta = doubles(slopes, s.n * s.width)
     cdef const double* factor = doubles(factors, s.n)
     cdef double* out = doubles(result, 0)
     cdef double* room = doubles(tiles, 0)
-    cdef int64_t first, stop
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        first, stop = s.n * part // n_parts, s.n * (part + 1) // n_parts
-        while first < stop:
-            _divergences(
-                &s, first, min(TILE, stop - first), theta, factor,
-                room + part * 2 * TILE * s.width, out,
-            )
-            first = first + TILE
+    cdef int64_t first
+    for first in prange(0, s.n, TILE, nogil=True, num_threads=n_team, schedule="static"):
+        _divergences(
+            &s, first, min(TILE, s.n - first), theta, factor,
+            room + threadid() * 2 * TILE * s.width, out,
+        )
     return result
 
 
@@ -167,7 +147,7 @@ cdef void _divergences(
     double* shares, double* out,
 ) noexcept nogil:
     cdef int64_t i, k, at, width = s.width
-    cdef double* logs = shares + TILE * width
+    cdef double* terms = shares + TILE * width
     cdef double q, rest, own
     cdef int outside
     for i in range(n_rows):
@@ -175,16 +155,16 @@ cdef void _divergences(
         for k in range(width):
             q = factor[first + i] * theta[at + k] if k != s.y[first + i] else 0
             outside |= not q >= -1e-13
-            shares[i * width + k] = logs[i * width + k] = q if q > 0 else 0
+            shares[i * width + k] = terms[i * width + k] = q if q > 0 else 0
         out[first + i] = INFINITY if outside else 0
-    loops.logs(n_rows * width, logs)
+    logs[level](n_rows * width, terms)
     for i in range(n_rows):
         at = (first + i) * width
         own = s.z[at + s.y[first + i]]
         for k in range(width):
-            logs[i * width + k] += own - s.z[at + k]
+            terms[i * width + k] += own - s.z[at + k]
         rest = _sum(shares + i * width, width)
-        out[first + i] += _dot(shares + i * width, logs + i * width, width)
+        out[first + i] += _dot(shares + i * width, terms + i * width, width)
         if rest < 1:
             out[first + i] += (1 - rest) * log1p(-rest)
         elif rest > 1 + 1e-13:

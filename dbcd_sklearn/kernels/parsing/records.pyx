@@ -8,7 +8,6 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memchr, memcmp
 
 cdef enum:
-    NO_FAULT = 0
     UNCLOSED = 1
     AFTER_QUOTE = 2
     TOO_FEW = 3

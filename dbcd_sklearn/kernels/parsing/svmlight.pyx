@@ -7,19 +7,15 @@ without testing for the end of its chunk, so the loops over characters need no o
 from cpython.buffer cimport PyBuffer_FillInfo
 from cython cimport floating
 from cython.parallel cimport prange
+from libc.float cimport LDBL_EPSILON
 from libc.math cimport isfinite
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.stdio cimport snprintf
-from libc.stdlib cimport calloc, free, realloc, strtod
-from libc.string cimport memchr, memcpy, memmove
-
-cdef extern from *:
-    int leading_zeros "__builtin_clzll"(unsigned long long) noexcept nogil
+from libc.stdlib cimport calloc, free, realloc, strtod, strtold
+from libc.string cimport memchr, memmove
 
 cdef enum:
-    # So many digits always fit in 64 bits.
-    KEPT_DIGITS = 19
-    # With those digits before them, powers of ten in this range give normal, finite doubles.
+    # With up to 19 digits before them, powers of ten in this range give normal, finite doubles.
     LEAST_POWER = -307
     MOST_POWER = 288
     # No point half way between two doubles has more significant digits than this.
@@ -34,23 +30,10 @@ cdef struct Chunk:
     int64_t n_rows, n_entries, smallest, largest
     const uint8_t* fault
 
-# 10^q = (LEADING_BITS[i] + less than one) * 2^BINARY_SCALE[i], where i = q - LEAST_POWER.
-cdef uint64_t[MOST_POWER - LEAST_POWER + 1] LEADING_BITS
-cdef int[MOST_POWER - LEAST_POWER + 1] BINARY_SCALE
 cdef double[23] EXACT_POWERS = [float("1e" + str(q)) for q in range(23)]
-
-
-cdef tabulate_powers():
-    cdef object power = (<object>1 << 2048) * int("1" + "0" * MOST_POWER)
-    cdef int i
-    for i in range(MOST_POWER - LEAST_POWER, -1, -1):
-        excess = power.bit_length() - 64
-        LEADING_BITS[i] = power >> excess
-        BINARY_SCALE[i] = excess - 2048
-        power //= 10
-
-
-tabulate_powers()
+cdef long double[MOST_POWER - LEAST_POWER + 1] POWERS
+for exponent in range(LEAST_POWER, MOST_POWER + 1):
+    POWERS[exponent - LEAST_POWER] = strtold(f"1e{exponent}".encode(), NULL)
 
 
 cdef inline bint is_digit(uint8_t c) noexcept nogil:
@@ -71,22 +54,11 @@ cdef inline const uint8_t* skip_blanks(const uint8_t* p) noexcept nogil:
     return p
 
 
-cdef inline uint64_t high_product(uint64_t a, uint64_t b) noexcept nogil:
-    """The upper 64 bits of a * b."""
-    cdef uint64_t half = 0xFFFFFFFFULL
-    cdef uint64_t first = (a >> 32) * (b & half) + (((a & half) * (b & half)) >> 32)
-    cdef uint64_t second = (a & half) * (b >> 32) + (first & half)
-    return (a >> 32) * (b >> 32) + (first >> 32) + (second >> 32)
-
-
 cdef inline bint round_quickly(uint64_t digits, int64_t power, double* value) noexcept nogil:
-    """Round digits * 10^power, or return False if 64 bits cannot tell which way it goes.
+    """Round digits * 10^power, or return False if a long double cannot tell which way it goes.
 
-    `digits` may be the first 19 digits of a longer number.
+    `digits` may be the first 19 of a longer number. With `strtod` alone, a load is 6 times slower.
     """
-    cdef uint64_t product, rest, bits
-    cdef int scale, shift
-
     if digits <= (<uint64_t>1 << 53) and -22 <= power <= 22:
         # Both operands are exact, so the one operation rounds correctly.
         if power < 0:
@@ -97,22 +69,11 @@ cdef inline bint round_quickly(uint64_t digits, int64_t power, double* value) no
     if digits == 0 or not LEAST_POWER <= power <= MOST_POWER:
         return False
 
-    shift = leading_zeros(digits)
-    product = high_product(digits << shift, LEADING_BITS[power - LEAST_POWER])
-    scale = BINARY_SCALE[power - LEAST_POWER] + 64 - shift
-    shift = 1 - (product >> 63)
-    product <<= shift
-    scale -= shift
-
-    # The product falls short by less than 2 * (16 + 1 + 1): for digits beyond the 19th, for the
-    # table's cut and for the lower half. Its last 11 bits are rounded off, with the tie at 1024.
-    rest = product & 2047
-    if 1024 - 36 <= rest <= 1024:
-        return False
-    # The leading bit, and any carry out of the rounding, add themselves to the exponent field.
-    bits = (<uint64_t>(scale + 63 + 1022) << 52) + (product >> 11) + (rest > 1024)
-    memcpy(value, &bits, sizeof(double))
-    return True
+    cdef long double product = digits * POWERS[power - LEAST_POWER]
+    # That allows for the digits beyond the 19th, and for each rounding on the way.
+    cdef long double error = product * (1e-18 + 4 * LDBL_EPSILON)
+    value[0] = <double>(product - error)
+    return value[0] == <double>(product + error)
 
 
 cdef double round_slowly(const uint8_t* p, const uint8_t* end, int64_t power) noexcept nogil:
@@ -137,18 +98,21 @@ cdef double round_slowly(const uint8_t* p, const uint8_t* end, int64_t power) no
     return strtod(text, NULL)
 
 
-cdef inline const uint8_t* append_digits(const uint8_t* p, uint64_t* digits) noexcept nogil:
-    """Append a run of digits to a number, which may wrap around. Return the end of the run."""
-    cdef uint64_t total = digits[0]
+cdef inline const uint8_t* append_digits(
+    const uint8_t* p, uint64_t* digits, int64_t* dropped
+) noexcept nogil:
+    """Append a run of digits to a number, and count those past its 19th. Return the run's end."""
     while is_digit(p[0]):
-        total = 10 * total + (p[0] - c'0')
+        if digits[0] < 1_000_000_000_000_000_000ULL:
+            digits[0] = 10 * digits[0] + (p[0] - c'0')
+        else:
+            dropped[0] += 1
         p += 1
-    digits[0] = total
     return p
 
 
 cdef inline bint append_eight(const uint8_t* p, uint64_t* digits) noexcept nogil:
-    """Append the next eight bytes, all at once, if they are all digits."""
+    """Append the next eight bytes if all are digits. One by one, a load is 1.3 times slower."""
     cdef uint64_t word = 0, ones = 0x0101010101010101ULL
     cdef int i
     for i in range(8):
@@ -164,21 +128,6 @@ cdef inline bint append_eight(const uint8_t* p, uint64_t* digits) noexcept nogil
     return True
 
 
-cdef int64_t keep_leading(const uint8_t* p, const uint8_t* end, uint64_t* digits) noexcept nogil:
-    """Read the first 19 significant digits from p to end. Return how many more there are."""
-    cdef uint64_t total = 0
-    cdef int64_t dropped = 0
-    while p < end:
-        if p[0] != c'.':
-            if total < 1000000000000000000ULL:
-                total = 10 * total + (p[0] - c'0')
-            else:
-                dropped += 1
-        p += 1
-    digits[0] = total
-    return dropped
-
-
 cdef inline const uint8_t* read_number(
     const uint8_t* p, const uint8_t* limit, double* value
 ) noexcept nogil:
@@ -191,21 +140,19 @@ cdef inline const uint8_t* read_number(
     cdef uint64_t digits = 0
     cdef int64_t n_digits, n_decimals = 0, dropped = 0, power = 0
 
-    p = append_digits(first, &digits)
+    p = append_digits(first, &digits, &dropped)
     n_digits = p - first
     if p[0] == c'.':
         p += 1
         fraction = p
-        while limit - p >= 8 and append_eight(p, &digits):
+        while limit - p >= 8 and digits < 100_000_000_000ULL and append_eight(p, &digits):
             p += 8
-        p = append_digits(p, &digits)
+        p = append_digits(p, &digits, &dropped)
         n_decimals = p - fraction
         n_digits += n_decimals
     last = p
     if n_digits == 0:
         return NULL
-    if n_digits > KEPT_DIGITS:
-        dropped = keep_leading(first, last, &digits)
 
     if p[0] == c'e' or p[0] == c'E':
         shrinks = p[1] == c'-'

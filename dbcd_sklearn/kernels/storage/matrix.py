@@ -85,9 +85,9 @@ class Matrix:
     def hessian_product(
         self, vector: Array, constant: float, weights: Array | None, n_threads: int
     ) -> tuple[Array, float]:
-        """See `row_products.hessian_product`. Rows are read once, and columns twice."""
+        """See `passes.hessian_product`. Rows are read once, and columns twice."""
         if self.by_rows:
-            return row_products.hessian_product(self.lines, vector, constant, weights, n_threads)
+            return passes.hessian_product(self.lines, vector, constant, weights, n_threads)
         image = self.times(vector, n_threads)
         image += constant
         if weights is not None:

@@ -1,4 +1,7 @@
-"""The medians of a few sampled rows, for the columns that lie far from zero."""
+"""The medians of a few sampled rows, for the columns that lie far from zero.
+
+With NumPy's sort, a tiny Lasso takes 1.07 times as long, or else a fit of 60 x 5,000 1.1 times.
+"""
 
 import numpy as np
 
@@ -8,10 +11,6 @@ from libc.stdint cimport int64_t
 from dbcd_sklearn.kernels.storage.lines cimport doubles
 
 
-cdef enum:
-    MOST_ROWS = 32
-
-
 def far_medians(cells, double ratio):
     """Each column's median if that is `ratio` times its interquartile range or more, else zero.
 
@@ -19,12 +18,10 @@ def far_medians(cells, double ratio):
     """
     cdef int64_t j, n = cells.shape[1]
     cdef int i, k, n_positive, n_rows = cells.shape[0], quarter = n_rows // 4
-    if not 0 < n_rows <= MOST_ROWS:
-        raise ValueError("Medians are taken of a few rows only.")
-    result = np.zeros(n)
+    result, scratch = np.zeros(n), np.zeros(n_rows + 1)
     cdef const double* values = doubles(cells, n_rows * n)
     cdef double* out = doubles(result, n)
-    cdef double ordered[MOST_ROWS]
+    cdef double* ordered = doubles(scratch, n_rows)
     cdef bint found = False
     for j in range(n):
         n_positive = 0

@@ -110,14 +110,26 @@ def combine_powers(Lines lines, coefficients, int power, int n_threads, shift=No
     return _across_lines(lines, coefficients, n_threads, shift, power)
 
 
-cdef _across_lines(Lines lines, coefficients, int n_threads, shift, int power):
-    cdef int64_t length = lines.length
+def hessian_product(Lines rows, vector, double constant, weights, int n_threads):
+    """`image @ L` and `image.sum()`, for `image = weights * (L @ vector + constant)`, in one read.
+
+    No weights are all ones.
+    """
+    sums = _across_lines(rows, weights, n_threads, None, 1, doubles(vector, rows.length), constant)
+    return sums[: rows.length], float(sums[rows.length])
+
+
+cdef _across_lines(
+    Lines lines, coefficients, int n_threads, shift, int power, const double* v=NULL,
+    double constant=0,
+):
+    cdef int64_t j, other, length = lines.length + (v != NULL)
     cdef const double* c = doubles(coefficients, lines.n_lines)
     cdef const double* shifts = doubles(shift, length if power else lines.n_lines)
     cdef int part, n_parts = parts_of(lines, n_threads)
     # Each part sums into a vector of its own, so many parts must not outweigh the data.
     n_parts = min(n_parts, max(1, lines.nnz // (length + 1)))
-    split = lines.split(n_parts, coefficients)
+    split = lines.split(n_parts, coefficients if v == NULL else None)
     cdef const int64_t* bounds = integers(split, n_parts + 1)
     # The padding keeps short vectors off each other's cache lines.
     cdef int64_t stride = length + 32
@@ -132,50 +144,59 @@ cdef _across_lines(Lines lines, coefficients, int n_threads, shift, int power):
         for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
             _across_part(
                 lines, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), c, shifts, power,
-                out if part == 0 else others + 32 + (part - 1) * stride, k == 0,
+                v, constant, out if part == 0 else others + 32 + (part - 1) * stride, k == 0,
             )
     if n_parts > 1:
         for part in prange(n_parts, nogil=True, num_threads=n_team, schedule="static"):
-            _add_parts(
-                out, others + 32, n_parts - 1, stride,
-                length * part // n_parts, length * (part + 1) // n_parts,
-            )
+            for other in range(n_parts - 1):
+                for j in range(length * part // n_parts, length * (part + 1) // n_parts):
+                    out[j] += others[32 + other * stride + j]
     return result
 
 
 cdef void _across_part(
     Lines lines, int64_t start, int64_t stop, const double* c, const double* shifts, int power,
-    double* out, bint first,
+    const double* v, double constant, double* out, bint first,
 ) noexcept nogil:
+    """With `v`, a coefficient is multiplied by `line @ v + constant`, and their sum ends `out`."""
+    cdef double factors[TILE_ROWS]
+    cdef double factor, total = 0
     cdef Line line
-    cdef int64_t i
+    cdef int64_t i, n
     if first:
-        memset(out, 0, lines.length * sizeof(double))
-    if _in_tiles(lines, shifts, power != 0):
-        while start < stop:
-            i = min(TILE_ROWS, stop - start)
-            tile_add(lines.blocks, lines.first_row + start, i, shifts, power == 2, c + start, out)
-            start += i
+        memset(out, 0, (lines.length + (v != NULL)) * sizeof(double))
+    cdef bint tiled = _in_tiles(lines, shifts, power != 0)
+    while tiled and start < stop:
+        n = min(TILE_ROWS, stop - start)
+        if v != NULL:
+            tile_dots(lines.blocks, lines.first_row + start, n, NULL, v, factors)
+            for i in range(n):
+                factor = or_default(c, start + i, 1)
+                factors[i] = (factors[i] + constant) * factor if factor != 0 else 0
+                total += factors[i]
+        tile_add(
+            lines.blocks, lines.first_row + start, n, shifts, power == 2,
+            c + start if v == NULL else <const double*> factors, out,
+        )
+        start += n
     for i in range(start, stop):
-        if c[i] == 0:
+        factor = or_default(c, i, 1)
+        if factor == 0:
             continue
         line = line_at(lines, i)
         fetch_cells(lines, i, out, sizeof(double))
+        if v != NULL:
+            fetch_cells(lines, i, v, sizeof(double))
+            factor *= lines.ops.dot(&line, 0, v) + constant
+            total += factor
         if power == 2:
-            lines.ops.add_squares(&line, shifts, c[i], out)
+            lines.ops.add_squares(&line, shifts, factor, out)
         elif power and shifts != NULL:
-            lines.ops.add_less(&line, shifts, c[i], out)
+            lines.ops.add_less(&line, shifts, factor, out)
         else:
-            lines.ops.add(&line, or_default(shifts, i, 0), c[i], out)
-
-
-cdef void _add_parts(
-    double* out, const double* others, int n_others, int64_t stride, int64_t start, int64_t stop
-) noexcept nogil:
-    cdef int64_t j, other
-    for other in range(n_others):
-        for j in range(start, stop):
-            out[j] += others[other * stride + j]
+            lines.ops.add(&line, or_default(shifts, i, 0), factor, out)
+    if v != NULL:
+        out[lines.length] += total
 
 
 def inspect(Lines lines, int n_threads):

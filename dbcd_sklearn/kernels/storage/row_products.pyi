@@ -5,9 +5,6 @@ from numpy.typing import NDArray
 
 from .lines import Lines
 
-def hessian_product(
-    rows: Lines, vector: NDArray[Any], constant: float, weights: NDArray[Any] | None, n_threads: int
-) -> tuple[NDArray[Any], float]: ...
 def loads(
     rows: Lines, ids: NDArray[Any], constant: float, softness: NDArray[Any], n_threads: int
 ) -> NDArray[Any]: ...

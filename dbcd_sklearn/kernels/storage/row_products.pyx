@@ -16,7 +16,6 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     fetch_cells,
     index_at,
     integers,
-    line_at,
     or_default,
     parts_for,
     parts_of,
@@ -25,14 +24,7 @@ from dbcd_sklearn.kernels.storage.lines cimport (
     storage_of,
     value_at,
 )
-from dbcd_sklearn.kernels.storage.tiles cimport (
-    TILE_ROWS,
-    Reader,
-    open_reader,
-    read_line,
-    tile_add,
-    tile_dots,
-)
+from dbcd_sklearn.kernels.storage.tiles cimport Reader, open_reader, read_line
 from dbcd_sklearn.kernels.runtime cimport (
     ABSENT,
     FLOAT32,
@@ -87,61 +79,6 @@ cdef struct Span:
     int64_t* end
 
 
-def hessian_product(Lines rows, vector, double constant, weights, int n_threads):
-    """`L.T @ image` and `image.sum()`, for `image = weights * (L @ vector + constant)`.
-
-    `L` has these rows. No weights are all ones.
-    """
-    cdef const double* v = doubles(vector, rows.length)
-    cdef const double* w = doubles(weights, rows.n_lines)
-    cdef int part, n_parts = min(parts_of(rows, n_threads), 1 + rows.nnz // (rows.length + 1))
-    cdef int64_t j, other, length = rows.length, stride = length + 16
-    split, sums = rows.split(n_parts), np.zeros((n_parts, stride))
-    cdef const int64_t* bounds = integers(split, n_parts + 1)
-    cdef double* out = doubles(sums, 0)
-    cdef int k, n = slices_for(2.0 * rows.nnz)
-    for k in range(n):
-        PyErr_CheckSignals()
-        for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-            out[part * stride + length] += _hessian_part(
-                rows, edge(bounds, part, k, n), edge(bounds, part, k + 1, n), v, constant, w,
-                out + part * stride,
-            )
-    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
-        for other in range(1, n_parts):
-            for j in range((length + 1) * part // n_parts, (length + 1) * (part + 1) // n_parts):
-                out[j] += out[other * stride + j]
-    return sums[0, :length], out[length]
-
-
-cdef double _hessian_part(
-    Lines rows, int64_t start, int64_t stop, const double* vector, double constant,
-    const double* weights, double* out,
-) noexcept nogil:
-    cdef double image[TILE_ROWS]
-    cdef double weight, total = 0
-    cdef int64_t i, n
-    cdef Line row
-    while rows.blocks != NULL and start < stop:
-        n = min(TILE_ROWS, stop - start)
-        tile_dots(rows.blocks, rows.first_row + start, n, NULL, vector, image)
-        for i in range(n):
-            weight = or_default(weights, start + i, 1)
-            image[i] = (image[i] + constant) * weight if weight != 0 else 0
-            total += image[i]
-        tile_add(rows.blocks, rows.first_row + start, n, NULL, False, image, out)
-        start += n
-    for i in range(start, stop):
-        row, weight = line_at(rows, i), or_default(weights, i, 1)
-        if weight != 0:
-            fetch_cells(rows, i, vector, sizeof(double))
-            fetch_cells(rows, i, out, sizeof(double))
-            weight *= rows.ops.dot(&row, 0, vector) + constant
-            rows.ops.add(&row, 0, weight, out)
-            total += weight
-    return total
-
-
 def loads(Lines rows, ids, double constant, softness, int n_threads):
     """For each entry, the constant last, the sum over rows `ids` of its share of their curvature.
 
@@ -187,7 +124,8 @@ def narrowest_values(Lines rows):
     """Which of uint8, float32 and float64 first holds each stored value; None if all are 1."""
     cdef Line row
     cdef Reader reader
-    cdef int64_t i
+    cdef int64_t i, k
+    cdef double value
     cdef Storage needed = ABSENT
     # No later value can need a wider type than the lines have.
     cdef Storage widest = FLOAT32 if rows.value_type == INT8 else rows.value_type
@@ -197,31 +135,15 @@ def narrowest_values(Lines rows):
             row = read_line(&reader, rows, NULL, i, rows.n_lines)
             if needed == ABSENT and rows.ops.square(&row, 1, NULL) != 0:
                 needed = UINT8
-            if needed == UINT8 and not _are_counts(&row):
-                needed = FLOAT32
-            if needed == FLOAT32 and not _are_single(&row):
-                needed = FLOAT64
+            for k in range(0 if needed == ABSENT else row.size):
+                value = value_at(&row, k)
+                if needed == UINT8 and not (0 <= value <= 255 and <int> value == value):
+                    needed = FLOAT32
+                if needed == FLOAT32 and <float> value != value:
+                    needed = FLOAT64
             if needed == widest:
                 break
     return {UINT8: np.dtype("u1"), FLOAT32: np.dtype("f4"), FLOAT64: np.dtype("f8")}.get(needed)
-
-
-cdef inline bint _are_counts(const Line* row) noexcept nogil:
-    cdef int64_t k
-    cdef double value
-    for k in range(row.size):
-        value = value_at(row, k)
-        if not (0 <= value <= 255 and <int> value == value):
-            return False
-    return True
-
-
-cdef inline bint _are_single(const Line* row) noexcept nogil:
-    cdef int64_t k
-    for k in range(row.size):
-        if <float> value_at(row, k) != value_at(row, k):
-            return False
-    return True
 
 
 @cython.final
@@ -286,7 +208,7 @@ cdef class PackedRows:
         return result
 
     def hessian_product(self, vector, double constant, weights):
-        """Do as the function of this name."""
+        """Do as `passes.hessian_product`."""
         cdef Task task = Task(HESSIAN, doubles(weights, self.n_rows), constant, NULL)
         self._run(task, doubles(vector, self.width))
         sums = self._sums(1)

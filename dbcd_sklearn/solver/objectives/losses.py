@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from ...kernels.losses import logistic
+from ...kernels.losses import pointwise
 from ..data.layouts import Layout
 from ..spec import CERTAIN, Array, by_row
 from .hessian import Hessian
@@ -196,15 +196,15 @@ class Logistic(Loss):
     smoothness = 0.25
 
     def values(self, z: Array) -> Array:
-        return logistic.values(self.y, z, self.n_threads)
+        return pointwise.logistic_values(self.y, z, self.n_threads)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
         # The floor bounds the Newton step of a sample that is far on the wrong side. A higher one
         # would overstate an outlier's curvature, and Newton's method would converge only linearly.
-        return logistic.derivatives(self.y, z, floor=1e-6, n_threads=self.n_threads)
+        return pointwise.logistic_derivatives(self.y, z, floor=1e-6, n_threads=self.n_threads)
 
     def gaps(self, z: Array, theta: Array) -> Array:
-        return logistic.gaps(self.y, z, theta, ROUNDING, self.n_threads)
+        return pointwise.logistic_gaps(self.y, z, theta, ROUNDING, self.n_threads)
 
     def far_ends(self) -> Array:
         return CERTAIN * self.y

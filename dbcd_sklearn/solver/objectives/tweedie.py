@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.losses import tweedie
+from ...kernels.losses import pointwise
 from ..data.layouts import Layout
 from ..spec import CERTAIN, Array
 from .losses import ROUNDING, Loss
@@ -14,11 +14,11 @@ from .losses import ROUNDING, Loss
 
 def _growth(rate: float, distance: Array) -> Array:
     """`(exp(rate * distance) - 1) / rate`."""
-    return np.expm1(np.minimum(rate * distance, tweedie.LARGEST_EXPONENT)) / rate
+    return np.expm1(np.minimum(rate * distance, pointwise.LARGEST_EXPONENT)) / rate
 
 
 def _exp(exponent: Array) -> Array:
-    return np.exp(np.minimum(exponent, tweedie.LARGEST_EXPONENT))
+    return np.exp(np.minimum(exponent, pointwise.LARGEST_EXPONENT))
 
 
 class Tweedie(Loss):
@@ -44,11 +44,12 @@ class Tweedie(Loss):
         return np.exp(self._rates[0] * self._log_y) * (self.y > 0)
 
     def values(self, z: Array) -> Array:
-        return tweedie.values(self._rates[1], self._y_to_the_a, self._log_y, z, self.n_threads)
+        targets = self._y_to_the_a, self._log_y
+        return pointwise.tweedie_values(self._rates[1], *targets, z, self.n_threads)
 
     def derivatives(self, z: Array) -> tuple[Array, Array]:
         # The floor bounds the Newton step of a sample that is far out on a straight flank.
-        return tweedie.derivatives(self._rates[1], self.y, z, 1e-3, self.n_threads)
+        return pointwise.tweedie_derivatives(self._rates[1], self.y, z, 1e-3, self.n_threads)
 
     def gaps(self, z: Array, theta: Array) -> Array:
         """The Bregman divergence from the prediction `u` at which the slope is `theta`."""
@@ -56,7 +57,7 @@ class Tweedie(Loss):
         if not (a and b):
             # Poisson's and Gamma's losses have one exponential flank.
             flank = (z, y + theta) if a else (self._log_y - z, 1 - theta)
-            return tweedie.divergences(y, *flank, ROUNDING, self.n_threads)
+            return pointwise.poisson_divergences(y, *flank, ROUNDING, self.n_threads)
         up, down = self._flanks(z, theta)
         inside = np.minimum(up, down) >= -ROUNDING * (1 + y)
         up, down = np.maximum(up, 0), np.maximum(down, 0)
@@ -84,7 +85,7 @@ class Tweedie(Loss):
         (a, b), positive = self._rates, self.y > 0
         log_y, size = self._log_y[positive], np.log(np.abs(theta[positive]) + 1e-300)
         rising = theta[positive] >= 0
-        u = np.clip(z[positive], -tweedie.LARGEST_EXPONENT, tweedie.LARGEST_EXPONENT)
+        u = np.clip(z[positive], -pointwise.LARGEST_EXPONENT, pointwise.LARGEST_EXPONENT)
         for _ in range(100):
             up, down = a * u, log_y - b * u
             small = np.where(rising, down, up)
