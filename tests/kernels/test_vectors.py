@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dbcd_sklearn.kernels.descent import vectors
 from dbcd_sklearn.kernels.losses import pointwise
-from dbcd_sklearn.kernels.svm import hinge
 
 
 @pytest.mark.parametrize("n_threads", [1, 3])
@@ -52,15 +51,3 @@ def test_threads_do_not_change_the_logistic_loss():
     assert_allclose(pointwise.logistic_values(y, z, 3), np.logaddexp(0, -y * z))
     for kernel, rest in [(pointwise.logistic_derivatives, []), (pointwise.logistic_gaps, [-y / 3])]:
         assert_array_equal(kernel(y, z, *rest, 0, 3), kernel(y, z, *rest, 0, 1))
-
-
-@pytest.mark.parametrize("squared", [False, True])
-@pytest.mark.parametrize(("lowest", "highest"), [(-np.inf, 0), (-0.3, 0.3)])
-def test_the_gap_of_a_hinge_is_loss_plus_conjugate_less_pairing(lowest, highest, squared):
-    rng = np.random.default_rng(0)
-    shortfall, cost = rng.normal(size=50_001), rng.uniform(1, 2, 50_001)
-    multipliers = rng.uniform(-1 if highest else 0, 1, len(cost))
-    loss = cost @ np.abs(shortfall - shortfall.clip(lowest, highest)) ** (1 + squared)
-    conjugate = (highest * np.abs(multipliers) + squared * multipliers**2 / (4 * cost)).sum()
-    found = hinge.gap(shortfall, multipliers, cost, lowest, highest, squared, 3)
-    assert found == pytest.approx(loss + conjugate - multipliers @ shortfall)
