@@ -126,7 +126,10 @@ def route(
     """The methods in their order, and why the first leads unless each step has its own reason."""
     size, kinked, free = data.size, problem.has_kink, may_choose(settings, data.comm.stale)
     legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
-    if problem.is_svm:
+    # Python's time for the dual's sweeps would exceed that of compiled steps on a small problem.
+    compiled = not kinked and settings.dual is not True and size.n_samples >= size.n_features
+    compiled = compiled and costs.small_step_cost(size, size.n_features) <= SMALL_STEP
+    if problem.is_svm and not (compiled and is_small(data, settings)):
         # Few rows of a squared hinge come to rest, and ranks exchange many times in a sweep.
         ratio = stiffness(data, problem, strength) * (1 if kinked else 2)
         # Momentum leaves the root of a large stiffness, and wide data hardly feels it.

@@ -99,7 +99,7 @@ def test_one_process_optimum(world, partition, shape, name):
 @pytest.mark.parametrize("name", [name for name in MODELS if not name.endswith("cv")])
 def test_one_process_optimum_by_rounds(world, partition, shape, name):
     model, data, expected = case(name, shape)
-    model = clone(model).set_params(backend=MPIBackend(world, partition), tau=0.5)
+    model = clone(model).set_params(backend=MPIBackend(world, partition), tau=0.5, tol=1e-11)
     assert_same_model(world, model.fit(*share(world, partition, *data)), expected)
     assert model.solver_ == "search"
 

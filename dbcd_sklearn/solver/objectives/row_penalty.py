@@ -135,7 +135,8 @@ class RowPenalty(Penalty):
         # This step minimises a bound on the objective, and so never fails.
         safe = -solver @ (slope + (tangential + part.l2)[:, None] * point)
         root = np.sqrt(tangential)[:, None]
-        radial = (1 + 1e-12) * np.eye(n) - root * solver * root.T * (unit @ unit.T)
+        # With more rows than samples this is singular, and a smaller lift would magnify rounding.
+        radial = (1 + 1e-6) * np.eye(n) - root * solver * root.T * (unit @ unit.T)
         _, along, failed = dposv(radial, root[:, 0] * np.einsum("jk,jk->j", unit, safe))
         further = 0 * safe if failed else solver @ (root * along[:, None] * unit)
         # Along nearly equal columns only a step that stops where the first row turns descends.
