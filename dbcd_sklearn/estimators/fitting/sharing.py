@@ -35,10 +35,10 @@ def path_solvers(
     data, problem, settings = session.data, statement.common, statement.settings
     if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
         return lambda fold, index, place: partial(shared.solve_path, fold, index)
-    if routes.leaps_pay(data.size, problem, settings):
-        return lambda *_: partial(leaps.solve_path, data)
     if stretches.takes_stretches(data, problem, settings, n_strengths):
         return lambda *_: partial(stretches.solve_path, data)
+    if routes.leaps_pay(data.size, problem, settings):
+        return lambda *_: partial(leaps.solve_path, data)
     return _batch_solvers(session, statement, members, n_strengths)
 
 

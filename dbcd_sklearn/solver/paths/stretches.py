@@ -25,8 +25,9 @@ from ..data.dataset import Dataset
 from ..data.size import Size
 from ..data.units import Units
 from ..objectives.penalty import penalty_of
-from ..routes import stretches_pay
+from ..routes import leaps_pay, stretches_pay
 from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, pick
+from . import leaps
 from .shared_gram import is_plain, share_gram
 from .unpenalised import free_columns, orthonormal_basis
 
@@ -92,7 +93,7 @@ def solve_path(
     start: State | None = None,
     observer: Observer | None = None,
 ) -> Iterator[Solution]:
-    """Do as `driver.solve_path`, which also takes over if the stretches need too many columns.
+    """Do as `driver.solve_path`, which takes over, or leaps do, once stretches need many columns.
 
     Until then the observer sees only the last check of each strength, and cannot stop it.
     """
@@ -107,7 +108,8 @@ def solve_path(
             if observer is not None:
                 observer(Progress(solution.history[-1], solution.threshold, partial(State, *start)))
             yield replace(solution, state=start)
-    yield from driver.solve_path(data, problem, strengths[path.n_done :], settings, start, observer)
+    rest = leaps if leaps_pay(data.size, problem, settings) else driver
+    yield from rest.solve_path(data, problem, strengths[path.n_done :], settings, start, observer)
 
 
 class _Path:
