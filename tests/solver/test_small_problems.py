@@ -129,9 +129,9 @@ def test_sweeps_of_the_dual_end_a_strongly_penalised_squared_hinge(store):
         w = np.append(model.coef_, model.intercept_)
         return w @ w / 2 + 1e-3 * (np.maximum(1 - y * model.decision_function(X), 0) ** 2).sum()
 
-    ours = dbcd.LinearSVC(C=1e-3, random_state=0).fit(store(X), y)
-    with overridden(stiffness=lambda *_: np.inf):
-        newton = dbcd.LinearSVC(C=1e-3, random_state=0).fit(store(X), y)
+    # At this size the default is compiled Newton steps, which read more but call Python less.
+    ours = dbcd.LinearSVC(C=1e-3, dual=True, random_state=0).fit(store(X), y)
+    newton = dbcd.LinearSVC(C=1e-3, random_state=0).fit(store(X), y)
     theirs = svm.LinearSVC(C=1e-3, dual=False, tol=1e-10).fit(X, y)
     assert ours.converged_ and ours.history_["passes"][-1] < newton.history_["passes"][-1]
     assert -1e-9 <= objective(ours) - objective(theirs) <= ours.dual_gap_ + 1e-9
