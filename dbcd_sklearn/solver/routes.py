@@ -28,6 +28,11 @@ FEW_COORDINATES = 64
 LEAST_SMOOTH_VALUES = 200_000
 
 
+def steps_are_cheap(size: Size) -> bool:
+    """Whether a Newton step on all columns costs less than Python adds to one by iterations."""
+    return costs.small_step_cost(size, size.n_features) <= SMALL_STEP
+
+
 def is_small(data: Dataset, settings: Settings) -> bool:
     """Whether a check costs as much as a step, so that the first steps run compiled, unchecked."""
     size = data.size
@@ -114,7 +119,7 @@ def _legs(data: Dataset, problem: Problem, settings: Settings) -> list[Leg]:
         # Columns of unlike scales need the primal, and nearly separable rows the dual. So the dual
         # comes twice, unless it is left to the rounds, and `route` can start with a short turn.
         return [primal, *[dual] * (not problem.standardize), Leg(interior.method, crawling), trial]
-    if is_small(data, settings) and costs.small_step_cost(size, size.n_features) <= SMALL_STEP:
+    if is_small(data, settings) and steps_are_cheap(size):
         # Its compiled steps are those of any smooth loss.
         return [Leg(primal.method, crawling), interior, dual]
     return [semismooth, interior, Leg(primal.method, hard), dual]
@@ -128,8 +133,7 @@ def route(
     legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
     # Python's time for the dual's sweeps would exceed that of compiled steps on a small problem.
     compiled = not kinked and settings.dual is not True and size.n_samples >= size.n_features
-    compiled = compiled and costs.small_step_cost(size, size.n_features) <= SMALL_STEP
-    if problem.is_svm and not (compiled and is_small(data, settings)):
+    if problem.is_svm and not (compiled and steps_are_cheap(size) and is_small(data, settings)):
         # Few rows of a squared hinge come to rest, and ranks exchange many times in a sweep.
         ratio = stiffness(data, problem, strength) * (1 if kinked else 2)
         # Momentum leaves the root of a large stiffness, and wide data hardly feels it.
@@ -175,7 +179,7 @@ def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits
     free = may_use_gram(settings, data.comm.stale) and isinstance(settings.precompute, str)
     if not (ridge and wide and free and n * n <= size.square_cells):
         return math.inf
-    if is_small(data, settings) and costs.small_step_cost(size, p) <= SMALL_STEP:
+    if is_small(data, settings) and steps_are_cheap(size):
         return math.inf
     cost = costs.reduction_cost(size, reduces_in_single(problem, settings))
     each = WIDE_PASSES / 4 * n * n
@@ -192,7 +196,7 @@ def may_ascend(data: Dataset, problem: Problem, settings: Settings) -> bool:
     free = free and (size.sparse or not problem.has_many_outputs)
     # The sweeps would depend on how ranks share the rows, and Newton's steps do not.
     free = free and size.n_ranks == 1
-    return free and wide and costs.small_step_cost(size, size.n_features) > SMALL_STEP
+    return free and wide and not steps_are_cheap(size)
 
 
 def ascent_budget(size: Size, load: float) -> float:
@@ -334,7 +338,7 @@ def shares_gram(
         # One fit would build this matrix anyway, and read X twice more to check its step.
         large = not size.sparse and n <= FEW_COORDINATES and size.nnz >= NEGLIGIBLE_WORK
         small = size.n_ranks == 1 and not size.sparse and n <= min(size.n_samples, FEW_FEATURES)
-        return large or (small and costs.small_step_cost(size, n) <= SMALL_STEP)
+        return large or (small and steps_are_cheap(size))
     # Beside the whole, a problem in progress holds its own matrix, a held-out one and a factor.
     at_once = min(n_problems, settings.n_threads) if size.n_ranks == 1 else 1
     if (1 + 3 * at_once) * n * n > 4 * size.widest_gram**2:

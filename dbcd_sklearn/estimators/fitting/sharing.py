@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from ...solver import routes
+from ...solver import driver, routes
 from ...solver.paths import leaps, stretches
 from ...solver.paths.batches import Batches, Member
 from ...solver.paths.shared_gram import Fold, share_gram
@@ -35,10 +35,12 @@ def path_solvers(
     data, problem, settings = session.data, statement.common, statement.settings
     if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
         return lambda fold, index, place: partial(shared.solve_path, fold, index)
+    leaping = routes.leaps_pay(data.size, problem, settings)
+    plain = leaps.solve_path if leaping else driver.solve_path
     if stretches.takes_stretches(data, problem, settings, n_strengths):
-        return lambda *_: partial(stretches.solve_path, data)
-    if routes.leaps_pay(data.size, problem, settings):
-        return lambda *_: partial(leaps.solve_path, data)
+        return lambda *_: partial(stretches.solve_path, plain, data)
+    if leaping:
+        return lambda *_: partial(plain, data)
     return _batch_solvers(session, statement, members, n_strengths)
 
 

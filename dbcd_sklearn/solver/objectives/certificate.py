@@ -307,14 +307,17 @@ class Certifier:
         own = slope.is_own and r is slope.r
         return slope._replace(r=r, gradient=gradient, scores=scores, top_score=top, is_own=own)
 
+    @cached_property
+    def _column_squares(self) -> Array:
+        self._meter.passes += 1
+        return self._layout.squares(self._loss.weight)
+
     def _all_but_unpenalised(self, slope: Slope) -> Array:
         """The coordinates whose penalty is lost in the rounding of their gradient.
 
         No float makes so large a column meet its bound, but a dual point can be orthogonal to it.
         """
-        penalty = self._penalty
-        self._meter.passes += 1
-        squares = self._layout.squares(self._loss.weight)
+        penalty, squares = self._penalty, self._column_squares
         weights = penalty.weights_of(np.arange(penalty.n_blocks))
         strengths = penalty.per_coordinate(penalty.strength * weights)
         # A ridge turns that rounding into its square, whatever the size of the targets.

@@ -11,7 +11,7 @@ Without stretches, a Lasso's path on 181 x 12,533 gene expressions takes 2.6 tim
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -25,9 +25,8 @@ from ..data.dataset import Dataset
 from ..data.size import Size
 from ..data.units import Units
 from ..objectives.penalty import penalty_of
-from ..routes import leaps_pay, stretches_pay
+from ..routes import stretches_pay
 from ..spec import Array, Observer, Problem, Progress, Settings, Solution, State, pick
-from . import leaps
 from .shared_gram import is_plain, share_gram
 from .unpenalised import free_columns, orthonormal_basis
 
@@ -86,6 +85,7 @@ def takes_stretches(data: Dataset, problem: Problem, settings: Settings, n_stren
 
 
 def solve_path(
+    fallback: Callable[..., Iterator[Solution]],
     data: Dataset,
     problem: Problem,
     strengths: Sequence[float],
@@ -93,7 +93,7 @@ def solve_path(
     start: State | None = None,
     observer: Observer | None = None,
 ) -> Iterator[Solution]:
-    """Do as `driver.solve_path`, which takes over, or leaps do, once stretches need many columns.
+    """Do as `fallback`, which takes over once stretches need many columns.
 
     Until then the observer sees only the last check of each strength, and cannot stop it.
     """
@@ -108,8 +108,7 @@ def solve_path(
             if observer is not None:
                 observer(Progress(solution.history[-1], solution.threshold, partial(State, *start)))
             yield replace(solution, state=start)
-    rest = leaps if leaps_pay(data.size, problem, settings) else driver
-    yield from rest.solve_path(data, problem, strengths[path.n_done :], settings, start, observer)
+    yield from fallback(data, problem, strengths[path.n_done :], settings, start, observer)
 
 
 class _Path:
