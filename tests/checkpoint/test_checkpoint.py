@@ -80,7 +80,7 @@ def test_the_fingerprint_ignores_storage_and_sharing(world):
     X[20:30] = 0
     expected = serial_fingerprint(X)
     forms = [np.ascontiguousarray, np.asfortranarray, np.float64, sp.csr_array, sp.csc_matrix]
-    with mock.patch.object(fingerprint, "_PIECE", 64), connect(MPIBackend(world)) as comm:
+    with connect(MPIBackend(world)) as comm:
         for form in forms:
             assert serial_fingerprint(form(X)) == expected
             assert matrix_fingerprint(form(X[own(world, 70)]), comm, ONE_RANK) == expected

@@ -1,0 +1,3 @@
+from .lines import Lines
+
+def hash_lines(lines: Lines, origin: int, line_step: int, index_step: int) -> int: ...
