@@ -1,5 +1,7 @@
 """L-BFGS and conjugate gradients on sparse tables whose columns are nearly dependent."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +11,7 @@ from solving import overridden
 import dbcd_sklearn as dbcd
 from benchmarks.hard_cases import survey
 from dbcd_sklearn.solver.plan import forced
+from dbcd_sklearn.solver.quadratic.outputs_hessian import OutputsHessian
 
 
 def violation(model, gradient):
@@ -71,3 +74,49 @@ def test_crawling_steps_on_a_wide_squared_hinge_hand_over_to_interior_points(cap
     with overridden(HARD_SWEEPS=30):
         assert model.fit(X, y).converged_
     assert "Using the interior-point method" in capsys.readouterr().err
+
+
+def rare_words(n_samples, n_features, n_classes=2):
+    """Short texts with noisy labels, which their rare words all but separate."""
+    rng = np.random.default_rng(0)
+    words = (n_features ** rng.random((n_samples, 6))).astype(int)
+    cells = np.arange(n_samples).repeat(6), words.ravel()
+    X = sparse.csr_array((np.ones(words.size), cells), (n_samples, n_features))
+    scores = X @ rng.normal(size=(n_features, n_classes)) + rng.gumbel(size=(n_samples, n_classes))
+    return X, scores.argmax(axis=1)
+
+
+def test_soft_margins_spare_a_nearly_separable_logistic_fit_its_short_steps():
+    X, y = rare_words(12_000, 5000)
+    fits = []
+    for softness in (0.01, 0.0):
+        with forced("iterations"), overridden(FIRST_SOFTNESS=softness):
+            path = dbcd.fit_path(dbcd.LogisticRegression(n_jobs=1), X, y, [0.05, 20, 1e4])
+            fits.append(path.model(2))
+    soft, plain = (fit.history_ for fit in fits)
+    assert soft["passes"][-1] < 0.8 * plain["passes"][-1]
+    assert soft["objective"][-1] == pytest.approx(plain["objective"][-1], rel=2e-4)
+
+
+def test_the_stages_of_a_weak_l1_penalty_are_whole_steps():
+    X, y = rare_words(600, 20_000)
+    model = dbcd.LogisticRegression(C=1000, l1_ratio=1, n_jobs=1).fit(X, y)
+    objective = model.history_["objective"]
+    assert model.converged_ and (np.diff(objective[:10]) < 0).all()
+    assert violation(model, 1000 * (expit(model.decision_function(X)) - y) @ X) < 1e-2
+
+
+@pytest.mark.parametrize(("spread", "dtype"), [(0, "f"), (1, "f"), (1e-4, "d")])
+def test_many_classes_keep_float32_products_beside_a_column_that_is_mostly_one(spread, dtype):
+    X, y = rare_words(2000, 300, 4)
+    ones = 1 + spread * (np.arange(2000) % 20 == 0)[:, None]
+    X, dtypes, product = sparse.hstack([X, ones], "csr"), set(), OutputsHessian.product
+
+    def noted(hessian, *arguments):
+        dtypes.add(np.dtype(hessian.dtype).char)
+        return product(hessian, *arguments)
+
+    with forced("iterations"), mock.patch.object(OutputsHessian, "product", noted):
+        model = dbcd.LogisticRegression(tol=1e-8).fit(X, y)
+    gradient = (model.predict_proba(X) - np.eye(4)[y]).T @ X + model.coef_
+    assert dtypes == {dtype} and np.abs(gradient).max() < 1e-3

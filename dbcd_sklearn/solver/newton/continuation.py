@@ -11,10 +11,8 @@ import math
 
 #: A penalty is reached so if it is this many times below the one that keeps the model at zero.
 WEAKEST_DIRECT = 1e4
-#: Each step lowers the penalty by at most this factor.
-STAGE_FALL = 3.0
-#: It lowers it by at least this one.
-LEAST_STAGE_FALL = 1.2
+#: Each step lowers the penalty by this factor.
+STAGE_FALL = 2.0
 #: Such a step aims at this share of the gap.
 STAGE_GAP = 0.02
 
@@ -33,12 +31,8 @@ class Continuation:
 
     def next_stage(self, top_score: float, level: float) -> float:
         """The factor on the next model's penalty, at which blocks stay zero up to `level`."""
-        if self.is_over:
-            return 1.0
-        excess = top_score / level if level else 0.0
         if self._stage == math.inf:
+            excess = top_score / level if level else 0.0
             self._stage = excess if WEAKEST_DIRECT < excess < math.inf else 1.0
-        # A stage that is far from solved is left more slowly.
-        fall = STAGE_FALL * self._stage / (excess or math.inf)
-        self._stage = max(self._stage / min(max(fall, LEAST_STAGE_FALL), STAGE_FALL), 1.0)
+        self._stage = max(self._stage / STAGE_FALL, 1.0)
         return self._stage

@@ -1,7 +1,7 @@
 """Curvature that later models are given after a Newton step was too long.
 
-A hinge is flat beyond its margin, and a softmax where a sample is certain. A step can throw such a
-sample far onto the wrong side, and the line search then shortens the step for all.
+A hinge is flat beyond its margin, and a logistic loss or a softmax where a sample is certain. A
+step can throw such a sample far onto the wrong side, and the line search then shortens it for all.
 """
 
 from __future__ import annotations
@@ -10,15 +10,15 @@ import numpy as np
 
 from ..objectives.hessian import Hessian
 from ..objectives.hinge_sums import HingeSum
-from ..objectives.losses import Loss
+from ..objectives.losses import Logistic, Loss
 from ..objectives.multinomial import Multinomial, SoftmaxHessian
 from ..spec import Array
 from .line_search import Line
 
-#: A hinge's margins get this many times softer after a step that was cut by as much, and harder by
+#: Margins get this many times softer after a step that was cut by as much, and harder by
 #: its first power, its second and so on after each whole step in a row.
 SOFTENING = 4
-#: They start at this share of a sample's mean loss.
+#: After such a step they are at least as soft as this share of a sample's mean loss.
 FIRST_SOFTNESS = 0.01
 #: A softmax's model keeps this share of the last one's probabilities after a refused step.
 KEPT_CURVATURE = 0.3
@@ -43,12 +43,12 @@ class Damping:
 
 
 class SoftMargins(Damping):
-    """A sample beyond its margin gets a barrier's curvature, which fades with its distance.
+    """A sample on a flat flank gets a barrier's curvature, which fades with its distance.
 
-    Without that, a weak L1 fit with rare columns takes twice as long or more.
+    Without that, a weak fit with rare columns takes two to three times as long.
     """
 
-    def __init__(self, loss: HingeSum) -> None:
+    def __init__(self, loss: HingeSum | Logistic) -> None:
         self._loss, self._softness, self._n_whole = loss, 0.0, 0
 
     def note(self, line: Line, hessian: Hessian, length: float) -> None:
@@ -56,14 +56,21 @@ class SoftMargins(Damping):
         self._softness *= SOFTENING ** -float(self._n_whole)
         if length <= 1 / SOFTENING:
             mean = line.value / line.layout.mass(self._loss.weight)
-            self._softness = SOFTENING * self._softness or FIRST_SOFTNESS * mean
+            self._softness = max(SOFTENING * self._softness, FIRST_SOFTNESS * mean)
 
     def raised(self, hessian: Hessian, z: Array, last: bool) -> Hessian:
-        if not self._softness:
+        loss = self._loss
+        # The slopes of a logistic fit's last model are to be a dual point.
+        if not self._softness or (last and loss.flattens):
             return hessian
-        signs, targets, _ = self._loss.table
-        squares = np.maximum(signs * self._loss.shifted(z) - targets, 0).min(axis=0) ** 2
-        return Hessian(hessian.layout, self._loss.weighted(2 / (1 + squares / self._softness)))
+        z = loss.shifted(z)
+        if isinstance(loss, HingeSum):
+            z, least = np.maximum(loss.table[0] * z - loss.table[1], 0).min(axis=0), 0.0
+        else:
+            # A sample far on the wrong side then aims no further than that onto the right one.
+            least = (loss.y * z < 0) / (4 + 2 * np.abs(z))
+        weights = loss.weighted(np.maximum(loss.smoothness / (1 + z * z / self._softness), least))
+        return Hessian(hessian.layout, np.maximum(weights, hessian.weights, out=weights))
 
 
 class KeptProbabilities(Damping):
@@ -111,4 +118,4 @@ def damping_of(loss: Loss, cold: bool) -> Damping:
     """`cold` says that the fit starts at zero."""
     if isinstance(loss, Multinomial):
         return KeptProbabilities(cold)
-    return SoftMargins(loss) if isinstance(loss, HingeSum) else Damping()
+    return SoftMargins(loss) if isinstance(loss, HingeSum | Logistic) else Damping()

@@ -265,8 +265,6 @@ class Primal(PrimalPoint):
         subproblem, goal = self.model(check, budget)
         step = self._methods.solve(subproblem, goal)
         self.method, self.reason = self._methods.last, self._methods.reason
-        if subproblem.penalty.strength != self._penalty.strength:
-            subproblem.penalty = self._penalty.take(subproblem.blocks)
         self._advance(subproblem, step)
         if self.method == "coordinate_descent" and not subproblem.hessian.is_diagonal:
             self._accelerate(subproblem, step)

@@ -19,6 +19,9 @@ from .working_rows import REUSED_ROWS, may_pack_rows
 
 #: Float32 serves curvatures within this factor of 1, whose products stay far from its limits.
 SINGLE_RANGE = 1e15
+#: The kernel cannot shift sparse rows, so the constant feature takes their shifts. That may cost a
+#: column's curvature this factor in accuracy.
+SINGLE_CANCELLATION = 1e3
 #: The diagonal costs about two products, and is kept for this many.
 DIAGONAL_PRODUCTS = 4
 
@@ -76,8 +79,13 @@ class OutputsHessian:
         masses = layout.mass(None) if weights is None else layout.output_sums(weights)
         self.masses = np.broadcast_to(masses, self._shape[1])[: self.n_outputs]
         diagonal = self._diagonal()
-        # The kernel cannot shift sparse rows.
-        single &= rows.lines is not None and not (design.matrix.sparse and design.shift is not None)
+        single &= rows.lines is not None
+        #: The columns that count. A constant one is all zeros once it is shifted.
+        self._varies = np.ones(len(self.ids), dtype=bool)
+        if design.matrix.sparse and (shift := design.scaled_shift(self.ids)) is not None:
+            self._varies = (shift == 0) | diagonal.any(axis=1)
+            shifts = np.outer(shift**2 * self._varies, self.masses)
+            single &= bool((shifts <= SINGLE_CANCELLATION * diagonal).all())
         single &= bool(1 / SINGLE_RANGE < diagonal.max() < SINGLE_RANGE)
         self.dtype: type = np.float64 if layout.maximum(not single) else np.float32
         self.diagonal = self.inward(diagonal, np.float64)
@@ -114,10 +122,7 @@ class OutputsHessian:
         if self.dtype == np.float64:
             return
         design, rows = self.layout.design, self._rows
-        places, factors = (
-            rows.places[self.ids],
-            np.append(np.ones(len(self.ids) - 1), self._constant),
-        )
+        places, factors = rows.places[self.ids], np.append(self._varies[:-1], self._constant)
         self._places = None if np.array_equal(places, np.arange(len(rows.columns) + 1)) else places
         factors *= 1 if design.scale is None else design.scale[self.ids]
         self._factors = None if (factors == 1).all() else factors[:, None].astype(np.float32)
@@ -129,6 +134,9 @@ class OutputsHessian:
             # Processors are slow on the subnormal numbers that tiny curvatures would lead to.
             shares *= shares > shares.max(initial=0) / SINGLE_RANGE
         shift = None if design.shift is None else design.shift[rows.columns]
+        self._shifted = np.arange(0)
+        if shift is not None and design.matrix.sparse:
+            self._shifted, self._shifts, shift = shift.nonzero()[0], shift[shift != 0], None
         self._terms = shift, weights, shares, self._hessian.n_coupled > 1, design.n_threads
 
     def product(self, step: Array, rounds_step: bool) -> Array:
@@ -141,6 +149,11 @@ class OutputsHessian:
         if places is not None:
             whole = np.zeros((len(rows.columns) + 1, step.shape[1]), np.float32)
             whole[places] = vectors
+        if len(self._shifted):
+            whole = whole.copy()
+            whole[-1] -= self._shifts @ whole[self._shifted]
         sums = outputs.hessian_product(rows.lines, whole, self.n_outputs, *self._terms)
+        if len(self._shifted):
+            sums[self._shifted] -= np.outer(self._shifts, sums[-1])
         sums = layout.comm.sum(sums if places is None else sums.take(places, axis=0))
         return (sums if factors is None else sums * factors).astype(step.dtype, copy=False)
