@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 T = TypeVar("T")
@@ -57,7 +59,24 @@ class Communicator:
     stale = False
     #: Bytes of array data that this rank has handed over for sending.
     bytes_sent = 0
+    #: Those of all ranks, as of the last roll call.
+    all_bytes_sent = 0
     link = Link()
+    #: Whether all ranks compute the same bits from the same inputs.
+    alike = True
+    #: The rank for work that the running problem does on one rank. Each of a batch has its own.
+    home = 0
+
+    def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        """Run independent jobs so that they share their messages, and list their results."""
+        return [job() for job in jobs]
+
+    def out_of_turn(self) -> AbstractContextManager[None]:
+        """No other job runs during this block, which may therefore build what they share."""
+        return nullcontext()
+
+    def line_up(self) -> None:
+        """Wait for the other jobs to call this too, so that their homes work at the same time."""
 
     def sum(self, values: NDArray[Any]) -> NDArray[Any]:
         """Replace a contiguous array by its sum over the ranks, and return it."""
@@ -72,12 +91,12 @@ class Communicator:
         """This rank's even share of a vector. It sends nothing."""
         return slice(*slice_edges(length, self.size)[self.rank : self.rank + 2])
 
-    def sum_slices(self, values: NDArray[Any]) -> NDArray[Any]:
-        """`own_slice` of the sum of a contiguous vector over the ranks: a reduce-scatter."""
+    def sum_slices(self, values: NDArray[Any], few: NDArray[Any] | None = None) -> NDArray[Any]:
+        """`own_slice` of the rows of an array's sum: a reduce-scatter. `sum_both` has `few`."""
         return values
 
     def join_slices(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Fill a contiguous vector with each rank's `own_slice`, and return it: an all-gather."""
+        """Fill a C-contiguous array with each rank's `own_slice` of its rows: an all-gather."""
         return values
 
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -87,6 +106,18 @@ class Communicator:
     def broadcast(self, values: NDArray[Any], root: int = 0) -> NDArray[Any]:
         """Replace a contiguous array by that of rank `root`, and return it."""
         return values
+
+    def agree(self, value: T) -> T:
+        """Rank 0's result of a computation that all have made. Ranks that are `alike` send nothing.
+
+        Other processors or libraries may round differently, and their ranks would drift apart.
+        """
+        if self.alike:
+            return value
+        if isinstance(value, np.ndarray):
+            contiguous = value.flags.c_contiguous or value.flags.f_contiguous
+            return cast(T, self.broadcast(value if contiguous else value.copy()))
+        return self.collect(value)[0]
 
     def make_same(self, values: NDArray[Any]) -> NDArray[Any]:
         """`broadcast`, for an array that most likely has the same bits everywhere already."""
@@ -101,11 +132,19 @@ class Communicator:
         """List every rank's `item`, a small picklable object, in rank order."""
         return [item]
 
+    def union(self, flags: NDArray[Any]) -> NDArray[Any]:
+        """Which of these flags any rank has set."""
+        return flags
+
     def all_to_all(self, parts: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
         """Send the one-dimensional `parts[r]` to rank `r`; list what each rank sent here.
 
         The part that a rank addresses to itself comes back without a copy.
         """
+        return [part for (part,) in self.swap([(part,) for part in parts])]
+
+    def swap(self, parts: Sequence[Sequence[NDArray[Any]]]) -> list[Sequence[NDArray[Any]]]:
+        """`all_to_all`, with equally many arrays for each rank."""
         return list(parts)
 
     def open_exchange(self, length: int) -> Exchange:

@@ -21,7 +21,9 @@ from numpy.typing import NDArray
 from .wire import Wire, wait
 
 #: How many numbers can ride on a roll call, which then is the whole of a short sum.
-RIDERS = 61
+RIDERS = 124
+#: They follow a flag of failure, the code of the collective, its square, and the bytes sent.
+_HEAD = 4
 
 
 class _Report(NamedTuple):
@@ -57,8 +59,8 @@ class Lockstep:
 
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
-        self._answer = np.zeros(3 + RIDERS)
-        self._tally = np.zeros(3 + RIDERS)
+        self._answer = np.zeros(_HEAD + RIDERS)
+        self._tally = np.zeros(_HEAD + RIDERS)
         self._in_flight = False
         #: What all ranks have raised. No message is sent after it.
         self._failure: BaseException | None = None
@@ -70,19 +72,21 @@ class Lockstep:
         if self._failure is not None:
             raise self._failure
         code = zlib.crc32(what.encode()) & 0xFFFF
-        answer = self._answer
-        answer[0], answer[1], answer[2] = 0, code, code * code
+        answer, traffic = self._answer, self._wire.traffic
         if riders is not None:
-            answer[3 : 3 + riders.size] = riders
+            answer[_HEAD : _HEAD + riders.size] = riders
+            traffic.bytes_sent += riders.nbytes
+        answer[0], answer[1], answer[2], answer[3] = 0, code, code * code, traffic.bytes_sent
         self._in_flight = True
-        failed, codes, squares = self._call_roll()
+        failed, codes, squares, n_bytes = self._call_roll()
+        traffic.all_bytes_sent = int(n_bytes)
         if failed:
             raise self._share(None)
         # The codes are equal just if they have no variance, which every rank can see.
         if int(codes) ** 2 != int(squares) * self._wire.size:
             raise self._out_of_step(what)
         if riders is not None:
-            riders[:] = self._tally[3 : 3 + riders.size]
+            riders[:] = self._tally[_HEAD : _HEAD + riders.size]
         return self
 
     def __enter__(self) -> None:
@@ -121,7 +125,7 @@ class Lockstep:
     def _call_roll(self) -> list[float]:
         wire = self._wire
         wait(wire.comm.Iallreduce(self._answer, self._tally, wire.mpi.SUM), wire.spin)
-        counts: list[float] = self._tally[:3].tolist()
+        counts: list[float] = self._tally[:_HEAD].tolist()
         return counts
 
     def _share(self, error: BaseException | None) -> BaseException:

@@ -24,11 +24,12 @@ _LARGEST_OUTGOING, _LARGEST_INCOMING = 1 / 3, 1 / 6
 def _count_batches(
     outgoing: int, incoming: int, matrix: Matrix, comm: Communicator, allowed: float = 0
 ) -> int:
-    mean_shard = comm.sum(np.array([matrix.lines.nnz + 1.0]))[0] / comm.size
-    needed = max(outgoing / _LARGEST_OUTGOING, incoming / _LARGEST_INCOMING) / mean_shard
+    stored, *most = np.array(comm.collect((matrix.lines.nnz + 1, outgoing, incoming))).T
+    outgoing, incoming = map(max, most)
+    needed = max(outgoing / _LARGEST_OUTGOING, incoming / _LARGEST_INCOMING) / stored.mean()
     if allowed:
         needed = min(needed, max(outgoing, incoming) / allowed)
-    return max(math.ceil(comm.max(np.array([needed]))[0]), 1)
+    return max(math.ceil(needed), 1)
 
 
 def _pointers(sizes: Array) -> Array:
@@ -37,7 +38,7 @@ def _pointers(sizes: Array) -> Array:
 
 def _send(
     matrix: Matrix, ids: Sequence[Array], heights: list[int], comm: Communicator, n_threads: int
-) -> list[tuple[Array, Array, Array]]:
+) -> list[Sequence[Array]]:
     """Send columns `ids[r]` to rank `r`, and list each rank's `(values, indices, sizes)` for us.
 
     `heights` has each rank's number of rows if ranks hold pieces of columns, else that of all.
@@ -48,20 +49,27 @@ def _send(
         indices += sum(heights[: comm.rank])
     cuts = np.cumsum([len(part) for part in ids])[:-1]
     arrays = np.split(values, indptr[cuts]), np.split(indices, indptr[cuts])
-    return list(zip(*map(comm.all_to_all, (*arrays, np.split(np.diff(indptr), cuts))), strict=True))
+    return comm.swap(list(zip(*arrays, np.split(np.diff(indptr), cuts), strict=True)))
 
 
 def gather_columns(
-    matrix: Matrix, wanted: Sequence[Array], comm: Communicator, n_threads: int, allowed: float = 0
+    matrix: Matrix,
+    wanted: Sequence[Array],
+    sizes: Array,
+    heights: list[int],
+    comm: Communicator,
+    n_threads: int,
+    allowed: float = 0,
 ) -> Lines:
     """Give rank `r` the whole of columns `wanted[r]`, of a matrix whose rows are split in order.
 
-    A batch may have `allowed` values, however small the shards.
+    `sizes` is what every column stores on all ranks, and `heights` counts each rank's rows. A batch
+    may have `allowed` values, however small the shards.
     """
-    heights = comm.collect(matrix.n_rows)
-    sizes = matrix.column_sizes(n_threads)[np.concatenate(wanted)]
-    outgoing = sizes.sum()
-    sizes_by_rank = np.split(comm.sum(sizes), np.cumsum([len(ids) for ids in wanted])[:-1])
+    sizes_by_rank = [sizes[ids] for ids in wanted]
+    if sum(own.sum() for own in sizes_by_rank) <= allowed:
+        return _gather_batch(matrix, wanted, heights, comm, n_threads)
+    outgoing = matrix.column_sizes(n_threads)[np.concatenate(wanted)].sum()
     n_batches = _count_batches(outgoing, sizes_by_rank[comm.rank].sum(), matrix, comm, allowed)
     bounds = [split_evenly(own + 1, np.zeros(n_batches)) for own in sizes_by_rank]
 
@@ -73,7 +81,7 @@ def gather_columns(
 
 
 def _gather_batch(
-    matrix: Matrix, wanted: list[Array], heights: list[int], comm: Communicator, n_threads: int
+    matrix: Matrix, wanted: Sequence[Array], heights: list[int], comm: Communicator, n_threads: int
 ) -> Lines:
     height, n_own = sum(heights), len(wanted[comm.rank])
     pieces = _send(matrix, wanted, heights, comm, n_threads)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,10 @@ from numpy.typing import NDArray
 from .backend import MPIBackend, link_of
 from .communicator import Communicator, Exchange, InStep
 from .exchange import StaleExchange
-from .lockstep import RIDERS, Lockstep
-from .strategies import StrategyFor, Summing, choose_strategy
+from .lockstep import Lockstep
+from .messages import SHORT_BYTES, Message, deliver
+from .strategies import StrategyFor, choose_strategy
+from .turns import Turns
 from .wire import OWN_SPIN, Traffic, Wire
 
 T = TypeVar("T")
@@ -32,10 +35,20 @@ class MPICommunicator(Communicator):
         self.neighbours: list[frozenset[int]] = []
         self._strategy_for: StrategyFor
         self._worker: ThreadPoolExecutor | None = None
+        self._turns: Turns[Message] | None = None
+        self._deliver, self.alike = partial(deliver, self.lockstep, self._wire), False
 
     @property
     def bytes_sent(self) -> int:  # type: ignore[override]
         return self._wire.traffic.bytes_sent
+
+    @property
+    def all_bytes_sent(self) -> int:  # type: ignore[override]
+        return self._wire.traffic.all_bytes_sent
+
+    @property
+    def home(self) -> int:  # type: ignore[override]
+        return 0 if self._turns is None else self._turns.current % self.size
 
     def find_neighbours(self, cores: frozenset[int], backend: MPIBackend) -> None:
         """Learn who shares this node, given this rank's `cores`, and what the link is like."""
@@ -67,33 +80,65 @@ class MPICommunicator(Communicator):
             self._worker.shutdown()
         self._wire.free()
 
+    def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        # Stale rounds keep messages in flight from one collective to the next.
+        if len(jobs) < 2 or self.stale:
+            return super().together(jobs)
+        # NumPy 1 has one error state for all jobs, and they would restore it out of order.
+        with self.out_of_turn(), np.errstate(all="ignore"):
+            self._turns = Turns(self._deliver)
+            return self._turns.run(jobs)
+
+    @contextmanager
+    def out_of_turn(self) -> Iterator[None]:
+        turns, self._turns = self._turns, None
+        try:
+            yield
+        finally:
+            self._turns = turns
+
+    def line_up(self) -> None:
+        if self._turns is not None:
+            self._turns.wait(None)
+
+    def _post(self, message: Message) -> None:
+        if self._turns is None:
+            self._deliver([message])
+        else:
+            self._turns.wait(message)
+
+    def _send(self, what: str, send: Callable[..., object], *arguments: Any) -> None:
+        self._post(Message(what, (), partial(send, *arguments)))
+
     def sum(self, values: NDArray[Any]) -> NDArray[Any]:
-        if values.size > RIDERS or values.dtype != np.float64:
+        if values.dtype.char in "e?":
             return self._reduce("sum", values, self._wire.mpi.SUM)
-        with self.lockstep(f"sum {values.size} d", _flat(values)):
-            self._wire.traffic.bytes_sent += values.nbytes
+        self._post(Message(f"sum {values.size} {values.dtype.str}", (_flat(values),)))
         return values
 
     def sum_both(self, values: NDArray[Any], few: NDArray[Any]) -> None:
-        flat = _flat(values)
-        with self.lockstep(f"sum {flat.size} {flat.dtype.str} and {few.size} d", _flat(few)):
-            self._wire.traffic.bytes_sent += few.nbytes
-            self._wire.reduce_all(flat, self._wire.mpi.SUM)
+        what = f"sum {values.size} {values.dtype.str} and {few.size}"
+        self._post(Message(what, (_flat(values), _flat(few))))
 
-    def sum_slices(self, values: NDArray[Any]) -> NDArray[Any]:
-        flat = _flat(values, written=False)
-        total = np.empty_like(flat[self.own_slice(flat.size)])
-        with self.lockstep(f"sum slices of {flat.size} {flat.dtype.str}"):
-            self._wire.reduce_scatter(flat, total)
+    def sum_slices(self, values: NDArray[Any], few: NDArray[Any] | None = None) -> NDArray[Any]:
+        total = np.empty_like(values[self.own_slice(len(values))])
+        what = f"sum slices of {values.shape} {values.dtype.str}"
+        send = partial(self._wire.reduce_scatter, np.ascontiguousarray(values), _flat(total))
+        self._post(Message(what, () if few is None else (few,), send))
         return total
 
     def join_slices(self, values: NDArray[Any]) -> NDArray[Any]:
-        flat = _flat(values)
-        with self.lockstep(f"join slices of {flat.size} {flat.dtype.str}"):
-            self._wire.all_gather(flat)
+        rows = _flat(values).reshape(values.shape)
+        self._send(f"join slices of {rows.shape} {rows.dtype.str}", self._wire.all_gather, rows)
         return values
 
     def max(self, values: NDArray[Any]) -> NDArray[Any]:
+        if values.dtype.char == "d" and values.nbytes * self.size <= SHORT_BYTES:
+            # As a sum it can ride on the roll call, and share a message with other sums.
+            everyone = np.zeros((self.size, values.size))
+            everyone[self.rank] = flat = _flat(values)
+            self.sum(everyone).max(axis=0, out=flat)
+            return values
         if values.dtype.char not in "efd":
             return self._reduce("max", values, self._wire.mpi.MAX)
         # MPI's maximum of a NaN, or of 0.0 and -0.0, depends on the order and so on the rank.
@@ -113,65 +158,81 @@ class MPICommunicator(Communicator):
             operation = self._wire.mpi.LOR
         # Few MPI libraries reduce half precision.
         wide = flat.astype(np.float32) if flat.dtype.char == "e" else flat
-        with self.lockstep(f"{name} {flat.size} {flat.dtype.str}"):
-            self._wire.reduce_all(wide, operation)
+        self._send(f"{name} {flat.size} {flat.dtype.str}", self._wire.reduce_all, wide, operation)
         if wide is not flat:
             flat[:] = wide
         return values
 
     def broadcast(self, values: NDArray[Any], root: int = 0) -> NDArray[Any]:
         flat = _flat(values, written=self.rank != root)
-        with self.lockstep(f"broadcast {flat.size} {flat.dtype.str} from {root}"):
-            self._wire.broadcast(flat, root)
+        what = f"broadcast {flat.size} {flat.dtype.str} from {root}"
+        if self._turns is None or flat.nbytes > SHORT_BYTES or flat.dtype.char != "d":
+            self._send(what, self._wire.broadcast, flat, root)
+            return values
+        # As a sum it shares a message with others. Adding -0.0 changes no bit.
+        term = flat.copy() if self.rank == root else np.full(flat.size, -0.0)
+        self._post(Message(what, (term,)))
+        if self.rank != root:
+            flat[:] = term
         return values
 
     def concatenate(self, values: NDArray[Any]) -> NDArray[Any]:
-        lengths, dtypes = zip(*self.collect((len(values), values.dtype)), strict=True)
+        # A short part goes along with its length.
+        short = values if values.nbytes <= SHORT_BYTES and not values.dtype.hasobject else None
+        self._wire.traffic.bytes_sent += 0 if short is None else short.nbytes
+        lengths, dtypes, sent = zip(*self.collect((len(values), values.dtype, short)), strict=True)
         # An empty part's dtype is often an accident.
         present = [dtype for dtype, length in zip(dtypes, lengths, strict=True) if length]
         joined = np.empty(sum(lengths), np.result_type(*present or dtypes))
-        parts = np.split(_flat(joined), np.cumsum(lengths[:-1]))
-        parts[self.rank][:] = values
-        with self.lockstep("concatenate"):
-            for root, part in enumerate(parts):
-                self._wire.broadcast(part, root)
+        flat, ends, long = _flat(joined), np.cumsum(lengths).tolist(), {}
+        for rank, (end, length, part) in enumerate(zip(ends, lengths, sent, strict=True)):
+            if part is None:
+                long[rank] = flat[end - length : end]
+            if part is not None or rank == self.rank:
+                flat[end - length : end] = values if part is None else part
+        if long:
+            self._send("concatenate", lambda: [*map(self._wire.broadcast, long.values(), long)])
         return joined
 
     def collect(self, item: T) -> list[T]:
-        pickled = pickle.dumps(item)
-        with self.lockstep("collect"):
-            items = self._wire.comm.allgather(pickled)
+        self._post(Message("collect", items=(items := [pickle.dumps(item)])))
         return [pickle.loads(each) for each in items]
 
-    def all_to_all(self, parts: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+    def union(self, flags: NDArray[Any]) -> NDArray[Any]:
+        bits = self._reduce("union", np.packbits(flags), self._wire.mpi.BOR)
+        return np.unpackbits(bits, count=len(flags)).view(bool)
+
+    def swap(self, parts: Sequence[Sequence[NDArray[Any]]]) -> list[Sequence[NDArray[Any]]]:
         if len(parts) != self.size:
             raise ValueError(f"Expected a part for each of {self.size} ranks; got {len(parts)}.")
-        outgoing = [
-            part if rank == self.rank else _flat(np.ascontiguousarray(part), written=False)
-            for rank, part in enumerate(parts)
+        outgoing = [[_flat(np.ascontiguousarray(a), written=False) for a in own] for own in parts]
+        outgoing[self.rank] = [array[:0] for array in outgoing[self.rank]]
+        # Short arrays go along with the announcement of their lengths.
+        sizes = [sum(array.nbytes for array in own) for own in outgoing]
+        short, wire = max(sizes) <= SHORT_BYTES, self._wire
+        told: list[Any] = [
+            (short, own if short else [(array.size, array.dtype) for array in own])
+            for own in outgoing
         ]
-        with self.lockstep("announce parts"):
-            announced = self._wire.comm.alltoall([(part.size, part.dtype) for part in outgoing])
-        incoming = [
-            parts[rank] if rank == self.rank else np.empty(length, dtype)
-            for rank, (length, dtype) in enumerate(announced)
-        ]
-        with self.lockstep("send parts"):
-            self._wire.all_to_all(outgoing, incoming)
+        heard: list[Any] = []
+        self._send("announce parts", lambda: heard.extend(wire.comm.alltoall(told)))
+        wire.traffic.bytes_sent += sum(sizes) * short
+        incoming = [own if sent else [np.empty(*kind) for kind in own] for sent, own in heard]
+        if not all(sent for sent, _ in heard):
+            to = [[array[: 0 if short else None] for array in own] for own in outgoing]
+            due = [
+                [a[: 0 if h[0] else None] for a in own]
+                for h, own in zip(heard, incoming, strict=True)
+            ]
+            kinds = zip(*to, strict=True), zip(*due, strict=True)
+            self._send("send parts", lambda: [*map(wire.all_to_all, *kinds)])
+        incoming[self.rank] = parts[self.rank]
         return incoming
 
     def open_exchange(self, length: int) -> Exchange:
-        strategy = self._strategy_for(length)
         if self.stale:
-            return StaleExchange(strategy, length, self.lockstep, self._worker)
-        return InStep(partial(self._add_up, cast(Summing, strategy)))
-
-    def _add_up(self, strategy: Summing, change: NDArray[Any]) -> NDArray[Any]:
-        if change.size <= RIDERS:
-            return self.sum(change)
-        with self.lockstep(f"add up {change.size} changes"):
-            strategy.add_up(change)
-        return change
+            return StaleExchange(self._strategy_for(length), length, self.lockstep, self._worker)
+        return InStep(self.sum)
 
 
 def _flat(values: NDArray[Any], written: bool = True) -> NDArray[Any]:

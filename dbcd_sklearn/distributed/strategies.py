@@ -29,15 +29,8 @@ class Strategy(Protocol):
         """Forget the rounding errors that are left once every change has arrived."""
 
 
-class Summing(Strategy, Protocol):
-    """A strategy with no delay, which can also serve ranks that wait for each other."""
-
-    def add_up(self, change: NDArray[Any]) -> None:
-        """Replace this rank's change by the sum of all, with the same bits on every rank."""
-
-
 class AllReduce:
-    """The paper's RA, and the default: sum over all ranks at once."""
+    """The paper's RA: sum over all ranks at once. Without overlap, `InStep` does that."""
 
     delay = 0
 
@@ -45,13 +38,10 @@ class AllReduce:
         self._wire = wire
         self._total = np.empty(length)
 
-    def add_up(self, change: NDArray[Any]) -> None:
-        self._wire.reduce_all(change, self._wire.mpi.SUM)
-
     def spread(self, change: NDArray[Any]) -> NDArray[Any]:
         self._total[:] = change
         self._wire.meet()
-        self.add_up(self._total)
+        self._wire.reduce_all(self._total, self._wire.mpi.SUM)
         self._total -= change
         return self._total
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -56,6 +57,8 @@ class Traffic:
     """Counts what one rank sends, over all the wires of a fit."""
 
     bytes_sent: int = 0
+    #: What all ranks had sent at the last roll call, its riders included.
+    all_bytes_sent: int = 0
 
 
 class Wire:
@@ -105,26 +108,26 @@ class Wire:
             )
         self.traffic.bytes_sent += values.nbytes
 
-    def _sliced_chunks(self, values: NDArray[Any]) -> Iterator[tuple[NDArray[Any], list[int]]]:
-        """Each message of a vector, and how much of it lies in each rank's slice."""
-        edges = np.array(slice_edges(values.size, self.size))
-        for chunk in chunks(values.size, values.itemsize):
-            yield values[chunk], np.diff(edges.clip(chunk.start, chunk.stop)).tolist()
+    def _sliced_chunks(self, rows: NDArray[Any]) -> Iterator[tuple[NDArray[Any], list[int]]]:
+        """Each message of an array, and how much of it lies in each rank's slice of the rows."""
+        edges = np.array(slice_edges(len(rows), self.size)) * math.prod(rows.shape[1:])
+        for chunk in chunks(rows.size, rows.itemsize):
+            yield rows.reshape(-1)[chunk], np.diff(edges.clip(chunk.start, chunk.stop)).tolist()
 
-    def reduce_scatter(self, values: NDArray[Any], total: NDArray[Any]) -> None:
-        """Write this rank's slice of the sum to `total`."""
+    def reduce_scatter(self, rows: NDArray[Any], total: NDArray[Any]) -> None:
+        """Write this rank's slice of the sum to the vector `total`."""
         calls, start = (self.comm.Reduce_scatter, self.comm.Ireduce_scatter), 0
-        for message, counts in self._sliced_chunks(values):
+        for message, counts in self._sliced_chunks(rows):
             self._run(*calls, message, total[start : start + counts[self.rank]], counts)
             start += counts[self.rank]
-        self.traffic.bytes_sent += values.nbytes - total.nbytes
+        self.traffic.bytes_sent += rows.nbytes - total.nbytes
 
-    def all_gather(self, values: NDArray[Any]) -> None:
+    def all_gather(self, rows: NDArray[Any]) -> None:
         """Fill in the other ranks' slices."""
         calls = self.comm.Allgatherv, self.comm.Iallgatherv
-        for message, counts in self._sliced_chunks(values):
+        for message, counts in self._sliced_chunks(rows):
             self._run(*calls, self.mpi.IN_PLACE, [message, counts])
-            self.traffic.bytes_sent += counts[self.rank] * values.itemsize
+            self.traffic.bytes_sent += counts[self.rank] * rows.itemsize
 
     def sum_to_first(self, values: NDArray[Any], total: NDArray[Any]) -> None:
         for chunk in chunks(values.size, values.itemsize):

@@ -170,11 +170,11 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
             starts = list(self._warm_starts(session, len(problems)))
         solvers = fit_solvers(session, statement, strength, starts)
         tasks = [
-            Task(statement.labels[k], problem, [strength], starts[k], solvers(None, k, k))
+            Task(statement.labels[k], problem, [strength], starts[k], solvers.pick(None, k, k))
             for k, problem in enumerate(problems)
         ]
         describe = partial(with_inputs, session, statement.describe)
-        solutions = solve_tasks(session, tasks, statement.settings, describe)
+        solutions = solve_tasks(session, tasks, statement.settings, describe, solvers.n_together)
         note_infinite(session, statement, strength, solutions)
         if statement.least_norm:
             pairs = zip(problems, solutions, strict=True)

@@ -1,17 +1,19 @@
 """Classes, targets or folds under a ridge, whose Newton steps share each read of X.
 
-Each keeps its own line search, gap and history. Only their products with X are joined, as the
-columns of one array. A problem that has finished, or has turned to another method, leaves.
+Each keeps its own line search, gap and history. Their products with X are joined, as the columns of
+one array, and so are their messages. A problem leaves when it has finished or changed its method.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..distributed.communicator import Communicator
 from .costs import breadth
 from .data.layouts import Layout
 from .data.size import Size
@@ -50,7 +52,7 @@ def _members(formulations: Iterable[Formulation], strength: float) -> dict[Prima
     primals = [each for each in formulations if isinstance(each, Primal)]
     able = {each: layout for each in primals if (layout := each.shared_layout(strength))}
     first = next(iter(able.values()), None)
-    if first is None or first.maximum(
+    if first is None or first.coordinate_max(
         not all(first.design.equals(e.design) for e in able.values())
     ):
         return {}
@@ -60,32 +62,32 @@ def _members(formulations: Iterable[Formulation], strength: float) -> dict[Prima
 class Batch:
     """Its methods are collective."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: Communicator) -> None:
+        self._together = comm.together
         #: What is kept for the problems on each matrix: X itself, or its reduction.
         self._kept: dict[int, tuple[Meter, Iterations, Layout]] = {}
 
     def prepare(self, formulations: Iterable[Formulation], strength: float) -> None:
         """Find the gradients that the next checks need."""
         members = _members(formulations, strength)
-        slopes = {each: slope for each in members if (slope := each.deferred_slope(strength))}
-        if slopes:
+        found = self._together([partial(each.deferred_slope, strength) for each in members])
+        if slopes := {each: slope for each, slope in zip(members, found, strict=True) if slope}:
             joined = _joined([slope.r for slope in slopes.values()])
             gradients = _parted(next(iter(members.values())).adjoint(joined), len(slopes))
-            for (each, slope), gradient in zip(slopes.items(), gradients, strict=True):
-                each.complete(slope, gradient)
+            own = zip(slopes, slopes.values(), gradients, strict=True)
+            self._together([partial(Primal.complete, *each) for each in own])
 
     def improve(self, requests: Sequence[Request], strength: float) -> None:
         """Take one step of each."""
         members = _members([each.formulation for each in requests], strength)
         asked = {each.formulation: (each.check, each.budget) for each in requests}
-        models = {each: each.model(*asked[each]) for each in members}
-        if models:
+        found = self._together([partial(each.model, *asked[each]) for each in members])
+        if models := dict(zip(members, found, strict=True)):
+            del found
             ids = next(iter(models.values()))[0].ids
             models = {each: own for each, own in models.items() if np.array_equal(own[0].ids, ids)}
             self._step(models)
-        for formulation, arguments in asked.items():
-            if formulation not in models:
-                formulation.improve(*arguments)
+        self._together([partial(f.improve, *own) for f, own in asked.items() if f not in models])
 
     def _step(self, models: dict[Primal, tuple[Subproblem, Goal]]) -> None:
         (subproblems, goals), size = zip(*models.values(), strict=True), next(iter(models)).size
@@ -97,8 +99,12 @@ class Batch:
         x = iterations.solve(joint, goal).x
         images = _parted(subproblems[0].image(x - joint.x), len(models))
         del joint
-        for each, point, image in zip(models, _parted(x, len(models)), images, strict=True):
-            each.take_shared(models[each][0], Step(point, lambda _, image=image: image), meter)  # type: ignore[misc]
+
+        def take(each: Primal, point: Array, image: Array) -> None:
+            each.take_shared(models[each][0], Step(point, lambda _: image), meter)
+
+        steps = zip(models, _parted(x, len(models)), images, strict=True)
+        self._together([partial(take, *step) for step in steps])
 
     def _shared(self, size: Size, layout: Layout) -> tuple[Meter, Iterations, Layout]:
         design, matrix = layout.design, layout.design.matrix

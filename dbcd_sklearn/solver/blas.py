@@ -7,13 +7,18 @@ and would make the last digits of a result depend on its size.
 from __future__ import annotations
 
 import os
+import platform
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
+import scipy
 from threadpoolctl import ThreadpoolController
+
+from ..kernels.runtime import has_avx512, vector_level
 
 
 class _Limit(NamedTuple):
@@ -38,7 +43,7 @@ def _limit_of(library: Any) -> _Limit:
 
 
 @cache
-def _limits() -> list[_Limit]:
+def _libraries() -> list[Any]:
     if threading.current_thread() is threading.main_thread() and threading.main_thread().is_alive():
         # An old threadpoolctl finds the libraries in a ctypes callback, which would swallow a
         # Ctrl-C. Signals interrupt only the main thread, which starts no other once it exits.
@@ -46,7 +51,26 @@ def _limits() -> list[_Limit]:
             found = other.submit(ThreadpoolController).result()
     else:
         found = ThreadpoolController()
-    return [*map(_limit_of, found.select(user_api="blas").lib_controllers)]
+    return list(found.select(user_api="blas").lib_controllers)
+
+
+@cache
+def _limits() -> list[_Limit]:
+    return [*map(_limit_of, _libraries())]
+
+
+@cache
+def arithmetic() -> str | None:
+    """Describe what decides the last digits of a result, beside the number of threads.
+
+    None unless all BLAS is OpenBLAS. Others round by how their arguments are aligned in memory.
+    """
+    if {library.internal_api for library in _libraries()} != {"openblas"}:
+        return None
+    builds = sorted(f"{library.version} {library.architecture}" for library in _libraries())
+    vectors = np.show_config("dicts").get("SIMD Extensions"), vector_level(), has_avx512()
+    versions = np.__version__, scipy.__version__, platform.libc_ver(), platform.machine()
+    return repr((builds, vectors, versions))
 
 
 class _Hold:

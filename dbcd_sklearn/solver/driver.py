@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -65,19 +66,18 @@ def solve_paths(
     observers: Sequence[Observer | None],
 ) -> Iterator[list[Solution]]:
     """Do so for a batch of problems, which take their steps in turn and share what they can."""
-    batch, runs = Batch(), list[_Run]()
+    batch, runs, together = Batch(data.comm), list[_Run](), data.comm.together
     for strength in map(float, strengths):
         # Overflow is looked for where it matters, and reported with its cause.
         with one_blas_thread, np.errstate(all="ignore"):
             counts = len(problems), strengths
-            runs = runs or [
-                _Run(data, problem, settings, start, observer, counts)
-                for problem, start, observer in zip(problems, starts, observers, strict=True)
-            ]
+            own = zip(problems, starts, observers, strict=True)
+            runs = runs or together([partial(_Run, data, settings, counts, *each) for each in own])
             live = {run: run.begin(strength) for run in runs}
             while len(live) > 1:
                 batch.prepare([run.plan.formulation for run in live], strength)
-                requests = {run: next(steps, None) for run, steps in live.items()}
+                asked = together([partial(next, steps, None) for steps in live.values()])
+                requests = dict(zip(live, asked, strict=True))
                 live = {run: steps for run, steps in live.items() if requests[run]}
                 batch.improve([each for each in requests.values() if each], strength)
             for steps in live.values():
@@ -94,11 +94,11 @@ class _Run:
     def __init__(
         self,
         data: Dataset,
-        problem: Problem,
         settings: Settings,
+        counts: tuple[int, Sequence[float]],
+        problem: Problem,
         start: State | None,
         observer: Observer | None,
-        counts: tuple[int, Sequence[float]],
     ) -> None:
         self._data, self._problem, self._comm, self._settings = data, problem, data.comm, settings
         self._meter, self._observer = new_meter(data, settings), observer
@@ -106,13 +106,11 @@ class _Run:
         self.plan = Plan(data, problem, settings, self._meter, start, counts)
 
     def _restart(self) -> None:
-        self._started, self._bytes = time.perf_counter(), self._comm.bytes_sent
+        self._started, self._bytes = time.perf_counter(), self._comm.all_bytes_sent
         self._meter.restart()
 
     def _record(self, check: Check) -> Record:
-        sent = self._comm.bytes_sent - self._bytes
-        if self._comm.size > 1:
-            sent = int(self._comm.sum(np.array([sent]))[0])
+        sent = self._comm.all_bytes_sent - self._bytes
         elapsed = time.perf_counter() - self._started
         gap = check.error if check.certified else math.nan
         return Record(

@@ -72,6 +72,6 @@ class Meter:
         self.calls, self.exchanges = self.calls + other.calls, self.exchanges + other.exchanges
         self.method, self.tau, self.beta = other.method, other.tau, other.beta
 
-    def adopt_first(self, comm: Communicator) -> None:
-        """Take over the counts of rank 0, which has worked alone. Collective."""
-        vars(self).update(comm.collect(vars(self))[0])
+    def adopt(self, comm: Communicator, rank: int) -> None:
+        """Take over the counts of a rank that has worked alone. Collective."""
+        vars(self).update(comm.collect(vars(self))[rank])

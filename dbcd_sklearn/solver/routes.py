@@ -13,7 +13,7 @@ import numpy as np
 from . import costs
 from .costs import BLAS_SPEED, NEGLIGIBLE_WORK
 from .data.dataset import FEW_FEATURES, Dataset
-from .data.size import LONG_COLUMN, SMALL_GRAM, TALL, Size
+from .data.size import GRAM_BYTES, LARGEST_GRAM, LONG_COLUMN, SMALL_GRAM, SQUARE_BYTES, TALL, Size
 from .spec import MARGIN_LOSSES, Problem, Settings, may_choose, may_search, may_use_gram
 
 #: A small problem stores at most this many values, beyond which its vectors are worth threads.
@@ -177,7 +177,7 @@ def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits
     ridge = problem.has_plain_ridge and (weights is None or weights.all())
     wide = p > 1.5 * n or p > max(n, size.widest_gram)
     free = may_use_gram(settings, data.comm.stale) and isinstance(settings.precompute, str)
-    if not (ridge and wide and free and n * n <= size.square_cells):
+    if not (ridge and wide and free and n * n <= size.reduced_cells):
         return math.inf
     if is_small(data, settings) and steps_are_cheap(size):
         return math.inf
@@ -325,6 +325,8 @@ SHARED_STIFFNESS = 30
 BATCH_BYTES = 5e8
 #: Each of its problems holds this many vectors of either length, beside its solutions.
 BATCH_VECTORS = 16
+#: A problem that takes its steps alone holds about this many.
+JOB_VECTORS = 30
 
 
 def shares_gram(
@@ -389,3 +391,12 @@ def batch_width(data: Dataset, problem: Problem, settings: Settings, n_strengths
     each = BATCH_VECTORS * (size.n_samples / size.n_ranks + size.n_features)
     each += n_strengths * size.n_features
     return min(int(max(BATCH_BYTES, size.shard_bytes) / (8 * each)), WIDEST_BATCH)
+
+
+def n_together(size: Size, n_jobs: int, n_outputs: int) -> int:
+    """How many folds or problems run together on ranks, so that they share their messages."""
+    each = 8 * JOB_VECTORS * n_outputs * (size.n_samples / size.n_ranks + size.n_features)
+    # Where all columns fit a Gram matrix, no problem is to go without it.
+    side = size.n_features if size.n_features <= LARGEST_GRAM else 0
+    most = min(BATCH_BYTES / each, SQUARE_BYTES / (GRAM_BYTES * max(side, SMALL_GRAM) ** 2))
+    return math.ceil(n_jobs / math.ceil(n_jobs / max(int(most), 1))) if size.n_ranks > 1 else 1

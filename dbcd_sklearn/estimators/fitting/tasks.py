@@ -1,4 +1,4 @@
-"""Solve the problems of one fit (its classes, targets or folds), in turn or on threads."""
+"""Solve the problems of one fit (its classes, targets or folds), in turn or together."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from ...kernels.startup import bound_cores, unpin_thread
-from ...solver import solve_path
 from ...solver.blas import one_blas_thread
 from ...solver.spec import Observer, Problem, Progress, Settings, Solution, State
 from .callbacks import Hooks
@@ -38,9 +37,9 @@ class Task(NamedTuple):
     #: Called when its turn comes, so that few vectors as long as the samples exist at once.
     problem: Callable[[], Problem]
     strengths: Sequence[float]
-    start: State | None = None
-    #: Stands in for the solver's `solve_path` on the session's data.
-    solver: Callable[..., Iterator[Solution]] | None = None
+    start: State | None
+    #: Does as the driver's `solve_path` on the session's data.
+    solver: Callable[..., Iterator[Solution]]
 
 
 class _Cancelled(Exception):
@@ -48,22 +47,28 @@ class _Cancelled(Exception):
 
 
 def solve_tasks(
-    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe
+    session: Session, tasks: Sequence[Task], settings: Settings, describe: Describe, n_together: int
 ) -> list[Solution]:
     """Solve tasks of one strength each. `describe` shows callbacks a model. Collective."""
     if session.watched:
         return _solve_watched(session, tasks, settings, describe)
-    return run_jobs(session, [partial(_solve, session, task) for task in tasks], settings)
+    return run_jobs(
+        session, [partial(_solve, session, task) for task in tasks], settings, n_together
+    )
 
 
-def run_jobs(session: Session, jobs: Sequence[Job[T]], settings: Settings) -> list[T]:
-    """Run jobs in turn, or side by side if that gains. Collective."""
+def run_jobs(
+    session: Session, jobs: Sequence[Job[T]], settings: Settings, n_together: int
+) -> list[T]:
+    """Run jobs on threads if that gains, or on ranks so many together. Collective."""
     n_workers = min(len(jobs), settings.n_threads)
     if n_workers > 1 and _can_share(session, settings.n_threads // n_workers):
         return _run_on_threads(jobs, settings, n_workers)
     # Each job would otherwise set the limit and lift it again, which small ones notice.
     with one_blas_thread if len(jobs) > 1 else nullcontext():
-        return [job(settings, None) for job in jobs]
+        calls, together = [partial(job, settings, None) for job in jobs], session.data.comm.together
+        firsts = range(0, len(jobs), n_together)
+        return [kept for k in firsts for kept in together(calls[k : k + n_together])]
 
 
 def _can_share(session: Session, threads_each: int) -> bool:
@@ -101,7 +106,7 @@ def solutions_of(
 
     # `verbose` may differ between ranks, and they must all drive the solver the same way.
     observed = line is not None or should_stop is not None or session.data.comm.size > 1
-    solve = task.solver or partial(solve_path, session.data)
+    solve = task.solver
     if session.checkpoints is not None:
         solve = partial(session.checkpoints.solve_path, solver=task.solver)
     for solution in solve(

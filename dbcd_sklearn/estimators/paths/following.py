@@ -62,7 +62,7 @@ def follow(
         place = n_problems * [each is route for each in routes].index(True)
         for k, (problem, name) in enumerate(zip(statement.problems, statement.labels, strict=True)):
             label = ", ".join(filter(None, [route.label, name]))
-            solver = solvers(route.fold, k, place + k)
+            solver = solvers.pick(route.fold, k, place + k)
             task = Task(label, problem, route.strengths, route.start(k), solver)
             path = solutions_of(session, task, settings, should_stop)
             if statement.least_norm:
@@ -81,7 +81,8 @@ def follow(
     try:
         if session.watched:
             return [run_watched(route) for route in routes]
-        return run_jobs(session, [partial(run, route) for route in routes], whole.settings)
+        jobs = [partial(run, route) for route in routes]
+        return run_jobs(session, jobs, whole.settings, solvers.n_together)
     finally:
         if session.progress is not None:
             session.progress.close()

@@ -87,7 +87,7 @@ class Judge:
             problem = replace(statement.common, y=y, sample_weight=weight, offset=None)
             own = scores if problem.has_many_outputs else scores[:, :, k]
             total -= mean_losses(problem, own, held_out.session.data.sample_comm)
-        return held_out.session.data.comm.collect(total.tolist())[0]
+        return held_out.session.data.comm.agree(total.tolist())
 
     @cached_property
     def _targets(self) -> Sequence[Array]:
@@ -135,24 +135,33 @@ class ScorerJudge(Judge):
 
     def scores(self, strengths: Sequence[float], steps: Sequence[Step]) -> list[float]:
         """Score the model of each step."""
-        data, stands_in = self._held_out.session.data, isinstance(self._X, ShapeOnly)
-        linear_scores, found = self._linear_scores(steps) if stands_in else None, []
-        for k, (strength, step) in enumerate(zip(strengths, steps, strict=True)):
+        comm, stands_in = self._held_out.session.data.comm, isinstance(self._X, ShapeOnly)
+        # A named scorer has no side effects, so each rank scores its own run of the steps.
+        own = comm.own_slice(len(steps)) if isinstance(self._scoring, str) else slice(len(steps))
+        linear_scores = self._all_rows(self._linear_scores(steps), own) if stands_in else None
+        found = []
+        for k, (strength, step) in enumerate(zip(strengths[own], steps[own], strict=True)):
             model = self._model(strength, step)
             if linear_scores is not None:
-                own = joined(data.sample_comm, np.ascontiguousarray(linear_scores[k]))
-                _tell_scores(model, self._X, own[:, 0] if model.coef_.ndim == 1 else own)
+                scores = np.ascontiguousarray(linear_scores[:, k])
+                _tell_scores(model, self._X, scores[:, 0] if model.coef_.ndim == 1 else scores)
             if not stands_in or isinstance(self._scoring, str):
                 found.append(self._score(model))
                 continue
             score = None
             with suppress(Exception):  # An error that has another cause is raised on the real rows.
                 score = self._score(model)
-            if None in data.comm.collect(score):
+            if None in comm.collect(score):
                 self._X, self._y = self._held_out.whole(self._statement.as_passed)
                 return self.scores(strengths, steps)
             found.append(score)
-        return data.comm.collect(found)[0]
+        return [score for theirs in comm.collect(found) for score in theirs][: len(steps)]
+
+    def _all_rows(self, scores: Array, own: slice) -> Array:
+        """From `_linear_scores` to those of all ranks' rows at the steps `own`, by row and step."""
+        comm, scores = self._held_out.session.data.sample_comm, scores.swapaxes(0, 1)
+        parts = comm.all_to_all([scores[:, theirs].ravel() for theirs in comm.collect(own)])
+        return np.concatenate(parts).reshape(len(self._y), *scores[:, own].shape[1:])
 
     def _model(self, strength: float, step: Step) -> LinearModel:
         model, states = copy(self._estimator), [each.state for each in step]

@@ -11,11 +11,11 @@ from libc.math cimport INFINITY, fabs, hypot
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport daxpy, drot, dsyrk, dtrsm, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf
+from scipy.linalg.cython_lapack cimport dpotrf, spotrf
 
 from dbcd_sklearn.kernels.descent.prox cimport Prox, SeparableProx, Tally, block_start
 from dbcd_sklearn.kernels.descent.sweeps cimport Sampler
-from dbcd_sklearn.kernels.storage.lines cimport doubles, integers
+from dbcd_sklearn.kernels.storage.lines cimport address, doubles, integers
 
 #: After `k` sweeps that descend, the next starts `k / (k + INERTIA)` of the last step further on.
 INERTIA = 5
@@ -323,7 +323,13 @@ def cholesky(system):
     Unlike SciPy's wrapper, this lets other threads run.
     """
     cdef int n = len(system), failed
-    cdef double* cells = doubles(system, <int64_t> n * n)
+    cdef bint single = system.dtype == np.float32
+    if system.shape != (n, n) or not system.flags.c_contiguous:
+        raise ValueError("The matrix must be square and contiguous.")
+    cdef void* cells = <void*> address(system) if single else <void*> doubles(system, 0)
     with nogil:
-        dpotrf("L", &n, cells, &n, &failed)
+        if single:
+            spotrf("L", &n, <float*> cells, &n, &failed)
+        else:
+            dpotrf("L", &n, <double*> cells, &n, &failed)
     return not failed

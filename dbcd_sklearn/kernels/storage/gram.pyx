@@ -5,7 +5,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, ssyrk
 
 from dbcd_sklearn.kernels.storage.lines cimport (
@@ -340,3 +340,46 @@ cdef void _block_gram(
             out[b * n + a] = out[a * n + b]
         for k in range(line.size):
             zeros[index_at(&line, k)] = 0
+
+
+def triangle(const double[:, :] panel, dtype):
+    """The cells up to the diagonal of a symmetric matrix's last rows, end to end."""
+    cdef int64_t a, b, place = 0, n = panel.shape[0], first = panel.shape[1] - n + 1
+    result = np.empty(n * first + n * (n - 1) // 2, dtype)
+    cdef char* out = address(result)
+    cdef bint single = result.itemsize == 4
+    cdef const double* row
+    _require_rows(panel)
+    with nogil:
+        for a in range(n):
+            row = &panel[a, 0]
+            for b in range((first + a) * single):
+                (<float*> out)[place + b] = <float> row[b]
+            memcpy(out + 8 * place * (not single), row, 8 * (first + a) * (not single))
+            place += first + a
+    return result
+
+
+def from_triangle(cells, double[:, :] panel):
+    """Undo `triangle`."""
+    cdef int64_t a, b, place = 0, n = panel.shape[0], first = panel.shape[1] - n + 1
+    if len(cells) != n * first + n * (n - 1) // 2:
+        raise ValueError("The cells do not fill the panel.")
+    cdef const char* source = address(cells)
+    cdef bint single = cells.itemsize == 4
+    cdef double* row
+    _require_rows(panel)
+    with nogil:
+        for a in range(n):
+            row = &panel[a, 0]
+            for b in range((first + a) * single):
+                row[b] = (<const float*> source)[place + b]
+            memcpy(row, source + 8 * place * (not single), 8 * (first + a) * (not single))
+            place += first + a
+        if n:
+            _mirror(&panel[0, first - 1], n, panel.strides[0] // 8, False)
+
+
+cdef _require_rows(const double[:, :] panel):
+    if panel.shape[0] > panel.shape[1] or (panel.shape[1] > 1 and panel.strides[1] != 8):
+        raise ValueError("A panel has contiguous rows, and no more of them than columns.")

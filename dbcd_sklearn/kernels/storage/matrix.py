@@ -131,6 +131,23 @@ class Matrix:
                     self._sizes = self.lines.sizes()
             return self._sizes
 
+    def stored_columns(self, n_threads: int) -> Array:
+        """Which sparse columns store a value."""
+        return self._index_counts(n_threads).any(axis=0) if self.by_rows else self.lines.sizes() > 0
+
+    def renumbered(self, ids: Array, n_threads: int) -> Matrix:
+        """These increasing sparse columns, outside which nothing is stored. Values are shared."""
+        if not self.by_rows:
+            result = Matrix(self.lines.take(ids), False)
+        else:
+            counts, self._counts = self._index_counts(n_threads), None
+            own, places = counts.take(ids, axis=1), counts[0].view(np.int32)
+            places[ids] = np.arange(len(ids), dtype=np.int32)
+            result = Matrix(packing.renumber(self.lines, places, len(ids)), True)
+            result._counts, result.lines.increasing = own, self.lines.increasing
+        result.room = self.room
+        return result
+
     def column_moments(self, weights: Array, shift: Array, n_threads: int) -> Array:
         """Weighted sums and sums of squares of the stored values less each column's shift."""
         if self.by_rows:

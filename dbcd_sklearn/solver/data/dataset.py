@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Hashable
 from copy import copy
@@ -26,6 +27,7 @@ from ...kernels.storage.inspection import checked_matrix
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
 from ...matrices.block_matrix import blocks_of
+from ..blas import arithmetic
 from ..spec import Array, Settings, may_use_gram
 from .common_storage import stored_alike
 from .density import dense_if_mostly_full, sparse_if_mostly_zeros, suited_lines
@@ -35,6 +37,11 @@ from .size import Size
 PACKING_ROOM = 0.5
 #: Up to this many features, ranks that hold columns turn them into rows.
 FEW_FEATURES = 200
+#: Empty columns are looked for from this width, and up to this many values of a rank for each
+#: column. Beyond that, the vectors over them cost less than renumbering the others would.
+LEAST_WIDTH, VALUES_PER_FEATURE = 10_000, 16
+#: They are dropped if at most this share of the columns is left.
+MOST_USED = 2 / 3
 
 
 T = TypeVar("T")
@@ -85,6 +92,8 @@ class Dataset:
         blocks, self._matrix = checked_matrix(blocks_of(X), n_threads)
         if comm.size > 1:
             self._matrix = stored_alike(blocks, self._matrix, comm, partition)
+            kinds = set(comm.collect((arithmetic(), n_threads)))
+            comm.alike = len(kinds) == 1 and arithmetic() is not None
         elif (dense := dense_if_mostly_full(X)) is not X:
             self._matrix = checked_matrix(blocks_of(dense), n_threads)[1]
         self.sparse = self._matrix.sparse
@@ -116,17 +125,34 @@ class Dataset:
 
     def of_columns(self, ids: Array) -> Dataset:
         """These columns alone, for one process."""
-        part, lines = copy(self), self._matrix.columns(ids, self._n_threads)
-        part._matrix, part.n_features = Matrix(lines, False), len(ids)
-        n_bytes = self.size.shard_bytes * lines.nnz / max(self.size.nnz, 1)
-        part.size = self.size._replace(n_features=len(ids), nnz=lines.nnz, shard_bytes=n_bytes)
-        part._by_samples = part._sample_lines = None
-        part._kept = {}
+        lines = self._matrix.columns(ids, self._n_threads)
+        return self._with_matrix(Matrix(lines, False), lines.nnz)
+
+    def _with_matrix(self, matrix: Matrix, nnz: int) -> Dataset:
+        part, width = copy(self), matrix.n_columns
+        part._matrix, part.n_features, part._kept = matrix, width, {}
+        n_bytes = self.size.shard_bytes * nnz / max(self.size.nnz, 1)
+        part.size = self.size._replace(n_features=width, nnz=nnz, shard_bytes=n_bytes)
+        part._by_samples = part._by_features = part._sample_lines = part._localized = None
         return part
+
+    def without_empty_columns(self) -> tuple[Dataset, Array] | None:
+        """The columns that store a value on some rank, and their ids, if that saves much."""
+        matrix, size, comm = self._matrix, self.size, self.sample_comm
+        wide = size.n_features >= max(LEAST_WIDTH, size.nnz / size.n_ranks / VALUES_PER_FEATURE)
+        if not (size.sparse and wide) or self.partition == "features":
+            return None
+        # Compact storage and files would be copied at several times their size.
+        if not all(self.comm.collect(type(matrix) is Matrix and matrix.cache_bytes == math.inf)):
+            return None
+        ids = comm.union(matrix.stored_columns(self._n_threads)).nonzero()[0]
+        if not 0 < len(ids) <= MOST_USED * size.n_features:
+            return None
+        return self._with_matrix(matrix.renumbered(ids, self._n_threads), size.nnz), ids
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gave the first problem that asked for `key`."""
-        with self._lock:
+        with self._lock, self.comm.out_of_turn():
             if key not in self._kept:
                 self._kept[key] = make()
             return self._kept[key]  # type: ignore[no-any-return]
@@ -134,8 +160,8 @@ class Dataset:
     def mean_squared_norm(self) -> float:
         """That of the rows, from a sample of the lines. Collective."""
         lines, copies = self._matrix.lines, self.comm.size ** (self.partition == "replicated")
-        own = self.kept("norm", lambda: sampled_squares(lines))
-        return float(self.comm.sum(np.array([own]))[0]) / copies / self.n_samples
+        total = self.kept("norm", lambda: self.comm.sum(np.array([sampled_squares(lines)])))
+        return float(total[0]) / copies / self.n_samples
 
     def small_lines(self, shift: Array | None) -> tuple[Lines, Lines | None]:
         """`suited_lines`, for one process. Shifted columns are stored whole."""
@@ -146,7 +172,8 @@ class Dataset:
         """All rows of an even share of the columns, with no group split. Needs `has_columns`."""
         if self._by_features is None or self._by_features[0] is not groups:
             self._by_features = None
-            self._by_features = groups, self._share_columns(groups)
+            with self.comm.out_of_turn():
+                self._by_features = groups, self._share_columns(groups)
         return self._by_features[1]
 
     def _share_columns(self, groups: Array | None) -> Shard:
@@ -169,7 +196,8 @@ class Dataset:
         if self._by_samples is None:
             matrix, samples = self._matrix, slice(None)
             if self.comm.size > 1 and self.partition != "samples":
-                matrix, samples = self._share_rows()
+                with self.comm.out_of_turn():
+                    matrix, samples = self._share_rows()
             self._by_samples = Shard(matrix, samples, slice(None), self.comm, ONE_RANK)
         return self._by_samples
 
@@ -183,7 +211,9 @@ class Dataset:
         if self.partition != "features":
             return self._matrix.row_span(start, stop, n_threads), slice(start, stop)
         wanted = np.split(np.arange(self.n_samples), bounds[1:-1])
-        return Matrix(gather_columns(turned, wanted, comm, n_threads), True), slice(start, stop)
+        widths = [shape[1] for shape in self._shapes]
+        lines = gather_columns(turned, wanted, sizes, widths, comm, n_threads)
+        return Matrix(lines, True), slice(start, stop)
 
     def sample_lines(self, targets: Array, placing: Placing) -> tuple[Localized, Handover]:
         """The rows as lines, and the way to them from those of `by_samples`.
@@ -193,7 +223,7 @@ class Dataset:
         dual needs several times the passes. "first_rank" gives rank 0 all rows.
         """
         comm = self.comm
-        with self._lock:
+        with self._lock, comm.out_of_turn():
             mix = placing == "whole" and comm.size > 1 and not self._mixed
             mix = mix and are_unlike(targets, comm)
             if self._sample_lines is None or mix:

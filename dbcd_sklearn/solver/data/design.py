@@ -190,8 +190,8 @@ class Design:
     def _ends_unstored(self, ids: Array) -> bool:
         return bool(len(ids) and ids[-1] == self.matrix.n_columns)
 
-    def finish_gram(self, panel: Array, ids: Array, n_known: int) -> Array:
-        """From `gram_sums` to `gram`."""
+    def finish_gram(self, panel: Array, ids: Array, n_known: int, finds_flat: bool = True) -> Array:
+        """From `gram_sums` to `gram`. `finds_flat` empties columns that are only rounding."""
         n, column_sums, mass = len(ids), panel[-1].copy(), panel[-1, -1]
         if self._ends_unstored(ids):
             column_sums[-1] = panel[-1] = panel[:, -1] = 0
@@ -205,7 +205,9 @@ class Design:
             if panel.size:
                 dgemm(1.0, pair[::-1].T, pair[:, n_known:], 1.0, panel.T, overwrite_c=True)
             shift = pick(self.shift, ids[n_known:])
-            flat = is_flat(panel.diagonal(n_known), uncentred, shift, mass).nonzero()[0]
+            flat = (
+                is_flat(panel.diagonal(n_known), uncentred, shift, mass) & finds_flat
+            ).nonzero()[0]
             panel[flat] = panel[:, n_known + flat] = 0
         if self.scale is not None:
             scale = self.scale[ids]

@@ -81,10 +81,10 @@ class ManyOutputsUnits(Units):
         # The softmax does not see a common term, so the classes' intercepts sum to zero.
         terms[-1] = -sums.mean() * self._classes
         if EPSILON * (np.abs(shift) @ np.abs(coef) + np.abs(terms).sum(axis=0)).max() < negligible:
-            return self._comm.broadcast(np.array([sums + terms[-1], 0 * sums]))
+            return self._comm.agree(np.array([sums + terms[-1], 0 * sums]))
         pairs = zip(terms.T.tolist(), coef.T, strict=True)
         exact = [exact_sum([*own, *exact_dot(shift, -column)]) for own, column in pairs]
-        return self._comm.broadcast(np.array(exact).T.copy() * [[1], [-1]])
+        return self._comm.agree(np.array(exact).T.copy() * [[1], [-1]])
 
     def to_user(self, x: Array, *free_parts: Any) -> State:
         own = self._intercepts(x, free_parts, self._negligible)[0]

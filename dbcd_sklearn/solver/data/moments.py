@@ -9,6 +9,7 @@ import numpy as np
 from ...kernels.storage.matrix import Matrix
 from ..rounding import EPSILON
 from ..spec import Array
+from ..squares import summed_panel
 from .dataset import Shard
 from .design import Design
 from .many_outputs import padded
@@ -41,7 +42,7 @@ class Moments(NamedTuple):
         rest = np.empty((targets.shape[1], matrix.n_columns + 2))
         rest[:, :-2] = _products(matrix, weighted, shift, n_threads)
         rest[:, -2], rest[:, -1] = weighted.sum(axis=0), np.einsum("ij,ij->j", weighted, targets)
-        gram, rest = comm.sum(np.ascontiguousarray(gram)), comm.sum(rest)
+        gram, rest = np.ascontiguousarray(summed_panel(gram, comm)), comm.sum(rest)
         n_terms = sum(comm.collect(len(targets) if weight is None else np.count_nonzero(weight)))
         sizes = np.sqrt(gram.diagonal() + _UNDERFLOW), np.sqrt(rest[:, -1] + _UNDERFLOW)
         # The worst case of a sum over the rows, followed by one over the columns.

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
+from ...distributed.communicator import Communicator
 from ..costs import reduction_cost
 from ..meter import Meter
 from ..rounding import require_finite
 from ..spec import Array, Problem, Settings, State, pick
+from ..squares import factorise, summed_panel
 from .dataset import Dataset
-from .layouts import Layout
+from .layouts import Layout, Rows, Spread
 from .many_outputs import padded
 from .units import Units
 
@@ -34,6 +36,8 @@ def _kernel(layout: Layout, sizes: Array, single: bool) -> Array:
     design, n, stored = layout.design, layout.height, layout.design.matrix.n_columns
     ids = np.arange(design.n_coordinates)
     if layout.comm.size > 1:
+        # With a spread of their own, the moved columns are not kept.
+        layout = Rows(design, layout.comm, Spread(design.matrix, layout.comm, design.n_threads))
         local = layout.local_columns(ids, np.arange(len(ids) + 1), sizes[ids], True)
         design, ids = local.layout.design, local.ids
     factors = np.ones(len(ids)) if design.scale is None else design.scale**2
@@ -51,12 +55,31 @@ def _kernel(layout: Layout, sizes: Array, single: bool) -> Array:
             some
         ] ** 0.5
         panel[:n, :n] += cells @ cells.T
-    panel = panel if layout.comm.size == 1 else layout.comm.sum(np.ascontiguousarray(panel))
-    kernel = panel[:n, :n]
-    if offset.any() or layout.comm.size > 1:
+    kernel = summed_panel(panel, layout.comm, np.float32 if single else np.float64)[:n, :n]
+    if panel[-1].any():
         kernel += panel[-1, :n]
         kernel += (panel[-1, :n] + panel[-1, -1])[:, None]
     return kernel
+
+
+def _factor(
+    kernel: Array, norms: Array, dtype: type, comm: Communicator
+) -> tuple[Array, Array, int]:
+    """The factor of the kernel at a unit diagonal, the order of its rows, and its rank."""
+
+    def scaled() -> Array:
+        result: Array = np.divide(kernel, norms, out=np.empty(kernel.shape, dtype))
+        result /= norms.astype(dtype)[:, None]
+        return result
+
+    # Pivots take twice as long, and ranks cannot share them.
+    factor, order, rank = scaled().T, np.arange(len(norms)), len(norms)
+    if not comm.agree(factorise(factor.T, comm) and factor.diagonal().min() ** 2 > _CLEAR_PIVOT):
+        del factor
+        pstrf, least = get_lapack_funcs("pstrf", dtype=dtype), _ROUNDINGS * np.finfo(dtype).eps
+        factor, order, rank, _ = pstrf(scaled().T, least, lower=True, overwrite_a=True)
+        order, rank = comm.agree((order - 1, max(rank, 1)))
+    return comm.agree(factor)[:, :rank], order, rank
 
 
 class Reduction:
@@ -76,15 +99,8 @@ class Reduction:
                 continue
             require_finite(squares.sum())
             self._norms = np.sqrt(np.where(squares > 0, squares, 1.0))
-            scaled = np.divide(kernel, self._norms, out=np.empty(kernel.shape, dtype))
+            factor, order, rank = _factor(kernel, self._norms, dtype, comm)
             del kernel
-            scaled /= self._norms.astype(dtype)[:, None]
-            factor, order, rank, _ = get_lapack_funcs("pstrf", dtype=dtype)(
-                scaled.T, _ROUNDINGS * np.finfo(dtype).eps, overwrite_a=True
-            )
-            # Ranks on different processors may differ in the last digits.
-            order, rank = comm.collect((order - 1, max(rank, 1)))[0]
-            factor = comm.broadcast(factor.T)[:, :rank]
             if factor[rank - 1, rank - 1] ** 2 > _CLEAR_PIVOT:
                 break
         factor = np.tril(factor)
@@ -142,7 +158,7 @@ class Reduction:
         size = np.abs(values).max(initial=0) or 1.0
         scaled = (values / size).astype(self._triangle.dtype)
         solved = solve_triangular(self._triangle, scaled, trans, True, check_finite=False)
-        return self._layout.comm.broadcast(np.ascontiguousarray(solved, np.float64) * size)
+        return self._layout.comm.agree(np.ascontiguousarray(solved, np.float64) * size)
 
 
 def reduction_of(

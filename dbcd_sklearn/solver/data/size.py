@@ -11,8 +11,10 @@ from ...distributed.communicator import Link
 LARGEST_GRAM = 3000
 #: A square matrix of this side takes 8 MB, which any rank can afford.
 SMALL_GRAM = 1000
-#: The four matrices of one build may take this share of a rank's data.
-GRAM_ROOM = 0.75
+#: Square matrices may take this many bytes on one of several ranks, whatever its share of X.
+SQUARE_BYTES = 512e6
+#: A cell of one takes this many, since a build or a factorisation holds four copies.
+GRAM_BYTES = 4 * 8
 #: Data is tall from this many samples for each feature.
 TALL = 10
 #: From this many samples a residual leaves the cache, and sweeps over columns slow down.
@@ -30,6 +32,8 @@ class Size(NamedTuple):
     #: The bytes that a rank holds on average.
     shard_bytes: float
     link: Link = Link()
+    #: The problems that are in progress at once on each rank, and so share its memory.
+    n_together: int = 1
 
     @property
     def pass_size(self) -> int:
@@ -42,15 +46,21 @@ class Size(NamedTuple):
     @property
     def widest_gram(self) -> int:
         """The most coordinates in a Gram matrix or Hessian that the solver chooses to build."""
-        if self.n_ranks == 1:
-            return LARGEST_GRAM
-        side = math.sqrt(GRAM_ROOM * self.shard_bytes / (4 * 8))
-        return min(max(int(side), SMALL_GRAM), LARGEST_GRAM)
+        return min(int(math.sqrt(SQUARE_BYTES / GRAM_BYTES / self.n_together)), LARGEST_GRAM)
+
+    @property
+    def reduced_cells(self) -> float:
+        """The most cells of the factor to which all problems are reduced. X may be as large."""
+        cells = max(LARGEST_GRAM**2, self.n_ranks * self.shard_bytes / 8)
+        return cells if self.n_ranks == 1 else min(cells, SQUARE_BYTES / GRAM_BYTES)
 
     @property
     def square_cells(self) -> float:
-        """The most cells of a factor that only steers or reduces. It may be as large as X."""
-        return max(self.widest_gram**2, self.shard_bytes / 8 * (self.n_ranks == 1))
+        """The most cells of a factor that steers one problem."""
+        return min(
+            self.reduced_cells,
+            SQUARE_BYTES / GRAM_BYTES / self.n_together if self.n_together > 1 else math.inf,
+        )
 
 
 def is_tall(n_samples: int, n_features: int) -> bool:

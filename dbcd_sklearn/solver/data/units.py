@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..spec import Array, Problem, State, pick
 from .dataset import Dataset, Shard
 from .design import Design
 from .intercept import Intercept
-from .layouts import Columns, Layout, Rows, Whole
+from .layouts import Columns, Layout, Rows, Spread, Whole
 from .statistics import Statistics
 
 
@@ -83,9 +84,13 @@ class Units:
         exact &= shape[1] <= self._data.size.widest_gram
         if exact and design.offset is not None and design.shift is None and not by_columns:
             design.restore_means(self.statistics.reference)
-        if comm.size > 1:
-            return Columns(design, comm, entries, n_shared) if by_columns else Rows(design, comm)
-        return Whole(design, comm)
+        if comm.size == 1:
+            return Whole(design, comm)
+        if by_columns:
+            return Columns(design, comm, entries, n_shared)
+        return Rows(
+            design, comm, self._data.kept(Spread, partial(Spread, matrix, comm, self._n_threads))
+        )
 
     def to_solver(self, state: State) -> tuple[Array, Any]:
         """The coordinates of a point, and its intercept if that is free."""
@@ -111,7 +116,7 @@ class Units:
             own, coef = coef, np.zeros(self._data.n_features)
             coef[self.shard.features] = own
             comm.sum(coef)
-        return State(coef, self._data.comm.collect(intercept)[0])
+        return State(coef, self._data.comm.agree(intercept))
 
     def intercept_error(self, x: Array, *free_parts: Any, negligible: float) -> Any:
         """What rounding adds to the intercept of `to_user`; or None, if that is `negligible`."""

@@ -166,7 +166,7 @@ class InteriorPoint(Primal):
         # One that has fallen to the rounding of its earlier values falls no further.
         vanishing = (x != 0) & ~(settled & (later > SUM_ERROR * self._peaks))
         vanishing[penalty.coordinates(penalty.unpenalised())] = False
-        if not layout.maximum(vanishing.any()):
+        if not layout.coordinate_max(vanishing.any()):
             return True
         x, change = np.where(vanishing, 0.0, x), layout.apply(x * vanishing)
         intercept = layout.intercept_for(change, self._loss.weight)
@@ -260,14 +260,14 @@ class InteriorPoint(Primal):
         Those bounds have no barrier, and the later steps could not bring the dual point back.
         """
         layout, penalty = self._layout, self._penalty
-        if not layout.maximum(len(model.blocks) < penalty.n_blocks):
+        if not layout.coordinate_max(len(model.blocks) < penalty.n_blocks):
             return None
         self._next = self._dual_slope(variables[0], model.hessian)
         scores = self._next.scores.copy()
         scores[model.blocks] = 0
         gap = 2 * self._mean_product(variables) * self._mass / (self._objective or math.inf)
         allowed = penalty.level * (1 + INFEASIBLE * min(gap, 1.0))
-        return scores if layout.maximum(scores.max(initial=0)) > allowed else None
+        return scores if layout.coordinate_max(scores.max(initial=0)) > allowed else None
 
     def improve(self, check: Check, budget: float) -> None:
         assert self._slope is not None

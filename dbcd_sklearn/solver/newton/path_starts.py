@@ -79,7 +79,7 @@ class StraightPath:
         z, intercept, gradient = (now + ratio * (now - before) for now, before in pairs)
         support = np.union1d(here.support, last.support)
         turned = penalty.take(here.support).block_sums(x[ids] * here.x) <= 0
-        crossed = self._layout.maximum(len(support) > len(here.support) or turned.any())
+        crossed = self._layout.coordinate_max(len(support) > len(here.support) or turned.any())
         # A point between two solutions is only scored, and may keep the features of both.
         return Start(Point(x, z, intercept, support), gradient, bool(crossed) and ratio > 0)
 
@@ -118,7 +118,7 @@ class RidgePath:
         if not np.isfinite(system).all():
             return Start()
         # The steps are nearly parallel, and large shares of them would magnify their rounding.
-        shares = layout.comm.broadcast(np.linalg.lstsq(system[:, :-1], -system[:, -1], 1e-10)[0])
+        shares = layout.comm.agree(np.linalg.lstsq(system[:, :-1], -system[:, -1], 1e-10)[0])
         parts: Any = (
             sum(share * step[k] for share, step in zip(shares, steps, strict=True))
             for k in range(3)

@@ -383,7 +383,7 @@ class Primal(PrimalPoint):
         self._fall = max(line.value - value - line.growth(length), 0.0)
         if length > 1:
             landed = (line.x + line.direction == 0) & (line.direction != 0)
-            self._strays = bool(line.layout.maximum(landed.any()))
+            self._strays = bool(line.layout.coordinate_max(landed.any()))
         elif self._fall <= self._threshold and self._loss.flattens and slope.is_own:
             # Unlike the loss's slopes, those of the solved model meet the bounds of the dual.
             change = line.change - slope.intercept_step

@@ -189,7 +189,7 @@ def _follow_newton(flanks: _Flanks, ids: Array, z: Array) -> tuple[Array | None,
         r, hessian = loss.expand(layout, z)
         level = hessian.intercept_step(layout.output_sums(r)) if layout.design.centred else 0.0
         slopes = hessian.stacked(layout.adjoint(hessian.centred(r), ids))
-        step = layout.comm.broadcast(hessian.unstacked(_solve(hessian.gram(ids), -slopes)))
+        step = layout.comm.agree(hessian.unstacked(_solve(hessian.gram(ids), -slopes)))
         change = layout.apply(step, ids)
         change += hessian.intercept_for(change) + level
         last, (size, impurity) = impurity, _largest_move(flanks, change)

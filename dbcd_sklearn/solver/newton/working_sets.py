@@ -102,7 +102,7 @@ class WorkingSets:
             others, scores = others[best], scores[best]
         # Packing new columns costs a pass however few they are, so they wait until one is needed.
         used = self._used[others]
-        if not layout.maximum((scores[~used] > URGENT * level).any()):
+        if not layout.coordinate_max((scores[~used] > URGENT * level).any()):
             others = others[used]
         self._used[others] = True
         blocks = np.concatenate([support, others])

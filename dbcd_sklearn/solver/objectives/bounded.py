@@ -75,7 +75,7 @@ class BoundedNet(NetPenalty):
         weights, last = self.weights_of(np.arange(self.n_blocks)), -1.0
         l1, l2 = self.level * weights, self.strength * (1 - self.l1_ratio) * weights
         for bounded in (ahead == x, np.isfinite(ahead) | (l2 > 0)):
-            top = layout.maximum(scores[~bounded].max(initial=0))
+            top = layout.coordinate_max(scores[~bounded].max(initial=0))
             multiple = 1.0 if top <= self.level else self.level / top
             if multiple == last:
                 return

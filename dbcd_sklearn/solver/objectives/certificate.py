@@ -194,7 +194,7 @@ class Certifier:
 
     def _scored(self, gradient: Array) -> tuple[Array, float]:
         scores = self._penalty.scores(gradient)
-        return scores, self._layout.maximum(scores.max(initial=0))
+        return scores, self._layout.coordinate_max(scores.max(initial=0))
 
     def top_score(self, slope: Slope, x: Array) -> float:
         """The highest score once the unpenalised blocks are fitted."""
@@ -375,9 +375,9 @@ class Certifier:
             residual *= ~np.where(residual > 0, *penalty.on_bounds(x, ids))
         of_intercept = np.abs(slope.intercept_slope).max()
         worst = max(excess.max(initial=0), np.abs(residual).max(initial=0), of_intercept)
-        return layout.maximum(worst)
+        return layout.coordinate_max(worst)
 
     @cached_property
     def _steepest_at_zero(self) -> float:
         gradient = self.slope(self.null_predictions()).gradient
-        return self._layout.maximum(np.abs(gradient).max(initial=0))
+        return self._layout.coordinate_max(np.abs(gradient).max(initial=0))

@@ -122,7 +122,7 @@ class SoftmaxHessian(Hessian):
     def intercept_step(self, sums: Any) -> Array:
         factor, unit = self._mass_factor
         step = (dpotrs(factor, (sums.T * unit).T)[0].T * -unit).T
-        return self.layout.comm.broadcast(np.ascontiguousarray(step))
+        return self.layout.comm.agree(np.ascontiguousarray(step))
 
     def intercept_for(self, change: Array) -> Any:
         if not self.layout.design.centred:

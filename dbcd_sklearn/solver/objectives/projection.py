@@ -47,9 +47,9 @@ class _Inverse:
         self._factor, failed = dpotrf(gram)
         #: The directions that can be solved for, and those that cannot; None is all, and none.
         self._kept = self._lost = None
-        if comm.collect(failed or not self._factor.diagonal().min() > _WELL_CONDITIONED)[0]:
+        if comm.agree(failed or not self._factor.diagonal().min() > _WELL_CONDITIONED):
             values, vectors = np.linalg.eigh(gram)
-            values, vectors = comm.broadcast(values), comm.broadcast(vectors.copy())
+            values, vectors = comm.agree(values), comm.agree(vectors)
             kept = values > 1e-15 * len(unit)
             self._values, self._kept, self._lost = values[kept], vectors[:, kept], vectors[:, ~kept]
         self.singular = self._lost is not None and self._lost.size > 0
@@ -112,19 +112,19 @@ class Projection:
         if not layout.coordinate_total(len(ids))[0]:
             return r, gradient, Dependence.NONE
         size, start = hessian.inverse_norm(r), (r, gradient)
-        rounding = EPSILON * (8 + layout.maximum(layout.height) ** 0.5 / 4) * size
+        rounding = EPSILON * (8 + layout.coordinate_max(layout.height) ** 0.5 / 4) * size
         for inverse, n_fits in self._inverses(ids, hessian):
             (r, gradient), unfitted = start, math.inf
             left = hessian.stacked(layout.join(gradient[ids] + pull))
             # Each fit leaves a share of the gradient that grows with the matrix's condition.
             for k in range(n_fits):
-                step = layout.comm.broadcast(hessian.unstacked(inverse.solve(left)))
+                step = layout.comm.agree(hessian.unstacked(inverse.solve(left)))
                 image = layout.apply(step[layout.own_part(len(ids))], ids)
                 image += hessian.intercept_for(image)
                 r = r - hessian.times(image)
                 gradient, last = self._adjoint(r), unfitted
                 left = hessian.stacked(layout.join(gradient[ids] + pull))
-                unfitted, lost = map(layout.maximum, inverse.largest_slopes(left))
+                unfitted, lost = map(layout.coordinate_max, inverse.largest_slopes(left))
                 if unfitted <= rounding or (k >= _MOST_FITS and not unfitted < last):
                     break
             if unfitted <= rounding:

@@ -9,6 +9,7 @@ import numpy as np
 from ..costs import BLAS_SPEED
 from ..rounding import is_flat, require_finite
 from ..spec import Array, pick
+from ..squares import summed_panel
 
 if TYPE_CHECKING:
     from .multinomial import SoftmaxHessian
@@ -55,7 +56,7 @@ def softmax_gram(hessian: SoftmaxHessian, ids: Array, chosen: Array, slight: flo
                 for other, (other_used, other_cells) in enumerate(sides):
                     block = part[:, other_used]
                     matrix[cells[:, None], other_cells] += block if side == other else -block
-    require_finite(layout.comm.sum(matrix).trace())
+    require_finite(summed_panel(matrix, layout.comm).trace())
     features = chosen.nonzero()[0]
     corner = matrix[:n, :n].copy()
     if design.centred:

@@ -83,7 +83,7 @@ class Batches:
         place = index % self._width
         first, stop = index - place, index - place + self._width
         for n_left in reversed(range(len(strengths))):
-            with self._lock:
+            with self._lock, self._data.comm.out_of_turn():
                 if first not in self._pieces:
                     request = list(strengths), replace(settings, n_threads=self._n_threads)
                     self._pieces[first] = _Piece(self._data, self._members[first:stop], *request)

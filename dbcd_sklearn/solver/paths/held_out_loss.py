@@ -11,7 +11,7 @@ from ...distributed.communicator import Communicator
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
 from ..data.design import Design
-from ..data.layouts import Rows
+from ..data.layouts import Rows, Spread
 from ..objectives.cox import Cox
 from ..objectives.hinge import Hinge
 from ..objectives.losses import LOSSES
@@ -35,7 +35,8 @@ def mean_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
 def total_cox_losses(problem: Problem, scores: Array, comm: Communicator) -> Array:
     """Minus the log partial likelihood of these rows, which is 0 without an event. Collective."""
     loss, n_rows = Cox(problem.y, problem.sample_weight, problem.loss_parameter), len(problem.y)
-    layout = Rows(Design(Matrix(Lines.dense(np.empty((0, n_rows))), False), 1, n_rows, 0), comm)
+    matrix = Matrix(Lines.dense(np.empty((0, n_rows))), False)
+    layout = Rows(Design(matrix, 1, n_rows, 0), comm, Spread(matrix, comm, 1))
     if not layout.entry_sum(is_event(problem.y) * 1.0, loss.weight):
         return np.zeros(len(scores))
     totals = np.array([loss.total(layout, z) for z in scores])

@@ -21,7 +21,7 @@ from ..blas import one_blas_thread
 from ..costs import hessian_cost
 from ..data.dataset import Dataset, keeps_columns
 from ..data.moments import Moments
-from ..data.size import GRAM_ROOM, SMALL_GRAM, Size
+from ..data.size import SMALL_GRAM, Size
 from ..data.statistics import Statistics
 from ..data.units import Units
 from ..objectives.checks import SLACK, least_squares_aim
@@ -46,6 +46,8 @@ from .unpenalised import Elimination, eliminate, free_columns
 #: Builds the weights of this rank's rows for training, and for measuring the error.
 Fold = Callable[[], tuple[Array, Array]]
 
+#: The folds' held-out matrices may take this share of a rank's data.
+GRAM_ROOM = 0.75
 #: The relative doubt above which a held-out error is computed from X.
 _HOLDOUT_DOUBT = 1e-7
 #: The fields of a problem on which its moments depend.
@@ -247,9 +249,10 @@ class SharedGram:
             loss, held_out = self._fold(fold, problem, settings.n_threads)
         # One rank decides, so that ranks on different processors cannot drift apart.
         found: Any = None
-        if comm.rank == 0 and loss is not None:
+        comm.line_up()
+        if comm.rank == comm.home and loss is not None:
             found = self._follow(loss, target, problem, alphas[alphas > 0], settings, start)
-        if (found := comm.collect(found)[0]) is None:
+        if (found := comm.collect(found)[comm.home]) is None:
             return []
         coefs, offsets, intercepts, reports, threshold = found
         errors: list[float | None] = [None] * len(coefs)
@@ -351,7 +354,7 @@ class SharedGram:
             squares=held_out.squares[own],
             target_sizes=held_out.target_sizes[own],
         )
-        errors, doubts = comm.collect(held_out.squared_errors(coefs, offsets))[0]
+        errors, doubts = comm.agree(held_out.squared_errors(coefs, offsets))
         doubtful = np.flatnonzero(~(doubts <= _HOLDOUT_DOUBT * errors))
         weight = self._folds[fold]()[1][self._shard.samples] if len(doubtful) else None
         for k in doubtful:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from ...distributed.communicator import Communicator
 from ...kernels.descent.dense_model import DenseModel
 from ...kernels.descent.prox import SeparableProx
 from ..spec import Array
+from ..squares import factorise
 
 
 class Factor:
@@ -25,11 +27,11 @@ class Factor:
         self._matrix = np.multiply(gram, unit[:, None], out=np.empty(gram.shape, dtype))
         self._matrix *= unit.astype(dtype)
         np.fill_diagonal(self._matrix, 1)
-        self._potrf, self._potrs = get_lapack_funcs(("potrf", "potrs"), dtype=dtype)
+        self._potrs = get_lapack_funcs("potrs", dtype=dtype)
         self._trsv = get_blas_funcs("trsv", dtype=dtype)
         self._free = np.full(1, -1)
 
-    def restrict(self, free: Array) -> None:
+    def restrict(self, free: Array, comm: Communicator) -> None:
         """Factorise these columns, with as little added to the diagonal as rounding needs."""
         if np.array_equal(free, self._free):
             return
@@ -37,7 +39,7 @@ class Factor:
         while len(free) >= extra and len(free):
             part = self._matrix.copy() if whole else self._matrix[free].take(free, axis=1)
             np.fill_diagonal(part, 1 + extra)
-            self._factor, failed = self._potrf(part.T, 1, clean=False, overwrite_a=True)
+            self._factor, failed = part.T, not factorise(part, comm)
             extra = 100 * (extra or float(np.finfo(part.dtype).eps)) if failed else np.inf
 
     def solve(self, rows: Array) -> None:

@@ -12,13 +12,15 @@ import numpy as np
 from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpotrs
 
-from ...kernels.descent.dense_model import FACTOR_SPEED, DenseModel, cholesky
+from ...distributed.communicator import ONE_RANK, Communicator
+from ...kernels.descent.dense_model import FACTOR_SPEED, DenseModel
 from ..costs import BLAS_SPEED, SPARSE_PRODUCT, SWEEP_OVERHEAD, cholesky_cost
 from ..data.design import Design
 from ..data.size import Size
 from ..meter import FACTORISATION_PASSES, Meter
 from ..objectives.hessian import Hessian
 from ..spec import Array, Settings, by_row
+from ..squares import ridge_factor, shares_factor
 from .goal import LEAST_PROGRESS, LONGEST_EFFORT, Goal
 from .rounds.curvature import block_cells
 from .subproblem import Step, Subproblem
@@ -64,8 +66,9 @@ class DenseCurvature:
 
 
 class GramMethod:
-    def __init__(self, size: Size, settings: Settings, meter: Meter) -> None:
-        self._size, self._meter = size, meter
+    def __init__(self, size: Size, settings: Settings, meter: Meter, home: int) -> None:
+        """`home` is the rank that solves the models."""
+        self._size, self._meter, self._home = size, meter, home
         self._given = settings.precompute if isinstance(settings.precompute, np.ndarray) else None
         self._first, self._single_uses = True, 0
         self._built: tuple[Hessian, Array, list[Array]] | None = None
@@ -197,23 +200,22 @@ class GramMethod:
 
         `factors` keeps the Cholesky factor, if one will do.
         """
-        meter, layout, work = self._meter, subproblem.layout, 0.0
+        meter, layout, comm, work = self._meter, subproblem.layout, subproblem.layout.comm, 0.0
         meter.method, meter.tau, meter.beta = "gram", subproblem.penalty.n_blocks, None
         stages = self._stages(subproblem, goal)
+        direct = subproblem.smooth and subproblem.penalty.strengths.all()
         # One rank decides, so that ranks on different processors cannot drift apart.
-        if (
-            layout.comm.rank == 0
-            and len(x)
-            and subproblem.smooth
-            and subproblem.penalty.strengths.all()
-        ):
+        team = comm if direct and shares_factor(comm, len(x)) else ONE_RANK
+        works = len(x) > 0 and (team is comm or comm.rank == self._home)
+        comm.line_up()
+        if works and direct:
             work = cholesky_cost(len(x)) * (not factors)
-            ridge = penalty.per_coordinate(penalty.strengths)
+            system = hessian, penalty.per_coordinate(penalty.strengths), team
             if _parts_means(subproblem):
-                _solve_around_means(layout.design, hessian, ridge, x, gradient, factors)
+                _solve_around_means(layout.design, *system, x, gradient, factors)
             else:
-                _solve_smooth(hessian, ridge, x, gradient, factors)
-        elif layout.comm.rank == 0 and len(x):
+                _solve_smooth(*system, x, gradient, factors)
+        elif works:
             # Along a flat column the gradient is only rounding error.
             gradient = gradient * by_row(hessian.diagonal() > 0, x) if x.ndim == 2 else gradient
             prox = penalty.prox(DenseCurvature(hessian, x.shape[1:]))
@@ -223,8 +225,10 @@ class GramMethod:
             for progress, most in stages:
                 x[:] = model.descend(progress, most * GRAM_SPEED)
             work = model.work / GRAM_SPEED
-        layout.comm.broadcast(x)
-        meter.add_factorisation(*layout.coordinate_total(work))
+        if team is not comm:
+            found = comm.broadcast(np.append(x, work), self._home)
+            x[:], work = found[:-1].reshape(x.shape), float(found[-1])
+        meter.add_factorisation(work)
 
     def _stages(self, subproblem: Subproblem, goal: Goal) -> list[tuple[float, float]]:
         """The progress that ends the step, for as long as it has taken no more than some work."""
@@ -241,11 +245,16 @@ class GramMethod:
 
 
 def _solve_smooth(
-    hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+    hessian: Array,
+    ridge: Array,
+    team: Communicator,
+    x: Array,
+    gradient: Array,
+    factors: list[Array],
 ) -> None:
     """Take Newton's step under a ridge, in place."""
     if not factors:
-        factors.append(ridge_factor(hessian, ridge))
+        factors.append(ridge_factor(hessian, ridge, team))
     # Along a flat column the gradient is only rounding error.
     slope = gradient * by_row(hessian.diagonal() > 0, x) + by_row(ridge, x) * x
     x -= dpotrs(factors[0], slope, 1)[0]
@@ -263,7 +272,13 @@ def _parts_means(subproblem: Subproblem) -> bool:
 
 
 def _solve_around_means(
-    design: Design, hessian: Array, ridge: Array, x: Array, gradient: Array, factors: list[Array]
+    design: Design,
+    hessian: Array,
+    ridge: Array,
+    team: Communicator,
+    x: Array,
+    gradient: Array,
+    factors: list[Array],
 ) -> None:
     """Do as `_solve_smooth`, from the Gram matrix of the columns without their large means.
 
@@ -274,22 +289,10 @@ def _solve_around_means(
     means = design.offset * (1.0 if design.scale is None else design.scale) / design.offset[-1]
     means[-1] = -1
     if not factors:
-        factors.append(
-            ridge_factor(hessian + ridge[-1] * np.outer(means, means), np.append(ridge[:-1], 0))
-        )
+        system = hessian + ridge[-1] * np.outer(means, means)
+        factors.append(ridge_factor(system, np.append(ridge[:-1], 0), team))
     slope = gradient + ridge * x
     slope[:-1] -= means[:-1] * slope[-1]
     step = dpotrs(factors[0], slope, 1)[0]
     step[-1] = -means @ step
     x -= step
-
-
-def ridge_factor(hessian: Array, ridge: Array | float) -> Array:
-    """The lower Cholesky factor of `hessian` plus a ridge, and as little more as rounding needs."""
-    for extra in (0.0, 1e-14, 1e-11, 1e-8, 1e-4, 1.0):
-        system = hessian.copy()
-        diagonal = system.reshape(-1)[:: len(system) + 1]
-        diagonal += ridge + extra * diagonal
-        if cholesky(system):
-            break
-    return system.T

@@ -13,10 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ...distributed.communicator import ONE_RANK
 from ...kernels.descent import columns
 from ...kernels.descent.mixed_prox import level_rows
-from ..data.layouts import Slices
 from ..data.size import Size
 from ..meter import Meter
 from ..objectives.hessian import Hessian
@@ -117,7 +115,7 @@ class Iterations:
         gradient = subproblem.x * by_row(subproblem.ridge, subproblem.x)
         gradient += subproblem.gradient
         # In this unit the residual is far from the limits of float32.
-        unit = subproblem.layout.maximum(np.abs(gradient).max(initial=0)) or 1.0
+        unit = subproblem.layout.coordinate_max(np.abs(gradient).max(initial=0)) or 1.0
         residual = system.inward(gradient / -unit, system.dtype)
         goal = goal._replace(residual=goal.residual / unit / unit)
         if np.ndim(goal.final):
@@ -136,8 +134,7 @@ class Iterations:
         def inner(u: Array, v: Array) -> Array:
             sums = np.atleast_1d(columns.dots(u, v, n_threads))
             sums = sums.sum(keepdims=True) if n_coupled > 1 else sums
-            # Ranks on different processors may differ in the last digits.
-            return comm.sum(sums) if slices.divided else comm.broadcast(sums)
+            return comm.sum(sums) if slices.divided else comm.agree(sums)
 
         operators = partial(self._product, rounds_step=True), precondition, inner
         x = system.outward(conjugate_gradients(residual, *operators, goal, self._meter, n_threads))
@@ -154,7 +151,6 @@ class Iterations:
         if isinstance(penalty, RowPenalty):
             weights = system.inward(penalty.strengths, np.float64).ravel()
             penalty = NetPenalty(len(weights), weights, l1_ratio=penalty.l1_ratio)
-            slices = Slices(ONE_RANK, len(weights), slices.n_threads)
         elif slices.divided:
             penalty = penalty.take(np.arange(slices.own.start, slices.own.stop))
         gradient = system.inward(subproblem.gradient, np.float64).ravel() + penalty.table[2]
@@ -165,7 +161,7 @@ class Iterations:
         layout, parts = subproblem.layout, (subproblem.layout, slices, self._meter)
         steps = OrthantSteps(penalty, self._metric, self._product, parts, x, gradient)
         steps.descend(goal)
-        if not layout.maximum(not steps.gain <= goal.last_gain):
+        if not layout.coordinate_max(not steps.gain <= goal.last_gain):
             move = system.outward(x.reshape(l2.shape)) - subproblem.x
             if subproblem.constant_curvature or subproblem.hessian.shortened(system.image(move)):
                 steps.settle(goal)

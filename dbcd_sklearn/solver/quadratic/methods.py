@@ -30,8 +30,11 @@ class InnerMethods:
         self, size: Size, layout: Layout, penalty: Penalty, settings: Settings, meter: Meter
     ) -> None:
         self._size, self._layout, self._settings, self._meter = size, layout, settings, meter
+        self._home = layout.comm.home
         softmax = isinstance(penalty, RowPenalty) and penalty.n_classes
-        self._gram = (SoftmaxGramMethod if softmax else GramMethod)(size, settings, meter)
+        self._gram = (SoftmaxGramMethod if softmax else GramMethod)(
+            size, settings, meter, self._home
+        )
         self._iterations = Iterations(size, meter)
         self._methods: dict[str, Any] = {
             "gram": self._gram,
@@ -105,11 +108,11 @@ class InnerMethods:
         goal, before = goal._replace(budget=min(goal.budget, passes)), meter.effort
         gathers = name == "coordinate_descent" and self._may_choose
         if gathers := gathers and routes.gathers(self._size, model):
-            # The other ranks are given no blocks, and take over the first one's counts.
-            subproblem = replace(subproblem, layout=self._layout.on_first_rank())
+            # The other ranks are given no blocks, and take over its counts.
+            subproblem = replace(subproblem, layout=self._layout.on_rank(self._home))
         step: Step = self._methods[name].solve(subproblem, goal)
         if gathers:
-            meter.adopt_first(self._layout.comm)
+            meter.adopt(self._layout.comm, self._home)
         self._last_spent = meter.effort - before
         self._spent = self._last_spent + self._spent * subproblem.constant_curvature
         return step

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...distributed.communicator import ONE_RANK
 from ...kernels.storage import outputs
 from ...kernels.storage.lines import Lines
 from ...kernels.storage.matrix import Matrix
@@ -53,7 +52,7 @@ class OutputsRows:
 
 
 class OutputsHessian:
-    """Vectors have a row for each coordinate of a subproblem and a column for each output.
+    """Vectors have a column for each output, and a row for each coordinate of this rank's slice.
 
     The last row is always the constant feature's. Free intercepts are that feature with no penalty,
     since minimising them out would take a second read of X. Methods are collective.
@@ -71,7 +70,8 @@ class OutputsHessian:
             scale = None if design.scale is None else np.append(design.scale, 1.0)
             design = replace(design, n_coordinates=n + 1, offset=offset, scale=scale, centred=False)
             layout = layout.with_design(design)
-        self.layout, self.slices = layout, Slices(ONE_RANK, len(self.ids), design.n_threads)
+        self.layout = layout
+        self.slices = Slices(layout.comm, len(self.ids), design.n_threads, self._shape[1])
         #: The values that a product reads on all ranks, and those read for the diagonal.
         self.work, self.setup, self.image = float(self.sizes.sum()), 0.0, subproblem.image
         #: Each sample's, with a column for each output if they differ. None is all ones.
@@ -94,9 +94,10 @@ class OutputsHessian:
     def _diagonal(self) -> Array:
         layout, rows, masses = self.layout, self._rows, self.masses
         fresh = rows.n_products < DIAGONAL_PRODUCTS and rows.shares.shape[1] == len(masses)
-        if not layout.maximum(not (fresh and np.array_equal(rows.ids, self.ids))):
+        if not layout.coordinate_max(not (fresh and np.array_equal(rows.ids, self.ids))):
             return rows.shares * masses
-        squares = layout.squares(self.curvatures)[self.ids].reshape(len(self.ids), -1)
+        squares = layout.comm.sum(layout.design.squares(self.curvatures)[self.ids])
+        squares = squares.reshape(len(self.ids), -1)
         diagonal = squares[:, : len(masses)] * np.ones(len(masses))
         if (shift := layout.design.scaled_shift(self.ids)) is not None:
             diagonal[is_flat(diagonal, 0 * diagonal, shift[:, None], masses)] = 0
@@ -108,14 +109,15 @@ class OutputsHessian:
     def inward(self, values: Array, dtype: type) -> Array:
         """From a number or a row for each of the subproblem's coordinates."""
         width = -(-self._shape[1] // 8) * 8 if self.dtype == np.float32 else self._shape[1]
-        result: Array = np.zeros((len(self.ids), width), dtype)
-        values = values[:, None] if values.ndim == 1 else values[:, : self.n_outputs]
+        own = self.slices.own
+        result: Array = np.zeros((own.stop - own.start, width), dtype)
+        values = values[own, None] if values.ndim == 1 else values[own, : self.n_outputs]
         result[: len(values), : self.n_outputs] = values
         return result
 
     def outward(self, vector: Array) -> Array:
-        own = np.ascontiguousarray(vector[: self._shape[0], : self._shape[1]], np.float64)
-        return self.layout.comm.broadcast(own)
+        whole = self.slices.join(vector)[: self._shape[0], : self._shape[1]]
+        return self.layout.comm.agree(np.ascontiguousarray(whole, np.float64))
 
     def set_units(self, l2: Array) -> None:
         """Prepare `product`."""
@@ -125,7 +127,9 @@ class OutputsHessian:
         places, factors = rows.places[self.ids], np.append(self._varies[:-1], self._constant)
         self._places = None if np.array_equal(places, np.arange(len(rows.columns) + 1)) else places
         factors *= 1 if design.scale is None else design.scale[self.ids]
-        self._factors = None if (factors == 1).all() else factors[:, None].astype(np.float32)
+        self._factors = (
+            None if (factors == 1).all() else factors[self.slices.own, None].astype(np.float32)
+        )
         weights, shares = self._hessian.weights, self._hessian.probabilities
         if weights is not None and weights.ndim == 2:
             weights, shares = None, weights
@@ -140,12 +144,14 @@ class OutputsHessian:
         self._terms = shift, weights, shares, self._hessian.n_coupled > 1, design.n_threads
 
     def product(self, step: Array, rounds_step: bool) -> Array:
-        layout, rows = self.layout, self._rows
+        layout, rows, slices = self.layout, self._rows, self.slices
         rows.n_products += 1
         if self.dtype == np.float64 or rows.lines is None:
-            return layout.adjoint(self._hessian.times(layout.apply(step, self.ids)), self.ids)
+            change = self._hessian.times(layout.apply(slices.join(step), self.ids))
+            return slices.sum(layout.design.adjoint(change, self.ids))
         places, factors = self._places, self._factors
-        whole = vectors = (step if factors is None else step * factors).astype("f", copy=False)
+        own = (step if factors is None else step * factors).astype("f", copy=False)
+        whole = vectors = slices.join(own)
         if places is not None:
             whole = np.zeros((len(rows.columns) + 1, step.shape[1]), np.float32)
             whole[places] = vectors
@@ -155,5 +161,5 @@ class OutputsHessian:
         sums = outputs.hessian_product(rows.lines, whole, self.n_outputs, *self._terms)
         if len(self._shifted):
             sums[self._shifted] -= np.outer(self._shifts, sums[-1])
-        sums = layout.comm.sum(sums if places is None else sums.take(places, axis=0))
+        sums = slices.sum(sums if places is None else sums.take(places, axis=0))
         return (sums if factors is None else sums * factors).astype(step.dtype, copy=False)

@@ -106,7 +106,7 @@ class OrthantSteps:
 
     def _step(self, wanted: bool) -> bool:
         step = self._propose() if wanted else None
-        if self._layout.maximum(step is None) or step is None:
+        if self._layout.coordinate_max(step is None) or step is None:
             return False
         self._take(step, self._product(step))
         self._meter.calls += 2

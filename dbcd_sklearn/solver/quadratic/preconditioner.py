@@ -18,6 +18,7 @@ from ..costs import BLAS_SPEED, SWEEP_OVERHEAD, cholesky_cost, wire_cost
 from ..data.size import Size
 from ..meter import Meter
 from ..spec import Array
+from ..squares import shares_factor
 from .factor import Factor
 from .gram import SINGLE_GRAM
 from .outputs_hessian import OutputsHessian
@@ -145,13 +146,13 @@ class Preconditioner:
             part = weights[:: len(weights) // 4096 + 1, ...]
             part = part if part.ndim == 1 else part[:, : system.n_outputs]
             sums = comm.sum(np.array([np.sqrt(part).sum(), part.sum(), part.size]))
-            self._n_curved *= comm.broadcast(sums)[0] ** 2 / (sums[1] * sums[2] or math.inf)
+            self._n_curved *= sums[0] ** 2 / (sums[1] * sums[2] or math.inf)
         loads = self._sizes(slices.own).astype(float)
         diagonal, l2 = (part.reshape(len(loads), -1) for part in (system.diagonal, self._l2))
         diagonal, l2 = diagonal @ np.ones(diagonal.shape[1]), l2[:, 0]
         ridge = slices.largest(l2) * self._smooth
         loads *= diagonal / np.where(l2 > 0, l2, ridge) if ridge else diagonal > 0
-        loads = loads if slices.divided else comm.broadcast(loads)
+        loads = loads if slices.divided else comm.agree(loads)
         typical = slices.largest(np.median(loads[:: len(loads) // 1000 + 1], keepdims=True))
         (n_heavy,) = slices.total(float((loads > HEAVY_LOAD * typical).sum()))
         return slices.top(loads, min(int(n_heavy), self._size.widest_gram))
@@ -170,8 +171,9 @@ class Preconditioner:
         for count in counts:
             share = WHOLE_SHARE if count == n else partial
             fixed = (n_ranks * BUILT_CELL * count**2 + 25 * height) / self._read
-            fixed += n_ranks * self._factor_cost(count) + 2 * SWEEP_OVERHEAD
-            fixed += (n_ranks > 1) * n_ranks * wire_cost(size.link, 1, 16 * count**2)
+            repeats = 1 if shares_factor(system.layout.comm, count) else n_ranks
+            fixed += repeats * self._factor_cost(count) + 2 * SWEEP_OVERHEAD
+            fixed += (n_ranks > 1) * n_ranks * wire_cost(size.link, 1, 4 * count**2)
             later = k * n_ranks * cholesky_cost(count) / self._read
             later *= REFACTORISATIONS * (not self._smooth)
             if fixed + later > share * allowance:
@@ -224,7 +226,7 @@ class Preconditioner:
         for gram, own, mass in zip(self._grams, diagonals, masses, strict=True):
             self._factors.append(Factor(gram, own / mass, (damping * own + l2) / mass, dtype))
             if self._smooth:
-                self._factors[-1].restrict(np.arange(len(own)))
+                self._factors[-1].restrict(np.arange(len(own)), self._system.layout.comm)
         self._factorised_at, self._stale = self._spent, False
 
     def _rows(self, vector: Array) -> Array:
@@ -234,10 +236,8 @@ class Preconditioner:
 
     def _put(self, vector: Array, rows: Array) -> None:
         """The reverse of `_rows`."""
-        if self._inverse.ndim == 1:
-            self._system.slices.put(vector, self._places, rows[0])
-        else:
-            vector.reshape(self._inverse.shape)[self._places, : len(rows)] = rows.T
+        columns = vector.reshape(len(self._inverse), -1)[:, : len(rows)]
+        self._system.slices.put(columns, self._places, rows.T)
 
     def in_block(self) -> Array:
         """A vector of ones at the blocks' places."""
@@ -251,7 +251,7 @@ class Preconditioner:
         if factors := self._factors:
             factors += [copy(factors[0]) for _ in self._masses[len(factors) :]]
             for factor, own in zip(factors, self._rows(free), strict=True):
-                factor.restrict(own.nonzero()[0])
+                factor.restrict(own.nonzero()[0], self._system.layout.comm)
 
     def solve(self, vector: Array) -> Array:
         """The inverse times a vector that is zero where coordinates are held."""

@@ -37,11 +37,14 @@ class RowHessian:
         self._places, self._scale = rows.places(ids), pick(design.scale, ids)
         self.layout, self.sizes, self.slices, own = layout, subproblem.sizes, slices, slices.own
         moments = rows.products.moments(weights) if rows.moments is None else rows.moments
-        sums, squares = (slices.sum(self._whole(moment, None, np.float64)) for moment in moments)
         mass = design.n_entries if weights is None else float(weights.sum())
-        counts = rows.products.nnz, rows.products.nnz * (rows.moments is None), mass
+        counts = np.array(
+            [rows.products.nnz, rows.products.nnz * (rows.moments is None), mass], float
+        )
+        sums = slices.sum(self._whole(moments[0], None, np.float64), counts)
+        squares = slices.sum(self._whole(moments[1], None, np.float64))
         #: The values that a product reads on all ranks, and those read for the moments.
-        self.work, self.setup, mass = layout.comm.sum(np.array(counts, float)).tolist()
+        self.work, self.setup, mass = counts.tolist()
         self.masses = np.array([mass])
         rows.moments = moments if subproblem.constant_curvature else None
         #: The whole offset of the design's own columns, which are not centred.
@@ -99,10 +102,7 @@ class RowHessian:
         return values[self.slices.own]
 
     def outward(self, vector: Array) -> Array:
-        # Ranks on different processors may differ in the last digits, which only steered.
-        return (
-            self.slices.join(vector) if self.slices.divided else self.layout.comm.broadcast(vector)
-        )
+        return self.slices.join(vector) if self.slices.divided else self.layout.comm.agree(vector)
 
     def set_units(self, l2: Array) -> None:
         """Prepare `product`. In units of the columns' whole norms, no message overflows."""
@@ -163,9 +163,10 @@ class RowHessian:
         sums, total = self._products.hessian_product(vector, along, self.curvatures)
         if len(self._far):
             sums[self._far] += total * self._far_offset
-        product = slices.sum(self._whole(sums, self._factors, dtype)).astype(float, copy=False)
+        whole, totals = self._whole(sums, self._factors, dtype), np.array([total])
+        product = slices.sum(whole, totals).astype(float, copy=False)
         if self._across is not None:
-            vectors.add(product, self.layout.total(total), self._across, n_threads)
+            vectors.add(product, totals[0], self._across, n_threads)
         return product
 
     def image(self, step: Array) -> Array:

@@ -32,7 +32,7 @@ class SoftmaxGramMethod(GramMethod):
         if penalty.grouped or not penalty.level:
             return np.broadcast_to(True, (len(x), penalty.n_classes))
         near = np.abs(subproblem.gradient) >= NEARLY_MOVING * penalty.l1[:, None]
-        return subproblem.layout.comm.broadcast((near | (x != 0))[:, : penalty.n_classes].copy())
+        return subproblem.layout.comm.agree((near | (x != 0))[:, : penalty.n_classes].copy())
 
     def side(self, subproblem: Subproblem) -> int:
         return int(np.count_nonzero(self._chosen(subproblem)))
@@ -65,4 +65,4 @@ class SoftmaxGramMethod(GramMethod):
         self._descend(subproblem, flat, matrix, point, gradient, goal, [])
         x[cells] = point
         level_rows(x, penalty)
-        return Step(subproblem.layout.comm.broadcast(x), subproblem.image)
+        return Step(subproblem.layout.comm.agree(x), subproblem.image)

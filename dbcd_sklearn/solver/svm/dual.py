@@ -337,7 +337,7 @@ class SvmDual:
         if self._gathered:
             everyone.broadcast(self._r)
             everyone.broadcast(self._point)
-            meter.adopt_first(everyone)
+            meter.adopt(everyone, 0)
         self._at_zero, self._drifted, hinge = False, True, self._hinge
         # A round that was shortened leaves some of what momentum took beyond the bounds.
         x, self._x = (

@@ -26,11 +26,11 @@ from ..data.units import Units
 from ..meter import Meter
 from ..objectives.checks import Check, Lag
 from ..objectives.hinge import BestPoint, Hinge, penalty_rise
-from ..quadratic.gram import ridge_factor
 from ..quadratic.small_newton import LAST_GAIN, SmallSteps
 from ..rounding import EPSILON, SUM_ERROR, require_finite
 from ..routes import is_small
 from ..spec import MARGIN_LOSSES, Array, Problem, Settings, State, pick
+from ..squares import ridge_factor
 
 #: The Hessian is updated, and not rebuilt, if that saves this many values.
 HESSIAN_UPDATE = 100_000
@@ -175,7 +175,7 @@ class SvmNewton:
         factor = self._factorise()
         kept = np.zeros(len(residual))
         for _ in range(2):
-            step = layout.comm.broadcast(dpotrs(factor, kept - residual, 1)[0])
+            step = layout.comm.agree(dpotrs(factor, kept - residual, 1)[0])
             multipliers = multipliers - margins.curvature * self._y * layout.apply(step)
             multipliers = np.clip(multipliers, hinge.lowest, hinge.highest)
             dual_weights = layout.adjoint(self._y * multipliers)
@@ -183,7 +183,7 @@ class SvmNewton:
         self._meter.passes += 5
         hessian, self._hessian = self._hessian, None
         assert hessian is not None
-        if layout.maximum((hessian.diagonal() / factor.diagonal() ** 2).max()) < 1e12:
+        if layout.coordinate_max((hessian.diagonal() / factor.diagonal() ** 2).max()) < 1e12:
             weights = np.abs(multipliers)
             sizes = np.sqrt(layout.squares(weights) * layout.entry_sum(weights))
             residual = np.maximum(np.abs(residual) - 4 * EPSILON * sizes, 0)
@@ -202,14 +202,14 @@ class SvmNewton:
             # Few samples have crossed a kink: add and take away their terms.
             change, n_rows = margins.curvature_change, self._n_crossed
             if n_rows:
-                gone = self._gram(-change)
-                self._hessian += self._gram(change) - gone
-                if layout.maximum((gone.diagonal() > 1e6 * self._hessian.diagonal() + 1e6).any()):
+                before = self._hessian.diagonal().copy()
+                self._hessian += layout.gram_change(self._ids, change)
+                if layout.coordinate_max((before > 1e6 * self._hessian.diagonal() + 1e6).any()):
                     # An outlier has left, and its rounding errors would outweigh the rest.
                     self._hessian = self._gram(margins.curvature)
         n = len(self._ids)
         self._meter.add_factorisation(row_cost * n_rows + cholesky_cost(n))
-        return ridge_factor(self._hessian, 1.0)
+        return ridge_factor(self._hessian, 1.0, layout.comm)
 
     def _gram(self, weights: Array) -> Array:
         """The Gram matrix of the rows whose weight is positive."""
@@ -242,7 +242,7 @@ class SvmNewton:
             self._take_small_steps()
             return
         meter.add_sum()
-        direction = layout.comm.broadcast(dpotrs(self._factorise(), -self._gradient, 1)[0])
+        direction = layout.comm.agree(dpotrs(self._factorise(), -self._gradient, 1)[0])
         change = layout.apply(direction)
         meter.passes += 1
         length, slope = self._line_search(direction, change)

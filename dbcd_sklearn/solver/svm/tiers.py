@@ -113,7 +113,7 @@ class Tiers:
         self._meter.passes += 1 / every
         n_rows = sum(comm.collect(rows.n_lines))
         least = least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
-        heavy = load > comm.broadcast(np.array([least]))[0]
+        heavy = load > comm.agree(least)
         stored = load[:-1]
         if self._n_workers == 1 and stored @ (stored / (stored + 2)) < SHARED_NORM * stored.sum():
             heavy[:-1] = False

@@ -2,8 +2,17 @@
 
 from .base import Layout, LocalColumns
 from .columns import Columns, with_whole_columns
-from .rows import Rows
+from .rows import Rows, Spread
 from .slices import Slices
 from .whole import Whole
 
-__all__ = ["Columns", "Layout", "LocalColumns", "Rows", "Slices", "Whole", "with_whole_columns"]
+__all__ = [
+    "Columns",
+    "Layout",
+    "LocalColumns",
+    "Rows",
+    "Slices",
+    "Spread",
+    "Whole",
+    "with_whole_columns",
+]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ....distributed.communicator import Communicator
 from ...spec import Array
+from ...squares import summed_panel
 from ..design import Design
 
 
@@ -77,9 +78,13 @@ class Layout(ABC):
             return 0.0
         return -self.output_sums(change, weights) / (self.mass(weights) or 1.0)
 
-    @abstractmethod
     def coordinate_total(self, *values: SupportsFloat) -> list[float]:
         """From sums over this rank's coordinates to sums over all, the same on every rank."""
+        return self.comm.agree([*map(float, values)])
+
+    def coordinate_max(self, value: SupportsFloat) -> float:
+        """From the largest over this rank's coordinates to that over all."""
+        return self.comm.agree(float(value))
 
     def join(self, values: Array) -> Array:
         """From values for some of this rank's coordinates to those of all ranks."""
@@ -113,10 +118,16 @@ class Layout(ABC):
     def gram(self, ids: Array, weights: Array | None, n_known: int = 0) -> Array:
         """`Design.gram`, over the joined coordinates."""
 
+    def gram_change(self, ids: Array, weights: Array) -> Array:
+        """`gram` of columns that are not centred, for weights of both signs. Needs `sums_gram`."""
+        sums = self.design.gram_sums(ids, weights, 0)
+        sums -= self.design.gram_sums(ids, -weights, 0)
+        return self.design.finish_gram(summed_panel(sums, self.comm), ids, 0, finds_flat=False)
+
     def single_gram(self, ids: Array, weights: Array | None) -> Array:
         """`gram` to seven digits, if it is within the range of float32. Needs `sums_gram`."""
         sums = self.design.gram_sums(ids, weights, 0, True)
-        sums = sums if self.comm.size == 1 else self.comm.sum(np.ascontiguousarray(sums))
+        sums = summed_panel(sums, self.comm, np.float32)
         diagonal = sums.diagonal()
         if not (diagonal.max() < 1e30 and diagonal[diagonal != 0].min(initial=1) > 1e-20):
             return self.gram(ids, weights)
@@ -134,8 +145,8 @@ class Layout(ABC):
         lines = design.matrix.columns(ids, design.n_threads)
         return LocalColumns(self.with_design(design.of_columns(lines, ids, design.n_entries)), ids)
 
-    def on_first_rank(self) -> Layout:
-        """This layout, but with `local_columns` giving rank 0 all blocks, where ranks hold rows."""
+    def on_rank(self, rank: int) -> Layout:
+        """This layout, but with `local_columns` giving one rank all blocks, if ranks hold rows."""
         return self
 
     def with_design(self, design: Design) -> Layout:
@@ -155,6 +166,9 @@ class LocalColumns:
 
     def __init__(self, layout: Layout, ids: Array) -> None:
         self.layout, self.ids = layout, ids
+
+    def begin(self) -> None:
+        """To be called between the last `spread` and the first sweep."""
 
     def spread(self, vector: Array) -> Array:
         """From a vector over the entries of the whole design to one over those of `layout`."""

@@ -35,6 +35,9 @@ class Columns(Layout):
     def coordinate_total(self, *values: SupportsFloat) -> list[float]:
         return self.comm.sum(np.array(values, float)).tolist()
 
+    def coordinate_max(self, value: SupportsFloat) -> float:
+        return self.maximum(value)
+
     def join(self, values: Array) -> Array:
         return self.comm.concatenate(values)
 

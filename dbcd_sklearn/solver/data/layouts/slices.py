@@ -19,9 +19,10 @@ class Slices:
     Vectors are this rank's parts unless they are called whole. Every method is collective.
     """
 
-    def __init__(self, comm: Communicator, length: int, n_threads: int) -> None:
+    def __init__(self, comm: Communicator, length: int, n_threads: int, width: int = 1) -> None:
+        """With many outputs, a vector has a row of this `width` in each place."""
         self.comm, self.length, self.n_threads = comm, length, n_threads
-        self._owners = comm if length >= LEAST_SLICED else ONE_RANK
+        self._owners = comm if length * width >= LEAST_SLICED else ONE_RANK
         self.own, self.divided = self._owners.own_slice(length), self._owners.size > 1
 
     def total(self, *values: float) -> list[float]:
@@ -41,17 +42,22 @@ class Slices:
         size = max(vector.max(initial=0), -vector.min(initial=0))
         return float(self._owners.max(np.array([size]))[0])
 
-    def sum(self, whole: Array) -> Array:
-        """This rank's part of the sum of every rank's whole vector, which is left as it is."""
+    def sum(self, whole: Array, few: Array | None = None) -> Array:
+        """This rank's part of the sum of every rank's whole vector, which may be overwritten.
+
+        `few` are summed in place, in the same message.
+        """
+        few = np.empty(0) if few is None else few
         if self.divided:
-            return self.comm.sum_slices(whole)
-        return whole if self.comm.size == 1 else self.comm.sum(whole.copy())
+            return self.comm.sum_slices(whole, few)
+        self.comm.sum_both(whole, few)
+        return whole
 
     def join(self, vector: Array) -> Array:
         """The whole vector."""
         if not self.divided:
             return vector
-        whole = np.empty(self.length, vector.dtype)
+        whole = np.empty((self.length, *vector.shape[1:]), vector.dtype)
         whole[self.own] = vector
         return self.comm.join_slices(whole)
 
@@ -73,7 +79,7 @@ class Slices:
         """The whole vector's values at a few places."""
         if not self.divided:
             return vector[places]
-        values, (span, own) = np.zeros(len(places)), self._span(places)
+        values, (span, own) = np.zeros((len(places), *vector.shape[1:])), self._span(places)
         values[span] = vector[own]
         return self.comm.sum(values)
 

@@ -14,10 +14,7 @@ class Whole(Layout):
     def total(self, value: SupportsFloat) -> float:
         return float(value)
 
-    maximum = total
-
-    def coordinate_total(self, *values: SupportsFloat) -> list[float]:
-        return [*map(float, values)]
+    maximum = coordinate_max = total
 
     def entry_sum(self, values: Array, weights: Array | None = None) -> float:
         if values.ndim == 1:

@@ -100,6 +100,7 @@ class Workers:
             weights = None if weights is None else _copy(local.spread(weights))
             self.curvature, work = memory.moments.curvature(local.layout, local.ids, weights)
             r = _copy(local.spread(subproblem.r))
+        local.begin()
         self.layout = layout = self.curvature.layout
         meter.add(layout.total(work))
         self.rule: Search | Eso
