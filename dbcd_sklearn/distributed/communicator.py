@@ -147,6 +147,14 @@ class Communicator:
         """`all_to_all`, with equally many arrays for each rank."""
         return list(parts)
 
+    def exchange(
+        self,
+        outgoing: Sequence[NDArray[Any]],
+        incoming: Sequence[NDArray[Any]],
+        few: NDArray[Any] | None = None,
+    ) -> None:
+        """Send `outgoing[r]` to each other rank `r`, and fill `incoming[r]` from it."""
+
     def open_exchange(self, length: int) -> Exchange:
         """Set up the exchange of float64 vectors of this length."""
         return _Alone() if self.stale else InStep(self.sum)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..kernels.storage import packing
 from ..kernels.storage.lines import Lines
 from .communicator import Communicator
+from .ghosts import Ghosts
 
 Array = NDArray[Any]
 
@@ -94,6 +95,8 @@ class Localized(NamedTuple):
     #: The original number of each kept entry.
     entries: Array | slice
     n_shared: int
+    #: If there are any, they take the place of the shared entries.
+    ghosts: Ghosts | None = None
 
 
 def _touched(lines: Lines, n_threads: int) -> Array:
@@ -128,6 +131,17 @@ def localize(lines: Lines, comm: Communicator, n_threads: int, enough: float = 1
     if comm.rank == 0:
         own |= n_ranks == 0
     entries = np.concatenate([shared, np.flatnonzero(own)])
+    return Localized(_renumbered(lines, entries), entries, len(shared))
+
+
+def with_ghosts(lines: Lines, touched: Array, comm: Communicator) -> Localized:
+    """Renumber each rank's sparse lines over the entries that they touch, if that sends less."""
+    if (ghosts := Ghosts.of(touched, comm)) is None:
+        return Localized(lines, slice(None), lines.length)
+    return Localized(_renumbered(lines, ghosts.entries), ghosts.entries, 0, ghosts)
+
+
+def _renumbered(lines: Lines, entries: Array) -> Lines:
     new_index = np.empty(lines.length, dtype=np.int32)
-    new_index[entries] = np.arange(len(entries))
-    return Localized(packing.renumber(lines, new_index, len(entries)), entries, len(shared))
+    new_index[entries] = np.arange(len(entries), dtype=np.int32)
+    return packing.renumber(lines, new_index, len(entries))

@@ -229,6 +229,15 @@ class MPICommunicator(Communicator):
         incoming[self.rank] = parts[self.rank]
         return incoming
 
+    def exchange(
+        self,
+        outgoing: Sequence[NDArray[Any]],
+        incoming: Sequence[NDArray[Any]],
+        few: NDArray[Any] | None = None,
+    ) -> None:
+        send = partial(self._wire.all_to_all, [*map(_flat, outgoing)], [*map(_flat, incoming)])
+        self._post(Message("exchange", () if few is None else (few,), send))
+
     def open_exchange(self, length: int) -> Exchange:
         if self.stale:
             return StaleExchange(self._strategy_for(length), length, self.lockstep, self._worker)

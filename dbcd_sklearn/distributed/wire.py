@@ -142,24 +142,23 @@ class Wire:
         if self.rank == root and self.size > 1:
             self.traffic.bytes_sent += values.nbytes
 
-    def shift(self, outgoing: NDArray[Any], incoming: NDArray[Any], distance: int = 1) -> None:
-        """Send to the rank `distance` ahead, and receive from the one as far behind."""
-        ahead, behind = (self.rank + distance) % self.size, (self.rank - distance) % self.size
-        sent, received = outgoing.view(np.uint8), incoming.view(np.uint8)
-        for chunk in chunks(max(sent.size, received.size), 1):
-            requests = []
-            if chunk.start < received.size:
-                requests.append(self.comm.Irecv(received[chunk], behind))
-            if chunk.start < sent.size:
-                requests.append(self.comm.Isend(sent[chunk], ahead))
-            for request in requests:
+    def _transfer(self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]]) -> None:
+        """Send to some ranks and receive from some, with one message to each under way at once."""
+        calls = [(self.comm.Irecv, rank, part.view(np.uint8)) for rank, part in incoming.items()]
+        calls += [(self.comm.Isend, rank, part.view(np.uint8)) for rank, part in outgoing.items()]
+        for chunk in chunks(max(part.size for *_, part in calls), 1):
+            started = [start(part[chunk], rank) for start, rank, part in calls if part[chunk].size]
+            for request in started:
                 wait(request, self.spin)
-        self.traffic.bytes_sent += outgoing.nbytes
+        self.traffic.bytes_sent += sum(part.nbytes for part in outgoing.values())
+
+    def shift(self, outgoing: NDArray[Any], incoming: NDArray[Any]) -> None:
+        """Send to the next rank, and receive from the one before."""
+        self._transfer({(self.rank + 1) % self.size: outgoing}, {(self.rank - 1) % self.size: incoming})
 
     def all_to_all(
         self, outgoing: Sequence[NDArray[Any]], incoming: Sequence[NDArray[Any]]
     ) -> None:
         """Fill `incoming[r]` from every other rank `r`, with no buffer in between."""
-        for distance in range(1, self.size):
-            ahead = (self.rank + distance) % self.size
-            self.shift(outgoing[ahead], incoming[self.rank - distance], distance)
+        others = [(self.rank + distance) % self.size for distance in range(1, self.size)]
+        self._transfer(*({rank: parts[rank] for rank in others} for parts in (outgoing, incoming)))

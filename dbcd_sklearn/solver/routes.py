@@ -14,6 +14,7 @@ from . import costs
 from .costs import BLAS_SPEED, NEGLIGIBLE_WORK
 from .data.dataset import FEW_FEATURES, Dataset
 from .data.size import GRAM_BYTES, LARGEST_GRAM, LONG_COLUMN, SMALL_GRAM, SQUARE_BYTES, TALL, Size
+from .quadratic.rounds.schedule import BLIND_SWEEPS, round_cost
 from .spec import MARGIN_LOSSES, Problem, Settings, may_choose, may_search, may_use_gram
 
 #: A small problem stores at most this many values, beyond which its vectors are worth threads.
@@ -250,7 +251,7 @@ class Model(NamedTuple):
     #: Whether its penalty has no kink, and whether its Hessian is the same at every step.
     smooth: bool
     constant: bool
-    many_outputs: bool
+    n_outputs: int
     #: Whether the Hessian couples the outputs.
     coupled: bool
     may_iterate: bool
@@ -259,7 +260,7 @@ class Model(NamedTuple):
 def _rows_pay(size: Size, model: Model) -> bool:
     """Whether iterations on the rows beat sweeps over columns, even where nothing need be sent."""
     if model.smooth:
-        large = size.n_ranks == 1 or model.many_outputs or model.stored >= LEAST_SMOOTH_VALUES
+        large = size.n_ranks == 1 or model.n_outputs > 1 or model.stored >= LEAST_SMOOTH_VALUES
     else:
         rows = max(LONG_COLUMN, ROWS_PER_COORDINATE * model.n_coordinates)
         # On tall dense data, sweeps would first have to turn most of X into columns.
@@ -269,9 +270,12 @@ def _rows_pay(size: Size, model: Model) -> bool:
 
 
 def gathers(size: Size, model: Model) -> bool:
-    """Whether rank 0 had better run the rounds alone."""
-    allowed = size.n_ranks > 1 and not model.many_outputs
-    return allowed and costs.worth_gathering(size.link, model.stored)
+    """Whether one rank had better run the rounds alone."""
+    # A round sums a column for each output, and the ranks need half as many sweeps again.
+    shared = size.n_samples * model.n_outputs
+    cost = round_cost(shared, shared, size.sparse, size.n_ranks, size.link)
+    slower = model.n_outputs == 1 or BLIND_SWEEPS * (model.sweep / size.n_ranks + 2 * cost) > model.sweep
+    return size.n_ranks > 1 and slower and costs.worth_gathering(size.link, model.stored)
 
 
 def matrix_free_method(size: Size, model: Model) -> tuple[str, str]:

@@ -79,7 +79,7 @@ def _path_solvers(
 ) -> Solvers:
     data, problem, settings = session.data, statement.common, statement.settings
     n_jobs = len(folds) or len(members)
-    data.size = data.size._replace(n_together=1)
+    data.share_room(1)
     if shared := share_gram(data, problem, settings, n_strengths, session.y, folds):
         n_together = _share_room(session, statement, n_jobs)
         return Solvers(lambda fold, index, _: partial(shared.solve_path, fold, index), n_together)
@@ -97,7 +97,7 @@ def _fit_solvers(
     session: Session, statement: Statement, members: Sequence[Member], strength: float
 ) -> Solvers:
     data, settings = session.data, statement.settings
-    data.size = data.size._replace(n_together=1)
+    data.share_room(1)
     # Callbacks may stop a problem at any check, which only the driver allows.
     if session.watched:
         return Solvers(lambda *_: partial(driver.solve_path, data))
@@ -137,5 +137,5 @@ def _share_room(session: Session, statement: Statement, n_jobs: int) -> int:
         return 1
     # A job is a fold with all its problems, or else one problem.
     n_outputs = n_outputs if n_jobs != len(statement.problems) else 1
-    data.size = data.size._replace(n_together=routes.n_together(data.size, n_jobs, n_outputs))
+    data.share_room(routes.n_together(data.size, n_jobs, n_outputs))
     return data.size.n_together

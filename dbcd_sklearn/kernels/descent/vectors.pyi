@@ -1,18 +1,24 @@
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
-def dot(
-    u: NDArray[Any], v: NDArray[Any], n_threads: int, mask: NDArray[Any] | None = None
-) -> float: ...
-def add(
-    out: NDArray[Any],
-    factor: float,
-    vector: NDArray[Any],
+def products(
+    us: Sequence[NDArray[Any]],
+    vs: Sequence[NDArray[Any]],
     n_threads: int,
     mask: NDArray[Any] | None = None,
-    other: NDArray[Any] | None = None,
-) -> float: ...
+) -> NDArray[Any]: ...
+def dot(u: NDArray[Any], v: NDArray[Any], n_threads: int) -> float: ...
+def add(out: NDArray[Any], factor: float, vector: NDArray[Any], n_threads: int) -> None: ...
+def combine(
+    out: NDArray[Any],
+    own: float,
+    factors: Sequence[float] | NDArray[Any],
+    vs: Sequence[NDArray[Any]],
+    n_threads: int,
+    mask: NDArray[Any] | None = None,
+) -> None: ...
 def gathered(
     vector: NDArray[Any], places: NDArray[Any], factors: NDArray[Any] | None, n_threads: int
 ) -> NDArray[Any]: ...
@@ -34,3 +40,4 @@ def orthant(
     rows: NDArray[Any],
     n_threads: int,
 ) -> None: ...
+def add_rows(values: NDArray[Any], places: NDArray[Any], out: NDArray[Any]) -> None: ...

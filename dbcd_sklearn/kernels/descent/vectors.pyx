@@ -17,74 +17,117 @@ ctypedef fused real_t:
     float
     double
 
+ctypedef fused sent_t:
+    int16_t
+    float
+    double
+
 cdef enum:
     MOST_PARTS = 256
+    MOST_VECTORS = 16
     # A part is taken in pieces of this length, which stay in the first cache between two loops.
     # BLAS starts no threads of its own for so few.
     PIECE = 512
 
 
-cdef struct Update:
-    double* out
-    const double* vector
-    const double* mask
-    const double* other
-    double factor
+# Some vectors of one length.
+cdef struct Vectors:
+    const double* each[MOST_VECTORS]
+    int count
 
 
 cdef inline int _parts(int64_t n, int n_threads) noexcept nogil:
     return min(parts_for(1.0 * n, n_threads), MOST_PARTS)
 
 
-cdef double _update_part(Update task, int64_t start, int64_t stop) noexcept nogil:
+cdef Vectors _vectors(arrays, int64_t n) except *:
+    cdef Vectors result
+    if len(arrays) > MOST_VECTORS:
+        raise ValueError("There are too many vectors.")
+    result.count = len(arrays)
+    for k in range(result.count):
+        result.each[k] = doubles(arrays[k], n)
+    return result
+
+
+def products(us, vs, int n_threads, mask=None):
+    """The matrix of `(us[i] * mask) @ vs[j]` for `i <= j`, with zeros below its diagonal."""
+    cdef int64_t n = us[0].size, size = len(us) * len(vs) + 8
+    cdef Vectors left = _vectors(us, n), right = _vectors(vs, n)
+    cdef const double* kept = doubles(mask, n)
+    cdef int part, n_parts = _parts(n * len(vs), n_threads)
+    result = np.zeros((n_parts, size))
+    cdef double* sums = doubles(result, 0)
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        _products_part(
+            &left, &right, kept, n * part // n_parts, n * (part + 1) // n_parts, sums + part * size
+        )
+    total = result[0] if n_parts == 1 else result.sum(axis=0)
+    return total[: size - 8].reshape(left.count, right.count)
+
+
+cdef void _products_part(
+    const Vectors* us, const Vectors* vs, const double* mask, int64_t start, int64_t stop,
+    double* sums,
+) noexcept nogil:
     cdef double masked[PIECE]
-    cdef double total = 0
     cdef double* piece
-    cdef int k, n, one = 1
+    cdef int i, j, k, n, one = 1
     while start < stop:
-        n, piece = min(PIECE, stop - start), task.out + start
-        if task.vector != NULL and task.mask != NULL:
-            for k in range(n):
-                piece[k] = (piece[k] + task.factor * task.vector[start + k]) * task.mask[start + k]
-        elif task.vector != NULL:
-            for k in range(n):
-                piece[k] += task.factor * task.vector[start + k]
-        elif task.mask != NULL:
-            for k in range(n):
-                masked[k] = piece[k] * task.mask[start + k]
-            piece = masked
-        if task.other != NULL:
-            total += ddot(&n, piece, &one, <double*> task.other + start, &one)
+        n = min(PIECE, stop - start)
+        for i in range(us.count):
+            piece = <double*> us.each[i] + start
+            if mask != NULL:
+                for k in range(n):
+                    masked[k] = piece[k] * mask[start + k]
+                piece = masked
+            for j in range(i, vs.count):
+                sums[i * vs.count + j] += ddot(&n, piece, &one, <double*> vs.each[j] + start, &one)
         start += n
-    return total
 
 
-cdef double _update(out, double factor, vector, int n_threads, mask, other) except? -1:
+def dot(u, v, int n_threads):
+    return products((u,), (v,), n_threads).item()
+
+
+def add(out, double factor, vector, int n_threads):
+    """Add `factor * vector` to `out`."""
+    combine(out, 1, (factor,), (vector,), n_threads)
+
+
+def combine(out, double own, factors, vs, int n_threads, mask=None):
+    """Set `out` to `(own * out + factors @ vs) * mask`."""
     cdef int64_t n = out.size
-    cdef Update task = Update(
-        doubles(out, n), doubles(vector, n), doubles(mask, n), doubles(other, n), factor
-    )
-    cdef double sums[MOST_PARTS]
-    cdef double total = 0
-    cdef int part, n_parts = _parts(n, n_threads)
-    with nogil:
-        if n_parts == 1:
-            return _update_part(task, 0, n)
-        for part in prange(n_parts, num_threads=team(n_parts), schedule="static"):
-            sums[part] = _update_part(task, n * part // n_parts, n * (part + 1) // n_parts)
-    for part in range(n_parts):
-        total += sums[part]
-    return total
+    cdef Vectors terms = _vectors(vs, n)
+    cdef double shares[MOST_VECTORS]
+    cdef double* to = doubles(out, n)
+    cdef const double* kept = doubles(mask, n)
+    cdef int part, n_parts = _parts(n * terms.count, n_threads)
+    for part in range(terms.count):
+        shares[part] = factors[part]
+    for part in prange(n_parts, nogil=True, num_threads=team(n_parts), schedule="static"):
+        _combine_part(to, own, shares, &terms, kept, n * part // n_parts, n * (part + 1) // n_parts)
 
 
-def dot(u, v, int n_threads, mask=None):
-    """`(u * mask) @ v`."""
-    return _update(u, 0, None, n_threads, mask, v)
-
-
-def add(out, double factor, vector, int n_threads, mask=None, other=None):
-    """Set `out` to `(out + factor * vector) * mask`. Returns `out @ other`, or 0 without one."""
-    return _update(out, factor, vector, n_threads, mask, other)
+cdef void _combine_part(
+    double* out, double own, const double* factors, const Vectors* vs, const double* mask,
+    int64_t start, int64_t stop,
+) noexcept nogil:
+    cdef int j, k, n
+    cdef double factor
+    cdef const double* vector
+    cdef double* piece
+    while start < stop:
+        n, piece = min(PIECE, stop - start), out + start
+        for k in range(n * (own != 1)):
+            piece[k] *= own
+        for j in range(vs.count):
+            factor, vector = factors[j], vs.each[j] + start
+            for k in range(n):
+                piece[k] += factor * vector[k]
+        for k in range(n * (mask != NULL)):
+            piece[k] *= mask[start + k]
+        start += n
 
 
 def gathered(const real_t[::1] vector, places, factors, int n_threads):
@@ -151,3 +194,19 @@ def orthant(point, slopes, terms, bint pins, rows, int n_threads):
         upper = min(upper, 0.0) if (l1 > 0) & (negative | (1 - (positive | up))) else upper
         out[2 * n + k] = x[k] if pins & (1 - free) else lower
         out[3 * n + k] = x[k] if pins & (1 - free) else upper
+
+
+def add_rows(values, places, out):
+    """`out[places] += values`, where a place may come more than once."""
+    if values.shape[1:] != out.shape[1:] or not out.flags.c_contiguous:
+        raise ValueError("The rows must be alike and contiguous.")
+    if len(places):
+        _add_rows(values.reshape(len(places), -1), places, out.reshape(len(out), -1))
+
+
+def _add_rows(const sent_t[:, ::1] values, const int64_t[::1] places, sent_t[:, ::1] out):
+    cdef int64_t k, j
+    with nogil:
+        for k in range(places.shape[0]):
+            for j in range(out.shape[1]):
+                out[places[k], j] += values[k, j]

@@ -97,10 +97,12 @@ cdef class TierWorkers:
     cdef readonly object x, follow, heavy_weights, message, resting
 
     def __init__(self, Lines rows, double constant, hinge, image, int n_workers, bint shares):
-        """`image` has the constant's entry last."""
+        """`image` has the constant's entry after the rows', and then any that they do not store."""
         cdef int64_t n = rows.n_lines
         self.rows, self.constant, self.n_workers, self.image = rows, constant, n_workers, image
-        self.length, self.squared, self.shares = rows.length + 1, hinge.squared, shares
+        if len(image) <= rows.length:
+            raise ValueError("The image is too short for the rows.")
+        self.length, self.squared, self.shares = len(image), hinge.squared, shares
         self.tube, self.epsilon = hinge.epsilon is not None, hinge.epsilon or 0
         samples, self.turning = np.zeros((n, 4)), 1
         self.x, samples[:, 2], samples[:, 3] = samples[:, 0], hinge.sign * hinge.target, hinge.cost
@@ -129,7 +131,7 @@ cdef class TierWorkers:
         self.weights = self.heavy_weights = np.empty(n)
         self.message, self.owners[4] = np.zeros(N_SUMS + n), np.empty(self.n_workers * n)
         self.changes = doubles(self.owners[4], 0)
-        self.plain = not self.shares and (n == 0 or entries[0] == self.length - 1)
+        self.plain = not self.shares and (n == 0 or entries[0] == self.rows.length)
         self.stride = 2 if self.rows.index_bytes and not self.plain else 1
         self.to_gain = 1 if self.stride == 2 else self.length
         for w in prange(self.n_workers, nogil=True, num_threads=self._team(), schedule="static"):
@@ -190,7 +192,7 @@ cdef class TierWorkers:
         cdef Worker worker = self.workers[w]
         cdef double* view = self.views + 2 * w * self.length
         cdef double* change = self.changes + w * self.n_heavy
-        cdef double* last = view + (self.length - 1) * self.stride
+        cdef double* last = view + self.rows.length * self.stride
         cdef double* gains = NULL if self.plain else view + self.to_gain
         cdef double product, curvature, constant = self.constant
         cdef Reader reader
@@ -265,7 +267,7 @@ cdef class TierWorkers:
 
     cdef inline void _add(self, const Line* row, double step, double* view) noexcept nogil:
         """`weights += step * gains * row`."""
-        cdef double* last = view + (self.length - 1) * self.stride
+        cdef double* last = view + self.rows.length * self.stride
         if step == 0:
             return
         if self.stride == 2:
@@ -314,11 +316,13 @@ cdef class TierWorkers:
             feigned += share * left * change[k] * (lag - change[k] / 2)
         return largest, work, gap, distance, feigned
 
-    def trend(self, active, int part, int n_parts):
+    def trend(self, active, slice heavy, slice light):
         """Along the move since `extrapolate`: the slope and curvature of the proximal model, and of
-        the true one. These cover the `active` rows, and one of so many parts of the entries.
+        the true one. These cover the `active` rows, and these parts of the two tiers.
         """
-        cdef int64_t k, n = len(active), size = self.n_heavy + self.n_light
+        cdef int64_t j, k, n = len(active), first, stop, second, end
+        first, stop, _ = heavy.indices(self.n_heavy)
+        second, end, _ = light.indices(self.n_light)
         cdef const int64_t* ids = integers(active, n)
         cdef double slope = 0, curvature = 0, steeper = 0, stiffer = 0, move, value, ridge
         cdef Sample* sample
@@ -329,7 +333,8 @@ cdef class TierWorkers:
                 slope += move * (ridge * sample.x - sample.target)
                 slope += move * copysign(self.epsilon, sample.x if sample.x else -move)
                 curvature += ridge * move * move
-            for k in range(size * part // n_parts, size * (part + 1) // n_parts):
+            for j in range(first, stop + end - second):
+                k = j if j < stop else self.n_heavy + second + j - stop
                 value = self.image[self.entries[k]] if k < self.n_heavy else self._cell(0, k)[0]
                 move = value - self.previous[k]
                 slope, curvature = slope + move * value, curvature + move * move

@@ -21,6 +21,7 @@ from ...distributed.placement import (
     mix_rows,
     owners_of_runs,
     split_evenly,
+    with_ghosts,
 )
 from ...kernels.storage import passes
 from ...kernels.storage.inspection import checked_matrix
@@ -31,10 +32,8 @@ from ..blas import arithmetic
 from ..spec import Array, Settings, may_use_gram
 from .common_storage import stored_alike
 from .density import dense_if_mostly_full, sparse_if_mostly_zeros, suited_lines
-from .size import Size
+from .size import PACKING_ROOM, Size
 
-#: A rank may copy this share of its data for the sake of a Gram matrix.
-PACKING_ROOM = 0.5
 #: Up to this many features, ranks that hold columns turn them into rows.
 FEW_FEATURES = 200
 #: Empty columns are looked for from this width, and up to this many values of a rank for each
@@ -45,7 +44,7 @@ MOST_USED = 2 / 3
 
 
 T = TypeVar("T")
-Placing = Literal["local", "whole", "first_rank"]
+Placing = Literal["rounds", "tiers", "first_rank"]
 
 
 def keeps_columns(size: Size, settings: Settings, stale: bool) -> bool:
@@ -107,8 +106,8 @@ class Dataset:
         self.size = Size(
             self.n_samples, self.n_features, nnz, self.sparse, comm.size, shard_bytes, comm.link
         )
-        if comm.size > 1:
-            self._matrix.room = stored * PACKING_ROOM + 1
+        self._stored = stored
+        self.share_room(1)
         #: Whether `by_features` is to be had without turning rows into columns.
         self.has_columns = comm.size > 1 and (
             partition == "features" or (partition == "replicated" and not self._matrix.by_rows)
@@ -119,9 +118,15 @@ class Dataset:
         self._by_samples: Shard | None = None
         self._by_features: tuple[Array | None, Shard] | None = None
         self._sample_lines: tuple[Lines, Handover] | None = None
-        self._localized: Localized | None = None
+        self._localized: dict[Placing, Localized] = {}
         self._mixed = False
         self._kept: dict[Hashable, Any] = {}
+
+    def share_room(self, n_together: int) -> None:
+        """Divide the memory for square matrices and for copies of X among so many problems."""
+        self.size = self.size._replace(n_together=n_together)
+        if self.comm.size > 1:
+            self._matrix.room = self._stored * PACKING_ROOM / n_together + 1
 
     def of_columns(self, ids: Array) -> Dataset:
         """These columns alone, for one process."""
@@ -133,7 +138,7 @@ class Dataset:
         part._matrix, part.n_features, part._kept = matrix, width, {}
         n_bytes = self.size.shard_bytes * nnz / max(self.size.nnz, 1)
         part.size = self.size._replace(n_features=width, nnz=nnz, shard_bytes=n_bytes)
-        part._by_samples = part._by_features = part._sample_lines = part._localized = None
+        part._by_samples = part._by_features = part._sample_lines = None
         return part
 
     def without_empty_columns(self) -> tuple[Dataset, Array] | None:
@@ -218,22 +223,32 @@ class Dataset:
     def sample_lines(self, targets: Array, placing: Placing) -> tuple[Localized, Handover]:
         """The rows as lines, and the way to them from those of `by_samples`.
 
-        "local" and "whole" give each rank an even share, over the entries that it touches or over
-        all. "whole" deals the rows afresh if the ranks' `targets` are unlike: on such shards the
-        dual needs several times the passes. "first_rank" gives rank 0 all rows.
+        "rounds" and "tiers" give each rank an even share, over the entries that it has to keep.
+        "tiers" deals the rows afresh if the ranks' `targets` are unlike: on such shards the dual
+        needs several times the passes. "first_rank" gives rank 0 all rows.
         """
         comm = self.comm
         with self._lock, comm.out_of_turn():
-            mix = placing == "whole" and comm.size > 1 and not self._mixed
+            mix = placing == "tiers" and comm.size > 1 and not self._mixed
             mix = mix and are_unlike(targets, comm)
             if self._sample_lines is None or mix:
-                self._sample_lines = self._localized = None
+                self._sample_lines, self._localized = None, {}
                 self._sample_lines, self._mixed = self._deal_rows(placing, mix), mix
             lines, handover = self._sample_lines
-            if placing != "local" or comm.size == 1 or self.size.tall:
+            if placing == "first_rank" or comm.size == 1 or self.size.tall or not self.sparse:
                 return Localized(lines, slice(None), lines.length * (comm.size > 1)), handover
-            self._localized = self._localized or localize(lines, comm, self._n_threads)
-            return self._localized, handover
+            if placing not in self._localized:
+                self._localized = {placing: self._localize(lines, placing)}
+            return self._localized[placing], handover
+
+    def _localize(self, lines: Lines, placing: Placing) -> Localized:
+        if placing == "rounds":
+            return localize(lines, self.comm, self._n_threads)
+        matrix = self._matrix if self._matrix.lines is lines else Matrix(lines, True)
+        # Codes have no indices to renumber, and would be copied at several times their size.
+        if not all(self.comm.collect(type(self._matrix) is Matrix)):
+            return Localized(lines, slice(None), lines.length)
+        return with_ghosts(lines, matrix.stored_columns(self._n_threads), self.comm)
 
     def _deal_rows(self, placing: Placing, mix: bool) -> tuple[Lines, Handover]:
         comm, matrix, n_threads = self.comm, self.by_samples().matrix, self._n_threads

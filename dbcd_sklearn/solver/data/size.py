@@ -15,6 +15,9 @@ SMALL_GRAM = 1000
 SQUARE_BYTES = 512e6
 #: A cell of one takes this many, since a build or a factorisation holds four copies.
 GRAM_BYTES = 4 * 8
+#: A rank may copy this share of the mean rank's values for the sake of a Gram matrix, and this
+#: multiple for a working set. `Matrix.room` is the first.
+PACKING_ROOM, WORKING_ROOM = 0.5, 1.25
 #: Data is tall from this many samples for each feature.
 TALL = 10
 #: From this many samples a residual leaves the cache, and sweeps over columns slow down.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -58,19 +59,26 @@ class NetPenalty(Separable):
     # These two need no table, which for all coordinates takes longer to fill than they do.
 
     def value(self, x: Array) -> float:
-        return self._weighted(x, x, np.abs(x) if self.level else None)
+        return self._squares(x, x) / 2 + self._sizes(np.abs(x) if self.level else None)
 
     def change(self, x: Array, step: Array) -> float:
         growth = np.abs(x + step) - np.abs(x) if self.level else None
-        return self._weighted(step, 2 * x + step, growth)
+        return self._squares(step, x) + self._squares(step, step) / 2 + self._sizes(growth)
 
-    def _weighted(self, u: Array, v: Array, sizes: Array | None) -> float:
-        """The penalty, with `u * v` for the squares and `sizes` for the absolute values."""
+    def _squares(self, u: Array, v: Array) -> float:
+        """The ridge's inner product."""
         weights, ridge = self.weights, self.strength * (1 - self.l1_ratio)
-        total = u @ (v * (ridge / 2 if weights is None else ridge / 2 * weights)) if ridge else 0.0
-        if sizes is not None:
-            total += self.level * (sizes.sum() if weights is None else weights @ sizes)
-        return float(total)
+        if not ridge:
+            return 0.0
+        total = float(u @ v) if weights is None else math.nan
+        # An extreme ridge can bring a sum that has left the range of floats back into it.
+        return ridge * total if 1e-280 < abs(total) < math.inf else float(u @ (v * (ridge * (1 if weights is None else weights))))
+
+    def _sizes(self, sizes: Array | None) -> float:
+        """The L1 term of these absolute values."""
+        if sizes is None:
+            return 0.0
+        return float(self.level * (sizes.sum() if self.weights is None else self.weights @ sizes))
 
     @cached_property
     def table(self) -> Array:  # type: ignore[override]

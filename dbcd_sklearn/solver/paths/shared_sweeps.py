@@ -94,7 +94,7 @@ def _sweep(
     settings: Settings,
 ) -> list[HeadStart]:
     started, n_batches = time.perf_counter(), min(settings.n_threads, len(problems))
-    rows = data.sample_lines(model.y, "local")[0].lines
+    rows = data.sample_lines(model.y, "rounds")[0].lines
     places = [(k % n_batches, slice(None), k // n_batches) for k in range(len(problems))]
     costs = np.zeros((n_batches, rows.n_lines, 8 if len(problems) <= 8 * n_batches else 16), "f")
     for place, problem in zip(places, (state() for state in problems), strict=True):

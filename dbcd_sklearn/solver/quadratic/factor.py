@@ -11,6 +11,9 @@ from ...kernels.descent.prox import SeparableProx
 from ..spec import Array
 from ..squares import factorise
 
+#: Up to this many right-hand sides are solved one by one, which needs no copy of the factor.
+FEW_SOLVES = 3
+
 
 class Factor:
     def __init__(self, gram: Array, diagonal: Array, extra: Array, dtype: type) -> None:
@@ -42,20 +45,20 @@ class Factor:
             self._factor, failed = part.T, not factorise(part, comm)
             extra = 100 * (extra or float(np.finfo(part.dtype).eps)) if failed else np.inf
 
-    def solve(self, rows: Array) -> None:
-        """Multiply the free columns of each row by the inverse, in place."""
-        if not len(self._free):
+    def solve(self, rows: Array, out: Array) -> None:
+        """Write the free columns of each row, times the inverse, to those of `out`."""
+        if not (len(self._free) and len(rows)):
             return
         roots = self._roots[self._free]
         scaled = rows[:, self._free] / roots
-        size = np.abs(scaled).max() or 1.0
-        scaled = (scaled / size).astype(self._factor.dtype, copy=False)
-        if len(rows) == 1:
-            half = self._trsv(self._factor, scaled[0], lower=1)
-            solved = self._trsv(self._factor, half, lower=1, trans=1)
+        sizes = np.abs(scaled).max(axis=1, keepdims=True)
+        scaled = (scaled / np.where(sizes > 0, sizes, 1)).astype(self._factor.dtype, copy=False)
+        if len(rows) > FEW_SOLVES:
+            scaled = self._potrs(self._factor, scaled.T, lower=1)[0].T
         else:
-            solved = self._potrs(self._factor, scaled.T, lower=1)[0].T
-        rows[:, self._free] = solved * (size / roots)
+            for row in scaled:
+                row[:] = self._trsv(self._factor, self._trsv(self._factor, row, lower=1), lower=1, trans=1)
+        out[:, self._free] = scaled * sizes / roots
 
     def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:
         """Nearly the box's nearest point by this matrix, and no farther than `start` in the box."""

@@ -15,15 +15,16 @@ import numpy as np
 
 from ...kernels.descent import columns
 from ...kernels.descent.mixed_prox import level_rows
+from ..data.layouts import Slices, slices_of
 from ..data.size import Size
 from ..meter import Meter
 from ..objectives.hessian import Hessian
 from ..objectives.row_penalty import RowPenalty
 from ..objectives.separable import NetPenalty
-from ..spec import Array, by_row
+from ..spec import Array
 from .conjugate_gradients import conjugate_gradients
 from .goal import Goal
-from .outputs_hessian import OutputsHessian, OutputsRows
+from .outputs_hessian import OutputsHessian, OutputsRows, with_constant
 from .owl_qn import OrthantSteps
 from .preconditioner import Preconditioner, System
 from .row_hessian import RowHessian
@@ -45,6 +46,7 @@ class Iterations:
 
     def forget(self) -> None:
         self._rows: Any = None
+        self._sliced: tuple[Array, Slices] | None = None
         self._single = True
         self._hessian: Hessian | None = None
         self._heavy = np.empty(0, dtype=np.int64)
@@ -66,10 +68,11 @@ class Iterations:
         if self._rows is None or not self._rows.serves(*served, single):
             self._rows = None
             self._rows = (OutputsRows if many else WorkingRows)(layout, *served, single)
+        slices = self._slices_for(subproblem)
         self._system = system = (
-            OutputsHessian(subproblem, self._rows, single)
+            OutputsHessian(subproblem, self._rows, slices, single)
             if many
-            else RowHessian(subproblem, self._rows)
+            else RowHessian(subproblem, self._rows, slices)
         )
         meter.add(system.setup)
         self._l2 = system.inward(
@@ -78,6 +81,14 @@ class Iterations:
         self._metric.prepare(system, self._l2, subproblem.smooth)
         system.set_units(self._l2)
         self._hessian = subproblem.hessian
+
+    def _slices_for(self, subproblem: Subproblem) -> Slices:
+        """They are kept for as long as the working set, since ranks have to agree on them."""
+        ids, sizes, shape = subproblem.ids, subproblem.sizes, subproblem.x.shape
+        if self._sliced is None or not np.array_equal(self._sliced[0], ids):
+            own = with_constant(subproblem) if shape[1:] else (ids, sizes)
+            self._sliced = ids, slices_of(subproblem.layout, *own, *shape[1:])
+        return self._sliced[1]
 
     def _release(self) -> None:
         self._hessian = None
@@ -111,12 +122,13 @@ class Iterations:
 
     def _conjugate_gradients(self, subproblem: Subproblem, goal: Goal) -> Array:
         system, n_coupled = self._system, subproblem.hessian.n_coupled
-        slices, comm, n_threads = system.slices, subproblem.layout.comm, system.slices.n_threads
-        gradient = subproblem.x * by_row(subproblem.ridge, subproblem.x)
-        gradient += subproblem.gradient
+        slices, n_threads = system.slices, system.slices.n_threads
+        gradient = system.inward(subproblem.x, np.float64) * system.inward(subproblem.ridge, np.float64)
+        gradient += system.inward(subproblem.gradient, np.float64)
         # In this unit the residual is far from the limits of float32.
-        unit = subproblem.layout.coordinate_max(np.abs(gradient).max(initial=0)) or 1.0
-        residual = system.inward(gradient / -unit, system.dtype)
+        unit = subproblem.layout.comm.agree(slices.largest(gradient)) or 1.0
+        gradient /= -unit
+        residual = gradient.astype(system.dtype, copy=False)
         goal = goal._replace(residual=goal.residual / unit / unit)
         if np.ndim(goal.final):
             aims = (
@@ -125,16 +137,16 @@ class Iterations:
             goal = goal._replace(final=next(aims), enough_residual=next(aims))
 
         def precondition(vector: Array) -> Array:
-            result = self._metric.solve(vector)
+            (result,) = self._metric.solve(vector)
             if n_coupled > 1:
                 # A softmax's classes sum to zero at a ridge's optimum.
                 columns.centre_rows(result, n_coupled, n_threads)
             return result
 
-        def inner(u: Array, v: Array) -> Array:
-            sums = np.atleast_1d(columns.dots(u, v, n_threads))
-            sums = sums.sum(keepdims=True) if n_coupled > 1 else sums
-            return comm.sum(sums) if slices.divided else comm.agree(sums)
+        def inner(u: Array, *others: Array) -> Array:
+            sums = np.array([columns.dots(u, v, n_threads) for v in others]).reshape(len(others), -1)
+            sums = sums.sum(axis=1, keepdims=True) if n_coupled > 1 else sums
+            return slices.total(sums) if slices.divided else slices.comm.agree(sums)
 
         operators = partial(self._product, rounds_step=True), precondition, inner
         x = system.outward(conjugate_gradients(residual, *operators, goal, self._meter, n_threads))
@@ -152,7 +164,7 @@ class Iterations:
             weights = system.inward(penalty.strengths, np.float64).ravel()
             penalty = NetPenalty(len(weights), weights, l1_ratio=penalty.l1_ratio)
         elif slices.divided:
-            penalty = penalty.take(np.arange(slices.own.start, slices.own.stop))
+            penalty = penalty.take(slices.places)
         gradient = system.inward(subproblem.gradient, np.float64).ravel() + penalty.table[2]
         # Steps pass over a column without curvature, which only its penalty still cares about.
         idle = ((system.diagonal + l2).ravel() <= 1e-300) & (np.abs(gradient) < penalty.table[0])

@@ -72,7 +72,7 @@ class InnerMethods:
             self._meter.breadth * stored + 2 * SWEEP_OVERHEAD * x.ndim,
             subproblem.smooth,
             subproblem.constant_curvature,
-            x.ndim == 2,
+            math.prod(x.shape[1:]),
             subproblem.hessian.n_coupled > 1,
             self._may_choose and self._applies("iterations", subproblem),
         )

@@ -42,13 +42,21 @@ class OutputsRows:
         #: Where each of the design's coordinates is in the products. The constant is last.
         self.places = np.full(matrix.n_columns + 1, -1)
         self.places[np.append(self.columns, -1)] = np.arange(len(self.columns) + 1)
-        #: The diagonal over the outputs' total curvatures, its ids, and the products since.
-        self.shares, self.ids, self.n_products = np.empty((0, 0)), ids[:0], 0
+        #: The diagonal over the outputs' total curvatures, the products since, and its slices.
+        self.shares, self.n_products = np.empty((0, 0)), 0
+        self.slices: Slices | None = None
 
     def serves(self, ids: Array, sizes: Array, passes: float, single: bool) -> bool:
         return bool(
             self.places[ids].min(initial=0) >= 0 and sizes.sum() >= REUSED_ROWS * self._size
         )
+
+
+def with_constant(subproblem: Subproblem) -> tuple[Array, Array]:
+    """Its coordinates and what they store, with the constant feature last in any case."""
+    n = subproblem.layout.design.matrix.n_columns
+    ids = subproblem.ids[subproblem.ids < n]
+    return np.append(ids, n), np.append(subproblem.sizes[: len(ids)], 0)
 
 
 class OutputsHessian:
@@ -58,60 +66,63 @@ class OutputsHessian:
     since minimising them out would take a second read of X. Methods are collective.
     """
 
-    def __init__(self, subproblem: Subproblem, rows: OutputsRows, single: bool) -> None:
+    def __init__(self, subproblem: Subproblem, rows: OutputsRows, slices: Slices, single: bool) -> None:
         layout, self._hessian, self._rows = subproblem.layout, subproblem.hessian, rows
         design, n = layout.design, layout.design.matrix.n_columns
         self._shape, self.n_outputs = subproblem.x.shape, subproblem.n_outputs
-        self.ids = np.append(subproblem.ids[subproblem.ids < n], n)
-        self.sizes = np.append(subproblem.sizes[: len(self.ids) - 1], 0)
+        self.ids, self.sizes = with_constant(subproblem)
         self._constant = float(design.centred) if design.offset is None else design.offset[-1]
         if design.offset is None:
             offset = np.append(np.zeros(n), self._constant)
             scale = None if design.scale is None else np.append(design.scale, 1.0)
             design = replace(design, n_coordinates=n + 1, offset=offset, scale=scale, centred=False)
             layout = layout.with_design(design)
-        self.layout = layout
-        self.slices = Slices(layout.comm, len(self.ids), design.n_threads, self._shape[1])
+        self.layout, self.slices = layout, slices
         #: The values that a product reads on all ranks, and those read for the diagonal.
         self.work, self.setup, self.image = float(self.sizes.sum()), 0.0, subproblem.image
         #: Each sample's, with a column for each output if they differ. None is all ones.
         self.curvatures = weights = self._hessian.diagonal()
         masses = layout.mass(None) if weights is None else layout.output_sums(weights)
         self.masses = np.broadcast_to(masses, self._shape[1])[: self.n_outputs]
-        diagonal = self._diagonal()
+        diagonal, own = self._diagonal(), self.ids[slices.own]
         single &= rows.lines is not None
-        #: The columns that count. A constant one is all zeros once it is shifted.
-        self._varies = np.ones(len(self.ids), dtype=bool)
-        if design.matrix.sparse and (shift := design.scaled_shift(self.ids)) is not None:
+        #: This rank's columns that count. A constant one is all zeros once it is shifted.
+        self._varies = np.ones(len(own), dtype=bool)
+        if design.matrix.sparse and (shift := design.scaled_shift(own)) is not None:
             self._varies = (shift == 0) | diagonal.any(axis=1)
             shifts = np.outer(shift**2 * self._varies, self.masses)
             single &= bool((shifts <= SINGLE_CANCELLATION * diagonal).all())
-        single &= bool(1 / SINGLE_RANGE < diagonal.max() < SINGLE_RANGE)
-        self.dtype: type = np.float64 if layout.maximum(not single) else np.float32
-        self.diagonal = self.inward(diagonal, np.float64)
-        self.work *= 1 if self.dtype == np.float32 else 2
+        largest, double = layout.comm.max(np.array([diagonal.max(initial=0), not single]))
+        single = 1 / SINGLE_RANGE < largest < SINGLE_RANGE and not double
+        self.dtype: type = np.float32 if single else np.float64
+        self.diagonal = self._padded(diagonal, np.float64)
+        self.work *= 1 if single else 2
 
     def _diagonal(self) -> Array:
-        layout, rows, masses = self.layout, self._rows, self.masses
+        layout, rows, masses, slices = self.layout, self._rows, self.masses, self.slices
         fresh = rows.n_products < DIAGONAL_PRODUCTS and rows.shares.shape[1] == len(masses)
-        if not layout.coordinate_max(not (fresh and np.array_equal(rows.ids, self.ids))):
+        if fresh and rows.slices is slices:
             return rows.shares * masses
-        squares = layout.comm.sum(layout.design.squares(self.curvatures)[self.ids])
-        squares = squares.reshape(len(self.ids), -1)
+        squares, own = layout.design.squares(self.curvatures), self.ids[slices.own]
+        squares = slices.sum(squares.reshape(len(squares), -1).take(self.ids[slices.local], axis=0))
         diagonal = squares[:, : len(masses)] * np.ones(len(masses))
-        if (shift := layout.design.scaled_shift(self.ids)) is not None:
+        if (shift := layout.design.scaled_shift(own)) is not None:
             diagonal[is_flat(diagonal, 0 * diagonal, shift[:, None], masses)] = 0
-        diagonal[-1], self.setup = masses * self._constant**2, self.work
+        diagonal[own == self.ids[-1]], self.setup = masses * self._constant**2, self.work
         rows.shares = diagonal / np.where(masses > 0, masses, np.inf)
-        rows.ids, rows.n_products = self.ids, 0
+        rows.slices, rows.n_products = slices, 0
         return diagonal
 
     def inward(self, values: Array, dtype: type) -> Array:
         """From a number or a row for each of the subproblem's coordinates."""
-        width = -(-self._shape[1] // 8) * 8 if self.dtype == np.float32 else self._shape[1]
         own = self.slices.own
-        result: Array = np.zeros((own.stop - own.start, width), dtype)
-        values = values[own, None] if values.ndim == 1 else values[own, : self.n_outputs]
+        own = own if isinstance(own, slice) else own[: own.searchsorted(len(values))]
+        return self._padded(values[own], dtype)
+
+    def _padded(self, values: Array, dtype: type) -> Array:
+        width = -(-self._shape[1] // 8) * 8 if self.dtype == np.float32 else self._shape[1]
+        result: Array = np.zeros((len(self._varies), width), dtype)
+        values = values[:, None] if values.ndim == 1 else values[:, : self.n_outputs]
         result[: len(values), : self.n_outputs] = values
         return result
 
@@ -124,11 +135,12 @@ class OutputsHessian:
         if self.dtype == np.float64:
             return
         design, rows = self.layout.design, self._rows
-        places, factors = rows.places[self.ids], np.append(self._varies[:-1], self._constant)
+        places, own = rows.places[self.ids[self.slices.local]], self.ids[self.slices.own]
+        factors = np.where(own == self.ids[-1], self._constant, self._varies)
         self._places = None if np.array_equal(places, np.arange(len(rows.columns) + 1)) else places
-        factors *= 1 if design.scale is None else design.scale[self.ids]
+        factors *= 1 if design.scale is None else design.scale[own]
         self._factors = (
-            None if (factors == 1).all() else factors[self.slices.own, None].astype(np.float32)
+            None if (factors == 1).all() else factors[:, None].astype(np.float32)
         )
         weights, shares = self._hessian.weights, self._hessian.probabilities
         if weights is not None and weights.ndim == 2:
@@ -147,11 +159,13 @@ class OutputsHessian:
         layout, rows, slices = self.layout, self._rows, self.slices
         rows.n_products += 1
         if self.dtype == np.float64 or rows.lines is None:
-            change = self._hessian.times(layout.apply(slices.join(step), self.ids))
-            return slices.sum(layout.design.adjoint(change, self.ids))
+            whole = np.zeros((len(self.ids), step.shape[1]))
+            whole[slices.local] = slices.spread(step)
+            sums = layout.design.adjoint(self._hessian.times(layout.apply(whole, self.ids)), self.ids)
+            return slices.sum(sums[slices.local])
         places, factors = self._places, self._factors
         own = (step if factors is None else step * factors).astype("f", copy=False)
-        whole = vectors = slices.join(own)
+        whole = vectors = slices.spread(own)
         if places is not None:
             whole = np.zeros((len(rows.columns) + 1, step.shape[1]), np.float32)
             whole[places] = vectors

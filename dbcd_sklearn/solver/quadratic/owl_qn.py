@@ -1,6 +1,6 @@
 """L-BFGS within an orthant, for a quadratic model: OWL-QN (Andrew and Gao, ICML 2007).
 
-A step takes one product with the Hessian, and about 70 passes over vectors of the coordinates.
+A step takes one product with the Hessian, and about 45 passes over vectors of the coordinates.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from ...kernels.descent import vectors
 from ..data.layouts import Layout, Slices
@@ -119,34 +120,36 @@ class OrthantSteps:
 
     def _assess(self) -> float:
         """How far a plain step would move."""
-        self._metric.restrict(self._orthant.free)
-        self._plain = self._metric.solve(self._orthant.gradient)
-        return self._slices.dot(self._plain, self._orthant.gradient)
+        gradient, free = self._orthant[:2]
+        (self._plain,) = self._metric.solve(gradient, free=free)
+        self._plain_slope = self._slices.dot(self._plain, gradient)
+        return self._plain_slope
 
     def _direction(self) -> tuple[Array, float]:
         """Minus the L-BFGS step in the free coordinates, by the two-loop recursion; its slope.
 
-        Each pass of the loops also takes the inner product that the next one needs.
+        The loops run on inner products that are taken beforehand, so ranks sum twice and not for
+        each pair (Chen, Wang and Zhou, NeurIPS 2014).
         """
-        (gradient, free), slices = self._orthant[:2], self._slices
-        curvatures = slices.total(*(vectors.dot(*p, slices.n_threads, free) for p in self._pairs))
-        usable = [each for each in zip(self._pairs, curvatures, strict=True) if each[1] > 0]
-        if not usable:
-            return self._length * self._plain, self._length * slices.dot(self._plain, gradient)
-        steps, changes = zip(*(pair for pair, _ in usable), strict=True)
-        curvatures, shares = [curvature for _, curvature in usable], [0.0] * len(usable)
-        rest, inner = gradient.copy(), slices.dot(steps[-1], gradient)
-        for k in reversed(range(len(usable))):
-            shares[k] = inner / curvatures[k]
-            inner = slices.add(rest, -shares[k], changes[k], free, steps[k - 1])
-        norm = slices.dot(changes[-1], self._metric.solve(changes[-1] * free))
-        self._length = curvatures[-1] / (norm or math.nan)
-        direction = self._length * self._metric.solve(rest)
-        inner = slices.dot(changes[0], direction)
-        for k, following in enumerate([*changes[1:], gradient]):
-            factor = shares[k] - inner / curvatures[k]
-            inner = slices.add(direction, factor, steps[k], free, following)
-        return direction, inner
+        (gradient, free), slices, n_threads = self._orthant[:2], self._slices, self._slices.n_threads
+        usable = np.arange(0)
+        if self._pairs:
+            steps, changes = zip(*self._pairs, strict=True)
+            inner = slices.total(vectors.products(steps, (*changes, gradient), n_threads, free))
+            usable = np.flatnonzero(inner.diagonal() > 0)
+        if not len(usable):
+            return self._length * self._plain, self._length * self._plain_slope
+        steps, changes = zip(*(self._pairs[k] for k in usable), strict=True)
+        slopes, inner = inner[usable, -1], inner[usable[:, None], usable]
+        shares, rest = dtrsv(inner, slopes), gradient.copy()
+        vectors.combine(rest, 1, -shares, changes, n_threads, free)
+        direction, last = self._metric.solve(rest, changes[-1] * free)
+        sums = vectors.products([direction], (*changes, gradient), n_threads)
+        *along, slope, norm = slices.total(np.append(sums, vectors.dot(last, changes[-1], n_threads)))
+        self._length = length = inner[-1, -1] / (norm or math.nan)
+        shares = dtrsv(inner, inner.diagonal() * shares - length * np.array(along), trans=1)
+        vectors.combine(direction, length, shares, steps, n_threads, free)
+        return direction, length * slope + shares @ slopes
 
     def _propose(self) -> Array | None:
         """A step that stays in the orthant and starts downhill, if rounding leaves one."""
@@ -155,7 +158,8 @@ class OrthantSteps:
         last = math.nan
         for _ in range(_MOST_HALVINGS):
             step = self._metric.project(self.x - direction, self.x, lower, upper)
-            self._slope = self._slices.add(step, -1.0, self.x, None, gradient)
+            vectors.add(step, -1.0, self.x, self._slices.n_threads)
+            self._slope = self._slices.dot(step, gradient)
             kept = -self._slope / slope if slope > 0 else 0.0
             if kept > _KEPT_SLOPE:
                 return step

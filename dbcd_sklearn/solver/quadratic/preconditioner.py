@@ -9,12 +9,15 @@ as a problem proves hard.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from copy import copy
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from ...distributed.communicator import ONE_RANK, Communicator
 from ..costs import BLAS_SPEED, SWEEP_OVERHEAD, cholesky_cost, wire_cost
+from ..data.layouts import Slices
 from ..data.size import Size
 from ..meter import Meter
 from ..spec import Array
@@ -44,6 +47,9 @@ BUILT_CELL, SCALED_CELL = 20, 8
 REFACTORISATIONS = 60
 #: A sparse value takes as long to read as this many dense ones.
 SPARSE_READ = 4
+#: Ranks divide the outputs once their blocks have this many cells, whose solve takes as long as a
+#: message. Under an L1 term a quarter of that will do, as each step also factorises and projects.
+DEALT_CELLS = 1e6
 
 System = RowHessian | OutputsHessian
 
@@ -77,11 +83,15 @@ class Preconditioner:
         self._size, self._meter, self._read = size, meter, SPARSE_READ if size.sparse else 1
         #: The blocks' columns, and each block's Gram matrix at a total curvature of 1.
         self._ids, self._grams = np.empty(0, dtype=np.int64), list[Array]()
-        self._factors: list[Factor] = []
+        #: Their places in the working set, which is the same for as long as its slices are.
+        self._places = self._ids
+        self._slices: Slices | None = None
+        #: None stands for the factor of an output that another rank applies.
+        self._factors: list[Factor | None] = []
         #: The work of all iterations, and what it was when the blocks were built and factorised.
         self._spent = self._built_at = self._factorised_at = 0.0
         #: Whether one model has used up two blocks, so that sampling and float32 are suspect.
-        self._exact = False
+        self._exact, self._dealt = False, range(0)
 
     def prepare(self, system: System, l2: Array, smooth: bool) -> None:
         """Turn to a new model, whose penalty has the curvatures `l2`."""
@@ -89,18 +99,23 @@ class Preconditioner:
         curvature = system.diagonal + l2
         inverse = 1 / np.where(curvature > 1e-300, curvature, np.inf)
         self._inverse = inverse.astype(l2.dtype, copy=False)
+        self._width = math.prod(l2.shape[1:])
         self._masses = np.where(system.masses > 0, system.masses, 1.0)
         self._work = system.work * self._meter.breadth + SWEEP_OVERHEAD
         self._n_iterations = self._n_builds = 0
         self._order: Array | None = None
         if len(self._grams) not in (0, 1, system.n_outputs):  # Some have left the batch.
             self._grams, self._factors = [np.mean(self._grams, axis=0)], []
-        places = np.full(system.layout.design.n_coordinates * bool(len(self._ids)), -1)
-        places[system.ids[: len(places)]] = np.arange(len(system.ids))[: len(places)]
-        self._places = places[self._ids]
+        if system.slices is not self._slices and len(self._ids):
+            places = np.full(system.layout.design.n_coordinates, -1)
+            places[system.ids] = np.arange(len(system.ids))
+            self._places = places[self._ids]
+        self._slices = system.slices
         if not (kept := self._places >= 0).all():
             self._ids, self._places, self._factors = self._ids[kept], self._places[kept], []
             self._grams = [gram[np.ix_(kept, kept)] for gram in self._grams]
+        if len(self._factors) > 1 and self._dealt != self._outputs():
+            self._factors = []
         self._stale = True
         self._renew()
 
@@ -154,7 +169,7 @@ class Preconditioner:
         loads *= diagonal / np.where(l2 > 0, l2, ridge) if ridge else diagonal > 0
         loads = loads if slices.divided else comm.agree(loads)
         typical = slices.largest(np.median(loads[:: len(loads) // 1000 + 1], keepdims=True))
-        (n_heavy,) = slices.total(float((loads > HEAVY_LOAD * typical).sum()))
+        (n_heavy,) = slices.total(np.array([np.count_nonzero(loads > HEAVY_LOAD * typical)], float))
         return slices.top(loads, min(int(n_heavy), self._size.widest_gram))
 
     def _lay_out(self, allowance: float) -> _Layout:
@@ -214,59 +229,89 @@ class Preconditioner:
 
     def _factorise(self) -> None:
         """Scale the Gram matrices to the present curvatures, and add the ridge."""
-        diagonals, l2 = self._rows(self._system.diagonal), self._rows(self._l2)[0]
-        masses = self._masses
+        diagonals, l2 = self._rows(self._system.diagonal, self._l2)
+        masses, comm = self._masses, self._system.layout.comm
         if len(self._grams) == 1:
             diagonals, masses = diagonals.mean(axis=0, keepdims=True), masses.mean(keepdims=True)
         # A sample can make columns look dependent that differ in the rows between its own.
         values = self._sizes(self._places) * (self._n_rows / self._system.layout.height)
         damping = 1 / np.maximum(values, 1) + (1e-6 if self._single else 1e-13)
         dtype = np.float32 if self._single and self._smooth else np.float64
-        self._factors.clear()
-        for gram, own, mass in zip(self._grams, diagonals, masses, strict=True):
-            self._factors.append(Factor(gram, own / mass, (damping * own + l2) / mass, dtype))
-            if self._smooth:
-                self._factors[-1].restrict(np.arange(len(own)), self._system.layout.comm)
+        self._factors, self._dealt = [], self._outputs()
+        for k, (gram, own, mass) in enumerate(zip(self._grams, diagonals, masses, strict=True)):
+            factor = None
+            if len(self._grams) == 1 or k in self._outputs():
+                factor = Factor(gram, own / mass, (damping * own + l2[0]) / mass, dtype)
+                if self._smooth:
+                    factor.restrict(np.arange(len(own)), comm if len(masses) == 1 else ONE_RANK)
+            self._factors.append(factor)
         self._factorised_at, self._stale = self._spent, False
 
-    def _rows(self, vector: Array) -> Array:
-        """A vector's values at the blocks' places, with a row for each output."""
-        values = self._system.slices.take(vector.reshape(self._inverse.shape), self._places)
-        return values.reshape(len(values), -1).T[: len(self._masses)].astype(np.float64)
+    def _dealers(self) -> Communicator:
+        """The ranks among which the outputs are dealt, so that each applies the blocks to a few."""
+        n_outputs = len(self._masses)
+        dear = n_outputs > 1 and n_outputs * len(self._ids) ** 2 >= DEALT_CELLS / (1 if self._smooth else 4)
+        return self._system.layout.comm if dear else ONE_RANK
 
-    def _put(self, vector: Array, rows: Array) -> None:
-        """The reverse of `_rows`."""
-        columns = vector.reshape(len(self._inverse), -1)[:, : len(rows)]
-        self._system.slices.put(columns, self._places, rows.T)
+    def _outputs(self) -> range:
+        return range(len(self._masses))[self._dealers().own_slice(len(self._masses))]
+
+    def _rows(self, *vectors: Array) -> Array:
+        """Each vector's values at the blocks' places, with a row for each output."""
+        shaped = (vector.reshape(len(self._inverse), self._width) for vector in vectors)
+        values = self._system.slices.take(self._places, *shaped)
+        return values.swapaxes(1, 2)[:, : len(self._masses)]
+
+    def _put(self, vectors: Sequence[Array], rows: Array) -> None:
+        """The reverse of `_rows`, where each rank has filled in its own outputs and no others."""
+        rows = self._dealers().sum(np.ascontiguousarray(rows))
+        for vector, own in zip(vectors, rows, strict=True):
+            columns = vector.reshape(len(self._inverse), self._width)[:, : len(own)]
+            self._system.slices.put(columns, self._places, own.T)
+
+    def _own_factors(self) -> Iterator[tuple[int, Factor]]:
+        """Under an L1 term each output has a factor of its own, as its zeros differ."""
+        factors = self._factors
+        factors += [copy(factors[0]) for _ in self._masses[len(factors) :]]
+        return ((k, cast(Factor, factors[k])) for k in self._outputs())
 
     def in_block(self) -> Array:
         """A vector of ones at the blocks' places."""
         marks = np.zeros(self._inverse.size)
         if self._factors:
-            self._put(marks, np.ones((len(self._masses), len(self._places))))
+            rows = np.zeros((1, len(self._masses), len(self._places)))
+            rows[0, self._outputs()] = 1
+            self._put([marks], rows)
         return marks
 
-    def restrict(self, free: Array) -> None:
-        """Make `solve` hold all but these coordinates still."""
-        if factors := self._factors:
-            factors += [copy(factors[0]) for _ in self._masses[len(factors) :]]
-            for factor, own in zip(factors, self._rows(free), strict=True):
-                factor.restrict(own.nonzero()[0], self._system.layout.comm)
+    def solve(self, *vectors: Array, free: Array | None = None) -> list[Array]:
+        """The inverse times vectors that are zero where coordinates are held.
 
-    def solve(self, vector: Array) -> Array:
-        """The inverse times a vector that is zero where coordinates are held."""
-        result = vector * self._inverse.reshape(vector.shape)
-        if self._factors:
-            rows = self._rows(vector)
-            for k, factor in enumerate(self._factors):
-                factor.solve(rows if len(self._factors) == 1 else rows[k : k + 1])
-            self._put(result, rows / self._masses[:, None])
-        return result
+        From now on, all are held that are not `free`.
+        """
+        results = [vector * self._inverse.reshape(vector.shape) for vector in vectors]
+        if not self._factors:
+            return results
+        rows, own = self._rows(*vectors, *[free] * (free is not None)), self._outputs()
+        solved = np.zeros((len(vectors), *rows.shape[1:]))
+        if self._smooth and len(self._factors) == 1:
+            cast(Factor, self._factors[0]).solve(rows[0, own.start : own.stop], solved[0, own.start : own.stop])
+        else:
+            team = self._system.layout.comm if len(self._masses) == 1 else ONE_RANK
+            for k, factor in self._own_factors():
+                if free is not None:
+                    factor.restrict(rows[-1, k].nonzero()[0], team)
+                factor.solve(rows[: len(vectors), k], solved[:, k])
+        self._put(results, solved / self._masses[:, None])
+        return results
 
     def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:
         """See `Factor.project`."""
         result = np.minimum(np.maximum(point, lower), upper)
         if self._factors:
-            parts = zip(self._factors, *map(self._rows, (point, start, lower, upper)), strict=True)
-            self._put(result, np.array([factor.project(*own) for factor, *own in parts]))
+            rows = self._rows(point, start, lower, upper)
+            nearest = np.zeros((1, *rows.shape[1:]))
+            for k, factor in self._own_factors():
+                nearest[0, k] = factor.project(*rows[:, k])
+            self._put([result], nearest)
         return result

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...kernels.descent import vectors
 from ..data.design import centring
-from ..data.layouts import Slices
+from ..data.layouts import Slices, mostly_stored
 from ..rounding import is_flat
 from ..spec import Array, pick
 from .subproblem import Subproblem
-from .working_rows import WorkingRows, mostly_stored
+from .working_rows import WorkingRows
 
 #: Products ignore the design's shifts. That costs a column no more than this factor in its
 #: curvature's accuracy, or the products go through the design, which reads the rows twice.
@@ -20,29 +20,25 @@ _MOST_CANCELLATION = 1e8
 class RowHessian:
     """`B.T @ (weights * B)`, for the columns `B = (X[:, ids] + offset) * scale` of a subproblem.
 
-    Vectors are this rank's `slices` of them, unless they are called whole.
+    Vectors are this rank's `slices` of them, unless they are called whole or local.
     """
 
     n_outputs = 1
     dtype: type = np.float64
 
-    def __init__(self, subproblem: Subproblem, rows: WorkingRows) -> None:
+    def __init__(self, subproblem: Subproblem, rows: WorkingRows, slices: Slices) -> None:
         layout, ids, weights = subproblem.layout, subproblem.ids, subproblem.weights
-        self._exact, self.ids, slices = (
-            rows.exact,
-            ids,
-            Slices(layout.comm, len(ids), layout.design.n_threads),
-        )
+        self._exact, self.ids = rows.exact, ids
         design, self._products, self.curvatures = layout.design, rows.products, weights
         self._places, self._scale = rows.places(ids), pick(design.scale, ids)
+        self._local = slices.localize(self._places)
         self.layout, self.sizes, self.slices, own = layout, subproblem.sizes, slices, slices.own
         moments = rows.products.moments(weights) if rows.moments is None else rows.moments
         mass = design.n_entries if weights is None else float(weights.sum())
-        counts = np.array(
-            [rows.products.nnz, rows.products.nnz * (rows.moments is None), mass], float
-        )
-        sums = slices.sum(self._whole(moments[0], None, np.float64), counts)
-        squares = slices.sum(self._whole(moments[1], None, np.float64))
+        nnz = rows.products.nnz
+        counts = np.array([nnz, nnz * (rows.moments is None), mass], float)
+        sums = slices.sum(self._as_local(moments[0], None, np.float64), counts)
+        squares = slices.sum(self._as_local(moments[1], None, np.float64))
         #: The values that a product reads on all ranks, and those read for the moments.
         self.work, self.setup, mass = counts.tolist()
         self.masses = np.array([mass])
@@ -66,7 +62,7 @@ class RowHessian:
         if design.shift is not None:
             lost &= design.shift[ids[own]] != 0
             if layout.maximum(lost.any()):
-                self._respect_shifts(subproblem, slices.join(lost), rows, mass)
+                self._respect_shifts(subproblem, slices.join(lost * 1.0) > 0, rows, mass)
 
     def _respect_shifts(
         self, subproblem: Subproblem, lost: Array, rows: WorkingRows, mass: float
@@ -91,11 +87,11 @@ class RowHessian:
         self.diagonal[lost[own]] = exact[own][lost[own]]
         self.work, self.setup = 2 * self.work, self.setup + 2 * self.work
 
-    def _whole(self, values: Array, factors: Array | None, dtype: type) -> Array:
-        """From values for the columns of the products to a whole vector."""
-        whole: Array = np.zeros(self.slices.length, dtype)
-        vectors.scatter(values, self._places, factors, whole, self.slices.n_threads)
-        return whole
+    def _as_local(self, values: Array, factors: Array | None, dtype: type) -> Array:
+        """From values for the columns of the products to a local vector."""
+        local: Array = np.zeros(self.slices.n_local, dtype)
+        vectors.scatter(values, self._local, factors, local, self.slices.n_threads)
+        return local
 
     def inward(self, values: Array, dtype: type) -> Array:
         """From a whole vector."""
@@ -115,20 +111,20 @@ class RowHessian:
         if layout.comm.size == 1:
             return
         curvature = self.diagonal + l2
-        self._roots = roots = slices.join(np.sqrt(np.where(curvature > 1e-300, curvature, 1.0)))
-        inverse = 1 / roots[self._places]
+        self._roots = roots = np.sqrt(np.where(curvature > 1e-300, curvature, 1.0))
+        inverse = vectors.gathered(slices.spread(1 / roots), self._local, None, slices.n_threads)
         self._factors = inverse if self._factors is None else inverse * self._factors
         if self._offset is None or offset is None:
             return
         # Each rank adds a large offset to its own rows, so that no digits cancel in float32.
         far = mostly_stored(layout, self.sizes)
-        self._along = offset / roots[slices.own]
+        self._along = offset / roots
         self._across = None if layout.design.centred else self._along * ~far[slices.own]
         self._far, places = (
             np.flatnonzero(far[self._places] & (self._places >= 0)),
             far.nonzero()[0],
         )
-        offsets = slices.take(self._offset, places)
+        (offsets,) = slices.take(places, self._offset)
         self._far_offset = offsets[places.searchsorted(self._places[self._far])]
 
     def product(self, step: Array, rounds_step: bool) -> Array:
@@ -138,33 +134,34 @@ class RowHessian:
         however ill-conditioned the Hessian is.
         """
         slices = self.slices
+        if (model := self._subproblem) is not None:
+            change = model.hessian.centred(model.hessian.times(model.image(slices.join(step))))
+            return slices.sum_whole(model.layout.design.adjoint(change, model.ids))
         if slices.comm.size == 1:
             return self._in_units(step, step, np.float64)
-        units = self._roots[slices.own]
-        whole = scaled = units * step
+        local = scaled = self._roots * step
         largest = slices.largest(scaled) or 1.0
         scaled /= largest
         if slices.divided:
-            whole = slices.join(scaled.astype(np.float32))
-            scaled[:] = whole[slices.own]
+            local = slices.spread(rounded := scaled.astype(np.float32))
+            scaled[:] = rounded
             if rounds_step:
-                step[:] = scaled / units * largest
-        return self._in_units(scaled, whole, np.float32) * (units * largest)
+                np.divide(scaled, self._roots, out=step)
+                step *= largest
+        product = self._in_units(scaled, local, np.float32)
+        product *= self._roots
+        product *= largest
+        return product
 
-    def _in_units(self, step: Array, whole: Array, dtype: type) -> Array:
+    def _in_units(self, step: Array, local: Array, dtype: type) -> Array:
         slices, n_threads = self.slices, self.slices.n_threads
-        if (model := self._subproblem) is not None:
-            roots = 1.0 if slices.comm.size == 1 else self._roots
-            change = model.hessian.centred(model.hessian.times(model.image(whole / roots)))
-            sums = model.layout.design.adjoint(change, model.ids)
-            return slices.sum((sums / roots).astype(dtype))
         along = 0.0 if self._along is None else slices.dot(self._along, step)
-        vector = vectors.gathered(whole, self._places, self._factors, n_threads)
+        vector = vectors.gathered(local, self._local, self._factors, n_threads)
         sums, total = self._products.hessian_product(vector, along, self.curvatures)
         if len(self._far):
             sums[self._far] += total * self._far_offset
-        whole, totals = self._whole(sums, self._factors, dtype), np.array([total])
-        product = slices.sum(whole, totals).astype(float, copy=False)
+        local, totals = self._as_local(sums, self._factors, dtype), np.array([total])
+        product = slices.sum(local, totals).astype(float, copy=False)
         if self._across is not None:
             vectors.add(product, totals[0], self._across, n_threads)
         return product

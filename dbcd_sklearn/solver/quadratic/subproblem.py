@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 from ..data.layouts import Layout
@@ -59,7 +60,7 @@ class Subproblem(Generic[P]):
         """Whether the penalty of a primal problem has no kink and no bound."""
         return self.true_loss is not None and not (self.penalty.level or self.penalty.constrained)
 
-    @property
+    @cached_property
     def ridge(self) -> Array:
         """The curvature of a primal problem's penalty in each coordinate, apart from its norm."""
         penalty = self.penalty

@@ -8,12 +8,10 @@ import numpy as np
 
 from ...kernels.storage import packing, row_products
 from ...kernels.storage.matrix import CACHE_BYTES, Matrix
-from ..data.dataset import PACKING_ROOM
-from ..data.layouts import Layout
+from ..data.layouts import Layout, mostly_stored
+from ..data.size import PACKING_ROOM, WORKING_ROOM
 from ..spec import Array
 
-#: A rank may copy this multiple of the mean rank's data for L-BFGS.
-ROW_PACKING_ROOM = 1.25
 #: Packed rows serve a later working set that uses this share of their values.
 REUSED_ROWS = 0.85
 #: Rows of fewer values than this are read more than twice as quickly when they are packed.
@@ -33,7 +31,7 @@ def may_pack_rows(matrix: Matrix, stored: int) -> bool:
 
     There is none on a rank that passed most of X, or if X is compact or on disk and the copy large.
     """
-    if stored > matrix.room * ROW_PACKING_ROOM / PACKING_ROOM:
+    if stored > matrix.room * WORKING_ROOM / PACKING_ROOM:
         return False
     return bool(stored * (matrix.lines.value_bytes + 4) <= matrix.cache_bytes)
 
@@ -59,11 +57,6 @@ class InPlace:
     def moments(self, weights: Array | None) -> Array:
         weights = np.ones(self._matrix.n_rows) if weights is None else weights
         return self._matrix.column_moments(weights, np.zeros(self.width), self._n_threads)
-
-
-def mostly_stored(layout: Layout, sizes: Array) -> Array:
-    """Which columns of these sizes store most rows. Only those can lie far from zero."""
-    return sizes > layout.height / 2
 
 
 class WorkingRows:

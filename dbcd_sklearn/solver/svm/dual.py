@@ -85,9 +85,9 @@ class SvmDual:
         # Rank 0 alone would have no rounds for a `tau` to set.
         self._gathered = self._tiered and settings.tau == "auto"
         self._gathered &= gathers_samples(data.size, MARGIN_LOSSES[problem.loss])
-        placing: Placing = "first_rank" if self._gathered else "whole" if self._tiered else "local"
+        placing: Placing = "first_rank" if self._gathered else "tiers" if self._tiered else "rounds"
         placed, self._handover = data.sample_lines(problem.y[shard.samples], placing)
-        lines, self._entries, n_shared = placed
+        lines, self._entries, _, self._ghosts = placed
         self._samples, self._y = shard.samples, self._handover.forward(problem.y[shard.samples])
         weight = pick(problem.sample_weight, shard.samples)
         self._sample_weight = None if weight is None else self._handover.forward(weight)
@@ -116,7 +116,7 @@ class SvmDual:
         offset = None if direction is None else np.ones(lines.n_lines)
         shape = n_entries, lines.n_lines
         design = Design(Matrix(lines, False), settings.n_threads, *shape, direction, offset)
-        self._layout = with_whole_columns(design, data.comm, self._entries, n_shared)
+        self._layout = with_whole_columns(design, data.comm, placed)
         if data.n_samples > SINGULAR_DUAL * data.n_features:
             # The samples' Gram matrix is singular. Newton's method is the better way out.
             settings = replace(settings, precompute=False)
@@ -330,7 +330,7 @@ class SvmDual:
         else:
             rows, constant = self._layout.design.lines, self._intercept.constant or 0.0
             self._tiers = self._tiers or Tiers(
-                rows, constant, self._hinge, comm, self._settings, meter
+                rows, constant, self._hinge, comm, self._ghosts, self._settings, meter
             )
             point = self._x, self._r, self._best.point
             self._x, self._r, self._point = self._tiers.descend(point, active, gap, dual, budget)

@@ -15,6 +15,7 @@ from ...kernels.descent import vectors
 from ...kernels.svm.tiers import HEADER
 from ..costs import wire_cost
 from ..spec import Array
+from .tier_entries import TierEntries
 
 #: Changes travel as float32 from this `tol` up.
 SINGLE_MESSAGE_TOL = 1e-5
@@ -86,16 +87,16 @@ class Messages:
         values *= self.unit
         return values
 
-    def sum_light(self, light: Array, threshold: float) -> None:
+    def sum_light(self, light: Array, entries: TierEntries, threshold: float) -> None:
         """Over a network, sum 16-bit integers while their rounding is far within the threshold."""
         comm = self._comm
         if self.short and comm.link.bandwidth < math.inf:
             largest = max(light.max(initial=0), -light.min(initial=0))
             grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
-            error = grain * self.unit * comm.size / 2 * math.sqrt(len(light))
+            error = grain * self.unit * comm.size / 2 * math.sqrt(entries.n_light)
             if 0 < error + self.drift <= ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
-                light[:] = comm.sum(np.rint(light / np.float32(grain or 1)).astype(np.int16))
+                light[:] = entries.sum_light(np.rint(light / np.float32(grain or 1)).astype(np.int16))
                 light *= grain
                 self.drift += error
                 return
-        comm.sum(light)
+        entries.sum_light(light)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...distributed.communicator import Link
+from ...distributed.communicator import Communicator, Link
 from ..costs import LONGEST_ROUND, THREAD_LATENCY, wire_cost
 from ..spec import Array
 
@@ -30,16 +30,10 @@ LIGHT_STIFFNESS = 2
 DAMPING = 0.03
 #: It has this weight for a plain hinge on several ranks.
 HINGE_RANK_DAMPING = 0.1
-#: The half load of a heavy change grows to at most this.
-LARGEST_HALF_LOAD = 2.0
-#: It is halved if more than this share of a sweep's rounds were shortened.
-OFTEN_SHORTENED = 1 / 8
-#: It grows if the workers' changes together have less than this share of excess curvature.
-MILD_CLASH = 0.2
 #: A sweep on threads has this many rounds, times the root of the workers.
 THREAD_ROUNDS = 3
 #: A sweep on ranks has this many.
-RANK_ROUNDS = 11.5
+RANK_ROUNDS = 6
 #: It never has fewer than this.
 LEAST_RANK_ROUNDS = 4
 #: The messages of its rounds may cost as much as this many sweeps.
@@ -67,13 +61,16 @@ def run_length(n_rows: int, stored: int) -> int:
     return max(1, min(RUN_VALUES * n_rows // max(stored, 1), n_rows // LEAST_RUNS))
 
 
-def least_heavy_load(loads: Array, row_size: float, smooth: bool) -> float:
-    """Many mild entries add up to one stiff direction, so the light tier must not be too large."""
-    mild, total = loads[loads > HEAVY_LOADS[-1] / 3], float(loads.sum())
-    for least in HEAVY_LOADS[: -1 if smooth else None]:
-        if row_size * float(np.square(mild[mild <= least]).sum()) <= LIGHT_STIFFNESS * total:
-            break
-    return least
+def least_heavy_load(loads: Array, row_size: float, smooth: bool, comm: Communicator) -> float:
+    """Many mild entries add up to one stiff direction, so the light tier must not be too large.
+
+    Each rank gives the loads of its own entries.
+    """
+    mild, choices = loads[loads > HEAVY_LOADS[-1] / 3], HEAVY_LOADS[: -1 if smooth else None]
+    sums = [loads.sum(), *(np.square(mild[mild <= least]).sum() for least in choices)]
+    total, *squares = comm.sum(np.array(sums, float))
+    enough = [row_size * each <= LIGHT_STIFFNESS * total for each in squares[:-1]]
+    return choices[[*enough, True].index(True)]
 
 
 def _wanted_rounds(n_workers: int, n_ranks: int) -> int:
@@ -98,13 +95,6 @@ def tier_rounds(work: float, n_workers: int, n_heavy: int, n_ranks: int, link: L
     wire = wire_cost(link, 2, 4 * n_heavy) * math.log2(n_ranks)
     affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
     return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
-
-
-def next_half_load(half_load: float, shortened: float, clash: float) -> float:
-    """Workers grow wary when their rounds are cut short, and bold when they barely clash."""
-    if shortened > OFTEN_SHORTENED:
-        return half_load / 2
-    return min(1.5 * half_load, LARGEST_HALF_LOAD) if clash < MILD_CLASH else half_load
 
 
 class TierGoal(NamedTuple):

@@ -22,6 +22,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...distributed.communicator import Communicator
+from ...distributed.ghosts import Ghosts
 from ...kernels.descent import vectors
 from ...kernels.descent.sweeps import Sampler
 from ...kernels.storage import row_products
@@ -33,11 +34,10 @@ from ..objectives.hinge import Hinge
 from ..quadratic.goal import MOST_SWEEPS
 from ..quadratic.rounds.schedule import blocks_per_round
 from ..spec import Array, Settings
+from .tier_entries import TierEntries
 from .tier_messages import Messages
 from .tier_rules import (
     TierGoal,
-    least_heavy_load,
-    next_half_load,
     proximal_weight,
     run_length,
     tier_rounds,
@@ -47,11 +47,12 @@ from .tier_rules import (
 #: The proximal term's weight recovers when its part of the gap is below this share of the rest.
 BALANCED = 0.3
 #: At this load, half of the other workers are expected to repeat a light change.
-LIGHT_HALF_LOAD = 2.0
-#: The same load for a heavy change in a round starts at this.
-FIRST_HALF_LOAD = 1.0
-#: A whole step is taken if the best length is this or more.
-WHOLE_ROUND = 0.6
+LIGHT_HALF_LOAD = 0.5
+#: The same load for a heavy change in a round.
+HEAVY_HALF_LOAD = 0.25
+#: A whole step is taken if the best length is this or more. Momentum magnifies an overshoot: with
+#: 0.6, one-hot fields beside amounts take twice the passes on ranks.
+WHOLE_ROUND = 0.9
 #: Sweeps are slow once one leaves this share of the gap.
 SLOW_SWEEP = 0.3
 #: The loads of dense rows are estimated from about this many.
@@ -63,9 +64,6 @@ SHRINK = 4
 #: In slow sweeps a row that turns back takes this share of its step. Workers that each hold one of
 #: two nearly equal rows would both correct them, and on text take 1.7 times the passes.
 TURNING = 0.65
-#: One worker has no heavy features unless they make up this share of a row's squared norm. Their
-#: gains make a sweep 1.5 times as dear.
-SHARED_NORM = 0.5
 
 #: `x`, its image and the weights.
 Point = tuple[Array, Array, Array]
@@ -74,7 +72,8 @@ Point = tuple[Array, Array, Array]
 class Tiers:
     """Minimises `|x @ rows|^2 / 2` plus the terms of `Hinge.table`.
 
-    Each row ends with `constant`. Ranks hold rows, and all keep the whole image `x @ rows`.
+    Each row ends with `constant`. Ranks hold rows, and keep the image `x @ rows` as `TierEntries`
+    says.
     """
 
     def __init__(
@@ -83,53 +82,51 @@ class Tiers:
         constant: float,
         hinge: Hinge,
         comm: Communicator,
+        ghosts: Ghosts | None,
         settings: Settings,
         meter: Meter,
     ) -> None:
-        self._rows, self._smooth, self._image = rows, hinge.squared, np.zeros(rows.length + 1)
+        self._rows, self._smooth = rows, hinge.squared
         self._comm, self._tol, self._tau, self._meter = comm, settings.tol, settings.tau, meter
         self._sampler = Sampler(settings.seed, comm.rank)
         n_threads = tier_threads(settings.n_threads, rows.nnz, rows.length, self._smooth)
         if not isinstance(settings.tau, str):
             n_threads = min(n_threads, blocks_per_round(settings.tau, rows.n_lines))
-        self._n_workers = sum(comm.collect(n_threads))
+        self._n_workers, n_rows = map(int, self._total(n_threads, rows.n_lines))
+        load, row_size = self._loads(hinge.cost, constant, settings.n_threads), meter.pass_size / n_rows
+        self._tiers = TierEntries(load, row_size, self._smooth, self._n_workers, comm, ghosts)
+        load, self._image = self._tiers.light_load, np.zeros(self._tiers.length)
+        self._light_gains = 1 + (self._n_workers - 1) * load / (load + LIGHT_HALF_LOAD)
         shared = self._image, n_threads, self._n_workers > 1
         self._workers = tiers.TierWorkers(rows, constant, hinge, *shared)
-        self._divide(hinge.cost, constant, settings.n_threads)
         #: The proximal term has this multiple of its usual weight.
-        self._damping, self._half_load = 1.0, FIRST_HALF_LOAD
+        self._damping = 1.0
         #: What the sweeps took the gap to be when they last stopped.
         self._estimate = 0.0
         self._centre: Array | None = None
         self.messages = Messages(comm, settings.tol)
 
-    def _divide(self, cost: Array, constant: float, n_threads: int) -> None:
-        """Find each entry's load, and with it its tier."""
-        comm, rows = self._comm, self._rows
+    def _loads(self, cost: Array, constant: float, n_threads: int) -> Array:
+        """Each entry's load from this rank's rows."""
+        rows = self._rows
         every = 1 if rows.index_bytes else rows.n_lines // SAMPLED_ROWS + 1
+        self._meter.passes += 1 / self._comm.max(np.array([every], float))[0]
         # A plain hinge has the curvature of one that is smoothed over a unit of margin.
         usable = cost.nonzero()[0][::every].copy()
-        load = comm.sum(every * row_products.loads(rows, usable, constant, 0.5 / cost, n_threads))
-        self._meter.passes += 1 / every
-        n_rows = sum(comm.collect(rows.n_lines))
-        least = least_heavy_load(load, self._meter.pass_size / n_rows, self._smooth)
-        heavy = load > comm.agree(least)
-        stored = load[:-1]
-        if self._n_workers == 1 and stored @ (stored / (stored + 2)) < SHARED_NORM * stored.sum():
-            heavy[:-1] = False
-        self._heavy, light = heavy.nonzero()[0], (~heavy & (load > 0)).nonzero()[0]
-        self._entries, self._load = np.append(self._heavy, light), load[heavy].astype(np.float64)
-        load = load[light]
-        self._light_gains = 1 + (self._n_workers - 1) * load / (load + LIGHT_HALF_LOAD)
+        return every * row_products.loads(rows, usable, constant, 0.5 / cost, n_threads)
 
     def descend(self, point: Point, active: Array, gap: float, dual: float, budget: float) -> Point:
         """Sweep the `active` rows until a check is due. `gap` and `dual` are the last check's."""
         workers, meter, comm, size = self._workers, self._meter, self._comm, len(point[1])
+        entries, heavy = self._tiers, self._tiers.heavy
         workers.x[:], self._image[:size] = point[:2]
+        self._image[heavy] = entries.heavy_of(self._image)
         self.messages.begin_step(gap)
-        self._centre = np.append(point[2], 0)[self._heavy] if self._centre is None else self._centre
+        if self._centre is None:
+            self._centre = entries.heavy_of(point[2] if size > self._rows.length else np.append(point[2], 0))
         self._light_change = np.empty(len(self._light_gains), "f" if self.messages.short else "d")
-        workers.divide(self._entries, self._load, self._centre, self._light_gains)
+        workers.divide(np.append(heavy, entries.light), entries.heavy_load, self._centre, self._light_gains)
+        own = comm.own_slice(len(heavy)), entries.own_light
         stopping = TierGoal.after(gap, self._estimate, self._smooth, self._tol)
         end, firm, first, last, slow = meter.passes + budget, math.inf, 0.0, math.inf, False
         best, calls = dual, 1 if self._n_workers == 1 else 5
@@ -137,7 +134,7 @@ class Tiers:
         for n_left in reversed(range(MOST_SWEEPS)):
             change, decrease = self._sweep(active, work, firm, self._tol * dual)
             longest, *tally = workers.end(change, 1 / comm.size)
-            tally += workers.trend(active, comm.rank, comm.size) if slow else ()
+            tally += workers.trend(active, *own) if slow else ()
             moved, n_rows, *tally = self._total(longest, len(active), *tally)
             work, estimate, distance, feigned, *trend = tally
             meter.add(work)
@@ -152,7 +149,7 @@ class Tiers:
             best = max(best, dual)
             done = stopping.is_met(estimate, distance, first, dual) or not moved + distance > 0
             spent = meter.passes >= end or meter.effort > meter.allowed or not n_left
-            if self._total(done or spent)[0]:
+            if comm.agree(done or spent):
                 break
             if slow := slow or estimate > SLOW_SWEEP * last:
                 dual, workers.turning = dual + self._extrapolate(active, *trend), TURNING
@@ -162,7 +159,7 @@ class Tiers:
             workers.spread(self._light_change, 1.0)
         meter.tau, self._estimate = max(comm.collect(meter.tau)), estimate + distance
         weights = self._image.copy()
-        weights[self._heavy] = self._centre
+        weights[heavy] = self._centre
         return workers.x.copy(), self._image[:size], weights[:size]
 
     def _total(self, *values: float) -> Sequence[float]:
@@ -179,7 +176,7 @@ class Tiers:
     def _plan(self, n_active: int, work: float) -> int:
         """The rounds of the next sweep."""
         comm, meter = self._comm, self._meter
-        n_rounds = tier_rounds(work, self._n_workers, len(self._heavy), comm.size, comm.link)
+        n_rounds = tier_rounds(work, self._n_workers, len(self._tiers.heavy), comm.size, comm.link)
         tau = -(-n_active // n_rounds)
         if not isinstance(self._tau, str) and self._n_workers > 1:
             # A fraction is of the rows that still move, since it is their steps that clash.
@@ -196,7 +193,7 @@ class Tiers:
         """Visit each active row once. Returns the heavy change, and the model's decrease."""
         workers, n_workers, n_rounds = self._workers, self._n_workers, self._plan(len(active), work)
         weight = proximal_weight(n_rounds, n_workers, self._comm.size, self._smooth)
-        workers.begin(self._damping * weight, n_workers - 1, self._half_load * n_rounds)
+        workers.begin(self._damping * weight, n_workers - 1, HEAVY_HALF_LOAD * n_rounds)
         run = run_length(len(active), self._rows.nnz * len(active) // max(self._rows.n_lines, 1))
         n_runs = -(-len(active) // run)
         order = tiers.in_runs(active, self._sampler.draw(np.arange(n_runs), n_runs), run)
@@ -204,7 +201,7 @@ class Tiers:
             workers.sweep(order, firm)
             return workers.message[tiers.HEADER :], workers.message.item(0)
         start, follow = workers.heavy_weights.copy(), workers.follow
-        total, sums, n_shortened, clash = np.zeros(len(start)), np.zeros(3), 0, 0.0
+        total, sums = np.zeros(len(start)), np.zeros(3)
         self.messages.begin_sweep(follow, n_rounds)
         for k in range(n_rounds):
             part = order[len(order) * k // n_rounds : len(order) * (k + 1) // n_rounds]
@@ -217,13 +214,11 @@ class Tiers:
             excess, curvature = moved @ change - own, max(curvature, own)
             fall = max(decrease + curvature / 2, curvature)
             if n_workers > 1 and fall < WHOLE_ROUND * (curvature + excess):
-                length, n_shortened = fall / (curvature + excess), n_shortened + 1
+                length = fall / (curvature + excess)
                 workers.shorten(part, length, True)
-            clash = max(clash, excess / (curvature or 1.0))
             vectors.add(workers.heavy_weights, length, moved, 1)
             vectors.add(total, length, workers.message[tiers.HEADER :], 1)
             sums += decrease, length * slope, length**2 * ridge
-        self._half_load = next_half_load(self._half_load, n_shortened / n_rounds, clash)
         change = self.messages.sum_sweep(total)
         if n_workers == 1:
             return change, sums[0]
@@ -235,13 +230,12 @@ class Tiers:
         self, active: Array, slope: float, curvature: float, threshold: float
     ) -> tuple[float, float]:
         """Sum the light entries, and scale the sweep, whose `slope` and `curvature` lack theirs."""
-        workers, comm = self._workers, self._comm
+        workers, own = self._workers, self._tiers.own_light
         light, unit = self._light_change, self.messages.unit
         workers.collect(light, unit)
-        self.messages.sum_light(light, threshold)
+        self.messages.sum_light(light, self._tiers, threshold)
         self._meter.exchanges += 1
-        own = (len(light) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        along, norm = self._total(*workers.measure(light, *own))
+        along, norm = self._total(*workers.measure(light, own.start, own.stop))
         slope, curvature, length = slope + along * unit, curvature + norm * unit**2, 1.0
         if -slope < WHOLE_ROUND * curvature:
             length = max(-slope / curvature, 0.0) if curvature else 0.0

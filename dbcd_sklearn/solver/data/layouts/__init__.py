@@ -3,7 +3,7 @@
 from .base import Layout, LocalColumns
 from .columns import Columns, with_whole_columns
 from .rows import Rows, Spread
-from .slices import Slices
+from .slices import Slices, mostly_stored, slices_of
 from .whole import Whole
 
 __all__ = [
@@ -14,5 +14,5 @@ __all__ = [
     "Slices",
     "Spread",
     "Whole",
-    "with_whole_columns",
+    "mostly_stored", "slices_of", "with_whole_columns",
 ]

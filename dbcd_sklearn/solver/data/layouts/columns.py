@@ -8,6 +8,8 @@ from typing import SupportsFloat
 import numpy as np
 
 from ....distributed.communicator import Communicator
+from ....distributed.ghosts import Ghosts
+from ....distributed.placement import Localized
 from ...rounding import is_flat
 from ...spec import Array
 from ..design import Design
@@ -15,11 +17,11 @@ from .base import Layout
 from .whole import Whole
 
 
-def with_whole_columns(
-    design: Design, comm: Communicator, entries: Array | slice, n_shared: int
-) -> Layout:
+def with_whole_columns(design: Design, comm: Communicator, placed: Localized) -> Layout:
     """The layout of ranks that each have some columns, be there one rank or more."""
-    return (Columns if comm.size > 1 else Whole)(design, comm, entries, n_shared)
+    if placed.ghosts is not None:
+        return _GhostedColumns(design, placed.ghosts)
+    return (Columns if comm.size > 1 else Whole)(design, comm, placed.entries, placed.n_shared)
 
 
 class Columns(Layout):
@@ -50,8 +52,11 @@ class Columns(Layout):
         if x.ndim == 2:
             return self.comm.sum(design.apply(x, ids))
         image, along = design.split_product(x, ids)
-        self.comm.sum(image[: self.n_shared])
+        self._add_up(image)
         return design.join_product(image, 0.0 if design.offset is None else self.total(along))
+
+    def _add_up(self, image: Array) -> None:
+        self.comm.sum(image[: self.n_shared])
 
     def adjoint(self, vector: Array, ids: Array | None = None) -> Array:
         design = self.design
@@ -76,3 +81,15 @@ class Columns(Layout):
             flat = is_flat(gram.diagonal(), squares, shift, mass)
             gram[flat] = gram[:, flat] = 0
         return gram[n_known:]
+
+
+class _GhostedColumns(Columns):
+    """Each rank keeps only the entries that it touches. Rank 0 counts the constant feature's."""
+
+    def __init__(self, design: Design, ghosts: Ghosts) -> None:
+        super().__init__(design, ghosts.comm, ghosts.entries, 0)
+        self._ghosts = ghosts
+        self.counted = slice(ghosts.n_ghosts, design.matrix.n_rows if ghosts.comm.rank else None)
+
+    def _add_up(self, image: Array) -> None:
+        self._ghosts.sum(image)

@@ -13,6 +13,7 @@ from ...costs import BLOCK_OVERHEAD
 from ...spec import Array, ranges
 from ...squares import summed_panel
 from ..design import Design
+from ..size import PACKING_ROOM, WORKING_ROOM
 from .base import Layout, LocalColumns
 from .columns import Columns
 from .whole import Whole
@@ -55,7 +56,8 @@ class Rows(Layout):
         blocks = mover.own_blocks(ids, starts, sizes)
         own = ids[_places(starts, blocks)]
         columns = mover.whole(own)
-        if not all_entries:
+        room = self.design.matrix.room * WORKING_ROOM / PACKING_ROOM
+        if not all_entries and sizes.sum() <= self.comm.size * room:
             if self._localized is None or not np.array_equal(self._localized[0], ids):
                 self._localized = None
                 n_threads = self.design.n_threads
