@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from scipy.signal import lfilter
+from sklearn.preprocessing import normalize
 
 
 def correlated(n, p, rho, seed=0):
@@ -71,3 +72,20 @@ def click_table(n, seed=0):
     names = pa.array(np.arange(X.shape[1])).cast(pa.string())
     fields = {f"c{k}": names.take(codes) for k, codes in enumerate(X.indices.reshape(-1, 20).T)}
     return pa.table(fields | {"price": np.random.default_rng(seed).random(n).round(2), "click": y})
+
+
+def documents(n, seed=0, n_features=16_609_143, n_draws=5200):
+    """Unit rows of about 3,700 terms with Zipf's frequencies, as wide as the paper's WebSpam.
+
+    The hidden model depends on the width alone, so each rank can draw its rows from its own seed.
+    """
+    rng = np.random.default_rng([2, seed])
+    ranks = ((n_features + 1.0) ** rng.random(n * n_draws)).astype(np.int64) - 1
+    # A prime factor scatters the frequent terms, as a hash would.
+    terms = (ranks * 2_654_435_761 % n_features).astype(np.int32)
+    starts = np.arange(n + 1, dtype=np.int32) * n_draws
+    X = sp.csr_matrix((np.ones(len(terms)), terms, starts), (n, n_features))
+    X.sum_duplicates()
+    X = normalize(sp.csr_matrix((1 + np.log(X.data), X.indices.copy(), X.indptr), X.shape))
+    scores = np.add.reduceat(X.data * np.cos(X.indices * 1.0) ** 5, X.indptr[:-1])
+    return X, (scores + 0.1 * rng.standard_normal(n) > np.median(scores)).astype(np.int64)

@@ -32,11 +32,13 @@ def call(
     launcher: list[str] | None = None,
     log: IO[str] | None = None,
     python: str = sys.executable,
+    limit: float | None = None,
 ) -> Any:
     """Return `function(*arguments)` from a new process, or from the first of `ranks` ranks.
 
     Arguments and result travel as JSON. `DBCD_MPIRUN` replaces `mpirun`; a `launcher` replaces
     it and its count of ranks. `log` takes the standard error, and `python` is the interpreter.
+    After `limit` seconds the launch is ended, and fails.
     """
     module = sys.modules[function.__module__].__spec__.name
     with tempfile.TemporaryDirectory() as folder:
@@ -50,7 +52,7 @@ def call(
             # With `-m mpi4py`, an exception on one rank ends them all.
             command = [*launcher, command[0], "-m", "mpi4py", *command[1:]]
         subprocess.run(
-            command,
+            command if limit is None else ["timeout", f"{limit:.0f}", *command],
             cwd=ROOT,
             env=plain_environment(),
             stdin=subprocess.DEVNULL,

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dbcd_sklearn import MPIBackend
 from dbcd_sklearn.distributed import wire
+from dbcd_sklearn.distributed.lockstep import Lockstep
 
 STRATEGIES = {
     "allreduce": {},
@@ -67,3 +68,16 @@ def share(world, partition, X, *per_row):
 def assert_same_on_all(world, *values):
     mine = [np.asarray(value).tobytes() for value in values]
     assert all(theirs == mine for theirs in world.allgather(mine)), "the ranks' bits differ"
+
+
+@contextmanager
+def counted_collectives():
+    """Yield a list that gains an item for each roll call."""
+    calls, call = [], Lockstep.__call__
+
+    def counted(lockstep, what, *arguments):
+        calls.append(what)
+        return call(lockstep, what, *arguments)
+
+    with mock.patch.object(Lockstep, "__call__", counted):
+        yield calls

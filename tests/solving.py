@@ -52,7 +52,9 @@ def solve(X, problem, strength, tol=1e-11, max_iter=100_000, **options):
 def overridden(**values):
     """Replace these constants or functions in every module of the solver that has them."""
     modules = [
-        module for name, module in sys.modules.items() if name.startswith("dbcd_sklearn.solver.")
+        module
+        for name, module in sys.modules.items()
+        if name.startswith(("dbcd_sklearn.solver.", "dbcd_sklearn.distributed."))
     ]
     with ExitStack() as stack:
         for name, value in values.items():

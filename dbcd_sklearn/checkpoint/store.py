@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -18,7 +17,7 @@ import numpy as np
 
 from ..atomic import make_private_folder
 from ..distributed import ONE_RANK
-from ..solver import Dataset, solve_path
+from ..solver import Dataset
 from ..solver.spec import Observer, Problem, Progress, Settings, Solution, State
 from .archive import Archive, pack_solution, pack_state, unpack_solution, unpack_state
 from .fingerprint import matrix_fingerprint, problem_key, share_start
@@ -106,11 +105,11 @@ class Checkpoints:
         problem: Problem,
         strengths: Sequence[float],
         settings: Settings,
-        start: State | None = None,
-        observer: Observer | None = None,
-        solver: Callable[..., Iterator[Solution]] | None = None,
+        start: State | None,
+        observer: Observer | None,
+        solver: Callable[..., Iterator[Solution]],
     ) -> Iterator[Solution]:
-        """Do as `solver`, or else the driver, but replay what was finished and resume the rest."""
+        """Do as `solver`, but replay what was finished and resume the rest."""
         key = problem_key(self._data_key, self.data.sample_comm, problem, strengths, settings)
         path = self._directory / f"dbcd-{key}.npz"
         self._paths.append(path)
@@ -127,7 +126,6 @@ class Checkpoints:
             saver.on_check(progress)
             return observer is not None and observer(progress)
 
-        solver = solver or partial(solve_path, self.data)
         solutions = solver(problem, remaining, settings, saver.current() or start, observe)
         while True:
             with self.termination.postponed():

@@ -61,7 +61,9 @@ class Ghosts:
         narrow = np.min_scalar_type(len(touched))
         asked = comm.all_to_all([each.astype(narrow) for each in by_owner])
         served = own.astype(narrow).searchsorted(np.concatenate(asked))
-        return cls(comm, np.concatenate([*by_owner, own]), _starts(by_owner), served, _starts(asked))
+        return cls(
+            comm, np.concatenate([*by_owner, own]), _starts(by_owner), served, _starts(asked)
+        )
 
     @property
     def n_ghosts(self) -> int:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..kernels.storage import packing
 from ..kernels.storage.lines import Lines
-from ..kernels.storage.matrix import Matrix
+from ..kernels.storage.matrix import Matrix, as_counts
 from .communicator import Communicator
 from .placement import split_evenly
 
@@ -44,6 +44,8 @@ def _send(
     `heights` has each rank's number of rows if ranks hold pieces of columns, else that of all.
     """
     values, indices, indptr = matrix.pack_arrays(np.concatenate(ids), n_threads)
+    if not matrix.sparse and len(heights) > 1:
+        values = as_counts(values)
     indices = indices.astype(packing.index_type(sum(heights)), copy=False)
     if len(heights) > 1:
         indices += sum(heights[: comm.rank])

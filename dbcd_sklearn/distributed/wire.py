@@ -142,7 +142,9 @@ class Wire:
         if self.rank == root and self.size > 1:
             self.traffic.bytes_sent += values.nbytes
 
-    def _transfer(self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]]) -> None:
+    def _transfer(
+        self, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]]
+    ) -> None:
         """Send to some ranks and receive from some, with one message to each under way at once."""
         calls = [(self.comm.Irecv, rank, part.view(np.uint8)) for rank, part in incoming.items()]
         calls += [(self.comm.Isend, rank, part.view(np.uint8)) for rank, part in outgoing.items()]
@@ -154,7 +156,9 @@ class Wire:
 
     def shift(self, outgoing: NDArray[Any], incoming: NDArray[Any]) -> None:
         """Send to the next rank, and receive from the one before."""
-        self._transfer({(self.rank + 1) % self.size: outgoing}, {(self.rank - 1) % self.size: incoming})
+        self._transfer(
+            {(self.rank + 1) % self.size: outgoing}, {(self.rank - 1) % self.size: incoming}
+        )
 
     def all_to_all(
         self, outgoing: Sequence[NDArray[Any]], incoming: Sequence[NDArray[Any]]

@@ -151,6 +151,8 @@ class Plan:
         self._resting_route, method = self._route, self._route[0].method
         if self._problem.is_svm and type(self._resting) is not Primal:
             method = "dual_coordinate_descent"
+            # Only a new one starts from the multipliers, without which its gap would be the old.
+            self._kept.pop((SvmDual, False), None)
         elif type(self._resting) is Primal:
             method = "proximal_newton"
         route = routes.route(*self._given, self._settings, self._strength)[0]

@@ -184,8 +184,10 @@ def reduction_budget(data: Dataset, problem: Problem, settings: Settings, n_fits
         return math.inf
     cost = costs.reduction_cost(size, reduces_in_single(problem, settings))
     each = WIDE_PASSES / 4 * n * n
-    # The dual of an SVM needs as many sweeps on the reduction, so only their price falls.
-    share = BEFORE_REDUCING * (2 if problem.is_svm else 1)
+    # The dual of an SVM needs as many sweeps on the reduction, so only their price falls. But ranks
+    # undo each other's steps on dense rows, and one of them can sweep the reduction alone.
+    crawls = size.n_ranks > 1 and not size.sparse
+    share = BEFORE_REDUCING * (1 if not problem.is_svm else 1 / 2 if crawls else 2)
     return 0.0 if cost / n_fits + each <= WIDE_PASSES * size.nnz else share * (cost + each)
 
 
@@ -195,7 +197,7 @@ def may_ascend(data: Dataset, problem: Problem, settings: Settings) -> bool:
     wide = size.n_features > 2 * FEW_COORDINATES and size.nnz >= LEAST_SMOOTH_VALUES
     # Products with dense rows serve many outputs at once in registers, and sweeps cannot.
     free = free and (size.sparse or not problem.has_many_outputs)
-    # The sweeps would depend on how ranks share the rows, and Newton's steps do not.
+    # On four ranks the sweeps take three times the passes, and twice as long as Newton's steps.
     free = free and size.n_ranks == 1
     return free and wide and not steps_are_cheap(size)
 
@@ -274,7 +276,9 @@ def gathers(size: Size, model: Model) -> bool:
     # A round sums a column for each output, and the ranks need half as many sweeps again.
     shared = size.n_samples * model.n_outputs
     cost = round_cost(shared, shared, size.sparse, size.n_ranks, size.link)
-    slower = model.n_outputs == 1 or BLIND_SWEEPS * (model.sweep / size.n_ranks + 2 * cost) > model.sweep
+    slower = (
+        model.n_outputs == 1 or BLIND_SWEEPS * (model.sweep / size.n_ranks + 2 * cost) > model.sweep
+    )
     return size.n_ranks > 1 and slower and costs.worth_gathering(size.link, model.stored)
 
 
@@ -355,8 +359,10 @@ def shares_gram(
     return affordable and cost <= n_solves * (SOLVE_PASSES * size.pass_size + SOLVE_OVERHEAD)
 
 
-def stretches_pay(size: Size, settings: Settings, n_strengths: int) -> bool:
-    allowed = size.n_ranks == 1 and may_choose(settings, False) and settings.working_set
+def stretches_pay(data: Dataset, settings: Settings, n_strengths: int) -> bool:
+    # Ranks gain from the shorter gradients of sparse data. On dense data they take twice as long.
+    allowed = data.comm.size == 1 or (data.partition == "samples" and data.sparse)
+    allowed = allowed and may_choose(settings, data.comm.stale) and settings.working_set
     allowed = allowed and isinstance(settings.precompute, str | bool)
     return allowed and n_strengths >= LEAST_STRENGTHS
 

@@ -12,10 +12,10 @@ sys.path.append(str(Path(__file__).parents[1]))
 from sharing import make_data, share
 
 from dbcd_sklearn import LinearSVC
-from dbcd_sklearn.checkpoint import store
+from dbcd_sklearn.solver import driver
 
 folder, signal_name = sys.argv[1:]
-world, solve_path = MPI.COMM_WORLD, store.solve_path
+world, solve_path = MPI.COMM_WORLD, driver.solve_path
 
 
 def signalled(data, problem, strengths, settings, start, observer):
@@ -27,7 +27,7 @@ def signalled(data, problem, strengths, settings, start, observer):
     return solve_path(data, problem, strengths, settings, start, observe)
 
 
-store.solve_path = signalled
+driver.solve_path = signalled
 model = LinearSVC(loss="hinge", C=0.1, tau=0.5, tol=1e-10, backend="mpi", checkpoint_dir=folder)
 model.fit(*share(world, "samples", *make_data("wide", 2)))
 print("The fit ended by itself.")

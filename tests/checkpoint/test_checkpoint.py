@@ -16,11 +16,11 @@ from sharing import make_data, own, share
 from sklearn.base import clone
 
 from dbcd_sklearn import Lasso, LassoCV, LinearSVC, LogisticRegression, MPIBackend, MultiTaskLasso
-from dbcd_sklearn.checkpoint import deferred_removal, fingerprint, store
+from dbcd_sklearn.checkpoint import deferred_removal, fingerprint
 from dbcd_sklearn.checkpoint.archive import Archive
 from dbcd_sklearn.checkpoint.fingerprint import matrix_fingerprint
 from dbcd_sklearn.distributed import ONE_RANK, connect
-from dbcd_sklearn.solver import Problem, Settings
+from dbcd_sklearn.solver import Problem, Settings, driver
 
 SLOW = {"tau": 0.5, "tol": 1e-10, "random_state": 0, "n_jobs": 1}
 
@@ -60,13 +60,13 @@ def crash(model, X, y, n_saves=3):
 @contextmanager
 def solver_calls():
     """List the strengths and starting point of each path that reaches the solver."""
-    calls, solve_path = [], store.solve_path
+    calls, solve_path = [], driver.solve_path
 
     def watched(data, problem, strengths, settings, start, observer):
         calls.append((strengths, start))
         return solve_path(data, problem, strengths, settings, start, observer)
 
-    with mock.patch.object(store, "solve_path", watched):
+    with mock.patch.object(driver, "solve_path", watched):
         yield calls
 
 
@@ -267,7 +267,7 @@ def test_sigterm_saves_and_then_goes_to_the_programs_handler(tmp_path, n_jobs):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(700, 300)), rng.integers(3, size=700)
     model = LinearSVC(C=1e-3, checkpoint_dir=tmp_path, **{**SLOW, "n_jobs": n_jobs})
-    expected, solve_path, files_seen = clone(model).fit(X, y).coef_, store.solve_path, []
+    expected, solve_path, files_seen = clone(model).fit(X, y).coef_, driver.solve_path, []
 
     def signalled(data, problem, strengths, settings, start, observer):
         def observe(progress):
@@ -282,7 +282,10 @@ def test_sigterm_saves_and_then_goes_to_the_programs_handler(tmp_path, n_jobs):
 
     previous = signal.signal(signal.SIGTERM, handler)
     try:
-        with mock.patch.object(store, "solve_path", signalled), pytest.raises(SystemExit) as caught:
+        with (
+            mock.patch.object(driver, "solve_path", signalled),
+            pytest.raises(SystemExit) as caught,
+        ):
             model.fit(X, y)
         assert caught.value.code == 128 + signal.SIGTERM
         assert files_seen[0] >= 1

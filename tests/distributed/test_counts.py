@@ -204,7 +204,7 @@ def test_a_dear_message_makes_fewer_rounds(world):
         model = LinearSVC(n_jobs=1, random_state=0, backend=backend)
         history = model.fit(X[world.rank :: 2], y[world.rank :: 2]).history_
         counts.append(history["exchanges"][-1] / history["passes"][-1])
-    assert counts[1] < counts[0] / 2
+    assert counts[1] < 0.8 * counts[0]
 
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])

@@ -21,6 +21,7 @@ from dbcd_sklearn.estimators.fitting import tasks
 from dbcd_sklearn.estimators.paths import following
 from dbcd_sklearn.kernels import runtime
 from dbcd_sklearn.kernels.descent.gram_path import GramPath
+from dbcd_sklearn.solver import driver
 from dbcd_sklearn.solver.paths import shared_gram
 
 #: Large enough for the solver to use its threads, and for classes and folds to share them.
@@ -150,7 +151,7 @@ def blas_threads():
 @pytest.mark.parametrize("name", ["logistic", "lasso-cv"])
 def test_blas_has_one_thread_in_a_fit_and_the_users_limit_after(name, monkeypatch):
     X, y = data_for(name, **{**LARGE, "n_classes": 6})
-    inside, solve_path = set(), tasks.solve_path
+    inside, solve_path = set(), driver.solve_path
 
     def spy(data, problem, strengths, settings, start, observer):
         def look(progress):
@@ -166,7 +167,7 @@ def test_blas_has_one_thread_in_a_fit_and_the_users_limit_after(name, monkeypatc
     def fit(_=None):
         make(name, n_jobs=2, tol=0.1).fit(X, y)
 
-    monkeypatch.setattr(tasks, "solve_path", spy)
+    monkeypatch.setattr(driver, "solve_path", spy)
     monkeypatch.setattr(shared_gram, "GramPath", spy_on_kernel)
     with threadpool_limits(3, "blas"):
         fit()

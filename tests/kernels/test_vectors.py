@@ -11,12 +11,25 @@ from dbcd_sklearn.kernels.losses import pointwise
 @pytest.mark.parametrize("n_threads", [1, 3])
 @pytest.mark.parametrize("n", [0, 7, 1031, 300_001])
 def test_sums_and_inner_products(n, n_threads):
-    u, v, w = np.random.default_rng(0).normal(size=(3, n))
+    u, v, w = rows = np.random.default_rng(0).normal(size=(3, n))
+    assert vectors.dot(u, v, n_threads) == pytest.approx(u @ v)
     for mask in (None, 1.0 * (w > 0)):
         kept, out = 1 if mask is None else mask, u.copy()
-        assert vectors.dot(u, v, n_threads, mask) == pytest.approx((u * kept) @ v)
-        assert vectors.add(out, 0.3, v, n_threads, mask, w) == pytest.approx(out @ w)
-        assert_allclose(out, (u + 0.3 * v) * kept, atol=1e-15)
+        expected = np.triu((rows[:2] * kept) @ rows.T)
+        assert_allclose(vectors.products([u, v], [u, v, w], n_threads, mask), expected)
+        vectors.combine(out, 2.0, [0.3, -1.0], [v, w], n_threads, mask)
+        assert_allclose(out, (2 * u + 0.3 * v - w) * kept, atol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(), (4,)])
+def test_rows_are_added_as_often_as_their_place_comes(dtype, shape):
+    rng = np.random.default_rng(0)
+    values, places = rng.integers(-9, 9, (50, *shape)).astype(dtype), rng.integers(7, size=50)
+    out, expected = np.ones((2, 7, *shape), dtype)
+    vectors.add_rows(values, places, out)
+    np.add.at(expected, places, values)
+    assert_array_equal(out, expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

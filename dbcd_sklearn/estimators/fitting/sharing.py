@@ -86,7 +86,8 @@ def _path_solvers(
     leaping = routes.leaps_pay(data.size, problem, settings)
     plain = leaps.solve_path if leaping else driver.solve_path
     if stretches.takes_stretches(data, problem, settings, n_strengths):
-        return Solvers(lambda *_: partial(stretches.solve_path, plain, data))
+        solver = partial(stretches.solve_path, plain, data)
+        return Solvers(lambda *_: solver, _share_room(session, statement, n_jobs))
     batches = None if leaping else _batch_solvers(session, statement, members, n_strengths)
     return batches or Solvers(
         lambda *_: partial(plain, data), _share_room(session, statement, n_jobs)

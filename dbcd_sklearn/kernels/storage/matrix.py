@@ -19,9 +19,9 @@ from .lines import Lines
 CACHE_BYTES = 256 * 2**20
 
 
-def _as_counts(values: Array) -> Array:
+def as_counts(values: Array) -> Array:
     """These as bytes, if that is exact. Sweeps over genotypes then stay in the cache."""
-    for part in (values[:1], values) if values.itemsize > 1 else ():
+    for part in (values.ravel()[:256], values) if values.itemsize > 1 else ():
         with np.errstate(invalid="ignore"):
             counts = part.astype(np.uint8)
         if not np.array_equal(counts, part):
@@ -133,7 +133,8 @@ class Matrix:
 
     def stored_columns(self, n_threads: int) -> Array:
         """Which sparse columns store a value."""
-        return self._index_counts(n_threads).any(axis=0) if self.by_rows else self.lines.sizes() > 0
+        counts = self._index_counts(n_threads) if self.by_rows else self.lines.sizes()[None]
+        return np.asarray(counts.any(axis=0))
 
     def renumbered(self, ids: Array, n_threads: int) -> Matrix:
         """These increasing sparse columns, outside which nothing is stored. Values are shared."""
@@ -202,7 +203,7 @@ class Matrix:
         if not self.by_rows:
             return self.pack(ids, n_threads)
         if not self.sparse:
-            return Lines.dense(_as_counts(packing.pack_dense(self.lines, ids, n_threads)))
+            return Lines.dense(as_counts(packing.pack_dense(self.lines, ids, n_threads)))
         dtype = np.dtype(np.uint8) if self.narrowest_values is None else self.narrowest_values
         dtype = min(dtype, self.lines.dtype, key=lambda each: each.itemsize)
         index_dtype = np.uint16 if self.n_rows <= 2**16 else None

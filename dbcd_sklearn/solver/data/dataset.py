@@ -128,10 +128,11 @@ class Dataset:
         if self.comm.size > 1:
             self._matrix.room = self._stored * PACKING_ROOM / n_together + 1
 
-    def of_columns(self, ids: Array) -> Dataset:
-        """These columns alone, for one process."""
-        lines = self._matrix.columns(ids, self._n_threads)
-        return self._with_matrix(Matrix(lines, False), lines.nnz)
+    def of_columns(self, ids: Array, nnz: int) -> Dataset:
+        """These columns alone, which store so many values, of ranks that hold rows."""
+        matrix = Matrix(self._matrix.columns(ids, self._n_threads), False)
+        matrix.room = self._matrix.room
+        return self._with_matrix(matrix, nnz)
 
     def _with_matrix(self, matrix: Matrix, nnz: int) -> Dataset:
         part, width = copy(self), matrix.n_columns

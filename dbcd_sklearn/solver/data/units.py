@@ -73,7 +73,7 @@ class Units:
         entries: Array | slice = slice(None)
         by_columns, n_shared = self.shard.column_comm.size > 1, matrix.n_rows
         if by_columns and matrix.sparse and not all_entries:
-            lines, entries, n_shared = localize(matrix.lines, comm, self._n_threads)
+            lines, entries, n_shared, _ = localize(matrix.lines, comm, self._n_threads)
             matrix = Matrix(lines, False)
         if scale is not None and intercept.is_coordinate:
             scale = np.append(scale, 1.0)

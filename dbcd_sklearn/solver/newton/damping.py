@@ -70,6 +70,7 @@ class SoftMargins(Damping):
             # A sample far on the wrong side then aims no further than that onto the right one.
             least = (loss.y * z < 0) / (4 + 2 * np.abs(z))
         weights = loss.weighted(np.maximum(loss.smoothness / (1 + z * z / self._softness), least))
+        assert hessian.weights is not None
         return Hessian(hessian.layout, np.maximum(weights, hessian.weights, out=weights))
 
 

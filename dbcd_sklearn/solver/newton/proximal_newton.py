@@ -339,7 +339,7 @@ class Primal(PrimalPoint):
         self._fall, self._strays = math.inf, False
         change, intercept, self._slope = step.image(direction), 0.0, None
         moved = direction != 0 if x.ndim == 1 else direction.any(axis=1)
-        self._meter.add(*layout.coordinate_total(subproblem.sizes.sum(where=moved)))
+        self._meter.add(*layout.coordinate_total(subproblem.sizes @ moved))
         start = layout, loss, penalty, subproblem.x, direction, self._z, change, slope.value
         if loss.quadratic:
             line = Line(*start, layout.entry_sum(slope.r, change))

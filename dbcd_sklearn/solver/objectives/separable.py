@@ -72,7 +72,11 @@ class NetPenalty(Separable):
             return 0.0
         total = float(u @ v) if weights is None else math.nan
         # An extreme ridge can bring a sum that has left the range of floats back into it.
-        return ridge * total if 1e-280 < abs(total) < math.inf else float(u @ (v * (ridge * (1 if weights is None else weights))))
+        return (
+            ridge * total
+            if 1e-280 < abs(total) < math.inf
+            else float(u @ (v * (ridge * (1 if weights is None else weights))))
+        )
 
     def _sizes(self, sizes: Array | None) -> float:
         """The L1 term of these absolute values."""

@@ -75,13 +75,12 @@ class _Point(NamedTuple):
 
 def takes_stretches(data: Dataset, problem: Problem, settings: Settings, n_strengths: int) -> bool:
     sparse = problem.l1_ratio > 0
-    if not (sparse and is_plain(problem) and stretches_pay(data.size, settings, n_strengths)):
+    if not (sparse and is_plain(problem) and stretches_pay(data, settings, n_strengths)):
         return False
-    # A basis of the unpenalised columns is dense, and may take a quarter of the room of X.
+    # A basis of the unpenalised columns is dense, and one process spares it a quarter of X.
     n_free = len(free_columns(problem))
-    return (
-        4 * n_free * data.n_samples <= data.size.nnz and stretch_columns(data.size, n_free, 0) > 0
-    )
+    room = data.size.nnz / 4 * (data.comm.size == 1)
+    return n_free * data.n_samples <= room and stretch_columns(data.size, n_free, 0) > 0
 
 
 def solve_path(
@@ -112,7 +111,10 @@ def solve_path(
 
 
 class _Path:
-    """Residuals are multiplied by the roots of the sample weights, so their metric is plain."""
+    """Residuals are multiplied by the roots of the sample weights, so their metric is plain.
+
+    They cover this rank's rows. Methods are collective.
+    """
 
     def __init__(
         self,
@@ -124,17 +126,19 @@ class _Path:
     ) -> None:
         self._data, self._problem, self._alphas, self._settings = data, problem, alphas, settings
         units = Units(data, data.by_samples(), problem, settings.n_threads)
-        self._design, self._shift = units.layout().design, units.intercept.shift
+        self._layout = layout = units.layout()
+        self._design, self._shift, self._sum = layout.design, units.intercept.shift, data.comm.sum
+        self._sizes, self._agree = units.statistics.sizes, data.comm.agree
         weight = problem.sample_weight
-        self._weight = weight = np.ones(data.n_samples) if weight is None else weight
-        self._roots, self._mass = np.sqrt(weight), float(weight.sum())
+        self._weight = weight = np.ones(len(problem.y)) if weight is None else weight
+        self._roots, self._mass = np.sqrt(weight), layout.entry_sum(weight)
         self._y = problem.y - (units.statistics.typical(problem.y) if problem.fit_intercept else 0)
         self._levels = alphas * (self._mass * problem.l1_ratio)
         self._levels = self._levels[self._levels > 0]
         self._penalty = penalty_of(problem, slice(None), data.n_features)
-        squares = self._design.squares(weight)
+        squares = layout.squares(weight)
         if problem.fit_intercept:
-            squares -= (1 - _DOUBT) * self._design.adjoint(weight) ** 2 / self._mass
+            squares -= (1 - _DOUBT) * layout.adjoint(weight) ** 2 / self._mass
         #: The most that each column's score changes when the residual moves by one.
         self._norms = self._penalty.scores(-np.sqrt(squares + _UNDERFLOW))
         #: The passes that no solution has answered for yet.
@@ -166,13 +170,16 @@ class _Path:
         n_threads, held_out = self._settings.n_threads, self._problem.holdout_weight
         columns, shift = self._design.matrix.columns(ids, n_threads), pick(self._shift, ids)
         rows = np.array([passes.combine(columns, coef, n_threads, shift) for coef in coefs])
-        sizes = np.einsum("ij,ij,j->i", rows, rows, self._weight).max(), self._y**2 @ self._weight
+        squares = np.einsum("ij,ij,j->i", rows, rows, self._weight)
         rows -= self._y
+        sums = self._sum(np.r_[squares, rows @ self._weight, self._y**2 @ self._weight])
+        sizes = sums[: len(rows)].max(), sums[-1]
         if self._problem.fit_intercept:
-            rows -= (rows @ self._weight / self._mass)[:, None]
+            rows -= (sums[len(rows) : -1] / self._mass)[:, None]
         errors = [None] * len(rows)
         if held_out is not None:
-            errors = (rows**2 @ held_out / (held_out.sum() or math.nan)).tolist()
+            sums = self._sum(np.append(rows**2 @ held_out, held_out.sum()))
+            errors = (sums[:-1] / (sums[-1] or math.nan)).tolist()
         rows *= self._roots
         if self._basis is not None and len(self._basis):
             # The gap's dual point is the part of the residual that these columns leave.
@@ -180,7 +187,7 @@ class _Path:
         return rows, _DOUBT * float(np.sqrt(sizes).sum()), errors
 
     def _read(self, place: int, ids: Array, coef: Array, residual: Array) -> _Point:
-        scores = self._penalty.scores(self._design.adjoint(residual * self._roots))
+        scores = self._penalty.scores(self._layout.adjoint(residual * self._roots))
         self._passes += 1
         whole = np.zeros(len(scores))
         whole[ids] = coef
@@ -199,13 +206,12 @@ class _Path:
         edge = np.partition(risks, -count - 1)[-count - 1]
         within = int(np.count_nonzero(self._levels[self.n_done :] >= STRETCH_REACH * edge))
         ids = np.flatnonzero(risks > edge)
-        stored = self._design.matrix.column_sizes(self._settings.n_threads)[ids].sum()
-        few = 0 < stored <= STRETCH_VALUES * size.nnz
+        few = 0 < self._sizes[ids].sum() <= STRETCH_VALUES * size.nnz
         return (ids, max(min(within, longest_stretch(size)), 1)) if few else None
 
     def _solve(self, ids: Array, length: int) -> list[Solution]:
         """The leading solutions that converge on these columns, with work counted as on X."""
-        data, problem = self._data.of_columns(ids), self._problem
+        data, problem = self._data.of_columns(ids, int(self._sizes[ids].sum())), self._problem
         weights = pick(problem.penalty_weights, ids)
         share = data.size.pass_size / self._data.size.pass_size
         problem = replace(problem, penalty_weights=weights, holdout_weight=None)
@@ -225,7 +231,7 @@ class _Path:
 
     def next_stretch(self) -> tuple[Array, list[Solution]]:
         """Some columns, and the next solutions on them. There may be none."""
-        chosen = self._choose()
+        chosen = self._agree(self._choose())
         solutions = [] if chosen is None else self._solve(*chosen)
         if chosen is None or not solutions:
             self.over = True
@@ -252,7 +258,7 @@ class _Path:
                 ahead.append(self._read(first + len(coefs) - 1, ids, coefs[-1], residuals[-1]))
             end = ahead[-1]
             last = end.place - first
-            if self._holds(ids, end, residuals[n_valid : last + 1], doubt):
+            if self._agree(self._holds(ids, end, residuals[n_valid : last + 1], doubt)):
                 self._here, n_valid = ahead.pop(), last + 1
             elif last == n_valid:
                 self._here = end
@@ -268,11 +274,12 @@ class _Path:
         scores, stray = end.scores / end.level, doubt / end.level
         if len(residuals) > 1:
             ends = np.array([here.residual / here.level, end.residual / end.level])
-            inner, residuals = ends @ ends.T, residuals[:-1] / levels[:-1, None]
+            residuals = residuals[:-1] / levels[:-1, None]
+            inner, along = np.hsplit(self._sum(np.hstack([ends @ ends.T, ends @ residuals.T])), [2])
             inner += (1e-12 * inner.trace() + 1e-300) * np.eye(2)
-            shares = np.maximum(np.linalg.solve(inner, ends @ residuals.T).T, 0)
+            shares = self._agree(np.maximum(np.linalg.solve(inner, along).T, 0))
             residuals -= shares @ ends
-            stray += math.sqrt(np.einsum("ij,ij->i", residuals, residuals).max())
+            stray += math.sqrt(self._sum(np.einsum("ij,ij->i", residuals, residuals)).max())
             np.maximum(scores, here.scores / here.level, out=scores)
             scores *= max(shares.sum(axis=1).max(), 1.0)
             self._stray = STRAY * stray

@@ -26,7 +26,7 @@ class UsedColumns:
         """None if all columns are to stay, as they do under the paper's rules. Collective."""
         separable = problem.groups is None and problem.penalty is None and not problem.excludes_zero
         free = may_search(settings, data.comm.stale) and isinstance(settings.precompute, str | bool)
-        found = data.kept(cls, data.without_empty_columns) if separable and free else None
+        found = data.kept("used", data.without_empty_columns) if separable and free else None
         return None if found is None else cls(*found, data.n_features)
 
     def problem(self, problem: Problem) -> Problem:

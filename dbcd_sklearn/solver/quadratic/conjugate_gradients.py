@@ -39,7 +39,9 @@ def conjugate_gradients(
     step, start = np.zeros_like(residual), meter.passes - meter.waived
     gain, done = 0.0, np.False_
     enough = (
-        goal.enough_residual * inner(residual, residual)[0] if np.any(goal.enough_residual) else None
+        goal.enough_residual * inner(residual, residual)[0]
+        if np.any(goal.enough_residual)
+        else None
     )
     last: tuple[Array, Array, Any] | None = None
     for iteration in range(1, MOST_ITERATIONS):

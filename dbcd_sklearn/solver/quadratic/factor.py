@@ -57,7 +57,9 @@ class Factor:
             scaled = self._potrs(self._factor, scaled.T, lower=1)[0].T
         else:
             for row in scaled:
-                row[:] = self._trsv(self._factor, self._trsv(self._factor, row, lower=1), lower=1, trans=1)
+                row[:] = self._trsv(
+                    self._factor, self._trsv(self._factor, row, lower=1), lower=1, trans=1
+                )
         out[:, self._free] = scaled * sizes / roots
 
     def project(self, point: Array, start: Array, lower: Array, upper: Array) -> Array:

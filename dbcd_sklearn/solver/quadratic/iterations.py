@@ -123,12 +123,14 @@ class Iterations:
     def _conjugate_gradients(self, subproblem: Subproblem, goal: Goal) -> Array:
         system, n_coupled = self._system, subproblem.hessian.n_coupled
         slices, n_threads = system.slices, system.slices.n_threads
-        gradient = system.inward(subproblem.x, np.float64) * system.inward(subproblem.ridge, np.float64)
+        gradient = system.inward(subproblem.x, np.float64) * system.inward(
+            subproblem.ridge, np.float64
+        )
         gradient += system.inward(subproblem.gradient, np.float64)
         # In this unit the residual is far from the limits of float32.
         unit = subproblem.layout.comm.agree(slices.largest(gradient)) or 1.0
         gradient /= -unit
-        residual = gradient.astype(system.dtype, copy=False)
+        residual: Array = gradient.astype(system.dtype, copy=False)
         goal = goal._replace(residual=goal.residual / unit / unit)
         if np.ndim(goal.final):
             aims = (
@@ -144,7 +146,9 @@ class Iterations:
             return result
 
         def inner(u: Array, *others: Array) -> Array:
-            sums = np.array([columns.dots(u, v, n_threads) for v in others]).reshape(len(others), -1)
+            sums = np.array([columns.dots(u, v, n_threads) for v in others]).reshape(
+                len(others), -1
+            )
             sums = sums.sum(axis=1, keepdims=True) if n_coupled > 1 else sums
             return slices.total(sums) if slices.divided else slices.comm.agree(sums)
 

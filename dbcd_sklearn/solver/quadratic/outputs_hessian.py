@@ -66,7 +66,9 @@ class OutputsHessian:
     since minimising them out would take a second read of X. Methods are collective.
     """
 
-    def __init__(self, subproblem: Subproblem, rows: OutputsRows, slices: Slices, single: bool) -> None:
+    def __init__(
+        self, subproblem: Subproblem, rows: OutputsRows, slices: Slices, single: bool
+    ) -> None:
         layout, self._hessian, self._rows = subproblem.layout, subproblem.hessian, rows
         design, n = layout.design, layout.design.matrix.n_columns
         self._shape, self.n_outputs = subproblem.x.shape, subproblem.n_outputs
@@ -139,9 +141,7 @@ class OutputsHessian:
         factors = np.where(own == self.ids[-1], self._constant, self._varies)
         self._places = None if np.array_equal(places, np.arange(len(rows.columns) + 1)) else places
         factors *= 1 if design.scale is None else design.scale[own]
-        self._factors = (
-            None if (factors == 1).all() else factors[:, None].astype(np.float32)
-        )
+        self._factors = None if (factors == 1).all() else factors[:, None].astype(np.float32)
         weights, shares = self._hessian.weights, self._hessian.probabilities
         if weights is not None and weights.ndim == 2:
             weights, shares = None, weights
@@ -161,7 +161,9 @@ class OutputsHessian:
         if self.dtype == np.float64 or rows.lines is None:
             whole = np.zeros((len(self.ids), step.shape[1]))
             whole[slices.local] = slices.spread(step)
-            sums = layout.design.adjoint(self._hessian.times(layout.apply(whole, self.ids)), self.ids)
+            sums = layout.design.adjoint(
+                self._hessian.times(layout.apply(whole, self.ids)), self.ids
+            )
             return slices.sum(sums[slices.local])
         places, factors = self._places, self._factors
         own = (step if factors is None else step * factors).astype("f", copy=False)

@@ -131,7 +131,11 @@ class OrthantSteps:
         The loops run on inner products that are taken beforehand, so ranks sum twice and not for
         each pair (Chen, Wang and Zhou, NeurIPS 2014).
         """
-        (gradient, free), slices, n_threads = self._orthant[:2], self._slices, self._slices.n_threads
+        (gradient, free), slices, n_threads = (
+            self._orthant[:2],
+            self._slices,
+            self._slices.n_threads,
+        )
         usable = np.arange(0)
         if self._pairs:
             steps, changes = zip(*self._pairs, strict=True)
@@ -145,7 +149,9 @@ class OrthantSteps:
         vectors.combine(rest, 1, -shares, changes, n_threads, free)
         direction, last = self._metric.solve(rest, changes[-1] * free)
         sums = vectors.products([direction], (*changes, gradient), n_threads)
-        *along, slope, norm = slices.total(np.append(sums, vectors.dot(last, changes[-1], n_threads)))
+        *along, slope, norm = slices.total(
+            np.append(sums, vectors.dot(last, changes[-1], n_threads))
+        )
         self._length = length = inner[-1, -1] / (norm or math.nan)
         shares = dtrsv(inner, inner.diagonal() * shares - length * np.array(along), trans=1)
         vectors.combine(direction, length, shares, steps, n_threads, free)

@@ -250,7 +250,9 @@ class Preconditioner:
     def _dealers(self) -> Communicator:
         """The ranks among which the outputs are dealt, so that each applies the blocks to a few."""
         n_outputs = len(self._masses)
-        dear = n_outputs > 1 and n_outputs * len(self._ids) ** 2 >= DEALT_CELLS / (1 if self._smooth else 4)
+        dear = n_outputs > 1 and n_outputs * len(self._ids) ** 2 >= DEALT_CELLS / (
+            1 if self._smooth else 4
+        )
         return self._system.layout.comm if dear else ONE_RANK
 
     def _outputs(self) -> range:
@@ -292,10 +294,12 @@ class Preconditioner:
         results = [vector * self._inverse.reshape(vector.shape) for vector in vectors]
         if not self._factors:
             return results
-        rows, own = self._rows(*vectors, *[free] * (free is not None)), self._outputs()
+        rows, own = self._rows(*vectors, *([] if free is None else [free])), self._outputs()
         solved = np.zeros((len(vectors), *rows.shape[1:]))
         if self._smooth and len(self._factors) == 1:
-            cast(Factor, self._factors[0]).solve(rows[0, own.start : own.stop], solved[0, own.start : own.stop])
+            cast(Factor, self._factors[0]).solve(
+                rows[0, own.start : own.stop], solved[0, own.start : own.stop]
+            )
         else:
             team = self._system.layout.comm if len(self._masses) == 1 else ONE_RANK
             for k, factor in self._own_factors():

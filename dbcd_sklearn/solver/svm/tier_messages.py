@@ -95,7 +95,9 @@ class Messages:
             grain = comm.max(np.array([largest], float))[0] / (2**15 // comm.size - 1 or math.nan)
             error = grain * self.unit * comm.size / 2 * math.sqrt(entries.n_light)
             if 0 < error + self.drift <= ROUNDED_SHARE * math.sqrt(max(2 * threshold, 0)):
-                light[:] = entries.sum_light(np.rint(light / np.float32(grain or 1)).astype(np.int16))
+                light[:] = entries.sum_light(
+                    np.rint(light / np.float32(grain or 1)).astype(np.int16)
+                )
                 light *= grain
                 self.drift += error
                 return

@@ -93,7 +93,10 @@ class Tiers:
         if not isinstance(settings.tau, str):
             n_threads = min(n_threads, blocks_per_round(settings.tau, rows.n_lines))
         self._n_workers, n_rows = map(int, self._total(n_threads, rows.n_lines))
-        load, row_size = self._loads(hinge.cost, constant, settings.n_threads), meter.pass_size / n_rows
+        load, row_size = (
+            self._loads(hinge.cost, constant, settings.n_threads),
+            meter.pass_size / n_rows,
+        )
         self._tiers = TierEntries(load, row_size, self._smooth, self._n_workers, comm, ghosts)
         load, self._image = self._tiers.light_load, np.zeros(self._tiers.length)
         self._light_gains = 1 + (self._n_workers - 1) * load / (load + LIGHT_HALF_LOAD)
@@ -123,9 +126,13 @@ class Tiers:
         self._image[heavy] = entries.heavy_of(self._image)
         self.messages.begin_step(gap)
         if self._centre is None:
-            self._centre = entries.heavy_of(point[2] if size > self._rows.length else np.append(point[2], 0))
+            self._centre = entries.heavy_of(
+                point[2] if size > self._rows.length else np.append(point[2], 0)
+            )
         self._light_change = np.empty(len(self._light_gains), "f" if self.messages.short else "d")
-        workers.divide(np.append(heavy, entries.light), entries.heavy_load, self._centre, self._light_gains)
+        workers.divide(
+            np.append(heavy, entries.light), entries.heavy_load, self._centre, self._light_gains
+        )
         own = comm.own_slice(len(heavy)), entries.own_light
         stopping = TierGoal.after(gap, self._estimate, self._smooth, self._tol)
         end, firm, first, last, slow = meter.passes + budget, math.inf, 0.0, math.inf, False

@@ -14,5 +14,7 @@ __all__ = [
     "Slices",
     "Spread",
     "Whole",
-    "mostly_stored", "slices_of", "with_whole_columns",
+    "mostly_stored",
+    "slices_of",
+    "with_whole_columns",
 ]

@@ -118,7 +118,7 @@ class GhostedSlices(Slices):
         self._ghosts, self.length, self.n_threads, self.divided = ghosts, length, n_threads, True
         self.local, self.n_local = ghosts.entries, len(ghosts.entries)
         self.own = ghosts.entries[ghosts.n_ghosts :]
-        self._index = np.full(length + 1, -1, np.int32 if length < 2**31 else np.int64)
+        self._index: Array = np.full(length + 1, -1, np.int32 if length < 2**31 else np.int64)
         self._index[self.local] = np.arange(self.n_local)
 
     def sum(self, local: Array, few: Array | None = None) -> Array:
