@@ -163,12 +163,13 @@ class Preconditioner:
             sums = comm.sum(np.array([np.sqrt(part).sum(), part.sum(), part.size]))
             self._n_curved *= sums[0] ** 2 / (sums[1] * sums[2] or math.inf)
         loads = self._sizes(slices.own).astype(float)
-        diagonal, l2 = (part.reshape(len(loads), -1) for part in (system.diagonal, self._l2))
+        diagonal, l2 = (part.reshape(len(loads), self._width) for part in (system.diagonal, self._l2))
         diagonal, l2 = diagonal @ np.ones(diagonal.shape[1]), l2[:, 0]
         ridge = slices.largest(l2) * self._smooth
         loads *= diagonal / np.where(l2 > 0, l2, ridge) if ridge else diagonal > 0
         loads = loads if slices.divided else comm.agree(loads)
-        typical = slices.largest(np.median(loads[:: len(loads) // 1000 + 1], keepdims=True))
+        sample = loads[:: len(loads) // 1000 + 1] if len(loads) else np.zeros(1)
+        typical = slices.largest(np.median(sample, keepdims=True))
         (n_heavy,) = slices.total(np.array([np.count_nonzero(loads > HEAVY_LOAD * typical)], float))
         return slices.top(loads, min(int(n_heavy), self._size.widest_gram))
 
