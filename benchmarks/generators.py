@@ -74,7 +74,7 @@ def click_table(n, seed=0):
     return pa.table(fields | {"price": np.random.default_rng(seed).random(n).round(2), "click": y})
 
 
-def documents(n, seed=0, n_features=16_609_143, n_draws=5200):
+def documents(n, seed=0, n_features=16_609_143, n_draws=5480):
     """Unit rows of about 3,700 terms with Zipf's frequencies, as wide as the paper's WebSpam.
 
     The hidden model depends on the width alone, so each rank can draw its rows from its own seed.

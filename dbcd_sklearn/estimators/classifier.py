@@ -110,9 +110,10 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             )
 
         def describe(states: Sequence[State]) -> dict[str, Any]:
+            coefs = [state.coef for state in states]
             return {
                 **found,
-                "coef_": np.array([state.coef for state in states]),
+                "coef_": np.array(coefs) if coefs[1:] else coefs[0][None],
                 "intercept_": np.array([state.intercept for state in states], dtype=np.float64),
             }
 

@@ -33,14 +33,14 @@ def squared_settings(session: Session, problem: Problem, check_input: bool = Tru
 
 
 def narrow(values: Any, dtype: type, bounds: Array | None = None) -> Array:
-    """Copy fitted values into an array of X's dtype, and keep them within `Problem.bounds`.
+    """Make fitted values an array of X's dtype, and keep them within `Problem.bounds`.
 
     They stay in float64 if some interval holds no number of that dtype.
     """
     if dtype is np.float32 and np.abs(values).max() > np.finfo(np.float32).max:
         raise ValueError("The coefficients overflow float32. Rescale the data, or use float64.")
     if bounds is None:
-        return np.array(values, dtype=dtype)
+        return np.asarray(values, dtype=dtype)
     lower, upper = bounds
     exact = np.clip(values, lower, upper)
     rounded = exact.astype(dtype)

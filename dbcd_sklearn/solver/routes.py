@@ -403,10 +403,14 @@ def batch_width(data: Dataset, problem: Problem, settings: Settings, n_strengths
     return min(int(max(BATCH_BYTES, size.shard_bytes) / (8 * each)), WIDEST_BATCH)
 
 
-def n_together(size: Size, n_jobs: int, n_outputs: int) -> int:
+def n_together(size: Size, problem: Problem, n_jobs: int, n_outputs: int) -> int:
     """How many folds or problems run together on ranks, so that they share their messages."""
+    # In long rounds the SVM's classes evict each other's weights, and take 1.5 times as long.
+    long = problem.is_svm and size.sparse and size.nnz > size.n_ranks * FEW_TIERED_VALUES
+    if size.n_ranks == 1 or long:
+        return 1
     each = 8 * JOB_VECTORS * n_outputs * (size.n_samples / size.n_ranks + size.n_features)
     # Where all columns fit a Gram matrix, no problem is to go without it.
     side = size.n_features if size.n_features <= LARGEST_GRAM else 0
     most = min(BATCH_BYTES / each, SQUARE_BYTES / (GRAM_BYTES * max(side, SMALL_GRAM) ** 2))
-    return math.ceil(n_jobs / math.ceil(n_jobs / max(int(most), 1))) if size.n_ranks > 1 else 1
+    return math.ceil(n_jobs / math.ceil(n_jobs / max(int(most), 1)))

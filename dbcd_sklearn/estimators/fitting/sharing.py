@@ -138,5 +138,5 @@ def _share_room(session: Session, statement: Statement, n_jobs: int) -> int:
         return 1
     # A job is a fold with all its problems, or else one problem.
     n_outputs = n_outputs if n_jobs != len(statement.problems) else 1
-    data.share_room(routes.n_together(data.size, n_jobs, n_outputs))
+    data.share_room(routes.n_together(data.size, statement.common, n_jobs, n_outputs))
     return data.size.n_together

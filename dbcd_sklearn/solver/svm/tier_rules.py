@@ -28,8 +28,6 @@ HEAVY_LOADS = (3.0, 1.0, 0.3, 0.1)
 LIGHT_STIFFNESS = 2
 #: The proximal term has this weight for each unit of load.
 DAMPING = 0.03
-#: It has this weight for a plain hinge on several ranks.
-HINGE_RANK_DAMPING = 0.1
 #: A sweep on threads has this many rounds, times the root of the workers.
 THREAD_ROUNDS = 3
 #: A sweep on ranks has this many.
@@ -77,14 +75,12 @@ def _wanted_rounds(n_workers: int, n_ranks: int) -> int:
     return int((THREAD_ROUNDS if n_ranks == 1 else RANK_ROUNDS) * math.sqrt(n_workers))
 
 
-def proximal_weight(n_rounds: int, n_workers: int, n_ranks: int, smooth: bool) -> float:
+def proximal_weight(n_rounds: int, n_workers: int, n_ranks: int) -> float:
     """Workers clash more in long rounds, so a sweep of fewer rounds than wanted is damped more.
 
-    That halves the passes of four rounds on 8 ranks. Threads draw new rows for each sweep. Ranks
-    do not, and with a plain hinge need more help.
+    That halves the passes of four rounds on 8 ranks.
     """
-    least = DAMPING if n_ranks == 1 or smooth else HINGE_RANK_DAMPING
-    return max(least, DAMPING * _wanted_rounds(n_workers, n_ranks) / n_rounds * (n_workers > 1))
+    return DAMPING * max(_wanted_rounds(n_workers, n_ranks) / n_rounds * (n_workers > 1), 1)
 
 
 def tier_rounds(work: float, n_workers: int, n_heavy: int, n_ranks: int, link: Link) -> int:

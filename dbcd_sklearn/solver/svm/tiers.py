@@ -199,7 +199,7 @@ class Tiers:
     ) -> tuple[Array, float]:
         """Visit each active row once. Returns the heavy change, and the model's decrease."""
         workers, n_workers, n_rounds = self._workers, self._n_workers, self._plan(len(active), work)
-        weight = proximal_weight(n_rounds, n_workers, self._comm.size, self._smooth)
+        weight = proximal_weight(n_rounds, n_workers, self._comm.size)
         workers.begin(self._damping * weight, n_workers - 1, HEAVY_HALF_LOAD * n_rounds)
         run = run_length(len(active), self._rows.nnz * len(active) // max(self._rows.n_lines, 1))
         n_runs = -(-len(active) // run)
