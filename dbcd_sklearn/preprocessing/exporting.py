@@ -1,6 +1,6 @@
 """A fitted `TableEncoder` as a `ColumnTransformer` whose pickle does not name this package.
 
-Its functions must then be those of pandas and of Python itself.
+Its functions must then be those of pandas, of NumPy and of Python itself.
 """
 
 from __future__ import annotations
@@ -8,80 +8,118 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
-from operator import methodcaller
+from itertools import zip_longest
+from operator import itemgetter, methodcaller
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.compose import ColumnTransformer
-from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from ..datasets.tables.numbers import MISSING as NA_WORDS
 from .batches import Levels
-from .categories import FAILED_CELLS, MISSING, folded, name_of
+from .categories import MISSING, folded
+from .layout import QUANTITIES, Column, layout_of
 from .missing import MissingCodes
+from .spellings import levels_by_text, listed_levels
 
-_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?: (\d\d:\d\d:\d\d)(?:\.(\d+))?)?|(\d\d:\d\d:\d\d)\.(\d+)")
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-#: The category of the values that have no feature of their own. No name has blanks around it.
-_OTHER = " other "
+#: What follows `b'` where Python writes bytes that need no escapes.
+_IN_BYTES = r"[ -&(-\[\]-~]*(?='\Z)"
+#: It finds `5` in `5.0`, `ab` in `b'ab'`, and otherwise the whole text. Listing these spellings
+#: would make a lookup three times as large.
+_CORE = re.compile(rf"(?s)\A(?!b'{_IN_BYTES})(?:-?\d+(?=\.0\Z)|.*)|(?<=\Ab'){_IN_BYTES}")
 
 
-def plain_encoder(encoder: Any) -> ColumnTransformer:
+def needed_features(encoder: Any, weighted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Mark the features that an export needs, if only the `weighted` ones have a coefficient."""
+    needed = weighted.copy()
+    # scikit-learn's models refuse rows without features.
+    needed[0] |= not needed.any()
+    for column in layout_of(encoder):
+        if column.kind == "texts":
+            # Every word counts in the norm of its text.
+            needed[column.features] = needed[column.features].any()
+    return needed
+
+
+def plain_encoder(encoder: Any, needed: NDArray[np.bool_] | None = None) -> ColumnTransformer:
     """Fit the steps on two made-up rows, and then give them what the encoder has learnt.
 
-    The logarithm of the exposure, if there is one, follows the encoder's features.
+    They make the features of `needed_features`, or by default all. The logarithm of the exposure,
+    if there is one, follows these.
     """
-    codes, n_numbers = MissingCodes(encoder.missing), len(encoder.numbers)
-    kinds: dict[str, tuple[Any, slice, Any]] = {
-        "numbers": (np.array(encoder.numbers, object), slice(n_numbers), _as_numbers)
-    }
-    for j, name in enumerate(encoder.times, n_numbers):
-        read = partial(_as_seconds, style=(encoder.origin or {}).get("styles", {}).get(name, {}))
-        kinds[f"time {j}"] = np.array([name], object), slice(j, j + 1), read
-    parts: list[tuple[str, Any, Any]] = []
-    for kind, (names, _, read) in kinds.items():
-        scaling = StandardScaler(), SimpleImputer(strategy="constant", fill_value=0.0)
-        parts.append((kind, make_pipeline(*read(codes), *scaling), names.tolist()))
-    for kind, (names, places, read) in kinds.items():
-        flagging = make_pipeline(*read(codes), MissingIndicator(features="all"))
-        parts.append((f"missing {kind}", flagging, names[encoder.had_missing_[places]].tolist()))
-    for j, name in enumerate(encoder.categories):
-        parts.append((f"category {j}", _one_hot(encoder, j, codes), [name]))
-    for j, (name, learnt) in enumerate(zip(encoder.texts, encoder.vectorizers_, strict=True)):
-        tfidf = TfidfVectorizer(vocabulary=dict(learnt.vocabulary_), dtype=encoder.dtype)
-        blanking = [_call("replace", sorted(codes.names), "")] if codes.names else []
-        parts.append((f"text {j}", make_pipeline(*_as_text(), *blanking, tfidf), name))
+    codes, columns = MissingCodes(encoder.missing), layout_of(encoder)
+    if needed is None:
+        needed = np.ones(sum(len(column.features) for column in columns), bool)
+    used = [column for column in columns if needed[column.features].any()]
+    quantities = [column for column in used if column.kind in QUANTITIES]
+    scaled = _readings(encoder, [c for c in quantities if needed[c.features[0]]], codes)
+    flagged = _readings(encoder, [c for c in quantities if needed[c.features[1:]].any()], codes)
+    texts = {f"text {column.place}": column for column in used if column.kind == "texts"}
 
-    rows = {name: ["a", "b"] for name in encoder.feature_names_in_}
-    rows |= {name: [0.25, 0.75] for name in encoder.numbers}  # type: ignore[misc]
-    rows |= {name: ["2001-02-03", "2001-02-04"] for name in encoder.times}
+    parts: list[tuple[str, Any, Any]] = []
+    for title, (some, reading) in scaled.items():
+        scaling = StandardScaler(), SimpleImputer(strategy="constant", fill_value=0.0)
+        parts.append((title, make_pipeline(*reading, *scaling), _names(some)))
+    for title, (some, reading) in flagged.items():
+        flagging = make_pipeline(*reading, MissingIndicator(features="all"))
+        parts.append((f"missing {title}", flagging, _names(some)))
+    if categories := [column for column in used if column.kind == "categories"]:
+        parts.append(("categories", _one_hot(encoder, categories, needed), _names(categories)))
+    for title, column in texts.items():
+        words = dict(encoder.vectorizers_[column.place].vocabulary_)
+        tfidf = TfidfVectorizer(vocabulary=words, dtype=encoder.dtype)
+        blanking = [_call("replace", sorted(codes.names), "")] if codes.names else []
+        parts.append((title, make_pipeline(*_as_text(), *blanking, tfidf), column.name))
+
+    examples = {"numbers": [0.25, 0.75], "times": ["2001-02-03", "2001-02-04"]}
+    kinds = {column.name: column.kind for column in columns}
+    rows = {name: examples.get(kinds[name], ["a", "b"]) for name in encoder.feature_names_in_}
     if (exposure := encoder._exposure) is not None:
         parts.append(("exposure", make_pipeline(*_as_numbers(codes), _step(np.log)), [exposure]))
-        rows[exposure] = [0.25, 0.75]  # type: ignore[list-item]
-    whole = ColumnTransformer([part for part in parts if len(part[2])], sparse_threshold=1.0)
+        rows[exposure] = examples["numbers"]
+    whole = ColumnTransformer(parts, sparse_threshold=1.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         whole.fit(pd.DataFrame(rows))
+
     fitted = whole.named_transformers_
-    for kind, (names, places, _) in kinds.items():
-        if len(names):
-            scaler = fitted[kind][-2]
-            scaler.mean_, scaler.scale_ = (
-                encoder.mean_[places].copy(),
-                encoder.scale_[places].copy(),
-            )
-            scaler.var_ = scaler.scale_**2
-    for j, learnt in enumerate(encoder.vectorizers_):
-        fitted[f"text {j}"][-1].idf_ = learnt.idf_.copy()
+    for title, (some, _) in scaled.items():
+        scaler, places = fitted[title][-2], [column.place for column in some]
+        scaler.mean_, scaler.scale_ = encoder.mean_[places], encoder.scale_[places]
+        scaler.var_ = scaler.scale_**2
+    for title, column in texts.items():
+        fitted[title][-1].idf_ = encoder.vectorizers_[column.place].idf_.copy()
+    # Fitting has copied the steps and their vocabularies, and the pickle is to hold each once.
+    whole.transformers = [(title, fitted[title], names) for title, _, names in parts]
+    for _, steps, _ in whole.transformers:
+        if isinstance(steps[-1], CountVectorizer):
+            steps[-1].vocabulary = steps[-1].vocabulary_
     return whole
+
+
+def _names(columns: list[Column]) -> list[str]:
+    return [column.name for column in columns]
+
+
+def _readings(
+    encoder: Any, columns: list[Column], codes: MissingCodes
+) -> dict[str, tuple[list[Column], list[FunctionTransformer]]]:
+    """Group the quantities by the steps that make floats of them."""
+    numbers = [column for column in columns if column.kind == "numbers"]
+    groups = {"numbers": (numbers, _as_numbers(codes))} if numbers else {}
+    styles = (encoder.origin or {}).get("styles", {})
+    for column in columns:
+        if column.kind == "times":
+            reading = _as_seconds(codes, styles.get(column.name, {}))
+            groups[f"time {column.place}"] = [column], reading
+    return groups
 
 
 def _step(function: Callable[[Any], Any]) -> FunctionTransformer:
@@ -132,77 +170,61 @@ def _as_text() -> list[FunctionTransformer]:
     return [_call("astype", "string"), _call("fillna", MISSING), _call("astype", object)]
 
 
-def _one_hot(encoder: Any, j: int, codes: MissingCodes) -> Any:
-    """Look each value's text up among all the usual spellings of the column's categories."""
-    known, pooled = encoder.categories_[j].tolist(), bool(encoder.pooled_[j])
-    levels = Levels(encoder, j)
-    names = [*known, *codes.names, *FAILED_CELLS, *NA_WORDS]
-    spellings = {text: name for name in map(name_of, names) for text in _typed_spellings(name)}
-    spellings |= {text: name_of(text) for name in names for text in _spellings(name)}
-    # The encoder decides, so that a spelling means here what it means there.
-    found = zip(spellings, levels.of_names([*spellings.values()], True).tolist(), strict=True)
-    lookup = {text: known[level] for text, level in found if 0 <= level < len(known)}
-    if levels.naming is not None:
-        # Such a naming goes by a value's type, which its text does not show.
-        own = {text: n for n in known for each in (n, name_of(n)) for text in _spellings(each)}
-        lookup = own | lookup
-    lookup |= {name: name for name in known}
-    cleaning = [
-        methodcaller("strip", " \t"),
-        partial(re.compile("\r\n?").sub, "\n"),
-        partial(unicodedata.normalize, "NFC"),
-        *levels.folding,
+def _one_hot(encoder: Any, columns: list[Column], needed: NDArray[np.bool_]) -> Any:
+    """Turn each value into the name of its feature, and count the names that a row has.
+
+    All columns share these steps, and the time for a row does not grow with their categories.
+    `OneHotEncoder` goes through all of them in every call.
+    """
+    names, chains = [], []
+    for column in columns:
+        own, chain = _naming(encoder, column, needed[column.features])
+        names += own
+        chains.append(chain)
+    functions = [
+        methodcaller("astype", object),
+        methodcaller("to_numpy", na_value=MISSING),
+        np.transpose,
+        # Each stage maps one function over each column. `str` leaves a finished name as it is.
+        *(partial(map, map, stage) for stage in zip_longest(*chains, fillvalue=str)),
+        partial(map, list),
+        list,
+        partial(np.array, dtype=object),
+        np.transpose,
     ]
-    lookup = dict(zip(folded(list(lookup), levels.folding), lookup.values(), strict=True))
-    return make_pipeline(
-        _call("astype", object),
-        _call("map", str, na_action="ignore"),
-        *_as_text(),
-        *(_call("map", function) for function in cleaning),
-        _call("map", partial(dict.get, lookup)),
-        *_as_text()[:1],
-        _call("fillna", _OTHER),
-        _call("astype", object),
-        OneHotEncoder(
-            categories=[np.array(known + [_OTHER] * pooled, object)],
-            handle_unknown="ignore",
-            dtype=encoder.dtype,
-        ),
-    )
+    naming = make_pipeline(*map(FunctionTransformer, functions))
+    vocabulary = {name: feature for feature, name in enumerate(names)}
+    counting = CountVectorizer(analyzer=list, vocabulary=vocabulary, dtype=encoder.dtype)
+    return make_pipeline(_step(naming.transform), counting)
 
 
-def _typed_spellings(name: str) -> Iterator[str]:
-    """The texts of bytes, UUIDs and float32 that have this name, which their text does not show."""
-    yield repr(name.encode())
-    if _UUID.fullmatch(name):
-        yield repr(UUID(name).bytes)
-    elif _NUMBER.fullmatch(name) and abs(float(name)) <= np.finfo(np.float32).max:
-        single = np.float32(name)
-        if float(str(single)) == float(name) != float(single):
-            yield repr(float(single))
+def _naming(
+    encoder: Any, column: Column, needed: NDArray[np.bool_]
+) -> tuple[list[str], list[Callable[[Any], Any]]]:
+    """Name a column's needed features, and give the functions that lead from a value to a name.
+
+    An unknown value becomes None, and a known one without a feature becomes the empty name.
+    """
+    known = encoder.categories_[column.place].tolist()
+    folding = Levels(encoder, column.place).folding
+    wanted = listed_levels(encoder, column.place, needed)
+    levels = levels_by_text(encoder, column.place, wanted, typed=True)
+    names = {level: f"{column.name!r}={known[level]}" for level in wanted if needed[level]}
+    # Any folding takes care of blanks and line ends.
+    tidying = folding or (methodcaller("strip", " \t"), partial(re.compile("\r\n?").sub, "\n"))
+    chain: list[Callable[[Any], Any]] = [str, partial(unicodedata.normalize, "NFC"), *tidying]
+    keys, exact = folded(list(levels), folding), folded(known, folding)
+    if _cores(exact) == exact:
+        chain += [_CORE.search, itemgetter(0)]
+        keys = _cores(keys)
+    lookup = {key: names.get(level, "") for key, level in zip(keys, levels.values(), strict=True)}
+    chain.append(partial(dict.get, lookup))
+    if not needed[len(known) :].any():
+        return [*names.values()], chain
+    rare = f"{column.name!r} is rare"
+    pooling = {None: rare} | {name: name for name in names.values()}
+    return [*names.values(), rare], [*chain, partial(dict.get, pooling)]
 
 
-def _spellings(name: str) -> Iterator[str]:
-    """The texts that pandas makes of a value of this name, in the types that it may have."""
-    yield name
-    if name in ("True", "False"):
-        yield from (
-            name.lower(),
-            name.upper(),
-            str(int(name == "True")),
-            str(float(name == "True")),
-        )
-    elif _NUMBER.fullmatch(name):
-        bare = name.lstrip("0") or "0"
-        yield from (f"{name}.0", repr(float(name)), bare)
-        yield from {"0": ("False", "-0.0"), "1": ("True",)}.get(name, ())
-    elif found := _MOMENT.fullmatch(name):
-        day, clock, digits = (
-            found[1],
-            found[2] or found[4] or "00:00:00",
-            found[3] or found[5] or "",
-        )
-        fractions = [f".{digits:0<{width}}" for width in (3, 6, 9) if len(digits) <= width]
-        for start in [f"{day} ", f"{day}T"] if day else [""]:
-            for fraction in fractions + [""] * (not digits):
-                yield from (start + clock + fraction + zone for zone in ("", "+00:00", "Z"))
+def _cores(texts: Sequence[str]) -> list[str]:
+    return [found[0] for found in map(_CORE.search, texts) if found]

@@ -105,11 +105,12 @@ def test_frames_match_categories_of_every_type(user):
     model, frame = joblib.load("model"), pd.read_parquet("a.parquet")
     assert_allclose(user.numbers("a.parquet"), [1, 2, 6], atol=1e-4)
     user.run("export model -o plain")
-    for encoder in (model[0], joblib.load("plain")[0]):
+    for encoder in (model[0], model[0].to_sklearn()):
         for rows in (frame, frame[:2], pd.read_parquet("a.parquet", dtype_backend="pyarrow")):
             found = encoder.transform(rows).toarray()
             assert found.sum(axis=1).tolist() == [len(columns)] * len(rows)
             assert_allclose(model[-1].predict(found), [1, 2, 6][: len(rows)], atol=1e-4)
+    assert_allclose(joblib.load("plain").predict(frame), [1, 2, 6], atol=1e-4)
 
 
 def test_codes_match_the_numbers_that_pandas_makes_of_them(user):

@@ -284,7 +284,9 @@ def test_an_exported_model_predicts_the_same_without_this_package(dbcd, options)
     frame.to_csv("a.csv", index=False)
     for X in (frame.iloc[:, ::-1], pd.read_csv("a.csv"), frame[:1].assign(name="new", zip=7)):
         assert_allclose(
-            plain[0].transform(X).toarray(), model[0].transform(X).toarray(), atol=1e-12
+            model[0].to_sklearn().transform(X).toarray(),
+            model[0].transform(X).toarray(),
+            atol=1e-12,
         )
         assert_allclose(plain.predict(X), model.predict(X))
 

@@ -1,0 +1,1 @@
+"""`dbcd export -o FILE.onnx`. It needs the extra `onnx`."""
