@@ -44,6 +44,10 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See `{self.prog} --help`.")
 
 
+class _Default(int):
+    """A number that can be told from the same one given as an argument."""
+
+
 def _option(text: str, read: Any = None, metavar: str | None = None, **rest: Any) -> dict[str, Any]:
     """Give the arguments of `add_argument`. `read` is the value's type."""
     settings = {"help": text, "type": read, "metavar": metavar}
@@ -86,14 +90,18 @@ _COMMANDS: dict[str, dict[str, Any]] = {
     },
     "export": {
         "help": "save a model for use without this package",
-        "description": "Write the same model in scikit-learn's own classes.",
+        "description": "Write the same model in scikit-learn's own classes, or in ONNX if the "
+        "output's name ends in .onnx.",
     },
     "show": {
         "help": "describe a saved model",
-        "description": "Print a model's settings, duality gap and largest coefficients.",
+        "description": "Print a model's settings, duality gap and largest coefficients by column, "
+        "or all its coefficients as CSV.",
     },
 }
 _MPI = _yes_or_no("whether this process is one of several ranks (default: as its launcher says)")
+#: So many coefficients fit on a screen.
+_TOP = _Default(20)
 _LOSSES = [*LOSSES["svc"], *LOSSES["svr"]]
 _FILES = "Parquet, CSV, TSV, a folder of those, or svmlight; - is standard input"
 #: Options under these titles are for one format of files only.
@@ -143,7 +151,12 @@ _OPTIONS: dict[tuple[str, str], dict[str, dict[str, Any]]] = {
     },
     ("evaluate", ""): {"--json": _switch("print one JSON object")},
     ("show", ""): {
-        "--top": _option("coefficients to list (default: 20)", values.COUNT, "N", default=20),
+        "--top": _option("coefficients to list (default: 20)", values.COUNT, "N", default=_TOP),
+        "--format": _option(
+            "text (the default), or csv for every coefficient",
+            choices=["text", "csv"],
+            default="text",
+        ),
     },
     (" ".join(_COMMANDS), ""): {
         "--trust": _switch(
@@ -270,6 +283,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         check_fit(options, given(_PARAMETERS))
     elif options.command == "predict":
         check_predict(options)
+    elif options.command == "show" and options.format == "csv" and options.top is not _TOP:
+        raise UsageError("--format csv writes every coefficient, so it takes no --top.")
     return options
 
 

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from sklearn.pipeline import Pipeline
+from numpy.typing import NDArray
 
-from ..datasets.tables.names import listed
+from ..datasets.table import require_extra
+from ..datasets.tables.names import listed, shown
 from ..preprocessing.table import KINDS
 from .files import load_model, origin_of, parts_of
+from .linear import Linear
+from .rows import SLICE_ROWS
+from .sources import targets_in
+from .terms import INTERCEPT, Terms, terms_of
 
 #: These say where a fit ran, and are reset in a model file.
 _NOT_SETTINGS = ("backend", "checkpoint_dir", "n_jobs", "verbose")
 #: The defaults by which an estimator tells, as scikit-learn's do, that an argument was not given.
 _NOT_GIVEN = ("'warn'", "'deprecated'")
+#: A longer name would push the numbers off a terminal's line.
+_WIDEST_CELL = 40
 
 
 def show(options: Namespace) -> int:
@@ -26,7 +34,13 @@ def show(options: Namespace) -> int:
     final = parts_of(model)[1]
     if not hasattr(final, "coef_"):
         raise ValueError(f"{options.model} holds a {type(final).__name__}, not a linear model.")
-    print(*_summary(model, final), *_coefficients(model, final, options.top), sep="\n", flush=True)
+    linear = Linear.of(model)
+    terms, outputs = terms_of(model, linear), _outputs(model, linear)
+    if options.format == "csv":
+        _write_csv(linear, terms, outputs)
+    else:
+        tables = _tables(linear, terms, outputs, options.top)
+        print(*_summary(model, final), *tables, sep="\n", flush=True)
     return 0
 
 
@@ -62,35 +76,86 @@ def _summary(model: Any, final: Any) -> Iterator[str]:
         yield f"Duality gap: {value}{many}, {state} after {np.max(final.n_iter_):,} passes"
 
 
-def _coefficients(model: Any, final: Any, top: int) -> Iterator[str]:
-    coef = np.atleast_2d(final.coef_.toarray() if sparse.issparse(final.coef_) else final.coef_)
-    names = _feature_names(model)
-    first = int(not getattr(model, "zero_based_", True))
-    labels = list(map(label_text, np.asarray(getattr(final, "classes_", [])).tolist()))[
-        -len(coef) :
-    ]
-    targets = (origin_of(parts_of(model)[0])["target"] or "").split(",")
-    for k, (row, intercept) in enumerate(
-        zip(coef, np.broadcast_to(final.intercept_, len(coef)), strict=True)
-    ):
-        target = repr(targets[k]) if len(targets) == len(coef) else k
-        whose = f" for class {labels[k]}" if labels else f" for target {target}" * (len(coef) > 1)
-        used = np.flatnonzero(row)
+def _outputs(model: Any, linear: Linear) -> list[str]:
+    """Name each score by its class or target, or else by its number."""
+    n_scores = len(linear.coef)
+    if hasattr(linear.estimator, "classes_"):
+        return list(map(label_text, linear.estimator.classes_.tolist()))[-n_scores:]
+    targets = targets_in(model)
+    return targets if len(targets) == n_scores else list(map(str, range(n_scores)))
+
+
+def _tables(linear: Linear, terms: Terms, outputs: list[str], top: int) -> Iterator[str]:
+    titles = ["column", "level", *_number_names(linear)]
+    for k, output in enumerate(outputs):
+        if hasattr(linear.estimator, "classes_"):
+            whose = f" for class {output}"
+        else:
+            whose = f" for target {output!r}" * (len(outputs) > 1)
+        n_used, n_features = np.count_nonzero(linear.coef[k]), linear.coef.shape[1]
         yield ""
-        yield f"Coefficients{whose}: {len(used):,} of {len(row):,} are non-zero"
-        yield f"{intercept:>13.6g}  (intercept)"
-        for j in used[np.argsort(-np.abs(row[used]), kind="stable")[:top]]:
-            name = f"feature {j + first}" if names is None else " ".join(str(names[j]).split())
-            yield f"{row[j]:>13.6g}  {name}"
+        yield f"Coefficients{whose}: {n_used:,} of {n_features:,} are non-zero"
+        chosen, n_left = terms.largest(k, top)
+        numbers = _numbers(linear, np.append(terms.intercept[k], terms.coef[k, chosen]))
+        cells = [[f"{number:.6g}" for number in row] for row in numbers]
+        rows = [titles, [INTERCEPT, "", *cells[0]]]
+        for _, group in groupby(zip(chosen, cells[1:], strict=True), lambda e: terms.groups[e[0]]):
+            for place, (term, row) in enumerate(group):
+                name = "" if place else _cell(terms.columns[term])
+                rows.append([name, _cell(terms.levels[term]), *row])
+            if n_more := n_left[terms.groups[term]]:
+                rows.append(["", f"({n_more:,} more)", *[""] * len(row)])
+        yield from _aligned(rows)
+        if n_columns := int(np.count_nonzero(np.delete(n_left, terms.groups[chosen]))):
+            yield f"({n_columns:,} more column{'s' * (n_columns > 1)})"
 
 
-def _feature_names(model: Any) -> Any:
-    if not isinstance(model, Pipeline) or len(model) == 1:
-        return getattr(model, "feature_names_in_", None)
-    try:
-        return model[:-1].get_feature_names_out()
-    except AttributeError:
-        return None
+def _cell(value: Any) -> str:
+    """Keep a name on one short line, and its control characters from the terminal."""
+    if not isinstance(value, str):
+        return f"feature {value}"
+    return value if value.isprintable() and len(value) <= _WIDEST_CELL else shown(value)
+
+
+def _aligned(rows: list[list[str]]) -> Iterator[str]:
+    """Put the two names to the left, and the numbers to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (f"{cell:{'<' if j < 2 else '>'}{widths[j]}}" for j, cell in enumerate(row))
+        yield "  ".join(cells).rstrip()
+
+
+def _write_csv(linear: Linear, terms: Terms, outputs: list[str]) -> None:
+    require_extra()
+    import pyarrow as pa
+
+    from .tables.formats import CsvFormat
+
+    form = CsvFormat(_number_names(linear), ",")
+
+    def render(k: int, columns: Any, levels: Any, coef: Any) -> tuple[bytes, bytes]:
+        names = {"output": [outputs[k]] * len(coef), "column": columns, "level": levels}
+        return form.render(_numbers(linear, coef), {n: pa.array(v) for n, v in names.items()})
+
+    def rendered() -> Iterator[tuple[bytes, bytes]]:
+        for k, coef in enumerate(terms.coef):
+            yield render(k, [INTERCEPT], [""], terms.intercept[[k]])
+            for start in range(0, len(coef), SLICE_ROWS):
+                some = slice(start, start + SLICE_ROWS)
+                yield render(k, terms.columns[some], terms.levels[some], coef[some])
+
+    form.write(rendered(), sys.stdout.buffer)
+    sys.stdout.buffer.flush()
+
+
+def _number_names(linear: Linear) -> list[str]:
+    return ["coefficient", *["factor"] * linear.has_factors]
+
+
+def _numbers(linear: Linear, coef: NDArray[np.float64]) -> NDArray[np.float64]:
+    # Adding zero takes the sign off a negative zero.
+    with np.errstate(over="ignore"):
+        return np.column_stack([coef + 0.0, *[np.exp(coef)] * linear.has_factors])
 
 
 def _short(value: Any) -> str:

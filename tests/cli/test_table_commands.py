@@ -81,13 +81,14 @@ def test_predict_matches_columns_by_name_and_keeps_their_types(dbcd, expected):
 
 def test_show_names_the_largest_coefficients(dbcd, expected):
     dbcd(f"fit train.csv {FIT} -o model")
-    out = dbcd("show model --top 2").out
+    out = dbcd("show model --top 1").out
     for words in ("ElasticNet", "alpha=0.01", "Target: 'price'", "Categories: 'country', 'zip'"):
         assert words in out
     assert f"Duality gap: {joblib.load('model')[-1].dual_gap_:.3g}, converged" in out
-    listed = [line.split(maxsplit=1) for line in out.splitlines()[-3:]]
-    assert [name for _, name in listed] == ["(intercept)", "country=NA", "note: dark"]
-    assert float(listed[1][0]) == pytest.approx(expected[-1].coef_.max(), abs=1e-3)
+    *names, coefficient = out.splitlines()[-3].split()
+    assert names == ["country", "NA"]
+    assert float(coefficient) == pytest.approx(expected[-1].coef_.max(), abs=1e-3)
+    assert out.split()[-5:] == ["(3", "more)", "(3", "more", "columns)"]
 
 
 def test_show_gives_a_chosen_strength_once_and_no_placeholders(dbcd):
@@ -101,7 +102,7 @@ def test_show_gives_an_svmlight_model_the_files_indices(dbcd):
     Path("data.svm").write_text("1 1:1\n2 2:1\n3 3:1\n" * 5)
     dbcd("fit data.svm --model svc -C 1 -o model")
     sections = dbcd("show model --top 1").out.split("Coefficients for class ")[1:]
-    assert [(text[0], text.split()[-1]) for text in sections] == [(k, k) for k in "123"]
+    assert [(text[0], text.split("feature ")[1][0]) for text in sections] == [(k, k) for k in "123"]
 
 
 def test_labels_stay_as_they_are_and_rows_without_one_are_left_out(dbcd):
@@ -130,7 +131,7 @@ def test_a_pipeline_from_python_reads_its_columns(dbcd):
     X[["area", "zip"]].to_csv("new.csv")
     joblib.dump(model := make_pipeline(StandardScaler(), Lasso(0.1)).fit(X, PRICE), "model")
     assert_allclose(numbers(dbcd("predict model new.csv --trust").out), model.predict(X))
-    assert dbcd("show model --top 1 --trust").out.split()[-1] in X
+    assert dbcd("show model --top 1 --trust").out.splitlines()[-2].split()[0] in X
 
 
 def test_a_long_read_shows_progress(dbcd, monkeypatch):
