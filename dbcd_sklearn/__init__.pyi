@@ -20,6 +20,9 @@ from .estimators.models.logistic_regression import LogisticRegression as Logisti
 from .estimators.models.multi_task import MultiTaskElasticNet as MultiTaskElasticNet
 from .estimators.models.multi_task import MultiTaskLasso as MultiTaskLasso
 from .estimators.models.quantile import QuantileRegressor as QuantileRegressor
+from .estimators.models.ridge import LinearRegression as LinearRegression
+from .estimators.models.ridge import Ridge as Ridge
+from .estimators.models.ridge import RidgeClassifier as RidgeClassifier
 from .estimators.models.sparse_logistic_regression import (
     SparseLogisticRegression as SparseLogisticRegression,
 )
@@ -32,6 +35,8 @@ from .estimators.paths.logistic_regression_cv import LogisticRegressionCV as Log
 from .estimators.paths.multi_task_cv import MultiTaskElasticNetCV as MultiTaskElasticNetCV
 from .estimators.paths.multi_task_cv import MultiTaskLassoCV as MultiTaskLassoCV
 from .estimators.paths.path_search_cv import PathSearchCV as PathSearchCV
+from .estimators.paths.ridge_cv import RidgeClassifierCV as RidgeClassifierCV
+from .estimators.paths.ridge_cv import RidgeCV as RidgeCV
 from .versions import show_versions as show_versions
 
 __version__: str

@@ -27,6 +27,8 @@ MODULES = {
     "sklearn.linear_model.tests.test_logistic": "",
     "sklearn.linear_model._glm.tests.test_glm": "",
     "sklearn.linear_model.tests.test_quantile": "",
+    "sklearn.linear_model.tests.test_base": "",
+    "sklearn.linear_model.tests.test_ridge": "",
     "sklearn.svm.tests.test_svm": "LinearSV",
 }
 LINEAR_MODELS = [
@@ -46,6 +48,11 @@ LINEAR_MODELS = [
     "QuantileRegressor",
     "GammaRegressor",
     "TweedieRegressor",
+    "LinearRegression",
+    "Ridge",
+    "RidgeCV",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
 ]
 
 #: Why a test may fail. All but "internals" are headings of docs/migrating.md.

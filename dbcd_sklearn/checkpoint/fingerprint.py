@@ -45,6 +45,7 @@ KEYED_SETTINGS = (
     "selection",
     "precompute",
     "dual",
+    "least_norm",
 )
 
 

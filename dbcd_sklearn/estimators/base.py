@@ -31,6 +31,11 @@ from .fitting.statement import Describe, Statement
 from .fitting.tasks import Task, solve_tasks
 
 T = TypeVar("T")
+#: Fitted attributes that the next fit may not have.
+_OPTIONAL = (
+    *("feature_names_in_", "rank_", "singular_", "cv_results_"),
+    *("_duals", "_needs_offset", "_field_levels"),
+)
 
 
 class NamedPenalty:
@@ -110,7 +115,7 @@ class LinearModel(CallbackSupportMixin, BaseEstimator):
         def keep(fitted: dict[str, Any]) -> None:
             # Only now, so that a failed or interrupted fit leaves the previous model whole.
             state = self.__dict__
-            for name in ("feature_names_in_", "_duals", "_needs_offset", "_field_levels"):
+            for name in _OPTIONAL:
                 state.pop(name, None)
             state.update(fitted)
 

@@ -51,7 +51,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             Training data. It is never written to.
         y : array-like of shape (n_samples,) or (n_samples, n_labels)
-            Class labels. `LinearSVC` and `SparseLogisticRegression` also take a dense or sparse
+            Class labels. All classifiers but `LogisticRegression` also take a dense or sparse
             matrix of 0 and 1, and fit a model for each of its columns.
         sample_weight : float or array-like of shape (n_samples,), default=None
             Non-negative row weights. A whole weight acts like that many copies of the row.
@@ -219,7 +219,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
             This estimator.
         """
         check_is_fitted(self)
-        self.coef_ = as_csr(self.coef_)
+        self.coef_ = as_csr(self.coef_ if self.coef_.ndim == 2 else self.coef_[None])
         return self
 
     def densify(self: Self) -> Self:

@@ -88,7 +88,8 @@ def _gap_of_gradient(data: Dataset, problem: Problem, tol: float, strength: floa
     Under a ridge the gap is `|gradient|^2 / (2 ridge)`. Under a norm alone it is of first order in
     the gradient, and so as strict a test already.
     """
-    if strength in (0, math.inf):
+    # A ridge model's `tol` is one of its predictions, whatever the units of the gradient.
+    if strength in (0, math.inf) or problem.loss == "sum_of_squares":
         return None
     ridge = 1 - problem.l1_ratio
     if not ridge:

@@ -67,6 +67,8 @@ WIDE_PASSES = 60
 BEFORE_REDUCING = 1 / 3
 #: From this many sparse values, classes share sweeps of the dual, and a `tau` is that of the tiers.
 LARGE_DUAL = 100_000
+#: One process finds eigenvectors up to this side, which takes 3 GB and minutes.
+LARGEST_SPECTRUM = 10_000
 #: Below this many values, exchanges outweigh the sweeps of a squared hinge.
 FEW_TIERED_VALUES = 1e6
 
@@ -130,6 +132,8 @@ def route(
     data: Dataset, problem: Problem, settings: Settings, strength: float, n_in_batch: int = 1
 ) -> tuple[list[Leg], str]:
     """The methods in their order, and why the first leads unless each step has its own reason."""
+    if settings.least_norm:
+        return [Leg("iterations")], "they keep to the optimum of least norm"
     size, kinked, free = data.size, problem.has_kink, may_choose(settings, data.comm.stale)
     legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
     # Python's time for the dual's sweeps would exceed that of compiled steps on a small problem.
@@ -229,6 +233,15 @@ def gathers_samples(size: Size, smooth: bool) -> bool:
     if size.n_ranks == 1 or size.tall or (smooth and size.nnz > FEW_TIERED_VALUES):
         return False
     return costs.worth_gathering(size.link, size.nnz)
+
+
+def decomposes(size: Size, must: bool) -> bool:
+    """Whether to find the shorter side's eigenvectors. If one `must`, only room decides."""
+    if size.sparse and not must:
+        return min(size[:2]) <= LARGEST_GRAM
+    return min(size[:2]) ** 2 <= max(
+        size.reduced_cells, LARGEST_SPECTRUM**2 * (size.n_ranks == 1), SQUARE_BYTES / GRAM_BYTES
+    )
 
 
 # The method for one quadratic model.
@@ -396,7 +409,7 @@ def batch_width(data: Dataset, problem: Problem, settings: Settings, n_strengths
     # The dual wins on a wide SVM, and compiled steps on a small problem.
     wide = problem.is_svm and (size.n_samples < 2 * size.n_features or settings.dual is True)
     alone = wide or problem.has_many_outputs or problem.loss == "cox" or is_small(data, settings)
-    if alone or not is_smooth(data, problem, settings):
+    if alone or settings.least_norm or not is_smooth(data, problem, settings):
         return 1
     each = BATCH_VECTORS * (size.n_samples / size.n_ranks + size.n_features)
     each += n_strengths * size.n_features

@@ -129,6 +129,8 @@ class Settings:
     keeps_start: bool | None = None
     #: Whether the model is only scored, as a fold's is, so that rare coefficients need not settle.
     only_scored: bool | None = None
+    #: Whether to take only steps in the span of the rows, which leads to the optimum of least norm.
+    least_norm: bool | None = None
 
 
 class State(NamedTuple):

@@ -51,6 +51,12 @@ CHECKED = [
     dbcd.GammaRegressor(),
     dbcd.TweedieRegressor(),
     dbcd.TweedieRegressor(power=1.5),
+    dbcd.LinearRegression(),
+    dbcd.Ridge(),
+    dbcd.RidgeCV(),
+    dbcd.RidgeCV(cv=3),
+    dbcd.RidgeClassifier(),
+    dbcd.RidgeClassifierCV(),
 ]
 SHARED_NAMES = [
     "Lasso",
@@ -69,6 +75,11 @@ SHARED_NAMES = [
     "QuantileRegressor",
     "GammaRegressor",
     "TweedieRegressor",
+    "LinearRegression",
+    "Ridge",
+    "RidgeCV",
+    "RidgeClassifier",
+    "RidgeClassifierCV",
 ]
 PUBLIC = [*SHARED_NAMES, "LinearSVC", "LinearSVR", "GroupLasso", "SparseLogisticRegression"]
 PUBLIC += ["CoxRegressor"]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ...distributed import require_same
 from ...matrices.missing import refuse_masked
@@ -63,6 +64,17 @@ def make_splits(
         raise ValueError("cv gave no splits. If it is a generator, an earlier fit has used it up.")
     check_weights(session, splits, session.sample_weight)
     return splits
+
+
+def router_of(search: Any, own: Any) -> MetadataRouter:
+    """Return a router with a search's `own` requests, which sends metadata to its splitter too."""
+    if not isinstance(own, MetadataRouter):  # It is one where callbacks take metadata.
+        own = MetadataRouter(owner=type(search).__name__).add_self_request(search)
+    # Explicit splits take no metadata, and wrapping a generator of them would exhaust it.
+    splitter = check_cv(search.cv if hasattr(search.cv, "split") else None)
+    return own.add(
+        splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
+    )
 
 
 def check_weights(session: Session, splits: list[Split], weight: Array | None) -> None:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn import get_config
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import StratifiedKFold, check_cv
+from sklearn.model_selection import StratifiedKFold
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ...matrices.missing import refuse_masked
@@ -35,7 +35,7 @@ from ..fitting.session import Session
 from ..fitting.statement import Statement
 from ..models.logistic_regression import ENTRIES, LogisticRegression, SoftmaxClassifier
 from .cross_validation import Variant, check_scores, cross_validate
-from .folds import Split, make_splits
+from .folds import Split, make_splits, router_of
 from .following import Step
 from .held_out import HeldOut
 from .scoring import ScorerJudge
@@ -384,15 +384,9 @@ class LogisticRegressionCV(SoftmaxClassifier):
         MetadataRouter
             This estimator's own requests, and those of its splitter and scorer.
         """
-        # Explicit splits take no metadata, and wrapping a generator of them would exhaust it.
-        splitter = check_cv(self.cv if hasattr(self.cv, "split") else None)
-        router = super().get_metadata_routing()
-        if not isinstance(router, MetadataRouter):  # It is one where callbacks take metadata.
-            router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        splits = MethodMapping().add(caller="fit", callee="split")
+        router = router_of(self, super().get_metadata_routing())
         scores = MethodMapping().add(caller="fit", callee="score")
         scores.add(caller="score", callee="score")
-        router.add(splitter=splitter, method_mapping=splits)
         return router.add(scorer=self._scorer(), method_mapping=scores)
 
     def _export(self) -> Any:

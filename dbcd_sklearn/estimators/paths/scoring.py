@@ -47,7 +47,7 @@ def check_scoring_name(scoring: Any) -> None:
         )
 
 
-def _knowing_classes(scoring: Any, classes: Array | None) -> Any:
+def knowing_classes(scoring: Any, classes: Array | None) -> Any:
     """Return the scorer. One of probabilities is told the classes, which a fold may lack."""
     if not isinstance(scoring, str) or scoring not in _OF_PROBABILITIES or classes is None:
         return metrics.get_scorer(scoring)
@@ -144,7 +144,7 @@ class ScorerJudge(Judge):
             model = self._model(strength, step)
             if linear_scores is not None:
                 scores = np.ascontiguousarray(linear_scores[:, k])
-                _tell_scores(model, self._X, scores[:, 0] if model.coef_.ndim == 1 else scores)
+                tell_scores(model, self._X, scores[:, 0] if model.coef_.ndim == 1 else scores)
             if not stands_in or isinstance(self._scoring, str):
                 found.append(self._score(model))
                 continue
@@ -173,7 +173,7 @@ class ScorerJudge(Judge):
 
     def _score(self, model: LinearModel) -> Any:
         if self._scorer is None:
-            self._scorer = _knowing_classes(self._scoring, getattr(model, "classes_", None))
+            self._scorer = knowing_classes(self._scoring, getattr(model, "classes_", None))
         try:
             return float(
                 call_scorer(self._scorer, model, self._X, self._y, self._offset, self._metadata)
@@ -188,7 +188,7 @@ class ScorerJudge(Judge):
         return self._score(model)
 
 
-def _tell_scores(model: LinearModel, stand_in: ShapeOnly, scores: Array) -> None:
+def tell_scores(model: LinearModel, stand_in: ShapeOnly, scores: Array) -> None:
     """Let the model predict for rows of which only the linear scores are at hand."""
     # A reference from the model to itself would keep the scores alive until garbage is collected.
     plain = copy(model)

@@ -31,7 +31,7 @@ _ROUNDINGS = 30
 _CLEAR_PIVOT = 1e-4
 
 
-def _kernel(layout: Layout, sizes: Array, single: bool) -> Array:
+def kernel_of(layout: Layout, sizes: Array, single: bool) -> Array:
     """`A A'` for the rows of all ranks."""
     design, n, stored = layout.design, layout.height, layout.design.matrix.n_columns
     ids = np.arange(design.n_coordinates)
@@ -91,7 +91,7 @@ class Reduction:
         self._units = Units(data, data.by_samples(), problem, n_threads, ridge_as_scale=True)
         self._whole, self._layout, comm = data, self._units.layout(), data.comm
         for dtype in (np.float32, np.float64)[not single :]:
-            kernel = _kernel(self._layout, self._units.statistics.sizes, dtype == np.float32)
+            kernel = kernel_of(self._layout, self._units.statistics.sizes, dtype == np.float32)
             meter.add_factorisation(reduction_cost(data.size, dtype == np.float32))
             meter.add_sum()
             squares = kernel.diagonal().copy()

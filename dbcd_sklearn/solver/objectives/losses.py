@@ -189,6 +189,16 @@ class Squared(Loss):
         return np.square(errors, out=errors)
 
 
+class SumOfSquares(Squared):
+    """The same loss in the objective of a ridge model: `sum (y - z)^2 + 2 alpha * penalty`."""
+
+    name = "sum_of_squares"
+    averaged = False
+
+    def scale(self, strength: float, total_weight: float) -> tuple[float, float]:
+        return strength, 2.0
+
+
 class Logistic(Loss):
     """`log(1 + exp(-y z))`."""
 

@@ -38,7 +38,9 @@ def strongest(data: Dataset, problem: Problem, settings: Settings, as_C: bool) -
     mass = float(data.sample_comm.sum(np.array([weight.sum()]))[0])
 
     def in_units(alpha: float) -> float:
-        return (1 / (alpha * mass) if alpha else math.inf) if as_C else alpha
+        if as_C:
+            return 1 / (alpha * mass) if alpha else math.inf
+        return alpha * (mass if problem.loss == "sum_of_squares" else 1)
 
     if not problem.has_many_outputs and OneSided.find(data, problem):
         return in_units(0.0)

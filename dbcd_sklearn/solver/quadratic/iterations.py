@@ -26,7 +26,7 @@ from .conjugate_gradients import conjugate_gradients
 from .goal import Goal
 from .outputs_hessian import OutputsHessian, OutputsRows, with_constant
 from .owl_qn import OrthantSteps
-from .preconditioner import Preconditioner, System
+from .preconditioner import Identity, Preconditioner, System
 from .row_hessian import RowHessian
 from .subproblem import Step, Subproblem
 from .working_rows import WorkingRows
@@ -40,8 +40,8 @@ SINGLE_ITERATIONS = 300
 class Iterations:
     _system: System
 
-    def __init__(self, size: Size, meter: Meter) -> None:
-        self._size, self._meter = size, meter
+    def __init__(self, size: Size, meter: Meter, preconditioned: bool = True) -> None:
+        self._size, self._meter, self._preconditioned = size, meter, preconditioned
         self.forget()
 
     def forget(self) -> None:
@@ -50,7 +50,9 @@ class Iterations:
         self._single = True
         self._hessian: Hessian | None = None
         self._heavy = np.empty(0, dtype=np.int64)
-        self._metric = Preconditioner(self._size, self._meter)
+        self._metric = (Preconditioner if self._preconditioned else Identity)(
+            self._size, self._meter
+        )
         self._release()
 
     def arrange(self, blocks: Array) -> Array:

@@ -35,7 +35,7 @@ class InnerMethods:
         self._gram = (SoftmaxGramMethod if softmax else GramMethod)(
             size, settings, meter, self._home
         )
-        self._iterations = Iterations(size, meter)
+        self._iterations = Iterations(size, meter, not settings.least_norm)
         self._methods: dict[str, Any] = {
             "gram": self._gram,
             "iterations": self._iterations,

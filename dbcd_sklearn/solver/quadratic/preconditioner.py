@@ -163,7 +163,9 @@ class Preconditioner:
             sums = comm.sum(np.array([np.sqrt(part).sum(), part.sum(), part.size]))
             self._n_curved *= sums[0] ** 2 / (sums[1] * sums[2] or math.inf)
         loads = self._sizes(slices.own).astype(float)
-        diagonal, l2 = (part.reshape(len(loads), self._width) for part in (system.diagonal, self._l2))
+        diagonal, l2 = (
+            part.reshape(len(loads), self._width) for part in (system.diagonal, self._l2)
+        )
         diagonal, l2 = diagonal @ np.ones(diagonal.shape[1]), l2[:, 0]
         ridge = slices.largest(l2) * self._smooth
         loads *= diagonal / np.where(l2 > 0, l2, ridge) if ridge else diagonal > 0
@@ -320,3 +322,10 @@ class Preconditioner:
                 nearest[0, k] = factor.project(*rows[:, k])
             self._put([result], nearest)
         return result
+
+
+class Identity(Preconditioner):
+    """None at all, so that the steps stay in the span of the rows."""
+
+    def _renew(self) -> None:
+        self._inverse, self._next_look = (self._inverse > 0).astype(self._inverse.dtype), math.inf

@@ -1,0 +1,219 @@
+"""Least squares under any ridge, from the eigenvectors of the Gram matrix of X's shorter side.
+
+One decomposition gives the solution at every strength, the optimum of least norm, and each row's
+error when it is left out. On tall data ranks only sum over their rows. Forming a Gram matrix
+squares the condition number, so a solution is refined on X itself (Björck, 1987).
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eigh, eigvalsh, qr
+
+from .costs import hessian_cost, reduction_cost
+from .data.dataset import Dataset
+from .data.many_outputs import padded
+from .data.reduction import kernel_of
+from .data.units import Units
+from .rounding import EPSILON, require_finite
+from .spec import Array, Problem, Record, Solution, State, pick
+
+#: Below this share of the largest, an eigenvalue may be nothing but the rounding of the sums.
+_NOISE = 1e-13
+#: A product with X takes this many eigenvectors, or the errors of this many strengths, at once.
+_WIDTH = 32
+#: Refinement ends at this share of the targets' squares, and must get below the second.
+_REFINED, _ACCURATE = 1e-20, 1e-12
+_MOST_STEPS = 8
+
+
+class Spectrum:
+    """Arrays over rows have this rank's, and a column for each target. Methods are collective."""
+
+    def __init__(self, data: Dataset, problem: Problem, n_threads: int, tol: float | None) -> None:
+        """`problem.y` has a column for each target.
+
+        With a `tol`, directions whose singular value is below that share of the largest count as
+        zero, and the spectrum serves no penalty. Tall columns are first given equal norms.
+        """
+        self._data, self._started, self._sent = data, time.perf_counter(), data.comm.all_bytes_sent
+        self._units = units = Units(data, data.by_samples(), problem, n_threads)
+        self._layout = layout = units.layout()
+        y, weight = units.y, pick(problem.sample_weight, units.shard.samples)
+        self.weight = np.ones(len(y)) if weight is None else weight
+        self._shares = self.weight / layout.mass(weight) * problem.fit_intercept
+        # The first mean is only a typical value, around which the second costs no digits.
+        typical = units.statistics.typical(y) * problem.fit_intercept
+        self._levels = typical + data.comm.sum(self._shares @ (y - typical))
+        self.y, self._means = y - self._levels, layout.adjoint(self._shares)
+        self._wide, self._gram = data.n_samples <= data.n_features, None
+        least = _NOISE if tol is None else max(tol * tol, _NOISE)
+        if self._wide:
+            self._decompose_kernel(least)
+        else:
+            self._decompose_gram(weight, None if tol is None else least)
+        work = reduction_cost(data.size, False) if self._wide else hessian_cost(data.size)
+        self._passes = work / data.size.pass_size
+
+    def _eigh(self, matrix: Array) -> tuple[Array, Array]:
+        require_finite(matrix.trace())
+        values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        return self._data.comm.agree(values), self._data.comm.agree(vectors)
+
+    def _decompose_gram(self, weight: Array | None, least: float | None) -> None:
+        gram = self._layout.gram(np.arange(self._data.n_features), weight)
+        if least is None:
+            values, self._vectors = self._eigh(gram)
+            self._values, self._kept = np.maximum(values, 0), slice(None)
+            return
+        self._gram, norms = gram, np.sqrt(np.maximum(gram.diagonal(), 0))
+        used = np.flatnonzero(norms)
+        values, vectors = self._eigh(gram[np.ix_(used, used)] / norms[used] / norms[used, None])
+        n_lost = np.count_nonzero(values <= least * values.max(initial=0))
+        lost, kept = np.hsplit(vectors / norms[used, None], [n_lost])
+        if n_lost:
+            lost = qr(lost, mode="economic", check_finite=False)[0]
+            kept -= lost @ (lost.T @ kept)
+        self._values, self._kept = values[n_lost:], slice(None)
+        self._vectors = np.zeros((len(gram), kept.shape[1]))
+        self._vectors[used] = kept
+
+    def _decompose_kernel(self, least: float) -> None:
+        comm, centred = self._data.comm, self._layout.design.centred
+        kernel = np.ascontiguousarray(kernel_of(self._layout, self._units.statistics.sizes, False))
+        shares, roots = comm.concatenate(self._shares), np.sqrt(comm.concatenate(self.weight))
+        first = sum(comm.collect(len(self.y))[: comm.rank])
+        self._own, means = slice(first, first + len(self.y)), kernel @ shares
+        kernel -= means
+        kernel -= (means - means @ shares)[:, None]
+        kernel *= roots
+        kernel *= roots[:, None]
+        # The intercept's direction gets the one clearly negative eigenvalue, and is left out.
+        kernel -= (kernel.diagonal().mean() or 1.0) * np.outer(np.sqrt(shares), np.sqrt(shares))
+        values, vectors = self._eigh(kernel)
+        self._values, self._vectors = np.maximum(values[centred:], 0), vectors[self._own, centred:]
+        self._kept = slice(
+            np.count_nonzero(self._values <= least * self._values.max(initial=0)), None
+        )
+
+    @property
+    def rank(self) -> int:
+        return len(self._values[self._kept])
+
+    def singular_values(self) -> Array:
+        """Those of the centred and weighted X, from the largest down."""
+        values = self._values if self._gram is None else eigvalsh(self._gram, check_finite=False)
+        result = np.zeros(min(self._data.size[:2]))
+        result[: len(values)] = np.sqrt(np.maximum(values[::-1], 0))
+        return self._data.comm.agree(result)
+
+    def _times(self, x: Array) -> Array:
+        """The centred X times some columns."""
+        image = self._layout.apply(padded(x))[:, : x.shape[1]]
+        image -= self._means @ x
+        return image
+
+    def _adjoint(self, rows: Array) -> Array:
+        sums = self._data.comm.sum(rows.sum(axis=0))
+        return self._layout.adjoint(padded(rows))[:, : rows.shape[1]] - np.outer(self._means, sums)
+
+    def _along(self, errors: Array) -> Array:
+        """The loss's downward slope along each eigenvector, at these errors."""
+        if self._wide:
+            return self._data.comm.sum(self._vectors.T @ (errors * np.sqrt(self.weight)[:, None]))
+        return self._vectors.T @ self._adjoint(errors * self.weight[:, None])
+
+    def _coefficients(self, steps: Array) -> Array:
+        """Those of so much of each kept eigenvector."""
+        moved = self._vectors[:, self._kept] @ steps
+        return self._adjoint(moved * np.sqrt(self.weight)[:, None]) if self._wide else moved
+
+    def solve(self, alphas: Array) -> Solution:
+        """The solution for all targets, each at its own strength.
+
+        Its gap is that at the residual's projection, which is the distance from the optimum.
+        """
+        comm, values, errors = self._data.comm, self._values[self._kept, None], self.y
+        x, along = (
+            np.zeros((self._data.n_features, len(alphas))),
+            np.zeros((len(values), len(alphas))),
+        )
+        history, squares, last = [], np.empty(0), np.inf
+        for n_steps in range(_MOST_STEPS):
+            slopes = self._along(errors)[self._kept] - alphas * along
+            steps = slopes / (values + alphas)
+            gaps = (slopes * steps * (values if self._wide else 1)).sum(axis=0)
+            losses = comm.sum(self.weight @ errors**2)
+            squares = squares if n_steps else losses
+            objective = float(losses.sum() + alphas @ (x * x).sum(axis=0))
+            require_finite(objective + gaps.sum())
+            gap = float(gaps.sum()) + EPSILON * float(squares.sum())
+            seconds, sent = time.perf_counter() - self._started, comm.all_bytes_sent - self._sent
+            history.append(
+                Record(
+                    seconds,
+                    objective,
+                    gap,
+                    self._passes + 2 * n_steps,
+                    n_steps * (comm.size > 1),
+                    sent,
+                )
+            )
+            if comm.agree(not gaps.sum() < last):
+                break
+            x += self._coefficients(steps)
+            along, last = along + steps, gaps.sum()
+            if comm.agree(bool((gaps <= _REFINED * squares).all())):
+                break
+            errors = self.y - self._times(x)
+        x, threshold = comm.agree(x), _ACCURATE * float(squares.sum())
+        pairs = zip(x.T, -self._means @ x, self._levels, strict=True)
+        states = [self._units.to_user(np.ascontiguousarray(own), *parts) for own, *parts in pairs]
+        state = State(*(np.array([each[part] for each in states]) for part in (0, 1)))
+        ending = comm.agree(("converged" if gap <= threshold else "stalled", gap, history))
+        how = 1 + 2 * n_steps, "gram", self._data.n_features, None
+        cause = (
+            "X is too ill-conditioned for float64: drop nearly dependent columns, or raise alpha."
+        )
+        return Solution(state, ending[1], threshold, ending[0], *how, ending[2], cause=cause)  # type: ignore[arg-type]
+
+    def left_out(self, alphas: Array) -> Iterator[Array]:
+        """For each strength, each row's errors under the model of all other rows.
+
+        That is its residual over `1 - h`, for its leverage `h` (Allen, 1974).
+        """
+        along, n_targets = self._along(self.y), self.y.shape[1]
+        for first in range(0, len(alphas), _WIDTH):
+            inverses = 1 / (self._values[:, None] + alphas[first : first + _WIDTH])
+            divisors, count = self._divisors(inverses), max(_WIDTH // n_targets, 1)
+            for start in range(0, inverses.shape[1], count):
+                own = slice(start, start + count)
+                steps = (inverses[:, own, None] * along[:, None]).reshape(
+                    len(along), inverses[:, own].shape[1] * n_targets
+                )
+                yield from (self._residuals(steps) / divisors[:, own, None]).swapaxes(0, 1)
+
+    def _residuals(self, steps: Array) -> Array:
+        """By row, strength and target. On wide data, those of rows with weight are over `alpha`."""
+        shape = len(self.y), steps.shape[1] // self.y.shape[1], self.y.shape[1]
+        weightless = self.weight == 0
+        if self._wide:
+            roots = np.sqrt(self.weight + weightless)[:, None]
+            residuals = (self._vectors @ steps / roots).reshape(shape)
+            if not self._layout.maximum(weightless.any()):
+                return residuals
+        errors = self.y[:, None] - self._times(self._coefficients(steps[self._kept])).reshape(shape)
+        return np.where(weightless[:, None, None], errors, residuals) if self._wide else errors
+
+    def _divisors(self, inverses: Array) -> Array:
+        """`1 - h` for each row and strength, over `alpha` where the residuals are."""
+        if self._wide:
+            return np.where(self.weight[:, None] > 0, self._vectors**2 @ inverses, 1.0)
+        sums = np.zeros((len(self.y), inverses.shape[1]))
+        for first in range(0, len(inverses), _WIDTH):
+            image = self._times(self._vectors[:, first : first + _WIDTH])
+            sums += np.square(image, out=image) @ inverses[first : first + _WIDTH]
+        return (1 - self._shares)[:, None] - self.weight[:, None] * sums
