@@ -54,6 +54,9 @@ def _table_encoder(state: dict[str, Any]) -> dict[str, Any]:
     if "numeric_categories_" not in state:
         namings = [NamesByType(known) for known in state["categories_"]]
         state = state | {"numeric_categories_": none.copy(), "_namings": namings}
+    # The command has always taken a duration for its seconds, and an encoder in Python has not.
+    by_command = state.get("origin") or "target_" in state or "roles_" in state
+    state = {"_counts_ticks": not by_command} | state
     return {"pooled_": none, "spans_": {}, "_blanks_count": "caseless" not in state} | state
 
 

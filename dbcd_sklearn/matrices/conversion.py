@@ -7,7 +7,9 @@ than a tiny fit, and a pass over a large X. `check_matrix` reads its values.
 from __future__ import annotations
 
 import copy
+import reprlib
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -49,21 +51,55 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
     if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype in _VALUES):
         refuse_missing(X, "X")
         least = 0 if may_be_empty else 1
-        X = check_array(
-            # A data frame without columns has no dtype for check_array to go by.
-            np.asarray(X) if getattr(X, "size", None) == 0 else X,
-            dtype=_byte_type(X) or [np.float64, np.float32],
-            ensure_all_finite=False,
-            ensure_min_samples=least,
-            ensure_min_features=least,
-            input_name="X",
-        )
+        try:
+            X = check_array(
+                # A data frame without columns has no dtype for check_array to go by.
+                np.asarray(X) if getattr(X, "size", None) == 0 else X,
+                dtype=_byte_type(X) or [np.float64, np.float32],
+                ensure_all_finite=False,
+                ensure_min_samples=least,
+                ensure_min_features=least,
+                input_name="X",
+            )
+        except (ValueError, TypeError):
+            _refuse_words(X)
+            raise
         X = _as_numbers(X)
     flags = X.flags
     if flags.aligned and flags.forc:
         return X
     has_lines = flags.aligned and (X.itemsize in X.strides or X.shape[1] == 1)
     return X if has_lines and (keep_view or mapped_file(X) is not None) else X.copy(order="K")
+
+
+def _refuse_words(X: Any) -> None:
+    """Name the first column of a pandas, polars or Arrow table that has text which is no number."""
+    for name, column in _columns_of(X):
+        values = np.asarray(column)
+        for value in values if values.dtype.kind in "OSU" else ():
+            if isinstance(value, str | bytes) and not _is_number(value):
+                raise ValueError(
+                    f"Column {name!r} holds words, such as {reprlib.repr(str(value))}, but this "
+                    "estimator takes numbers. Put dbcd_sklearn.preprocessing.TableEncoder before "
+                    "it, as in make_pipeline(TableEncoder(), estimator)."
+                ) from None
+
+
+def _columns_of(X: Any) -> Iterable[tuple[Any, Any]]:
+    if hasattr(X, "column_names"):
+        # An Arrow table may have two columns of one name.
+        return zip(X.column_names, X.columns, strict=True)
+    if hasattr(X, "iter_columns"):
+        return ((column.name, column) for column in X.iter_columns())
+    return X.items() if hasattr(X, "iloc") and X.ndim == 2 else ()
+
+
+def _is_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _is_lazy(X: Any) -> bool:

@@ -15,12 +15,12 @@ from ..datasets.tables.names import AS_SEEN, listed
 from ..datasets.tables.numbers import MISSING as NA_WORDS
 from ..distributed import Communicator
 from .categories import CASELESS, MISSING, Places, merged_spellings, name_of
-from .columns import Distinct, Locate, documents_of, floats_of, kind_in
+from .columns import NUMERIC, Distinct, Locate, documents_of, floats_of, kind_in
 from .features import Features, code_type
 from .merging import sum_by_key
 from .missing import MissingCodes
 from .moments import moments
-from .roles import WholeNumbers, identifies_rows, is_named_like_id, role_of
+from .roles import Remedies, WholeNumbers, identifies_rows, is_named_like_id, role_of
 from .step import adopt
 from .terms import Terms
 from .text import TfidfVectorizer
@@ -30,19 +30,24 @@ if TYPE_CHECKING:
 
 #: The values seen are forgotten once they outnumber the model's by so many, as identifiers would.
 _SPARE_VALUES = 2**17
-#: The kinds of values that have no spelling of their own, so that 1.50 matches 1.5.
-_NUMERIC = ("number", "boolean")
 
 
 class Learner:
     """Takes batches with `add`. `finish` fits an encoder, and then `features` encodes them."""
 
     def __init__(
-        self, model: TableEncoder, schema: Mapping[str, Any], folder: str | None, n_threads: int
+        self,
+        model: TableEncoder,
+        schema: Mapping[str, Any],
+        folder: str | None,
+        n_threads: int,
+        remedies: Remedies,
     ) -> None:
         self._model, self._n_threads, self._may_drop = model, n_threads, bool(schema)
-        named = model.roles()
-        self._chosen = {name: role_of(name, t) for name, t in schema.items() if name not in named}
+        named, self._remedies = model._given_roles(), remedies
+        self._chosen = {
+            name: role_of(name, t, remedies) for name, t in schema.items() if name not in named
+        }
         self._roles = dict.fromkeys(schema, "") | named | self._chosen
         words = [name for name in self._chosen if kind_in(schema[name]) == "text"]
         self._caseless = {*model.caseless, *words}
@@ -64,6 +69,11 @@ class Learner:
         #: What the user should know of the rules that have applied, after `finish`.
         self.notes: list[str] = []
 
+    @property
+    def roles(self) -> dict[str, str]:
+        """For each column that `add` needs, the encoder's argument for its role."""
+        return dict(self._roles)
+
     def _having(self, role: str) -> list[str]:
         return [name for name, own in self._roles.items() if own == role]
 
@@ -76,7 +86,7 @@ class Learner:
             ids.add(columns[name], numbers[:, self._quantities.index(name)])
         arrays = [columns[name] for name in self._distinct]
         codes = _map(self._n_threads, Distinct.add, self._distinct.values(), arrays)
-        self._numeric.update(n for n in self._distinct if kind_in(columns[n].type) in _NUMERIC)
+        self._numeric.update(n for n in self._distinct if kind_in(columns[n].type) in NUMERIC)
         counts = {}
         for name, terms in self._terms.items():
             counts[name] = terms.count(documents := documents_of(columns[name], self._missing))
@@ -107,7 +117,7 @@ class Learner:
         arguments = self._model.get_params(deep=False) | (roles if self._may_drop else {})
         self._fitted = new = type(self._model)(**arguments)
         new.feature_names_in_ = np.array(list(self._roles), object)
-        new.n_features_in_ = len(self._roles)
+        new.n_features_in_, new._counts_ticks = len(self._roles), False
         self._kept = np.array([name in self._roles for name in self._quantities], bool)
         new.mean_, new.scale_ = mean[self._kept], scale[self._kept]
         new.had_missing_ = n_missing[self._kept] > 0
@@ -128,7 +138,9 @@ class Learner:
         self._levels[name] = np.array(names, object)
         found, counts = sum_by_key(comm, names, distinct.counts, keep=lambda counts: counts > 0)
         folding = CASELESS if name in self._caseless else AS_SEEN
-        found, counts, notes = merged_spellings(name, found, counts, self._missing.names, folding)
+        found, counts, notes = merged_spellings(
+            name, found, counts, self._missing.names, folding, self._remedies.keep_spellings
+        )
         self.notes += notes
         return np.array(found, object), counts
 
@@ -137,10 +149,10 @@ class Learner:
         if empty:
             self.notes.append(f"columns without any value are left out: {listed(empty)}.")
         for name in ids:
-            flags = "--number" if name in self._ids else "--category or --text"
+            remedy = self._remedies.use_numbers if name in self._ids else self._remedies.use_words
             self.notes.append(
                 f"column {name!r} is left out, since nearly every row has its own value, as with "
-                f"names and ids. To use it, give it to {flags}."
+                f"names and ids. {remedy}"
             )
         for name in (*empty, *ids):
             del self._roles[name]
@@ -193,7 +205,7 @@ class Levels:
         codes = self._distinct.add(array)
         values = self._distinct.values(len(self._table))
         if self.naming is None:
-            new = self.of_names(list(map(name_of, values)), kind in _NUMERIC)
+            new = self.of_names(list(map(name_of, values)), kind in NUMERIC)
         else:
             new = self.of_names([self.naming(value, kind) for value in values], False)
         self._table = np.concatenate([self._table, new])

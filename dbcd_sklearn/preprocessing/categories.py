@@ -47,7 +47,7 @@ CASELESS: Folding = (
     partial(unicodedata.normalize, "NFKC"),
     *AS_SEEN,
     methodcaller("casefold"),
-    methodcaller("translate", str.maketrans("\u2018\u2019“”„\u2010\u2013\u2014", "''\"\"\"---")),
+    methodcaller("translate", str.maketrans("\u2018\u2019“”„\u2010\u2013\u2014", '\'\'"""---')),
     methodcaller("removesuffix", "."),
 )
 
@@ -110,11 +110,17 @@ def keys_of(names: Sequence[str], missing: Collection[str], folding: Folding) ->
 
 
 def merged_spellings(
-    column: str, names: list[str], counts: NDArray[Any], missing: Collection[str], folding: Folding
+    column: str,
+    names: list[str],
+    counts: NDArray[Any],
+    missing: Collection[str],
+    folding: Folding,
+    remedy: str,
 ) -> tuple[list[str], NDArray[Any], list[str]]:
     """Merge the distinct names that are one category, under the most frequent of them.
 
-    Return the names, their counts, and notes of what the user has not asked for.
+    Return the names, their counts, and notes of what the user has not asked for, which end in
+    the `remedy`.
     """
     keys = keys_of(names, missing, folding)
     if keys is names:
@@ -126,7 +132,7 @@ def merged_spellings(
         if first != name and name not in missing and fold(first, AS_SEEN) != fold(name, AS_SEEN):
             meaning = repr(first) if first else "a missing value"
             notes.setdefault(bool(first), f"in column {column!r}, {name!r} counts as {meaning}")
-    hint = ", and so do others like it. To keep them as written, give the column to --category."
+    hint = f", and so do others like it. {remedy}"
     return list(totals), np.array([*totals.values()]), [note + hint for note in notes.values()]
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..datasets.tables.dates import TIME
 from ..datasets.tables.frames import as_floats
+from ..datasets.tables.plain import TEXTS
 from ..datasets.tables.schema import kind_of
 from ..kernels.parsing.vocabulary import Vocabulary
 from .categories import name_of, text_of
@@ -21,14 +22,14 @@ from .missing import MissingCodes
 
 #: Says where a row of a batch comes from, for an error.
 Locate = Callable[[int], str]
+#: The kinds of values that count as numbers. They have no spelling, so that 1.50 matches 1.5.
+NUMERIC = ("number", "boolean")
 
 
 def floats_of(
     array: Any, name: str, missing: MissingCodes, locate: Locate, are_times: bool = False
 ) -> NDArray[np.float64]:
     """Give numbers, booleans or seconds as finite floats, with NaN for a missing value."""
-    if pa.types.is_duration(array.type):
-        array = pa.array(np.asarray(array) / np.timedelta64(1, "s"))
     values = missing.blanked(as_floats(array), are_times)
     if (infinite := np.isinf(values)).any():
         row = int(infinite.argmax())
@@ -47,7 +48,7 @@ def kind_in(kind: Any) -> str:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return "time"
-    return "text" if kind == pa.large_string() else kind_of(kind)
+    return "text" if str(kind) in TEXTS else kind_of(kind)
 
 
 class Distinct:

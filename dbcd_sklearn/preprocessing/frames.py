@@ -1,89 +1,119 @@
-"""A pandas frame as the batch of Arrow columns that a `TableEncoder` takes."""
+"""A table of pandas, polars or Arrow, whose columns are found by name and come as Arrow's."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from ..datasets.tables.conversion import times_in
-from ..datasets.tables.frames import as_floats
-from ..datasets.tables.signs import Style
-from .categories import Naming, text_of
-from .columns import kind_in
+from ..datasets.tables.plain import as_plain, plain_type
+from .categories import text_of
 from .missing import MissingCodes
 
-if TYPE_CHECKING:
-    from .table import TableEncoder
 
-#: A spreadsheet's last day. pandas would take such a count for nanoseconds since 1970.
-_MOST_DAYS = 2_958_465
+class Frame:
+    """Converts only the columns that are asked for. A name that is no string counts as its text."""
+
+    def __init__(self, X: Any, missing: MissingCodes) -> None:
+        # polars is optional, and whoever passes one of its frames has imported it.
+        polars = sys.modules.get("polars")
+        if polars is not None and isinstance(X, polars.LazyFrame):
+            X = X.collect()
+        self._is_pandas = hasattr(X, "iloc") and hasattr(X, "columns")
+        self._is_polars = polars is not None and isinstance(X, polars.DataFrame)
+        self._table = X if self._is_pandas or self._is_polars else _arrow_table(X)
+        labels = list(X.columns if self._is_pandas or self._is_polars else self._table.column_names)
+        self.names = list(map(str, labels))
+        self._labels, self._counts = dict(zip(self.names, labels, strict=True)), Counter(self.names)
+        self._arrays: dict[str, Any] = {}
+        self.missing = missing
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def require(self, names: Iterable[str]) -> None:
+        """Refuse a table that does not have each of these columns once."""
+        for name in names:
+            if (count := self._counts[str(name)]) != 1:
+                fault = "has more than one" if count else "lacks the"
+                raise ValueError(f"The frame {fault} column {name!r}.")
+
+    def array(self, name: str) -> Any:
+        """Give a column in the type that the command would read from Parquet, or as coded."""
+        if name not in self._arrays:
+            array = self._stored(name)
+            if self._is_pandas:
+                array = _from_pandas(array, self.missing)
+            elif self._is_polars:
+                array = _from_polars(array)
+            self._arrays[name] = as_plain(array, plain_type(array.type, [array], pa.large_string()))
+        return self._arrays[name]
+
+    def series(self, name: str) -> Any:
+        """Give a column as pandas holds it, for values that must be read one by one."""
+        if self._is_pandas:
+            return self._stored(name)
+        return self.array(name).to_pandas(integer_object_nulls=True).rename(name)
+
+    def has_objects(self, name: str) -> bool:
+        """Tell whether a column has no type, so that Arrow has guessed one from its values."""
+        return self._is_pandas and self._stored(name).dtype == object
+
+    def contents(self, names: Iterable[str]) -> list[Any]:
+        """Give what shows whether two ranks hold the same rows."""
+        return [self._table] if self._is_pandas else list(map(self.array, names))
+
+    def _stored(self, name: str) -> Any:
+        return self._table[self._labels[str(name)]]
 
 
-def position(row: int) -> str:
-    return f"The row at position {row}"
-
-
-def columns_of(X: Any, model: TableEncoder, namings: Sequence[Naming] = ()) -> dict[str, Any]:
-    """Times come as seconds. `namings` are a model's own for its categories, if it has such."""
-    missing, styles = MissingCodes(model.missing), model.origin["styles"] if model.origin else {}
-    return (
-        {name: pa.array(numbers_in(X[name], missing)) for name in model.numbers}
-        | {name: pa.array(_seconds(X[name], missing, styles.get(name, {}))) for name in model.times}
-        | {name: _categories(X[name]) for name in model.categories}
-        | {
-            name: _texts(X[name], partial(naming, kind="text"))
-            for name, naming in zip(model.categories, namings, strict=False)
-        }
-        | {name: _texts(X[name]) for name in model.texts}
-    )
-
-
-def numbers_in(column: Any, missing: MissingCodes) -> NDArray[np.float64]:
-    try:
-        return missing.blanked(_without(column, missing).to_numpy(np.float64, na_value=np.nan))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"Column {column.name!r} does not hold numbers: {error}") from error
-
-
-def _seconds(column: Any, missing: MissingCodes, style: dict[str, Any]) -> NDArray[Any]:
-    """Where `dbcd fit` has read a column from text, its text is read as the command reads it."""
-    column = _without(column, missing)
-    try:
-        kind = kind_in((array := _categories(column)).type)
-        if style.get("separator") and kind in ("text", "number"):
-            texts = pa.concat_arrays(getattr(array, "chunks", [array])).cast(pa.string())
-            return as_floats(times_in(texts, Style(**style)))
-        if kind == "number" and column.abs().between(1, _MOST_DAYS).any():
-            raise ValueError("it has numbers that may be counts of days. Convert them to dates.")
-        since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-        return np.asarray(since.dt.total_seconds().to_numpy(np.float64, na_value=np.nan))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"Column {column.name!r} does not hold times: {error}") from error
-
-
-def _without(column: Any, missing: MissingCodes) -> Any:
+def without_codes(column: Any, missing: MissingCodes) -> Any:
+    """Blank the words of a series that stand for a missing value."""
     if missing.names and column.dtype.kind == "O":
         return column.astype(object).mask(column.isin(missing.names), None)
     return column
 
 
-def _categories(column: Any) -> Any:
-    """Values for which Arrow has no type of its own, such as intervals or a mix, come as text."""
-    with suppress(pa.ArrowException, OverflowError, TypeError):
-        array = pa.array(column, from_pandas=True)
-        kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-        if not (pa.types.is_nested(kind) or "pandas" in str(kind)):
-            return array
-    return _texts(column)
-
-
-def _texts(column: Any, spell: Callable[[Any], str] = text_of) -> Any:
+def texts_in(column: Any, spell: Callable[[Any], str] = text_of) -> Any:
+    """Write each value of a series as text."""
     values = column.astype(object).where(column.notna(), None)
     return pa.array(list(map(spell, values)), pa.large_string())
+
+
+def _arrow_table(X: Any) -> Any:
+    if hasattr(X, "__arrow_c_stream__") or hasattr(X, "__arrow_c_array__"):
+        # A single column has these methods too.
+        with suppress(pa.ArrowInvalid, TypeError):
+            return X if isinstance(X, pa.Table) else pa.table(X)
+    raise TypeError(
+        "This model takes a pandas frame, a polars frame or an Arrow table, not "
+        f"{type(X).__name__}."
+    )
+
+
+def _from_pandas(column: Any, missing: MissingCodes) -> Any:
+    """Values for which Arrow has no type of its own, such as intervals or a mix, come as text."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype | pd.SparseDtype) and dtype.kind in "fiub":
+        values = np.asarray(column.values)
+        is_plain = values.dtype.isnative and values.itemsize <= 8
+        return pa.array(values if is_plain else values.astype(np.float64))
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        values = without_codes(column, missing) if dtype == np.dtype(object) else column.array
+        array = pa.array(values, from_pandas=True)
+        if "pandas" not in str(array.type):
+            return array
+    return texts_in(column)
+
+
+def _from_polars(column: Any) -> Any:
+    """Arrow would get the addresses of Python's objects, and has no integers of 128 bits."""
+    if column.dtype.is_object() or str(column.dtype).endswith("Int128"):
+        return _from_pandas(pd.Series(column.to_list(), dtype=object), MissingCodes(()))
+    return column.to_arrow()

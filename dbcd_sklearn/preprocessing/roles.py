@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,12 +28,35 @@ _ID_NAME = re.compile(
 )
 
 
-def role_of(name: str, kind: Any) -> str:
+class Remedies(NamedTuple):
+    """How to overrule each rule, in the words of the interface that the user has."""
+
+    #: For a column of a type that has no role.
+    no_role: str
+    #: For identifiers that are numbers, and for those that are text.
+    use_numbers: str
+    use_words: str
+    #: For spellings that were merged.
+    keep_spellings: str
+
+
+#: Naming one column leaves the others out, so the remedies say to name all.
+ARGUMENTS = Remedies(
+    "Drop it, or name the columns to use. A duration in numbers= counts as its seconds.",
+    "To use it, name all columns to use, and this one in numbers=.",
+    "To use it, name all columns to use, and this one in categories= or texts=.",
+    "To keep them as written, name all columns to use, and this one in categories=.",
+)
+
+
+def role_of(name: str, kind: Any, remedies: Remedies) -> str:
     """Name the argument of `TableEncoder` that suits a column of this Arrow type."""
     if pa.types.is_nested(kind) or pa.types.is_duration(kind):
         raise ValueError(
-            f"Column {name!r} holds neither numbers, dates nor text. Give it to --ignore."
+            f"Column {name!r} holds neither numbers, dates nor text. {remedies.no_role}"
         )
+    if pa.types.is_dictionary(kind):
+        return "categories"
     roles = {"number": "numbers", "boolean": "numbers", "time": "times"}
     return roles.get(kind_in(kind), "categories")
 

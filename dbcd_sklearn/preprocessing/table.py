@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..distributed import ONE_RANK, MPIBackend, connect
+from ..distributed import ONE_RANK, MPIBackend, connect, require_same
 from ..upgrades import set_upgraded_state
 from .categories import Naming
 from .missing import MissingCodes
@@ -21,23 +22,28 @@ from .step import rows_are_split
 # These need pandas and pyarrow, which the other steps do not.
 if TYPE_CHECKING:
     from .batches import Encoder, Learner
+    from .roles import Remedies
 
 #: The arguments that name columns, in the order of their features.
 KINDS = ("numbers", "times", "categories", "texts")
 
 
 class TableEncoder(TransformerMixin, BaseEstimator):
-    """Turn the columns of a pandas frame into features, matching them by name.
+    """Turn the columns of a pandas, polars or Arrow table into features, matching them by name.
+
+    If no column is named, each gets the role that `dbcd fit` would give it, from its type.
+    Identifiers and columns without a value are then left out, with a warning. If any column is
+    named, the others are left out.
 
     The features are, in order: `numbers` and `times`, standardised, with zero for a missing value;
     a flag for each of those that had missing values in training; a flag for each value of the
-    `categories`; and the tf-idf of each of the `texts`. Other columns are left out. This is the
-    first step of the models that `dbcd fit` makes from tables. It needs the extra `tables`.
+    `categories`; and the tf-idf of each of the `texts`. This is the first step of the models that
+    `dbcd fit` makes from tables. It needs the extra `tables`.
 
     Parameters
     ----------
     numbers : sequence of str, default=()
-        Columns of numbers or booleans.
+        Columns of numbers or booleans. A duration counts as its seconds.
     times : sequence of str, default=()
         Columns of dates and times, which count as the seconds since 1970.
     categories : sequence of str, default=()
@@ -63,6 +69,9 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
+    columns_ : dict
+        Only if no column was named: what was chosen for `numbers`, `times`, `categories`, `texts`
+        and `caseless`. The other attributes then refer to these.
     mean_, scale_ : ndarray of shape (len(numbers) + len(times),)
         The mean and the standard deviation of each column.
     had_missing_ : ndarray of bool, of shape (len(numbers) + len(times),)
@@ -81,7 +90,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     >>> import pandas as pd
     >>> from dbcd_sklearn.preprocessing import TableEncoder
     >>> frame = pd.DataFrame({"area": [50.0, 70.0], "city": ["Bern", "Lyon"]})
-    >>> encoder = TableEncoder(numbers=["area"], categories=["city"]).fit(frame)
+    >>> encoder = TableEncoder().fit(frame)
     >>> encoder.get_feature_names_out()
     array(['area', 'city=Bern', 'city=Lyon'], dtype=object)
     >>> encoder.transform(frame).toarray()
@@ -91,6 +100,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     feature_names_in_: NDArray[Any]
     n_features_in_: int
+    columns_: dict[str, tuple[str, ...]]
     mean_: NDArray[np.float64]
     scale_: NDArray[np.float64]
     had_missing_: NDArray[np.bool_]
@@ -103,6 +113,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     _namings: Sequence[Naming] = ()
     #: Whether categories that differ only in their blanks or in unseen marks are apart.
     _blanks_count = False
+    #: Whether a duration counts in the unit that pandas stores it in, and not in seconds.
+    _counts_ticks: bool
 
     def __init__(
         self,
@@ -136,58 +148,106 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> TableEncoder:
         """Learn from the rows of all ranks."""
-        self.fit_transform(X)
+        self._learn(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Learn from the rows of all ranks, and return the features of this rank's."""
-        from .frames import columns_of, position
+        (features,) = self._learn(X).features()
+        return features.plain()
+
+    def _learn(self, X: Any) -> Learner:
+        from .batches import Learner
+        from .frames import Frame
+        from .reading import columns_of, position
+        from .roles import ARGUMENTS
+        from .schemas import agree_on_types, named_columns, notes_on_text
 
         with connect(self.backend) as comm:
-            if not self.roles():
-                raise ValueError(f"No column is named. Give some of {', '.join(KINDS)}.")
-            _check_frame(X, self.roles())
-            ranks = comm if rows_are_split(self, comm, X) else ONE_RANK
-            if not sum(ranks.collect(len(X))):
+            given, frame = self._given_roles(), Frame(X, MissingCodes(self.missing))
+            frame.require(given)
+            contents = frame.contents(given or named_columns(frame))
+            ranks = comm if rows_are_split(self, comm, *contents) else ONE_RANK
+            require_same(ranks, self._shared_arguments())
+            if not sum(ranks.collect(len(frame))):
                 raise ValueError("There is nothing to learn from: the frame has no rows.")
-            learner = self.learner()
-            learner.add(columns_of(X, self), position)
+            types = {} if given else agree_on_types(frame, ranks)
+            notes = list(notes_on_text(frame, types, ranks))
+            learner = Learner(self, types, None, 1, ARGUMENTS)
+            learner.add(columns_of(frame, learner.roles, self.origin), position)
             # A copy learns, so that a fit that fails changes nothing.
             new = learner.finish(ranks)
-        new.feature_names_in_ = X.columns[X.columns.isin(self.roles())].to_numpy(object)
-        for name in ("_namings", "_blanks_count"):
-            self.__dict__.pop(name, None)
-        self.__dict__.update(new.__dict__)
-        (features,) = learner.features()
-        return features.plain()
+        for note in () if given else (*notes, *learner.notes):
+            warnings.warn(note[0].upper() + note[1:], UserWarning, stacklevel=3)
+        state = dict(vars(new))
+        if given:
+            places = {name: place for place, name in enumerate(frame.names)}
+            state["feature_names_in_"] = np.fromiter(
+                sorted(given, key=lambda n: places[str(n)]), object
+            )
+        else:
+            state["columns_"] = {name: state.pop(name) for name in (*KINDS, "caseless")}
+        for name in ("_namings", "_blanks_count", "columns_"):
+            vars(self).pop(name, None)
+        vars(self).update(state)
+        return learner
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        """What ranks that learn together must have in common."""
+        return {name: list(getattr(self, name)) for name in KINDS} | {
+            "caseless": sorted(map(str, self.caseless)),
+            "missing": sorted(MissingCodes(self.missing).names),
+            "min_count": self.min_count,
+            "dtype": np.dtype(self.dtype).name,
+        }
 
     def transform(self, X: Any) -> Any:
         """Return the features, as a CSR matrix, or as an array if all columns are numbers or times.
 
         No other rank takes part.
         """
-        from .frames import columns_of, position
+        from .frames import Frame
+        from .reading import columns_of, position
 
-        encoder = self.encoder()
-        _check_frame(X, self.feature_names_in_)
-        return encoder.encode(columns_of(X, self, self._namings), position).plain()
+        encoder, frame = self.encoder(), Frame(X, MissingCodes(self.missing))
+        columns = columns_of(frame, self.roles(), self.origin, self._namings, self._counts_ticks)
+        return encoder.encode(columns, position).plain()
 
-    def learner(self, schema: Any = (), folder: str | None = None, n_threads: int = 1) -> Learner:
+    def learner(
+        self,
+        schema: Any = (),
+        folder: str | None = None,
+        n_threads: int = 1,
+        *,
+        remedies: Remedies | None = None,
+    ) -> Learner:
         """Start a fit on batches of Arrow columns, which wait in `folder` or else in memory.
 
         The columns of an Arrow `schema` that no argument names get the role that suits their type.
-        Of those, identifiers are left out, and so is any column without a value.
+        Of those, identifiers are left out, and so is any column without a value. Notes and errors
+        name this class's arguments, unless other `remedies` are given.
         """
         from .batches import Learner
+        from .roles import ARGUMENTS
 
-        return Learner(self, {field.name: field.type for field in schema}, folder, n_threads)
+        types = {field.name: field.type for field in schema}
+        return Learner(self, types, folder, n_threads, remedies or ARGUMENTS)
 
     def encoder(self, n_threads: int = 1) -> Encoder:
         """Start to transform batches of Arrow columns."""
         from .batches import Encoder
 
+        return Encoder(self.named(), n_threads)
+
+    def named(self) -> TableEncoder:
+        """Return this fitted encoder, or if it chose its columns, a copy that names them."""
         check_is_fitted(self)
-        return Encoder(self, n_threads)
+        if not hasattr(self, "columns_"):
+            return self
+        new = type(self)()
+        vars(new).update(vars(self) | self.columns_)
+        del new.columns_
+        return new
 
     def to_sklearn(self) -> Any:
         """Return a fitted `ColumnTransformer` whose pickle does not name this package.
@@ -196,20 +256,19 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         """
         from .exporting import plain_encoder
 
-        check_is_fitted(self)
-        return plain_encoder(self)
+        return plain_encoder(self.named())
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Name the features, as in `age`, `age is missing`, `city=Paris` and `review: good`."""
-        check_is_fitted(self)
-        numbers = [*self.numbers, *self.times]
+        named = self.named()
+        numbers = [*named.numbers, *named.times]
         names = numbers + [f"{numbers[j]} is missing" for j in np.flatnonzero(self.had_missing_)]
         for name, values, pooled in zip(
-            self.categories, self.categories_, self.pooled_.tolist(), strict=True
+            named.categories, self.categories_, self.pooled_.tolist(), strict=True
         ):
             names += [f"{name}={value}" if value else f"{name} is missing" for value in values]
             names += [f"{name} is rare"] * pooled
-        for name, vectorizer in zip(self.texts, self.vectorizers_, strict=True):
+        for name, vectorizer in zip(named.texts, self.vectorizers_, strict=True):
             names += [f"{name}: {term}" for term in vectorizer.get_feature_names_out()]
         return np.array(names, dtype=object)
 
@@ -223,6 +282,10 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         return np.concatenate([np.arange(n_numbers), np.flatnonzero(self.had_missing_), others])
 
     def roles(self) -> dict[str, str]:
+        """Give for each column the argument that names it, or that a fit has chosen for it."""
+        return (self.named() if hasattr(self, "columns_") else self)._given_roles()
+
+    def _given_roles(self) -> dict[str, str]:
         """Check the arguments, and give for each column the argument that names it."""
         for name in (*KINDS, "missing", "caseless"):
             if isinstance(value := getattr(self, name), str) or not np.iterable(value):
@@ -234,7 +297,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         used = [name for kind in KINDS for name in getattr(self, kind)]
         if twice := [name for name, count in Counter(used).items() if count > 1]:
             raise ValueError(f"Column {twice[0]!r} is named twice. Give each column one kind.")
-        if others := [name for name in self.caseless if name not in self.categories]:
+        categories = set(self.categories)
+        if others := [name for name in self.caseless if name not in categories]:
             raise ValueError(f"Column {others[0]!r} is caseless, but not among the categories.")
         return {name: kind for kind in KINDS for name in getattr(self, kind)}
 
@@ -245,31 +309,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
 
     def _offset_in(self, X: Any) -> NDArray[np.float64]:
         """Give the logarithms of a frame's exposures, which the pipeline's model asks for."""
-        from .frames import numbers_in
+        from .frames import Frame
+        from .reading import exposures_in
 
-        name = self._exposure
-        assert name is not None
-        if name not in X.columns:
-            raise ValueError(
-                f"The frame lacks the column {name!r}, which is this model's exposure. Add it, "
-                "with 1 in every row for the rate of one unit."
-            )
-        _check_frame(X, [name])
-        exposures = numbers_in(X[name], MissingCodes(self.missing))
-        if not (sound := np.isfinite(exposures) & (exposures > 0)).all():
-            row = int(sound.argmin())
-            raise ValueError(
-                f"Column {name!r} is the exposure, so it needs a number above zero in every row. "
-                f"The row at position {row} has {X[name].iloc[row]}."
-            )
-        return np.log(exposures)
-
-
-def _check_frame(X: Any, names: Iterable[str]) -> None:
-    if not (hasattr(X, "iloc") and hasattr(X, "columns")):
-        raise TypeError(f"This model takes a pandas frame, not {type(X).__name__}.")
-    counts = Counter(X.columns)
-    for name in names:
-        if counts[name] != 1:
-            fault = "has more than one" if counts[name] else "lacks the"
-            raise ValueError(f"The frame {fault} column {name!r}.")
+        assert self._exposure is not None
+        return np.log(exposures_in(Frame(X, MissingCodes(self.missing)), self._exposure))

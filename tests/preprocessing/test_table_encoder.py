@@ -77,7 +77,7 @@ def test_values_get_codes_in_the_order_of_their_first_row():
     ("arguments", "X", "cause"),
     [
         ({"numbers": "x"}, FRAME, "must be a list"),
-        ({"numbers": []}, FRAME, "No column is named"),
+        ({"numbers": []}, FRAME[[]], "no column"),
         ({"numbers": ["z"]}, FRAME, "lacks the column 'z'"),
         ({"numbers": ["city"]}, FRAME, "'city' does not hold numbers"),
         ({"categories": ["x"]}, FRAME, "named twice"),

@@ -19,6 +19,7 @@ from ...preprocessing.categories import CASELESS, Places, keys_of, merged_spelli
 from ...preprocessing.columns import Distinct, floats_of, kind_in
 from ...preprocessing.merging import sum_by_key
 from ...preprocessing.missing import MissingCodes
+from .remedies import OPTIONS
 
 #: A label that is predicted as it is written, but for a plus or zeros after a point.
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9]\d*))(?:\.0*)?", re.ASCII)
@@ -66,7 +67,9 @@ class Labels:
         names = list(map(name_of, values))
         missing, folding = self._missing.names, self._folding
         found, counts = sum_by_key(comm, names, self._distinct.counts, lambda counts: counts > 0)
-        found, _, notes = merged_spellings(self._name, found, counts, missing, folding)
+        found, _, notes = merged_spellings(
+            self._name, found, counts, missing, folding, OPTIONS.keep_spellings
+        )
         found = list(filter(None, found))
         # Files may spell one label in two ways, such as 1 and 1.0, of which the first is kept.
         mine = list(zip(names, values if stored == "text" else names, strict=True))

@@ -31,6 +31,7 @@ from ..show import describe
 from ..usage import UsageError
 from .applying import TYPES, no_rows, spelling_of
 from .labels import Labels
+from .remedies import OPTIONS
 from .targets import Targets
 
 #: The options that decide the rows of a fit, besides those that say how the files are written.
@@ -149,7 +150,7 @@ class _Gathered:
         }
         model = TableEncoder(min_count=options.min_count or 1, missing=tuple(options.missing))
         model.set_params(**stated, dtype=np.float32 if options.float32 else np.float64)
-        self.learner = model.learner(fields, options.cache, table.n_threads)
+        self.learner = model.learner(fields, options.cache, table.n_threads, remedies=OPTIONS)
         missing = MissingCodes(options.missing)
         self.labels = Labels(names[0], missing, types.get(names[0])) if has_labels else None
         self.targets = Targets(names, self.roles, missing, self.labels)

@@ -19,6 +19,8 @@ from .signs import CODE, Style, count_signs, order_shown
 
 #: How spreadsheets show a missing value. Unlike NA or None, it is never a name.
 _NO_VALUE = "#N/A"
+#: Only the readers of files have such an option.
+_STATE_ORDER = "Give --day-first yes or no (day_first=)"
 
 
 class Misfit(ValueError):
@@ -90,6 +92,7 @@ def times_in(texts: Any, style: Style) -> Any:
     times = read_times(texts, style.day_first)
     if wrong := texts.filter(pc.is_null(times)).drop_null()[:1].tolist():
         cause = _explain(wrong[0], Column("", TIME, "time", None, None, {}), style)
+        cause = cause.replace(_STATE_ORDER, "Convert the column to dates")
         raise ValueError(f"{shown(wrong[0])} {cause}.")
     return times
 
@@ -191,7 +194,7 @@ def _explain(value: str, column: Column, style: Style) -> str:
     """Say why a field does not fit its column."""
     kind = kind_of(column.type)
     if kind == "time" and style.day_first is None and re.match(EITHER_FIRST, value):
-        return "may start with the day or the month. Give --day-first yes or no (day_first=)"
+        return f"may start with the day or the month. {_STATE_ORDER}"
     if kind == "time" and re.fullmatch(r"\d{5}([.,]\d+)?", value):
         return "is not a date. If it is a spreadsheet's count of days, format it as a date"
     if kind != "number":

@@ -19,9 +19,11 @@ _EXACT_IN_FLOAT = 2**53
 
 
 def as_floats(array: Any) -> NDArray[np.float64]:
-    """Give numbers, booleans or the seconds since 1970 to NumPy, with NaN for a missing value."""
+    """Give numbers, booleans, or the seconds of durations or since 1970, with NaN if missing."""
     if array.type == TIME:
         return as_floats(array.cast(pa.int64())) / 1e6
+    if pa.types.is_duration(array.type):
+        return np.asarray(np.asarray(array) / np.timedelta64(1, "s"))
     if pa.types.is_decimal(array.type):
         array = array.cast(pa.string())
     return np.asarray(array.cast(pa.float64(), safe=False))

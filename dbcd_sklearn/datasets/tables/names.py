@@ -35,6 +35,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", fold(name, AS_SEEN)).casefold()
 
 
+def own_name(stored: str) -> str:
+    """Give a column's name, which is "" for an index that pandas has stored without one."""
+    return re.sub(r"^__index_level_\d+__$", "", stored)
+
+
 class Names:
     """A file's columns. An exact name wins over one that differs in case. "" is no column."""
 

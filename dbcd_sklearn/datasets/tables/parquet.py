@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,9 +12,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .dates import TIME
 from .files import File
-from .numbers import cast_all
+from .names import own_name
+from .plain import TEXTS, plain_type
 from .schema import CODED
 
 #: Batches are large, since each comes with its own copy of a column's dictionary.
@@ -23,8 +22,6 @@ _BATCH_ROWS = 2**20
 _BATCH_BYTES = 2**24
 #: What is read of a column at a time.
 _BUFFER_BYTES = 2**16
-_TEXTS = ("string", "large_string", "string_view")
-_BYTES = ("binary", "large_binary", "binary_view")
 
 
 class Footer(NamedTuple):
@@ -49,7 +46,7 @@ def read_footer(file: File) -> Footer:
     """Read a file's columns and length."""
     with _naming_damage(file), _open(file) as source:
         schema = source.schema_arrow.remove_metadata()
-        names = [re.sub(r"^__index_level_\d+__$", "", name) for name in schema.names]
+        names = list(map(own_name, schema.names))
         # Some writers leave the footer's own count of rows at 0.
         return Footer(names, sum(group.num_rows for group in _groups(source)), schema.types)
 
@@ -68,37 +65,20 @@ def plain_types(
             for chunk in map(group.column, range(group.num_columns)):
                 chunks[chunk.path_in_schema].append(chunk)
 
+        def batches_of(name: str) -> Iterator[Any]:
+            yield from (batch[0] for batch in source.iter_batches(columns=[name]))
+
         def plain(name: str, kind: Any, is_coded: bool) -> Any:
             kind, own = kind.value_type if pa.types.is_dictionary(kind) else kind, chunks[name]
             if not footer.n_rows or (own and all(map(_is_empty, own))):
                 return pa.null()
-            if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-                return TIME
-            if str(kind) in _TEXTS:
+            if is_coded and str(kind) in TEXTS:
                 is_delta = any("DELTA" in each for chunk in own for each in chunk.encodings)
-                is_view = str(kind) == "string_view"
-                return CODED if is_coded and not (is_delta or is_view) else pa.string()
-            if str(kind) in _BYTES:
-                # Old writers store text as bytes.
-                columns = (batch[0] for batch in source.iter_batches(columns=[name]))
-                is_text = all(cast_all(column, pa.string()) is not None for column in columns)
-                return pa.string() if is_text else pa.binary()
-            return pa.string() if str(getattr(kind, "storage_type", "")) in _TEXTS else kind
+                if not (is_delta or str(kind) == "string_view"):
+                    return CODED
+            return plain_type(kind, batches_of(name), pa.string())
 
         return {n: plain(footer.names[p], footer.types[p], n in coded) for n, p in places.items()}
-
-
-def as_plain(array: Any, kind: Any) -> Any:
-    """Give a column the type that `plain_types` chose."""
-    if pa.types.is_null(kind):
-        return pa.nulls(len(array))
-    if array.type == kind:
-        return array
-    if isinstance(array, pa.ExtensionArray):
-        array = array.storage
-    elif kind != CODED and pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    return array.cast(kind, safe=False)
 
 
 def _is_empty(chunk: Any) -> bool:

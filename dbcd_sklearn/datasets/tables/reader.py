@@ -25,7 +25,8 @@ from .dates import TIME
 from .files import list_files
 from .layout import find_layout
 from .numbers import without_missing
-from .parquet import as_plain, is_parquet, read_footer
+from .parquet import is_parquet, read_footer
+from .plain import as_plain
 from .records import align
 from .request import AS_STORED, CATEGORY, Request, Spelling, check, resolve
 from .schema import Column, notes_on, settle_column
