@@ -192,10 +192,11 @@ class Levels:
         self._numeric = bool(model.numeric_categories_[j])
         self.naming = model._namings[j] if model._namings else None
         self.size, self.n_unseen = len(self._known) + self._pooled, 0
+        self._code_type = code_type(self.size, signed=True)
         self._forget("text")
 
     def _forget(self, kind: str) -> None:
-        self._distinct, self._kind, self._table = Distinct(), kind, self.of_names([], False)
+        self._distinct, self._kind, self._table = Distinct(), kind, np.zeros(0, self._code_type)
 
     def of(self, array: Any) -> NDArray[Any]:
         """Give each row's feature, or -1 for none."""
@@ -218,11 +219,11 @@ class Levels:
         if self.folding is CASELESS:
             # Among codes such as 007, the reader has taken NA for missing in training.
             unseen = np.flatnonzero(places < 0).tolist()
-            gaps = [place for place in unseen if names[place].lower() in NA_WORDS]
-            places[gaps] = self._places.of([MISSING], False)
+            if gaps := [place for place in unseen if names[place].lower() in NA_WORDS]:
+                places[gaps] = self._places.of([MISSING], False)
         if self._pooled:
             places[places < 0] = len(self._known)
-        return places.astype(code_type(self.size, signed=True))
+        return places.astype(self._code_type)
 
 
 class Encoder:

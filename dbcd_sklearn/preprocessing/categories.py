@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from datetime import datetime, timezone
 from decimal import Decimal
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from operator import methodcaller
 from typing import Any
 
@@ -102,11 +102,15 @@ def folded(names: Sequence[str], folding: Folding) -> Sequence[str]:
 
 def keys_of(names: Sequence[str], missing: Collection[str], folding: Folding) -> Sequence[str]:
     """Give what must be equal for two names to be one category."""
-    missing = {*folded([*missing, *FAILED_CELLS * (folding is CASELESS)], folding)}
-    names = folded(names, folding)
-    if not missing or set(missing).isdisjoint(names):
+    missing, names = _missing_keys(frozenset(missing), folding), folded(names, folding)
+    if not missing or missing.isdisjoint(names):
         return names
     return [MISSING if name in missing else name for name in names]
+
+
+@lru_cache
+def _missing_keys(missing: frozenset[str], folding: Folding) -> frozenset[str]:
+    return frozenset(folded([*missing, *FAILED_CELLS * (folding is CASELESS)], folding))
 
 
 def merged_spellings(

@@ -51,6 +51,14 @@ def kind_in(kind: Any) -> str:
     return "text" if str(kind) in TEXTS else kind_of(kind)
 
 
+def type_shown(array: Any) -> Any:
+    """Give a column's type, or the null type if it has no value, since readers then give it any."""
+    is_empty = array.null_count == len(array)
+    if not is_empty and pa.types.is_floating(array.type):
+        is_empty = all(np.isnan(np.asarray(part)).all() for part in (array[:1], array))
+    return pa.null() if is_empty else array.type
+
+
 class Distinct:
     """The values seen so far, as the text that stands for them in a CSV file. "" is missing."""
 

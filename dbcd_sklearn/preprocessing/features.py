@@ -35,14 +35,18 @@ class Features:
 
     def compact(self) -> Any:
         """Return a matrix of these very arrays, or one array if there are only numbers."""
-        if not self.codes and not self.texts:
+        return self._beside(list(map(matrices.one_hot, self.codes, self.n_levels)))
+
+    def _beside(self, fields: list[Any]) -> Any:
+        if not fields and not self.texts:
             return np.hstack([self.numbers, self.flags]) if self.flags.shape[1] else self.numbers
-        fields = map(matrices.one_hot, self.codes, self.n_levels)
         return matrices.hstack([self.numbers, self.flags, *fields, *self.texts])
 
     def plain(self) -> Any:
         """Return a CSR matrix, or an array if there are only numbers."""
-        X = self.compact()
+        # One block for all fields costs a copy of the codes, and spares checking each by itself.
+        fields = [matrices.one_hot(np.array(self.codes).T, self.n_levels)] if self.codes else []
+        X = self._beside(fields)
         return X if isinstance(X, np.ndarray) else X.tocsr().astype(self.numbers.dtype, copy=False)
 
 

@@ -114,6 +114,6 @@ def _from_pandas(column: Any, missing: MissingCodes) -> Any:
 
 def _from_polars(column: Any) -> Any:
     """Arrow would get the addresses of Python's objects, and has no integers of 128 bits."""
-    if column.dtype.is_object() or str(column.dtype).endswith("Int128"):
+    if str(column.dtype) in ("Object", "Int128", "UInt128"):
         return _from_pandas(pd.Series(column.to_list(), dtype=object), MissingCodes(()))
     return column.to_arrow()

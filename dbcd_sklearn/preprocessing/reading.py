@@ -17,7 +17,7 @@ from ..datasets.tables.frames import as_floats
 from ..datasets.tables.plain import as_plain
 from ..datasets.tables.signs import Style
 from .categories import Naming
-from .columns import NUMERIC, kind_in
+from .columns import NUMERIC, kind_in, type_shown
 from .frames import Frame, texts_in, without_codes
 
 #: A spreadsheet's last day. pandas would take such a count for nanoseconds since 1970.
@@ -107,5 +107,7 @@ def _times(frame: Frame, name: str, style: dict[str, Any]) -> Any:
 
 def _categories(frame: Frame, name: str) -> Any:
     array = frame.array(name)
+    if pa.types.is_null(type_shown(array)):
+        return pa.nulls(len(array), pa.large_string())
     kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
     return texts_in(frame.series(name)) if pa.types.is_nested(kind) else array

@@ -6,18 +6,18 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from ..datasets.tables.names import listed, own_name, shown
-from ..datasets.tables.signs import count_signs, kind_shown, unit_shown
+from ..datasets.tables.signs import VALUE_START, count_signs, kind_shown, unit_shown
 from ..distributed import Communicator
+from .columns import type_shown
 from .frames import Frame
 from .roles import ARGUMENTS, role_of
 
 #: So many of a rank's first values show whether a column of text holds numbers or dates.
 _SAMPLED = 100
-_DIGIT = re.compile(r"\d")
+_MAY_BE_VALUE = re.compile(VALUE_START)
 
 
 def named_columns(frame: Frame) -> list[str]:
@@ -29,7 +29,7 @@ def named_columns(frame: Frame) -> list[str]:
 
 def agree_on_types(frame: Frame, comm: Communicator) -> dict[str, Any]:
     """Give each column its type on the first rank that has a value of it. Collective."""
-    everyone = comm.collect({name: _type_of(frame.array(name)) for name in named_columns(frame)})
+    everyone = comm.collect({name: type_shown(frame.array(name)) for name in named_columns(frame)})
     for rank, theirs in enumerate(everyone):
         if odd := sorted(theirs.keys() ^ everyone[0].keys()):
             raise ValueError(
@@ -52,22 +52,13 @@ def agree_on_types(frame: Frame, comm: Communicator) -> dict[str, Any]:
     return types
 
 
-def _type_of(array: Any) -> Any:
-    """A column without a value has no type, since readers give it any."""
-    is_empty = array.null_count == len(array)
-    if not is_empty and pa.types.is_floating(array.type):
-        is_empty = all(np.isnan(np.asarray(part)).all() for part in (array[:1], array))
-    return pa.null() if is_empty else array.type
-
-
 def notes_on_text(frame: Frame, types: Mapping[str, Any], comm: Communicator) -> Iterator[str]:
     """Tell of the columns of text that a CSV file would give as numbers or dates. Collective."""
     names = [name for name, kind in types.items() if kind == pa.large_string()]
     everyone = comm.collect([frame.array(name)[:_SAMPLED].to_pylist() for name in names])
     for name, *samples in zip(names, *everyone, strict=True):
         texts = [text for sample in samples for text in sample if isinstance(text, str)]
-        # This spares most columns of words the slow patterns.
-        if not _DIGIT.search("".join(texts)):
+        if not any(map(_MAY_BE_VALUE.match, set(texts))):
             continue
         signs = count_signs(pa.array(texts, pa.string()))
         kind = kind_shown(signs)

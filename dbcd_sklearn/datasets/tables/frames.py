@@ -20,6 +20,8 @@ _EXACT_IN_FLOAT = 2**53
 
 def as_floats(array: Any) -> NDArray[np.float64]:
     """Give numbers, booleans, or the seconds of durations or since 1970, with NaN if missing."""
+    if pa.types.is_float64(array.type):
+        return np.asarray(array)
     if array.type == TIME:
         return as_floats(array.cast(pa.int64())) / 1e6
     if pa.types.is_duration(array.type):

@@ -33,8 +33,8 @@ def as_plain(array: Any, kind: Any) -> Any:
         return pa.nulls(len(array))
     if array.type == kind:
         return array
-    if isinstance(array, pa.ExtensionArray):
-        array = array.storage
+    if isinstance(array.type, pa.BaseExtensionType):
+        array = array.cast(array.type.storage_type)
     elif kind != CODED and pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     return array.cast(kind, safe=False)

@@ -20,9 +20,7 @@ Signs: TypeAlias = Counter[str]
 _UNIT = "unit "
 
 #: No number, amount, date or boolean starts otherwise. This spares words the slow patterns.
-_VALUE_START = (
-    r"^([^a-zA-Z]|([A-Z]{1,3}|kr|Rs|z)[^a-zA-Z]|(?i:inf|true|false|[a-z]{3,9}[.,]* .*\d))"
-)
+VALUE_START = r"^([^a-zA-Z]|([A-Z]{1,3}|kr|Rs|z)[^a-zA-Z]|(?i:inf|true|false|[a-z]{3,9}[.,]* .*\d))"
 #: The decimal mark of a column whose 1.234 may be a whole number. It is always refused.
 IN_DOUBT = ""
 CODE = r"""^('|=")?0\d+"?$"""
@@ -65,7 +63,7 @@ def count_signs(fields: Any, missing: Any = None) -> Signs:
         return mask
 
     note("present", pc.is_valid(texts))
-    if not matching(texts, _VALUE_START).true_count:
+    if not matching(texts, VALUE_START).true_count:
         return +signs
     numbers = texts
     if cast_all(texts, pa.float64()) is not None:
