@@ -188,8 +188,8 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         else:
             state["columns_"] = {name: state.pop(name) for name in (*KINDS, "caseless")}
         for name in ("_namings", "_blanks_count", "columns_"):
-            vars(self).pop(name, None)
-        vars(self).update(state)
+            self.__dict__.pop(name, None)
+        self.__dict__.update(state)
         return learner
 
     def _shared_arguments(self) -> dict[str, Any]:
@@ -245,7 +245,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
         if not hasattr(self, "columns_"):
             return self
         new = type(self)()
-        vars(new).update(vars(self) | self.columns_)
+        new.__dict__.update(vars(self) | self.columns_)
         del new.columns_
         return new
 
