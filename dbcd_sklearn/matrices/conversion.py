@@ -41,7 +41,7 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
             stacklevel=2,
         )
         X = X.compute()
-    if type(X) is not np.ndarray and hasattr(X, "columns") and hasattr(X, "iloc"):
+    if type(X) is not np.ndarray and hasattr(X, "iloc") and hasattr(X, "columns"):
         X = _unwrap_sparse_frame(X)
     if type(X) is not np.ndarray and (sparse.issparse(X) or isinstance(X, BlockMatrix)):
         X = X if isinstance(X, BlockMatrix) else _read_sparse(X)
@@ -62,6 +62,8 @@ def read_matrix(X: Any, may_be_empty: bool = False, keep_view: bool = False) -> 
                 input_name="X",
             )
         except (ValueError, TypeError):
+            if hasattr(X, "collect_schema") and hasattr(X, "collect"):
+                raise TypeError("X is a lazy frame. Pass X.collect() instead.") from None
             _refuse_words(X)
             raise
         X = _as_numbers(X)

@@ -50,6 +50,11 @@ def test_every_estimator_names_the_column(kind):
         model.fit(FORMS["pandas"], Y)
 
 
+def test_a_lazy_frame_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"X\.collect\(\)"):
+        Lasso().fit(FORMS["polars"].lazy(), Y)
+
+
 def test_numbers_in_text_are_read():
     frame = NUMBERS.to_pandas()
     model = Lasso(0.01).fit(frame, Y)
