@@ -45,6 +45,15 @@ def _squares(model: Any, X: Any, y: Any) -> float:
     return np.square(y - model.predict(X)).sum() / (2 * len(y)) + model.alpha * penalty
 
 
+def _ridge(model: Any, X: Any, y: Any) -> float:
+    if hasattr(model, "classes_"):
+        scores = model.decision_function(X).reshape(len(y), -1)
+        errors = 2 * (y[:, None] == model.classes_[-scores.shape[1] :]) - 1 - scores
+    else:
+        errors = y - model.predict(X)
+    return np.square(errors).sum() + getattr(model, "alpha", 0) * np.square(model.coef_).sum()
+
+
 def _deviance(model: Any, X: Any, y: Any) -> float:
     power = 1 if "Poisson" in type(model).__name__ else 2
     deviance = metrics.mean_tweedie_deviance(y, model.predict(X), power=power)
@@ -119,6 +128,13 @@ KINDS = {
     "`LogisticRegression`": Kind("LogisticRegression", "classes", _likelihood, {}),
     "`LogisticRegression`, L1": Kind(
         "LogisticRegression", "two classes", _likelihood, {"l1_ratio": 1.0, "solver": "liblinear"}
+    ),
+    "`LinearRegression`": Kind("LinearRegression", "number", _ridge, {}),
+    "`Ridge`": Kind("Ridge", "number", _ridge, {}),
+    "`RidgeCV`": Kind("RidgeCV", "number", lambda model, *_: -model.best_score_, {}),
+    "`RidgeClassifier`": Kind("RidgeClassifier", "classes", _ridge, {}),
+    "`RidgeClassifierCV`": Kind(
+        "RidgeClassifierCV", "classes", lambda model, *_: -model.best_score_, {}
     ),
     "`CoxRegressor`": Kind("CoxRegressor", "number", _last_objective, {}, _censored),
     "`PoissonRegressor`, offset": Kind(

@@ -48,7 +48,7 @@ def fit(options: Namespace, comm: Communicator) -> int:
         os.stat(0 if path == STDIN else path)
     job = {"n_jobs": options.n_jobs, "backend": backend, "checkpoint_dir": options.checkpoint}
     model = MODELS[options.model](**options.parameters, **job, verbose=int(options.verbose))
-    model, previous = model.set_params(random_state=options.seed), load_start(options)
+    model, previous = _with(model, random_state=options.seed), load_start(options)
     if previous is not None:
         inherit_strength(model, previous, options)
     training = _read(options, is_classifier(model), comm)
@@ -66,14 +66,15 @@ def fit(options: Namespace, comm: Communicator) -> int:
     with deferred_removal():
         model, encoder = _fitted(model, sample, validation, options), pickle.loads(packed)
         # These belong to this job, and would get in the way wherever the model is used next.
-        model.set_params(**dict.fromkeys(job), verbose=0, warm_start=False)
+        _with(model, **dict.fromkeys(job), verbose=0, warm_start=False)
         vars(model).update(learnt)
         if options.float32 and encoder is not None:
             _narrow(model)
         if sum(comm.collect(len(sample.y))) >= _FEWEST_ROWS and not np.any(model.coef_):
             flag = FLAGS[strength_of(options.model)]
             cause = f"{flag} keeps every coefficient at zero. Give a weaker penalty"
-            cause = "the features may not predict the target" if options.tune else cause
+            is_given = not options.tune and options.model != "linear"
+            cause = cause if is_given else "the features may not predict the target"
             warn(f"The model is no better than a constant: {cause}.")
         metrics = None if validation is None else metrics_of(model, validation.slices(), comm)
         whole = model if encoder is None else Pipeline([("columns", encoder), ("model", model)])
@@ -88,6 +89,12 @@ def fit(options: Namespace, comm: Communicator) -> int:
     used = f"{np.count_nonzero(model.coef_):,} of {model.coef_.size:,} coefficients are non-zero"
     report(options, f"Wrote {options.output}: {used}.")
     return 0 if model.converged_ else NOT_CONVERGED
+
+
+def _with(model: Any, **settings: Any) -> Any:
+    """Set those that the model has. Least squares is exact, so it has no seed or warm start."""
+    known = model.get_params()
+    return model.set_params(**{name: settings[name] for name in settings.keys() & known})
 
 
 def _read(options: Namespace, has_labels: bool, comm: Communicator) -> Training:

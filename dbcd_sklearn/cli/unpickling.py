@@ -23,7 +23,8 @@ _CLASSES = {
     "dbcd_sklearn": """CoxRegressor ElasticNet ElasticNetCV GammaRegressor GroupLasso Lasso LassoCV
         LinearSVC LinearSVR LogisticRegression LogisticRegressionCV MultiTaskElasticNet
         MultiTaskElasticNetCV MultiTaskLasso MultiTaskLassoCV PathSearchCV PoissonRegressor
-        QuantileRegressor SparseLogisticRegression TweedieRegressor""",
+        QuantileRegressor SparseLogisticRegression TweedieRegressor LinearRegression Ridge RidgeCV
+        RidgeClassifier RidgeClassifierCV""",
     "dbcd_sklearn.distributed.backend": "MPIBackend",
     "dbcd_sklearn.preprocessing.encoder": "OneHotEncoder",
     "dbcd_sklearn.preprocessing.scalers": "MaxAbsScaler StandardScaler",

@@ -51,6 +51,8 @@ def check_fit(options: Namespace, flags: dict[str, str]) -> None:
         )
     if options.parameters.get("penalty") == "l1" and options.parameters.get("loss") == "hinge":
         raise UsageError("--penalty l1 needs --loss squared_hinge.")
+    if options.init is not None and options.model not in defaults_of("warm_start"):
+        raise UsageError(f"--init does not apply to --model {options.model}: it has no warm start.")
     if options.trust and options.init is None:
         raise UsageError("--trust is for the model of --init.")
     if options.torus_width and options.exchange != "torus":
@@ -94,7 +96,10 @@ def _check_tuning(options: Namespace) -> None:
         "--scoring": options.scoring,
         "--l1-ratios": options.l1_ratios,
     }
-    options.tune = name not in parameters and options.init is None
+    penalised = options.model in defaults_of(name)
+    if not penalised and (flag := next(filter(asking.get, asking), None)):
+        raise UsageError(f"{flag} is for choosing a penalty, and --model {options.model} has none.")
+    options.tune = penalised and name not in parameters and options.init is None
     if not options.tune and (flag := next(filter(asking.get, asking), None)):
         other = FLAGS[name] if name in parameters else "--init"
         raise UsageError(f"{flag} is for choosing the strength, which {other} sets. Give only one.")

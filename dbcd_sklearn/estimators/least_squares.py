@@ -72,7 +72,7 @@ class LeastSquares(LinearModel):
         if np.shape(alphas) != (count,):
             raise ArgumentError(
                 "Number of targets and number of penalties do not correspond: "
-                f"alpha has the shape {np.shape(alpha)}, and y gives {count}."
+                f"{np.size(alpha)} != {count}. alpha has the shape {np.shape(alpha)}."
             )
         return self._solve_targets(session, apart, read_weights(alphas, "alpha", count, "target"))
 
@@ -87,7 +87,13 @@ class LeastSquares(LinearModel):
             tol = _GAP_SHARE * session.settings.tol
             settings = replace(settings, tol=tol, polish=None, least_norm=True, precompute=False)
             return self._solve_at(session, apart._replace(settings=settings), 0.0)
-        if (alphas == alphas[0]).all():
+        alike = bool((alphas == alphas[0]).all())
+        # Only a weak penalty keeps wide coefficients in the span of the rows, which no gap shows.
+        wide = data.n_samples <= data.n_features and routes.decomposes(data.size, must=True)
+        if plain and wide and settings.polish:
+            spectrum = self._decompose(session, whole, None, float(alphas[0]) if alike else None)
+            return self._solve_by(session, spectrum, whole, alphas)
+        if alike:
             one = len(alphas) == 1 or apart.common.positive
             return self._solve_at(session, apart if one else whole, float(alphas[0]))
         solver, own = (
@@ -107,11 +113,13 @@ class LeastSquares(LinearModel):
         ]
         return self._attributes(session, apart, found)
 
-    def _decompose(self, session: Session, whole: Statement, tol: float | None) -> Spectrum:
+    def _decompose(
+        self, session: Session, whole: Statement, tol: float | None, alpha: float | None = None
+    ) -> Spectrum:
         if session.progress is not None:
-            session.progress.tell("", "Using the eigenvectors of the shorter side's Gram matrix.")
+            session.progress.tell("", "Decomposing the Gram matrix of the shorter side.")
         with np.errstate(all="ignore"):
-            return Spectrum(session.data, whole.common, session.settings.n_threads, tol)
+            return Spectrum(session.data, whole.common, session.settings.n_threads, tol, alpha)
 
     def _solve_by(
         self, session: Session, spectrum: Spectrum, whole: Statement, alphas: Array

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, eigvalsh, qr
+from scipy.linalg import cho_solve, eigh, eigvalsh, get_lapack_funcs, qr
 
 from .costs import hessian_cost, reduction_cost
 from .data.dataset import Dataset
@@ -20,6 +21,7 @@ from .data.reduction import kernel_of
 from .data.units import Units
 from .rounding import EPSILON, require_finite
 from .spec import Array, Problem, Record, Solution, State, pick
+from .squares import factorise
 
 #: Below this share of the largest, an eigenvalue may be nothing but the rounding of the sums.
 _NOISE = 1e-13
@@ -28,16 +30,26 @@ _WIDTH = 32
 #: Refinement ends at this share of the targets' squares, and must get below the second.
 _REFINED, _ACCURATE = 1e-20, 1e-12
 _MOST_STEPS = 8
+#: A factor serves if its condition number times its rounding is below this, which a step gains.
+_LEAST_GAIN = 1e-2
 
 
 class Spectrum:
     """Arrays over rows have this rank's, and a column for each target. Methods are collective."""
 
-    def __init__(self, data: Dataset, problem: Problem, n_threads: int, tol: float | None) -> None:
+    def __init__(
+        self,
+        data: Dataset,
+        problem: Problem,
+        n_threads: int,
+        tol: float | None,
+        alpha: float | None = None,
+    ) -> None:
         """`problem.y` has a column for each target.
 
         With a `tol`, directions whose singular value is below that share of the largest count as
         zero, and the spectrum serves no penalty. Tall columns are first given equal norms.
+        With an `alpha`, it need only `solve` at that strength.
         """
         self._data, self._started, self._sent = data, time.perf_counter(), data.comm.all_bytes_sent
         self._units = units = Units(data, data.by_samples(), problem, n_threads)
@@ -51,10 +63,11 @@ class Spectrum:
         self.y, self._means = y - self._levels, layout.adjoint(self._shares)
         self._wide, self._gram = data.n_samples <= data.n_features, None
         least = _NOISE if tol is None else max(tol * tol, _NOISE)
-        if self._wide:
-            self._decompose_kernel(least)
-        else:
+        self._factor: Array | None = None
+        if not self._wide:
             self._decompose_gram(weight, None if tol is None else least)
+        elif alpha is None or not self._factorise_kernel(alpha):
+            self._decompose_kernel(least)
         work = reduction_cost(data.size, False) if self._wide else hessian_cost(data.size)
         self._passes = work / data.size.pass_size
 
@@ -81,23 +94,47 @@ class Spectrum:
         self._vectors = np.zeros((len(gram), kept.shape[1]))
         self._vectors[used] = kept
 
-    def _decompose_kernel(self, least: float) -> None:
-        comm, centred = self._data.comm, self._layout.design.centred
-        kernel = np.ascontiguousarray(kernel_of(self._layout, self._units.statistics.sizes, False))
+    def _kernel(self, single: bool, sign: float) -> Array:
+        """That of the centred and weighted rows. The intercept's direction gets this sign."""
+        comm, sizes = self._data.comm, self._units.statistics.sizes
+        kernel = np.ascontiguousarray(kernel_of(self._layout, sizes, single))
         shares, roots = comm.concatenate(self._shares), np.sqrt(comm.concatenate(self.weight))
         first = sum(comm.collect(len(self.y))[: comm.rank])
         self._own, means = slice(first, first + len(self.y)), kernel @ shares
         kernel -= means
         kernel -= (means - means @ shares)[:, None]
-        kernel *= roots
-        kernel *= roots[:, None]
-        # The intercept's direction gets the one clearly negative eigenvalue, and is left out.
-        kernel -= (kernel.diagonal().mean() or 1.0) * np.outer(np.sqrt(shares), np.sqrt(shares))
-        values, vectors = self._eigh(kernel)
+        if (roots != 1).any():
+            kernel *= roots
+            kernel *= roots[:, None]
+        size = sign * (kernel.diagonal().mean() or 1.0)
+        kernel += np.outer(size * np.sqrt(shares), np.sqrt(shares))
+        return kernel
+
+    def _decompose_kernel(self, least: float) -> None:
+        # The intercept's direction has the one clearly negative eigenvalue, and is left out.
+        (values, vectors), centred = (
+            self._eigh(self._kernel(False, -1)),
+            self._layout.design.centred,
+        )
         self._values, self._vectors = np.maximum(values[centred:], 0), vectors[self._own, centred:]
         self._kept = slice(
             np.count_nonzero(self._values <= least * self._values.max(initial=0)), None
         )
+
+    def _factorise_kernel(self, alpha: float) -> bool:
+        """Whether a Cholesky factor serves this strength, at a tenth of the eigenvectors' cost."""
+        comm = self._data.comm
+        for dtype in (np.float32, np.float64):
+            kernel = self._kernel(dtype == np.float32, 1).astype(dtype, copy=False)
+            kernel.flat[:: len(kernel) + 1] += alpha
+            lange, pocon = get_lapack_funcs(("lange", "pocon"), dtype=dtype)
+            norm = lange("1", kernel.T)
+            if comm.agree(1e-20 < norm < 1e30) and comm.agree(factorise(kernel, comm)):
+                inverse = pocon(kernel.T, norm, "L")[0]
+                if comm.agree(inverse * _LEAST_GAIN > np.finfo(dtype).eps):
+                    self._factor, self._kept = kernel.T, slice(None)
+                    return True
+        return False
 
     @property
     def rank(self) -> int:
@@ -128,24 +165,36 @@ class Spectrum:
 
     def _coefficients(self, steps: Array) -> Array:
         """Those of so much of each kept eigenvector."""
-        moved = self._vectors[:, self._kept] @ steps
+        moved = self._vectors[:, self._kept] @ steps if self._factor is None else steps[self._own]
         return self._adjoint(moved * np.sqrt(self.weight)[:, None]) if self._wide else moved
+
+    def _steps(self, errors: Array, along: Any, alphas: Array) -> tuple[Array, Array]:
+        """Newton's step for each target, and what it gains. A factor's directions are the rows."""
+        if self._factor is None:
+            slopes, values = (
+                self._along(errors)[self._kept] - alphas * along,
+                self._values[self._kept, None],
+            )
+            steps = slopes / (values + alphas)
+            return steps, (slopes * steps * (values if self._wide else 1)).sum(axis=0)
+        comm, rows = self._data.comm, errors * np.sqrt(self.weight)[:, None]
+        slopes = comm.concatenate(rows.ravel()).reshape(-1, len(alphas)) - alphas * along
+        sizes = np.abs(slopes).max(axis=0).clip(np.finfo(float).tiny)
+        scaled = (slopes / sizes).astype(self._factor.dtype)
+        steps = sizes * cho_solve((self._factor, True), scaled, check_finite=False)
+        # The gain is less than this, by `alpha` times the slopes' product with the steps.
+        return comm.agree(steps), (slopes * slopes).sum(axis=0)
 
     def solve(self, alphas: Array) -> Solution:
         """The solution for all targets, each at its own strength.
 
         Its gap is that at the residual's projection, which is the distance from the optimum.
         """
-        comm, values, errors = self._data.comm, self._values[self._kept, None], self.y
-        x, along = (
-            np.zeros((self._data.n_features, len(alphas))),
-            np.zeros((len(values), len(alphas))),
-        )
+        comm, errors, along = self._data.comm, self.y, np.zeros(len(alphas))
+        x = np.zeros((self._data.n_features, len(alphas)))
         history, squares, last = [], np.empty(0), np.inf
         for n_steps in range(_MOST_STEPS):
-            slopes = self._along(errors)[self._kept] - alphas * along
-            steps = slopes / (values + alphas)
-            gaps = (slopes * steps * (values if self._wide else 1)).sum(axis=0)
+            steps, gaps = self._steps(errors, along, alphas)
             losses = comm.sum(self.weight @ errors**2)
             squares = squares if n_steps else losses
             objective = float(losses.sum() + alphas @ (x * x).sum(axis=0))

@@ -85,6 +85,11 @@ def read_sample_weight(sample_weight: Any, n_rows: int) -> Array | None:
         return None
     if isinstance(sample_weight, Real):
         sample_weight = np.full(n_rows, float(sample_weight))
+    if getattr(sample_weight, "ndim", 1) > 1:
+        raise ValueError(
+            "Sample weights must be 1D array or scalar: sample_weight must have one entry per "
+            f"sample, so shape ({n_rows},), not {sample_weight.shape}."
+        )
     return read_weights(sample_weight, "sample_weight", n_rows, "sample")
 
 

@@ -198,8 +198,8 @@ class RidgeSearch(LeastSquares):
         data, whole, arguments = session.data, joined(apart), session.arguments
         if not routes.decomposes(data.size, must=True):
             raise ValueError(
-                f"Leave-one-out needs a square matrix of the shorter side, and X is "
-                f"{data.n_samples} x {data.n_features}. Choose alpha on folds instead, as with cv=5."
+                "Leave-one-out needs a square matrix of the shorter side, and X is "
+                f"{data.n_samples} x {data.n_features}. Choose alpha on folds, as with cv=5."
             )
         if data.n_samples < 2:
             raise ValueError("Leave-one-out needs two rows, but n_samples=1.")
