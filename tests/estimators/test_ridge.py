@@ -63,7 +63,7 @@ def test_equals_scikit_learn_and_exports_to_it(name, arguments, shape, weighted)
 @every_shape
 @pytest.mark.parametrize("partition", ["samples", "features", "replicated"])
 def test_ranks_equal_scikit_learn(world, name, arguments, shape, partition):
-    X, y, weight, new = draw(name, shape)
+    X, y, weight, _ = draw(name, shape)
     ours = getattr(dbcd, name)(**arguments, backend=dbcd.MPIBackend(world, partition=partition))
     ours.fit(*share(world, partition, X, y, weight))
     assert_same_on_all(world, ours.coef_, ours.intercept_)
@@ -75,7 +75,7 @@ def test_ranks_equal_scikit_learn(world, name, arguments, shape, partition):
 @every_shape
 @pytest.mark.parametrize("name", ["RidgeCV", "RidgeClassifierCV"])
 def test_folds_choose_as_scikit_learns_do(name, shape):
-    X, y, weight, new = draw(name, shape)
+    X, y, _, new = draw(name, shape)
     ours, theirs = (getattr(home, name)(ALPHAS, cv=3).fit(X, y) for home in (dbcd, linear_model))
     assert_same_predictions(ours, theirs, new)
     assert ours.best_score_ == pytest.approx(theirs.best_score_, abs=1e-5)
@@ -156,4 +156,4 @@ def test_a_path_equals_single_fits(model):
     path = dbcd.fit_path(model, X, y, strengths=[100.0, 1.0])
     for place, alpha in enumerate([100.0, 1.0]):
         alone = clone(model).set_params(alpha=alpha).fit(X, y)
-        assert_allclose(path[place].coef_, alone.coef_, atol=1e-6)
+        assert_allclose(path.model(place).coef_, alone.coef_, atol=1e-6)
