@@ -30,7 +30,8 @@ class Linear(NamedTuple):
         coef = np.atleast_2d(dense_coef(estimator)).astype(np.float64, copy=False)
         intercept = np.broadcast_to(estimator.intercept_, len(coef)).astype(np.float64)
         exposure = origin_of(encoder)["roles"].get("exposure")
-        return cls(encoder if n_steps(model) == 2 else None, estimator, coef, intercept, exposure)
+        named = encoder.named() if encoder is not None and n_steps(model) == 2 else None
+        return cls(named, estimator, coef, intercept, exposure)
 
     @property
     def has_log_link(self) -> bool:

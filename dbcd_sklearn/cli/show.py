@@ -46,7 +46,7 @@ def show(options: Namespace) -> int:
 
 def describe(encoder: Any) -> list[str]:
     """Say what each column was taken for."""
-    named = {kind: getattr(encoder, kind) for kind in KINDS}
+    named = {kind: getattr(encoder.named(), kind) for kind in KINDS}
     return [f"{kind.capitalize()}: {listed(names)}" for kind, names in named.items() if names]
 
 

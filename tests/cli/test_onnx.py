@@ -14,8 +14,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from policies import NEW, TRAIN, fit, predicted
 from sklearn.datasets import dump_svmlight_file
+from sklearn.pipeline import make_pipeline
 
-from dbcd_sklearn import LogisticRegression, PoissonRegressor, SparseLogisticRegression
+from dbcd_sklearn import (
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    RidgeClassifier,
+    RidgeClassifierCV,
+    RidgeCV,
+    SparseLogisticRegression,
+)
+from dbcd_sklearn.preprocessing import TableEncoder
 
 INPUTS = {name: NEW[name].to_numpy(float) for name in ("age", "size", "years")}
 INPUTS |= {name: NEW[name].astype(str).to_numpy(object) for name in ("town", "zip")}
@@ -32,13 +42,13 @@ pickle.dump([session.run(["predict"], inputs)[0] for session in sessions], sys.s
 """
 
 
-def served(dbcd, inputs):
+def served(dbcd, inputs, options=""):
     """Export the model, and give each of the graph's outputs."""
-    dbcd("export model -o model.onnx")
+    dbcd(f"export model -o model.onnx {options}")
     onnx.checker.check_model("model.onnx", full_check=True)
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession("model.onnx", options)
+    settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession("model.onnx", settings)
     assert {each.name for each in session.get_inputs()} == set(inputs)
     names = [each.name for each in session.get_outputs()]
     return dict(zip(names, session.run(None, inputs), strict=True))
@@ -136,6 +146,28 @@ def test_a_model_from_python_takes_its_frames_columns(dbcd, model, y, weights):
     rows = pd.concat([frame, 1000 * frame])
     for method, found in served(dbcd, {name: rows[name].to_numpy() for name in rows}).items():
         assert_same(found, getattr(model, method)(rows), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "target"),
+    [
+        (LinearRegression(), "amount"),
+        (RidgeCV(), ["amount", "count"]),
+        (RidgeClassifier(), "yes"),
+        (RidgeClassifierCV(), "grade"),
+    ],
+)
+def test_a_pipeline_that_chose_its_columns_is_shown_and_exported(dbcd, estimator, target):
+    names = ["town", "size", "start"]
+    model = make_pipeline(TableEncoder(), estimator).fit(TRAIN[names], TRAIN[target])
+    joblib.dump(model, "model")
+    dbcd("export model -o plain --trust")
+    for method, found in served(dbcd, {name: INPUTS[name] for name in names}, "--trust").items():
+        assert_same(found, getattr(model, method)(NEW))
+        assert_same(found, getattr(joblib.load("plain"), method)(NEW))
+    out = dbcd("show model --trust").out
+    assert "Categories: 'town'" in out
+    assert "(per day)" in out
 
 
 def test_what_onnx_cannot_express_is_refused_and_the_file_stays(dbcd):
