@@ -42,9 +42,9 @@ pickle.dump([session.run(["predict"], inputs)[0] for session in sessions], sys.s
 """
 
 
-def served(dbcd, inputs, options=""):
+def served(dbcd, inputs):
     """Export the model, and give each of the graph's outputs."""
-    dbcd(f"export model -o model.onnx {options}")
+    dbcd("export model -o model.onnx")
     onnx.checker.check_model("model.onnx", full_check=True)
     settings = onnxruntime.SessionOptions()
     settings.intra_op_num_threads = 1
@@ -86,6 +86,8 @@ def test_a_process_without_this_package_predicts_as_the_command_does(dbcd):
         ("grade", "logistic-regression -C 1 --min-count 12", 3),
         ("grade", "logistic -C 0.3 --min-count 12", 3),
         ("grade", "svc -C 0.1", 2),
+        ("grade", "ridge-classifier --alpha 1", 2),
+        ("amount", "linear", 1),
         ("count", "poisson --alpha 0.02 --l1-ratio 1 --exposure years --min-count 12", 1),
         ("amount", "lasso --alpha 100", 1),
         ("amount", "elastic-net --alpha 0.01 --float32", 1),
@@ -161,11 +163,11 @@ def test_a_pipeline_that_chose_its_columns_is_shown_and_exported(dbcd, estimator
     names = ["town", "size", "start"]
     model = make_pipeline(TableEncoder(), estimator).fit(TRAIN[names], TRAIN[target])
     joblib.dump(model, "model")
-    dbcd("export model -o plain --trust")
-    for method, found in served(dbcd, {name: INPUTS[name] for name in names}, "--trust").items():
+    dbcd("export model -o plain")
+    for method, found in served(dbcd, {name: INPUTS[name] for name in names}).items():
         assert_same(found, getattr(model, method)(NEW))
         assert_same(found, getattr(joblib.load("plain"), method)(NEW))
-    out = dbcd("show model --trust").out
+    out = dbcd("show model").out
     assert "Categories: 'town'" in out
     assert "(per day)" in out
 

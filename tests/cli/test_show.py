@@ -49,6 +49,8 @@ def term(row, table):
         ("count", "poisson --alpha 0.01 --exposure years", ["count"], True),
         ("amount", "tweedie --power 0 --alpha 0.01", ["amount"], False),
         ("yes", "logistic -C 1", ["yes"], True),
+        ("yes", "ridge-classifier --alpha 1", ["yes"], False),
+        ("amount", "ridge --alpha 1", ["amount"], False),
         ("grade", "svc -C 0.1", ["0", "10", "20"], False),
         ("amount,count", "multi-task-lasso --alpha 0.01", ["amount", "count"], False),
     ],
@@ -63,7 +65,7 @@ def test_the_csv_alone_gives_the_predictions(dbcd, target, options, outputs, has
         if has_factors:
             assert float(row["factor"]) == pytest.approx(np.exp(coefficient))
     assert list(scores) == outputs
-    expected = predicted(dbcd, "decision_function" if "-C" in options else "predict")
+    expected = predicted(dbcd, "decision_function" if target in ("yes", "grade") else "predict")
     expected = np.log(expected) if "poisson" in options else expected
     assert_allclose(np.transpose([*scores.values()]).squeeze(), expected, atol=1e-10)
 
