@@ -126,7 +126,7 @@ def parts_of(model: Any) -> tuple[Any, Any]:
     """Give the encoder that `dbcd fit` has fitted on a table, or None, and the last step."""
     if not isinstance(model, Pipeline):
         return None, model
-    return model[0] if isinstance(model[0], TableEncoder) else None, model[-1]
+    return model[0].named() if isinstance(model[0], TableEncoder) else None, model[-1]
 
 
 def origin_of(encoder: Any) -> dict[str, Any]:

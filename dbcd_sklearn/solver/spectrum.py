@@ -61,7 +61,8 @@ class Spectrum:
         typical = units.statistics.typical(y) * problem.fit_intercept
         self._levels = typical + data.comm.sum(self._shares @ (y - typical))
         self.y, self._means = y - self._levels, layout.adjoint(self._shares)
-        self._wide, self._gram = data.n_samples <= data.n_features, None
+        self._wide = data.n_samples <= data.n_features
+        self._gram: Array | None = None
         least = _NOISE if tol is None else max(tol * tol, _NOISE)
         self._factor: Array | None = None
         if not self._wide:
@@ -125,7 +126,7 @@ class Spectrum:
         """Whether a Cholesky factor serves this strength, at a tenth of the eigenvectors' cost."""
         comm = self._data.comm
         for dtype in (np.float32, np.float64):
-            kernel = self._kernel(dtype == np.float32, 1).astype(dtype, copy=False)
+            kernel: Array = self._kernel(dtype == np.float32, 1).astype(dtype, copy=False)
             kernel.flat[:: len(kernel) + 1] += alpha
             lange, pocon = get_lapack_funcs(("lange", "pocon"), dtype=dtype)
             norm = lange("1", kernel.T)

@@ -6,6 +6,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+from dbcd_sklearn import Ridge
+from dbcd_sklearn.preprocessing import TableEncoder
 
 
 @pytest.fixture
@@ -39,3 +43,12 @@ def test_a_ridge_is_tuned(dbcd, table, options):
 def test_linear_refuses_what_needs_a_penalty(dbcd, table, option):
     result = dbcd(f"fit rows.csv --target y --model linear {option} -o model", code=2)
     assert option.split()[0] in result.err
+
+
+def test_a_pipeline_that_chose_its_columns_is_shown_and_exported(dbcd, table):
+    y = table.pop("y")
+    model = make_pipeline(TableEncoder(), Ridge()).fit(table, y)
+    joblib.dump(model, "model")
+    assert "side" in dbcd("show model").out
+    dbcd("export model -o plain.joblib")
+    assert_allclose(joblib.load("plain.joblib").predict(table), model.predict(table))

@@ -230,8 +230,10 @@ class ClassesAsTargets(LeastSquares, LinearClassifier):
         def describe(states: Sequence[State]) -> dict[str, Any]:
             fitted = apart.describe(states)
             coef, intercept = (narrow(fitted[name], dtype) for name in ("coef_", "intercept_"))
-            intercept = intercept if apart.common.fit_intercept else 0.0
-            return fitted | {"coef_": coef if coef[1:].size else coef[0], "intercept_": intercept}
+            return fitted | {
+                "coef_": coef if coef[1:].size else coef[0],
+                "intercept_": intercept if apart.common.fit_intercept else 0.0,
+            }
 
         return apart._replace(describe=describe)
 
