@@ -67,8 +67,10 @@ class Spectrum:
         self._factor: Array | None = None
         if not self._wide:
             self._decompose_gram(weight, None if tol is None else least)
+        elif tol is not None:
+            self._factorise_full_rank(least)
         elif alpha is None or not self._factorise_kernel(alpha):
-            self._decompose_kernel(least)
+            self._decompose_kernel(self._kernel(False, -1), least)
         work = reduction_cost(data.size, False) if self._wide else hessian_cost(data.size)
         self._passes = work / data.size.pass_size
 
@@ -111,12 +113,30 @@ class Spectrum:
         kernel += np.outer(size * np.sqrt(shares), np.sqrt(shares))
         return kernel
 
-    def _decompose_kernel(self, least: float) -> None:
-        # The intercept's direction has the one clearly negative eigenvalue, and is left out.
-        (values, vectors), centred = (
-            self._eigh(self._kernel(False, -1)),
+    def _factorise_full_rank(self, least: float) -> None:
+        """Independent rows need only the eigenvalues, which cost a third, and a Cholesky factor."""
+        comm, kernel, centred = (
+            self._data.comm,
+            self._kernel(False, -1),
             self._layout.design.centred,
         )
+        require_finite(kernel.trace())
+        values = comm.agree(eigvalsh(kernel.T, check_finite=False))
+        if (
+            len(values) > centred
+            and values[int(centred)] > max(least, _NOISE / _LEAST_GAIN) * values[-1]
+        ):
+            roots = np.sqrt(comm.concatenate(self._shares))
+            factor = np.outer(-2 * values[0] * roots, roots)
+            factor += kernel
+            if comm.agree(factorise(factor, comm)):
+                self._values, self._factor, self._kept = values[centred:], factor.T, slice(None)
+                return
+        self._decompose_kernel(kernel, least)
+
+    def _decompose_kernel(self, kernel: Array, least: float) -> None:
+        # The intercept's direction has the one clearly negative eigenvalue, and is left out.
+        (values, vectors), centred = self._eigh(kernel), self._layout.design.centred
         self._values, self._vectors = np.maximum(values[centred:], 0), vectors[self._own, centred:]
         self._kept = slice(
             np.count_nonzero(self._values <= least * self._values.max(initial=0)), None

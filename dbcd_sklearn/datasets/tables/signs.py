@@ -79,7 +79,7 @@ def count_signs(fields: Any, missing: Any = None) -> Signs:
         numbers, units = split_amounts(texts)
         numbers = pc.if_else(matching(units, f"(?i)^({dates.MONTHS})"), None, numbers)
         point, comma = (np.asarray(matching(numbers, GRAMMARS[mark])) for mark in ".,")
-        for unit in units.filter(point | comma).drop_null().unique()[:8].tolist():
+        for unit in units.filter(pa.array(point | comma)).drop_null().unique()[:8].tolist():
             note(_UNIT + unit, pc.fill_null(pc.equal(units, unit), False))
         note("grouped", comma & ~point & np.asarray(matching(numbers, r"\.")))
     is_number = note("number", point | comma)
