@@ -69,6 +69,8 @@ BEFORE_REDUCING = 1 / 3
 LARGE_DUAL = 100_000
 #: One process finds eigenvectors up to this side, which takes 3 GB and minutes.
 LARGEST_SPECTRUM = 10_000
+#: With up to this many cells for each value of X, a factor costs less than an iteration a feature.
+FACTOR_CELLS = 32
 #: Below this many values, exchanges outweigh the sweeps of a squared hinge.
 FEW_TIERED_VALUES = 1e6
 
@@ -237,7 +239,8 @@ def gathers_samples(size: Size, smooth: bool) -> bool:
 
 def decomposes(size: Size, must: bool) -> bool:
     """Whether to find the shorter side's eigenvectors. If one `must`, only room decides."""
-    if size.sparse and not must:
+    cheap = size.n_features**2 <= FACTOR_CELLS * size.nnz and size.n_samples > size.n_features
+    if size.sparse and not (must or cheap):
         return min(size[:2]) <= LARGEST_GRAM
     return min(size[:2]) ** 2 <= max(
         size.reduced_cells, LARGEST_SPECTRUM**2 * (size.n_ranks == 1), SQUARE_BYTES / GRAM_BYTES

@@ -2,7 +2,8 @@
 
 One decomposition gives the solution at every strength, the optimum of least norm, and each row's
 error when it is left out. On tall data ranks only sum over their rows. Forming a Gram matrix
-squares the condition number, so a solution is refined on X itself (Björck, 1987).
+squares the condition number, so a solution is refined on X itself (Björck, 1987). Where only
+one strength is asked for, a Cholesky factor stands in for the eigenvectors.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, eigh, eigvalsh, get_lapack_funcs, qr
+from scipy.linalg.lapack import dlange, dpstrf, dtrtri
 
 from .costs import hessian_cost, reduction_cost
 from .data.dataset import Dataset
@@ -32,6 +34,19 @@ _REFINED, _ACCURATE = 1e-20, 1e-12
 _MOST_STEPS = 8
 #: A factor serves if its condition number times its rounding is below this, which a step gains.
 _LEAST_GAIN = 1e-2
+
+
+def _pivoted_basis(gram: Array, least: float) -> tuple[Array, Array, int]:
+    """The inverse of a pivoted Cholesky factor, then the null space, with their order and rank."""
+    if not len(gram):
+        return gram, np.arange(0), 0
+    # The 1-norm bounds the largest eigenvalue.
+    least *= dlange("1", gram.T)
+    factor, order, rank, _ = dpstrf(gram.T, least, overwrite_a=True)
+    basis = np.eye(len(gram))
+    basis[:rank, :rank] = inverse = np.triu(dtrtri(factor[:rank, :rank])[0])
+    basis[:rank, rank:] = -inverse @ factor[:rank, rank:]
+    return basis, order - 1, rank
 
 
 class Spectrum:
@@ -87,13 +102,16 @@ class Spectrum:
             return
         self._gram, norms = gram, np.sqrt(np.maximum(gram.diagonal(), 0))
         used = np.flatnonzero(norms)
-        values, vectors = self._eigh(gram[np.ix_(used, used)] / norms[used] / norms[used, None])
-        n_lost = np.count_nonzero(values <= least * values.max(initial=0))
-        lost, kept = np.hsplit(vectors / norms[used, None], [n_lost])
+        comm, scaled = self._data.comm, gram[np.ix_(used, used)] / norms[used] / norms[used, None]
+        require_finite(gram.trace())
+        # No penalty acts, so any basis that makes the Gram matrix the identity will do.
+        basis, order, rank = comm.agree(_pivoted_basis(scaled, least))
+        used, n_lost = used[order], len(used) - rank
+        kept, lost = np.hsplit(basis / norms[used, None], [rank])
         if n_lost:
             lost = qr(lost, mode="economic", check_finite=False)[0]
             kept -= lost @ (lost.T @ kept)
-        self._values, self._kept = values[n_lost:], slice(None)
+        self._values, self._kept = np.ones(rank), slice(None)
         self._vectors = np.zeros((len(gram), kept.shape[1]))
         self._vectors[used] = kept
 
@@ -110,7 +128,9 @@ class Spectrum:
             kernel *= roots
             kernel *= roots[:, None]
         size = sign * (kernel.diagonal().mean() or 1.0)
-        kernel += np.outer(size * np.sqrt(shares), np.sqrt(shares))
+        #: The intercept's direction among the rows, or zeros without one.
+        self._constant = np.sqrt(shares)
+        kernel += np.outer(size * self._constant, self._constant)
         return kernel
 
     def _factorise_full_rank(self, least: float) -> None:
@@ -126,8 +146,7 @@ class Spectrum:
             len(values) > centred
             and values[int(centred)] > max(least, _NOISE / _LEAST_GAIN) * values[-1]
         ):
-            roots = np.sqrt(comm.concatenate(self._shares))
-            factor = np.outer(-2 * values[0] * roots, roots)
+            factor = np.outer(-2 * values[0] * self._constant, self._constant)
             factor += kernel
             if comm.agree(factorise(factor, comm)):
                 self._values, self._factor, self._kept = values[centred:], factor.T, slice(None)
@@ -203,6 +222,7 @@ class Spectrum:
         sizes = np.abs(slopes).max(axis=0).clip(np.finfo(float).tiny)
         scaled = (slopes / sizes).astype(self._factor.dtype)
         steps = sizes * cho_solve((self._factor, True), scaled, check_finite=False)
+        steps -= np.outer(self._constant, self._constant @ steps)
         # The gain is less than this, by `alpha` times the slopes' product with the steps.
         return comm.agree(steps), (slopes * slopes).sum(axis=0)
 
