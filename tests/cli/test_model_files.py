@@ -208,6 +208,7 @@ def test_every_model_that_the_command_fits_loads(dbcd, name):
     columns = {"cox": "y --event event", "poisson": "y --exposure w", "svc": "city --float32"}
     target = "y,x" if name.startswith("multi-task") else columns.get(name, "y --weight w")
     search = "--cv 2 --tol 0.01" + " --tune" * (not name.endswith("-cv"))
+    search *= name != "linear"
     dbcd(f"fit rows.csv --target {target} --text note --model {name} {search} -o model")
     assert_loads_as_joblib_does("model")
 

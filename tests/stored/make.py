@@ -1,7 +1,7 @@
 """Store this release's models, steps, checkpoints and a matrix, in a folder named for its version.
 
-Between releases, give the folder's name as an argument. Names of estimators after it store only
-those, a path and a checkpoint.
+Between releases, give the folder's name as an argument. Names of estimators or of the command's fits
+after it store only those, a path and a checkpoint.
 
 Run it once for each release, with the oldest dependencies: NumPy 1.26.0 cannot read NumPy 2's
 pickles. `make test-oldest` leaves them in build/oldest/.venv.
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from make_commands import store_commands
+from make_commands import FITS, store_commands
 from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.pipeline import make_pipeline
@@ -51,6 +51,11 @@ MODELS = [
     dbcd.TweedieRegressor(power=1.5, alpha=0.1),
     dbcd.QuantileRegressor(quantile=0.83, alpha=0.05),
     dbcd.CoxRegressor(alpha=0.05),
+    dbcd.LinearRegression(),
+    dbcd.Ridge(alpha=3.0),
+    dbcd.RidgeCV(store_cv_results=True),
+    dbcd.RidgeClassifier(class_weight="balanced"),
+    dbcd.RidgeClassifierCV(cv=3),
 ]
 
 
@@ -291,6 +296,8 @@ if __name__ == "__main__":
     labels = np.array(["a", "b", "c"])[X[:, :3].argmax(axis=1)]
     outputs = store_models(folder, X, y, labels, sys.argv[2:]) | store_path(folder, X, labels)
     outputs |= store_checkpoint(folder, X, labels)
+    if names := [name for name in sys.argv[2:] if name in FITS]:
+        store_commands(folder, rng, names)
     if not sys.argv[2:]:
         outputs |= store_multinomial_checkpoint(folder, X, labels)
         outputs |= store_steps(folder, X, labels)

@@ -26,6 +26,9 @@ FITS = {
     "group-lasso": "--target cost --model group-lasso --alpha 0.01",
     "lasso-cv": "--target cost --model lasso-cv --cv 3",
     "elastic-net-cv": "--target cost --model elastic-net-cv --cv 3",
+    "linear": "--target cost --model linear",
+    "ridge": "--target cost --model ridge",
+    "ridge-classifier": "--target grade --model ridge-classifier --alpha 1",
     "svr": "--target cost --model svr",
     "quantile": "--target cost --model quantile --quantile 0.7 --alpha 0.01",
     "multi-task-lasso": "--target cost,claims --model multi-task-lasso --alpha 0.01",
@@ -120,19 +123,21 @@ def fit_and_apply(name, fit, files):
     commands = [f"predict {name}.joblib {file}" for file in files]
     if "logistic" in fit:
         commands.append(f"{commands[0]} --method predict_proba")
-    if "logistic" in fit or "svc" in fit:
+    if "logistic" in fit or "svc" in fit or "classifier" in fit:
         commands += [f"{each} --method decision_function" for each in commands[: len(files)]]
     commands.append(f"evaluate {name}.joblib {files[0]} --json")
     return {"fit": fit, "outputs": {command: run(command) for command in commands}}
 
 
-def store_commands(folder, rng):
+def store_commands(folder, rng, only=None):
     (folder := folder / "commands").mkdir()
     before, records = os.getcwd(), {}
     os.chdir(folder)
     write_tables("train", train := draw(rng, 80, False))
     write_tables("new", new := draw(rng, 12, True))
     for k, (name, options) in enumerate(FITS.items()):
+        if only and name not in only:
+            continue
         ending = ENDINGS[k % len(ENDINGS)]
         options = options.format(new=f"new.{ending}") + " --exposure years" * ("exposed" in name)
         used = options.replace(",", " ").split()
@@ -152,7 +157,8 @@ def store_commands(folder, rng):
         ("svmlight-lasso", "0.svm", "--model lasso --alpha 0.01"),
         ("svmlight-logistic", "1.svm", "--model logistic-regression"),
     ]:
-        records[name] = fit_and_apply(name, f"train.{ending} {options}", [f"new.{ending}"])
+        if not only:
+            records[name] = fit_and_apply(name, f"train.{ending} {options}", [f"new.{ending}"])
     with open("commands.json", "w", encoding="utf-8") as file:
         json.dump(records, file, indent=1)
     os.chdir(before)
