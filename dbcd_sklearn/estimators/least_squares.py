@@ -118,7 +118,7 @@ class LeastSquares(LinearModel):
     ) -> Spectrum:
         if session.progress is not None:
             session.progress.tell("", "Decomposing the Gram matrix of the shorter side.")
-        with np.errstate(all="ignore"):
+        with one_blas_thread, np.errstate(all="ignore"):
             return Spectrum(session.data, whole.common, session.settings.n_threads, tol, alpha)
 
     def _solve_by(

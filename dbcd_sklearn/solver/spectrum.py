@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, eigh, eigvalsh, get_lapack_funcs, qr
+from scipy.linalg import cho_solve, eigvalsh, get_lapack_funcs, qr
 from scipy.linalg.lapack import dlange, dpstrf, dtrtri
 
 from .costs import hessian_cost, reduction_cost
@@ -91,7 +91,7 @@ class Spectrum:
 
     def _eigh(self, matrix: Array) -> tuple[Array, Array]:
         require_finite(matrix.trace())
-        values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+        values, vectors = np.linalg.eigh(matrix.T)
         return self._data.comm.agree(values), self._data.comm.agree(vectors)
 
     def _decompose_gram(self, weight: Array | None, least: float | None) -> None:
@@ -144,7 +144,7 @@ class Spectrum:
         values = comm.agree(eigvalsh(kernel.T, check_finite=False))
         if (
             len(values) > centred
-            and values[int(centred)] > max(least, _NOISE / _LEAST_GAIN) * values[-1]
+            and values[int(centred)] > max(least, _NOISE / _LEAST_GAIN) * np.abs(values).max()
         ):
             factor = np.outer(-2 * values[0] * self._constant, self._constant)
             factor += kernel
@@ -157,9 +157,7 @@ class Spectrum:
         # The intercept's direction has the one clearly negative eigenvalue, and is left out.
         (values, vectors), centred = self._eigh(kernel), self._layout.design.centred
         self._values, self._vectors = np.maximum(values[centred:], 0), vectors[self._own, centred:]
-        self._kept = slice(
-            np.count_nonzero(self._values <= least * self._values.max(initial=0)), None
-        )
+        self._kept = slice(np.count_nonzero(self._values <= least * np.abs(values).max()), None)
 
     def _factorise_kernel(self, alpha: float) -> bool:
         """Whether a Cholesky factor serves this strength, at a tenth of the eigenvectors' cost."""

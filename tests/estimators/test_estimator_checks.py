@@ -108,7 +108,7 @@ def test_passes_every_estimator_check(estimator, monkeypatch):
 def test_takes_every_argument_of_scikit_learn_in_its_position(name):
     theirs = inspect.signature(getattr(svm if "SV" in name else linear_model, name))
     ours = inspect.signature(getattr(dbcd, name))
-    removed_since = {"multi_class"} if name.startswith("Logistic") else set()
+    removed_since = {"multi_class"} if name.startswith("Logistic") else {"store_cv_values"}
     assert set(theirs.parameters) - removed_since <= set(ours.parameters)
 
     def positional(signature):

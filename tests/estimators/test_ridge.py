@@ -17,7 +17,7 @@ MODELS = [
     ("LinearRegression", {}),
     ("LinearRegression", {"fit_intercept": False}),
     ("Ridge", {"alpha": 3.0}),
-    ("Ridge", {"alpha": [0.1, 5.0, 50.0]}),
+    ("Ridge", {"alpha": np.array([0.1, 5.0, 50.0])}),
     ("RidgeCV", {"alphas": ALPHAS, "store_cv_results": True}),
     ("RidgeCV", {"alphas": ALPHAS, "alpha_per_target": True}),
     ("RidgeCV", {"alphas": ALPHAS, "scoring": "neg_mean_absolute_error"}),
@@ -100,6 +100,15 @@ def test_a_faint_ridge_on_wide_data_has_the_least_norm(alpha, repeats):
     X[1] = X[0] if repeats else X[1]
     expected = np.linalg.pinv(X - X.mean(axis=0), 1e-10) @ y
     assert_allclose(dbcd.Ridge(alpha).fit(X, y).coef_, expected.T, atol=1e-5)
+
+
+@every_shape
+def test_constant_columns_leave_the_mean(shape):
+    y = draw("Ridge", shape)[1]
+    model = dbcd.LinearRegression().fit(np.full(shape, 0.1), y)
+    assert model.converged_
+    assert model.rank_ == 0
+    assert_allclose(model.intercept_, y.mean(axis=0))
 
 
 def test_iterations_find_the_least_norm_too(monkeypatch):

@@ -16,6 +16,7 @@ from sklearn.model_selection import StratifiedKFold
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ...solver import routes
+from ...solver.blas import one_blas_thread
 from ...solver.spec import Array, State, may_choose
 from ...solver.spectrum import Spectrum
 from ..arguments import (
@@ -241,9 +242,12 @@ class RidgeSearch(LeastSquares):
 
     @staticmethod
     def _left_out(spectrum: Spectrum, alphas: Array) -> Iterator[Array]:
-        # A row that alone has weight has no model without it, and its error is NaN.
-        with np.errstate(all="ignore"):
-            yield from spectrum.left_out(alphas)
+        steps = spectrum.left_out(alphas)
+        for _ in alphas:
+            # A row that alone has weight has no model without it, and its error is NaN.
+            with one_blas_thread, np.errstate(all="ignore"):
+                errors = next(steps)
+            yield errors
 
     def _judge(
         self, session: Session, apart: Statement, each: bool, metadata: dict[str, Any]
