@@ -135,7 +135,7 @@ def route(
 ) -> tuple[list[Leg], str]:
     """The methods in their order, and why the first leads unless each step has its own reason."""
     if settings.least_norm:
-        return [Leg("iterations")], "they keep to the optimum of least norm"
+        return [Leg("iterations")], "no other method keeps to the least norm"
     size, kinked, free = data.size, problem.has_kink, may_choose(settings, data.comm.stale)
     legs, reason = _legs(data, problem, settings), "the loss has a kink" * kinked
     # Python's time for the dual's sweeps would exceed that of compiled steps on a small problem.

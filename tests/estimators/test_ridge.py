@@ -120,6 +120,16 @@ def test_iterations_find_the_least_norm_too(monkeypatch):
     assert_same_predictions(ours, linear_model.LinearRegression().fit(X, y), new, 1e-3)
 
 
+def test_iterations_reach_an_optimum_on_columns_of_unlike_scales(monkeypatch):
+    X, y, _, _ = draw("Ridge", (600, 300))
+    X, y = X * (X > 2) * np.logspace(0, 6, 300), y[:, 0]
+    expected = dbcd.LinearRegression().fit(X, y)
+    monkeypatch.setattr(routes, "decomposes", lambda *_, **__: False)
+    ours = dbcd.LinearRegression().fit(sparse.csr_array(X), y)
+    assert ours.converged_
+    assert_same_predictions(ours, expected, X, 1e-3)
+
+
 def test_leave_one_out_names_folds_when_both_sides_are_long():
     X = sparse.eye_array(20_000, format="csr")
     with pytest.raises(ValueError, match="cv=5"):

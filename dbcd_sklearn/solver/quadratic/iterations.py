@@ -35,6 +35,8 @@ from .working_rows import WorkingRows
 NOISY_COLUMN = 2
 #: After a step of this many iterations, float32 is suspected of slowing them down.
 SINGLE_ITERATIONS = 300
+#: After this many passes with no preconditioner, reaching an optimum matters more than its norm.
+PLAIN_PASSES = 1000
 
 
 class Iterations:
@@ -65,6 +67,8 @@ class Iterations:
     def _prepare(self, subproblem: Subproblem) -> None:
         """Set up the Hessian of the loss, the curvatures of the penalty and the preconditioner."""
         meter, layout, many = self._meter, subproblem.layout, subproblem.x.ndim == 2
+        if not self._preconditioned and meter.passes > PLAIN_PASSES:
+            self._preconditioned, self._metric = True, Preconditioner(self._size, meter)
         served = subproblem.ids, subproblem.sizes, meter.passes
         single = self._single and (subproblem.steers or (many and subproblem.constant_curvature))
         if self._rows is None or not self._rows.serves(*served, single):
