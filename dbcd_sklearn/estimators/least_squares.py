@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ import numpy as np
 from ..solver import driver, routes
 from ..solver.blas import one_blas_thread
 from ..solver.spec import Array, Problem, Settings, Solution, State, may_choose
-from ..solver.spectrum import Spectrum
+from ..solver.spectrum import Spectrum, UnlikeScales
 from .arguments import ARRAY, RULES, ArgumentError, Rule, either, one_of
 from .base import LinearModel, with_inputs
 from .data.inputs import read_weights
@@ -82,18 +83,18 @@ class LeastSquares(LinearModel):
         if plain and not alphas.any():
             if routes.decomposes(data.size, must=False):
                 tol = session.arguments["tol"] if "alpha" not in session.arguments else 0.0
-                spectrum = self._decompose(session, whole, tol)
+                spectrum = self._decompose(session, whole, alphas, tol=tol)
                 return self._solve_by(session, spectrum, whole, alphas)
             tol = _GAP_SHARE * session.settings.tol
             settings = replace(settings, tol=tol, polish=None, least_norm=True, precompute=False)
             return self._solve_at(session, apart._replace(settings=settings), 0.0)
-        alike = bool((alphas == alphas[0]).all())
         # Only a weak penalty keeps wide coefficients in the span of the rows, which no gap shows.
         wide = data.n_samples <= data.n_features and routes.decomposes(data.size, must=True)
         if plain and wide and settings.polish:
-            spectrum = self._decompose(session, whole, None, float(alphas[0]) if alike else None)
-            return self._solve_by(session, spectrum, whole, alphas)
-        if alike:
+            with suppress(UnlikeScales):
+                spectrum = self._decompose(session, whole, alphas)
+                return self._solve_by(session, spectrum, whole, alphas)
+        if (alphas == alphas[0]).all():
             one = len(alphas) == 1 or apart.common.positive
             return self._solve_at(session, apart if one else whole, float(alphas[0]))
         solver, own = (
@@ -114,12 +115,14 @@ class LeastSquares(LinearModel):
         return self._attributes(session, apart, found)
 
     def _decompose(
-        self, session: Session, whole: Statement, tol: float | None, alpha: float | None = None
+        self, session: Session, whole: Statement, alphas: Array, **options: Any
     ) -> Spectrum:
         if session.progress is not None:
             session.progress.tell("", "Decomposing the Gram matrix of the shorter side.")
         with one_blas_thread, np.errstate(all="ignore"):
-            return Spectrum(session.data, whole.common, session.settings.n_threads, tol, alpha)
+            return Spectrum(
+                session.data, whole.common, session.settings.n_threads, alphas, **options
+            )
 
     def _solve_by(
         self, session: Session, spectrum: Spectrum, whole: Statement, alphas: Array

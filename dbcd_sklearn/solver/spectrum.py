@@ -20,6 +20,7 @@ from .costs import hessian_cost, reduction_cost
 from .data.dataset import Dataset
 from .data.many_outputs import padded
 from .data.reduction import kernel_of
+from .data.size import GRAM_BYTES, SQUARE_BYTES
 from .data.units import Units
 from .rounding import EPSILON, require_finite
 from .spec import Array, Problem, Record, Solution, State, pick
@@ -34,6 +35,12 @@ _REFINED, _ACCURATE = 1e-20, 1e-12
 _MOST_STEPS = 8
 #: A factor serves if its condition number times its rounding is below this, which a step gains.
 _LEAST_GAIN = 1e-2
+#: A kernel keeps six digits of a column whose squares are this many times below the largest.
+_MOST_GRADED = 1e9
+
+
+class UnlikeScales(ValueError):
+    """The kernel of wide data cannot hold its small columns beside its large ones."""
 
 
 def _pivoted_basis(gram: Array, least: float) -> tuple[Array, Array, int]:
@@ -57,14 +64,14 @@ class Spectrum:
         data: Dataset,
         problem: Problem,
         n_threads: int,
-        tol: float | None,
-        alpha: float | None = None,
+        alphas: Array,
+        tol: float = 0.0,
+        leaves_out: bool = False,
     ) -> None:
-        """`problem.y` has a column for each target.
+        """`problem.y` has a column for each target, and `alphas` are the strengths to serve.
 
-        With a `tol`, directions whose singular value is below that share of the largest count as
-        zero, and the spectrum serves no penalty. Tall columns are first given equal norms.
-        With an `alpha`, it need only `solve` at that strength.
+        If all are zero, what is below `tol` times the largest singular value counts as zero. Tall
+        columns are first given equal norms.
         """
         self._data, self._started, self._sent = data, time.perf_counter(), data.comm.all_bytes_sent
         self._units = units = Units(data, data.by_samples(), problem, n_threads)
@@ -78,13 +85,25 @@ class Spectrum:
         self.y, self._means = y - self._levels, layout.adjoint(self._shares)
         self._wide = data.n_samples <= data.n_features
         self._gram: Array | None = None
-        least = _NOISE if tol is None else max(tol * tol, _NOISE)
         self._factor: Array | None = None
+        least, lowest, highest = max(tol * tol, _NOISE), float(alphas.min()), float(alphas.max())
+        if self._wide and highest and self._is_graded(lowest):
+            if not leaves_out or data.n_features**2 > SQUARE_BYTES / GRAM_BYTES:
+                raise UnlikeScales(
+                    "Some columns are too much larger than the others for leave-one-out on wide "
+                    "data. Set standardize=True, or choose alpha on folds, as with cv=5."
+                )
+            self._wide = False
         if not self._wide:
-            self._decompose_gram(weight, None if tol is None else least)
-        elif tol is not None:
+            gram = layout.gram(np.arange(data.n_features), weight)
+            require_finite(gram.trace())
+            if highest:
+                self._decompose_inverse(gram, np.sqrt(lowest) * np.sqrt(highest))
+            else:
+                self._factorise_gram(gram, least)
+        elif not highest:
             self._factorise_full_rank(least)
-        elif alpha is None or not self._factorise_kernel(alpha):
+        elif leaves_out or lowest < highest or not self._factorise_kernel(lowest):
             self._decompose_kernel(self._kernel(False, -1), least)
         work = reduction_cost(data.size, False) if self._wide else hessian_cost(data.size)
         self._passes = work / data.size.pass_size
@@ -94,16 +113,34 @@ class Spectrum:
         values, vectors = np.linalg.eigh(matrix.T)
         return self._data.comm.agree(values), self._data.comm.agree(vectors)
 
-    def _decompose_gram(self, weight: Array | None, least: float | None) -> None:
-        gram = self._layout.gram(np.arange(self._data.n_features), weight)
-        if least is None:
-            values, self._vectors = self._eigh(gram)
-            self._values, self._kept = np.maximum(values, 0), slice(None)
-            return
+    def _is_graded(self, alpha: float) -> bool:
+        """Whether the largest columns would round the others out of the kernel."""
+        squares = np.sort(self._layout.squares(self.weight))[-self._data.n_samples :]
+        needed = max(squares[squares > 0].min(initial=np.inf), alpha)
+        return self._data.comm.agree(bool(squares[-1] > _MOST_GRADED * needed))
+
+    def _decompose_inverse(self, gram: Array, alpha: float) -> None:
+        """The eigenvectors of the inverse at one strength serve those around it.
+
+        Those of the Gram matrix would lose the small columns beside large ones. A Cholesky factor
+        does not feel their units.
+        """
+        comm, diagonal, lift = self._data.comm, np.abs(gram.diagonal()) + alpha, _NOISE / 100
+        while True:
+            factor = gram + np.diag(alpha + lift * diagonal)
+            if comm.agree(factorise(factor, comm)):
+                break
+            lift *= 10
+        inverse = comm.agree(np.triu(dtrtri(factor)[0]))
+        shares, vectors = self._eigh(inverse.T @ inverse)
+        shares = np.maximum(shares, EPSILON**2 * shares[-1])
+        self._vectors, self._kept = inverse @ vectors / np.sqrt(shares), slice(None)
+        self._values = np.maximum(1 / shares - alpha, 0)
+
+    def _factorise_gram(self, gram: Array, least: float) -> None:
         self._gram, norms = gram, np.sqrt(np.maximum(gram.diagonal(), 0))
         used = np.flatnonzero(norms)
         comm, scaled = self._data.comm, gram[np.ix_(used, used)] / norms[used] / norms[used, None]
-        require_finite(gram.trace())
         # No penalty acts, so any basis that makes the Gram matrix the identity will do.
         basis, order, rank = comm.agree(_pivoted_basis(scaled, least))
         used, n_lost = used[order], len(used) - rank
@@ -206,11 +243,12 @@ class Spectrum:
         moved = self._vectors[:, self._kept] @ steps if self._factor is None else steps[self._own]
         return self._adjoint(moved * np.sqrt(self.weight)[:, None]) if self._wide else moved
 
-    def _steps(self, errors: Array, along: Any, alphas: Array) -> tuple[Array, Array]:
+    def _steps(self, errors: Array, x: Array, along: Any, alphas: Array) -> tuple[Array, Array]:
         """Newton's step for each target, and what it gains. A factor's directions are the rows."""
         if self._factor is None:
+            penalty = alphas * (along if self._wide else self._vectors.T @ x)
             slopes, values = (
-                self._along(errors)[self._kept] - alphas * along,
+                self._along(errors)[self._kept] - penalty,
                 self._values[self._kept, None],
             )
             steps = slopes / (values + alphas)
@@ -233,7 +271,7 @@ class Spectrum:
         x = np.zeros((self._data.n_features, len(alphas)))
         history, squares, last = [], np.empty(0), np.inf
         for n_steps in range(_MOST_STEPS):
-            steps, gaps = self._steps(errors, along, alphas)
+            steps, gaps = self._steps(errors, x, along, alphas)
             losses = comm.sum(self.weight @ errors**2)
             squares = squares if n_steps else losses
             objective = float(losses.sum() + alphas @ (x * x).sum(axis=0))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from sharing import assert_same_on_all, share
 from sklearn import linear_model
 from sklearn.base import clone, is_classifier
@@ -128,6 +129,25 @@ def test_iterations_reach_an_optimum_on_columns_of_unlike_scales(monkeypatch):
     ours = dbcd.LinearRegression().fit(sparse.csr_array(X), y)
     assert ours.converged_
     assert_same_predictions(ours, expected, X, 1e-3)
+
+
+@every_shape
+def test_large_columns_do_not_round_the_others_away(shape):
+    X, y, _, _ = draw("Ridge", shape)
+    X[:, -2:] *= [1e9, 1e6]
+
+    def refit(rows):
+        """By a QR factorisation, which does not feel the columns' units."""
+        centred, target = X[rows] - X[rows].mean(axis=0), y[rows] - y[rows].mean(axis=0)
+        q, r = np.linalg.qr(np.r_[centred, np.eye(shape[1])])
+        coef = solve_triangular(r, q[: len(target)].T @ target)
+        return (X - X[rows].mean(axis=0)) @ coef + y[rows].mean(axis=0)
+
+    search = dbcd.RidgeCV([1e-3, 1.0, 1e5], store_cv_results=True).fit(X, y)
+    errors = y[0] - refit(slice(1, None))[0]
+    assert_allclose(search.cv_results_[0, :, 1], errors**2, rtol=1e-6)
+    for model in (dbcd.Ridge(), dbcd.RidgeCV([1.0])):
+        assert_allclose(model.fit(X, y).predict(X), refit(slice(None)), atol=1e-5)
 
 
 def test_leave_one_out_names_folds_when_both_sides_are_long():

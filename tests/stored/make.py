@@ -1,7 +1,7 @@
 """Store this release's models, steps, checkpoints and a matrix, in a folder named for its version.
 
-Between releases, give the folder's name as an argument. Names of estimators or of the command's fits
-after it store only those, a path and a checkpoint.
+Between releases, give the folder's name as an argument. Names of estimators or of the command's
+fits after it store only those, a path and a checkpoint.
 
 Run it once for each release, with the oldest dependencies: NumPy 1.26.0 cannot read NumPy 2's
 pickles. `make test-oldest` leaves them in build/oldest/.venv.

@@ -204,7 +204,7 @@ class RidgeSearch(LeastSquares):
             )
         if data.n_samples < 2:
             raise ValueError("Leave-one-out needs two rows, but n_samples=1.")
-        spectrum, y = self._decompose(session, whole, None), whole.common.y
+        spectrum, y = self._decompose(session, whole, alphas, leaves_out=True), whole.common.y
         each = bool(arguments.get("alpha_per_target")) and y.shape[1] > 1
         judge = None if self.scoring is None else self._judge(session, apart, each, metadata)
         scores, results = [], []
