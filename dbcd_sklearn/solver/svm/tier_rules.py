@@ -30,7 +30,7 @@ LIGHT_STIFFNESS = 2
 DAMPING = 0.03
 #: A sweep on threads has this many rounds, times the root of the workers.
 THREAD_ROUNDS = 3
-#: A sweep on ranks has this many.
+#: A sweep on ranks has this many, or twice as many within one node, where messages are cheap.
 RANK_ROUNDS = 6
 #: It never has fewer than this.
 LEAST_RANK_ROUNDS = 4
@@ -90,7 +90,7 @@ def tier_rounds(work: float, n_workers: int, n_heavy: int, n_ranks: int, link: L
         return least if n_workers == 1 else max(least, wanted)
     wire = wire_cost(link, 2, 4 * n_heavy) * math.log2(n_ranks)
     affordable = WIRE_SWEEPS * work / n_workers / wire if wire else math.inf
-    return max(least, LEAST_RANK_ROUNDS, int(min(wanted, affordable)))
+    return max(least, LEAST_RANK_ROUNDS, int(min(wanted * (1 if link.latency else 2), affordable)))
 
 
 class TierGoal(NamedTuple):
